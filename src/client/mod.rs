@@ -1,0 +1,1 @@
+//! What a worker or a router embeds.

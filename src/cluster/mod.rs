@@ -1,0 +1,1 @@
+//! Membership, holdings and deltas, as a state machine.

@@ -1,0 +1,1 @@
+//! Reads manifests and traces as people save them.

@@ -1,0 +1,44 @@
+//! chunkherd decides which worker holds which immutable chunk, tells the workers, and tells query
+//! routers where to go.
+//!
+//! - [`client`] is what a worker or a router embeds.
+//! - [`rendezvous`] ranks workers for a key, and is useful on its own.
+//! - [`proto`] is the generated wire contract.
+//!
+//! With `default-features = false` the crate is those three alone, without the server's
+//! dependencies.
+
+pub mod client;
+pub mod proto;
+pub mod rendezvous;
+
+mod net;
+mod routing;
+mod table;
+
+#[cfg(feature = "cli")]
+mod cli;
+#[cfg(feature = "cli")]
+mod cluster;
+#[cfg(feature = "cli")]
+mod gateway;
+#[cfg(feature = "cli")]
+mod input;
+#[cfg(feature = "cli")]
+mod planner;
+#[cfg(feature = "cli")]
+mod server;
+#[cfg(feature = "cli")]
+mod settings;
+#[cfg(feature = "cli")]
+mod sim;
+#[cfg(feature = "cli")]
+mod source;
+#[cfg(feature = "cli")]
+mod store;
+#[cfg(feature = "cli")]
+mod worker;
+
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::main;

@@ -1,0 +1,5 @@
+//! The `chunkherd` command.
+
+fn main() -> std::process::ExitCode {
+    chunkherd::main()
+}

@@ -1,0 +1,1 @@
+//! TLS, credentials and listeners, for every process.

@@ -1,0 +1,1 @@
+//! Popularity, copy counts and placement.

@@ -1,0 +1,1 @@
+//! Scores and ranks workers for a key.

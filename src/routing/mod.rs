@@ -1,0 +1,1 @@
+//! The route table, access counters, the shuffle and the fallback order.

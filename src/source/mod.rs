@@ -1,0 +1,1 @@
+//! Where chunks come from: a directory or an object store.

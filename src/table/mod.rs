@@ -1,0 +1,1 @@
+//! The chunks and their copies, in pages that snapshots share.
