@@ -1,1 +1,75 @@
 //! The route table, access counters, the shuffle and the fallback order.
+//!
+//! The scheduler, its standbys and every embedded router answer from this same code. [`Routes`]
+//! is an immutable snapshot and [`Traffic`] is all atomics, so a lookup waits for nothing.
+
+mod changes;
+mod counters;
+mod fleet;
+mod locate;
+mod mirror;
+mod shuffle;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use changes::Changes;
+pub use fleet::Fleet;
+pub use locate::{Answer, Lookup, Query};
+pub use mirror::{BadUpdate, Mirror};
+
+use self::{counters::Counters, shuffle::Loads};
+use crate::table::{ChunkCopy, ChunkIx, State, Table};
+
+/// Who holds what, at one moment. A clone is cheap.
+#[derive(Clone, Default)]
+pub struct Routes {
+    pub table: Table,
+    pub fleet: Arc<Fleet>,
+    pub epoch: u64,
+    /// The scheduler has just started, and inventories are still to come.
+    pub warming: bool,
+}
+
+/// What one router has routed: accesses by chunk, and recent first choices by worker.
+#[derive(Default)]
+pub struct Traffic {
+    accesses: Counters,
+    loads: Loads,
+}
+
+impl Traffic {
+    /// Counts accesses that were routed elsewhere. Counters stop at their maximum.
+    pub fn count(&self, chunk: ChunkIx, accesses: u64) {
+        self.accesses.add(chunk.index(), accesses);
+    }
+
+    /// Takes the accesses that were counted since the last call, in order of chunk index.
+    pub fn take_accesses(&self) -> Vec<(ChunkIx, u64)> {
+        let mut taken = Vec::new();
+        self.accesses.drain(|index, count| taken.push((ChunkIx(index as u32), count)));
+        taken
+    }
+}
+
+/// What a copy means to a router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    Held,
+    Outgoing,
+    Incoming,
+}
+
+impl Role {
+    fn of(copy: ChunkCopy) -> Option<Self> {
+        match copy.state {
+            State::Held => Some(Self::Held),
+            State::Retiring => Some(Self::Outgoing),
+            State::Absent | State::Queued(_) | State::Fetching => {
+                copy.is_planned().then_some(Self::Incoming)
+            }
+            State::Condemned | State::Dropping => None,
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The difference between two route tables, as pages of `WatchRoutes`.
+//!
+//! Snapshots share the pages that haven't changed, so no log of changes is kept: a watcher needs
+//! only the table that it was last sent.
+
+use std::sync::Arc;
+
+use prost::Message;
+
+use super::{Role, Routes};
+use crate::{
+    proto::{Route, WatchRoutesResponse},
+    table::{ChunkIx, PAGE, Table, WorkerIx},
+};
+
+/// A message is closed once it has this many bytes, which leaves it well under 1 MiB.
+const MESSAGE_BYTES: usize = 256 * 1024;
+/// The tag and the length before each element of a repeated field, at most.
+const FRAMING_BYTES: usize = 4;
+
+/// The messages that turn one table into another. The last is marked `complete`.
+pub struct Changes {
+    old: Routes,
+    new: Routes,
+    snapshot: bool,
+    next_slot: usize,
+    next_chunk: usize,
+    done: bool,
+}
+
+impl Changes {
+    /// All of `routes`, for a watcher that has nothing.
+    pub fn snapshot(routes: Routes) -> Self {
+        Self { snapshot: true, ..Self::between(Routes::default(), routes) }
+    }
+
+    /// `new` must descend from `old`, with the same datasets.
+    pub fn between(old: Routes, new: Routes) -> Self {
+        let next_slot = if Arc::ptr_eq(&old.fleet, &new.fleet) { usize::MAX } else { 0 };
+        Self { old, new, snapshot: false, next_slot, next_chunk: 0, done: false }
+    }
+
+    /// Each returns the bytes that it added.
+    fn add_worker(&self, slot: WorkerIx, message: &mut WatchRoutesResponse) -> usize {
+        match self.new.fleet.worker(slot) {
+            new if new == self.old.fleet.worker(slot) => 0,
+            Some(worker) => {
+                message.workers.push(worker.clone());
+                worker.encoded_len() + FRAMING_BYTES
+            }
+            None => {
+                message.removed_workers.push(slot.0.into());
+                FRAMING_BYTES
+            }
+        }
+    }
+
+    fn add_chunk(&self, chunk: ChunkIx, message: &mut WatchRoutesResponse) -> usize {
+        let (old, new) = (&self.old.table, &self.new.table);
+        let (old_id, new_id) = (listed_id(old, chunk), listed_id(new, chunk));
+        let mut bytes = 0;
+        // An ID may have come back at another index, whose route may have been sent already.
+        if let Some(id) = old_id.filter(|&id| old_id != new_id && new.find_in_catalog(id).is_none())
+        {
+            message.removed_chunks.push(id.to_owned());
+            bytes += id.len() + FRAMING_BYTES;
+        }
+        if let Some(id) = new_id
+            && (old_id != new_id || !roles(old, chunk).eq(roles(new, chunk)))
+        {
+            let mut route = Route { chunk_id: id.to_owned(), ..Route::default() };
+            for (worker, role) in roles(new, chunk) {
+                match role {
+                    Role::Held => route.held.push(worker.0.into()),
+                    Role::Outgoing => route.outgoing.push(worker.0.into()),
+                    Role::Incoming => route.incoming.push(worker.0.into()),
+                }
+            }
+            bytes += route.encoded_len() + FRAMING_BYTES;
+            message.routes.push(route);
+        }
+        bytes
+    }
+}
+
+impl Iterator for Changes {
+    type Item = WatchRoutesResponse;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.done {
+            return None;
+        }
+        let mut message = WatchRoutesResponse::default();
+        if std::mem::take(&mut self.snapshot) {
+            message.snapshot = true;
+            message.datasets = self.new.fleet.datasets().to_vec();
+        }
+        let slots = self.old.fleet.slots().max(self.new.fleet.slots());
+        let end = self.old.table.end().max(self.new.table.end());
+        let mut bytes = message.encoded_len();
+        while bytes < MESSAGE_BYTES && !self.done {
+            if self.next_slot < slots {
+                bytes += self.add_worker(WorkerIx(self.next_slot as u16), &mut message);
+                self.next_slot += 1;
+            } else if self.next_chunk >= end {
+                (self.done, message.complete, message.epoch) = (true, true, self.new.epoch);
+            } else if self.old.table.shares_page(&self.new.table, self.next_chunk / PAGE) {
+                self.next_chunk += PAGE;
+            } else {
+                bytes += self.add_chunk(ChunkIx(self.next_chunk as u32), &mut message);
+                self.next_chunk += 1;
+            }
+        }
+        Some(message)
+    }
+}
+
+fn listed_id(table: &Table, chunk: ChunkIx) -> Option<&str> {
+    table.entry(chunk).in_catalog().then(|| table.id(chunk))
+}
+
+fn roles(table: &Table, chunk: ChunkIx) -> impl Iterator<Item = (WorkerIx, Role)> {
+    table.copies(chunk).iter().filter_map(|&copy| Some((copy.worker, Role::of(copy)?)))
+}

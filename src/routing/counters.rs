@@ -1,0 +1,80 @@
+//! An array of atomic counters that grows without a lock.
+
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicBool, AtomicU64, Ordering},
+};
+
+const PAGE: usize = 4096;
+/// Pages to a book, and books in all: enough for every `u32` index.
+const FAN_OUT: usize = 1024;
+
+struct Page {
+    counts: [AtomicU64; PAGE],
+    /// Lets `drain` skip the pages that nobody has counted on.
+    touched: AtomicBool,
+}
+
+type Shelf<T> = Box<[OnceLock<T>]>;
+
+pub struct Counters {
+    books: Shelf<Shelf<Box<Page>>>,
+}
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self { books: shelf() }
+    }
+}
+
+impl Counters {
+    #[inline]
+    pub fn at(&self, index: usize) -> &AtomicU64 {
+        &self.page(index / PAGE).counts[index % PAGE]
+    }
+
+    /// Stops at the maximum rather than wrap.
+    #[inline]
+    pub fn add(&self, index: usize, amount: u64) {
+        let page = self.page(index / PAGE);
+        let counter = &page.counts[index % PAGE];
+        // Sequential consistency: either `drain` sees this count, or this sees the flag cleared.
+        counter.update(Ordering::SeqCst, Ordering::Relaxed, |count| count.saturating_add(amount));
+        if !page.touched.load(Ordering::SeqCst) {
+            page.touched.store(true, Ordering::SeqCst);
+        }
+    }
+
+    /// Visits and zeroes every counter that [`add`](Self::add) has raised.
+    pub fn drain(&self, mut visit: impl FnMut(usize, u64)) {
+        for (book_number, book) in filled(&self.books) {
+            for (page_number, page) in filled(book) {
+                if !page.touched.swap(false, Ordering::SeqCst) {
+                    continue;
+                }
+                let first = (book_number * FAN_OUT + page_number) * PAGE;
+                for (index, counter) in (first..).zip(&page.counts) {
+                    if counter.load(Ordering::SeqCst) != 0 {
+                        visit(index, counter.swap(0, Ordering::Relaxed));
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn page(&self, page: usize) -> &Page {
+        self.books[page / FAN_OUT].get_or_init(shelf)[page % FAN_OUT].get_or_init(|| {
+            let counts = [const { AtomicU64::new(0) }; PAGE];
+            Box::new(Page { counts, touched: AtomicBool::new(false) })
+        })
+    }
+}
+
+fn shelf<T>() -> Shelf<T> {
+    (0..FAN_OUT).map(|_| OnceLock::new()).collect()
+}
+
+fn filled<T>(shelf: &Shelf<T>) -> impl Iterator<Item = (usize, &T)> {
+    shelf.iter().enumerate().filter_map(|(at, cell)| Some((at, cell.get()?)))
+}

@@ -1,0 +1,83 @@
+//! The workers, as routers see them.
+
+use std::sync::OnceLock;
+
+use crate::{
+    proto::{Endpoint, Presence, RouteDataset, RouteWorker},
+    rendezvous::{Candidate, Ranker, Simd, hash_id},
+    table::{DatasetIx, WorkerIx},
+};
+
+/// What a lookup reads of a worker, apart from the rest so that the whole fleet stays in cache.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Gauge {
+    pub presence: Presence,
+    pub weight: f32,
+    pub utilization: f32,
+}
+
+#[derive(Default)]
+pub struct Fleet {
+    workers: Vec<Option<RouteWorker>>,
+    gauges: Vec<Gauge>,
+    serving: usize,
+    datasets: Vec<RouteDataset>,
+    /// For each dataset, its serving workers.
+    rankers: Vec<OnceLock<Ranker<WorkerIx>>>,
+}
+
+impl Fleet {
+    /// `workers` is indexed by slot.
+    pub fn new(workers: Vec<Option<RouteWorker>>, datasets: Vec<RouteDataset>) -> Self {
+        let gauge = |worker: &RouteWorker| Gauge {
+            presence: worker.presence(),
+            weight: worker.weight as f32,
+            utilization: worker.utilization as f32,
+        };
+        let gauges: Vec<_> =
+            workers.iter().map(|worker| worker.as_ref().map(gauge).unwrap_or_default()).collect();
+        let serving = gauges.iter().filter(|gauge| gauge.presence == Presence::Serving).count();
+        let rankers = datasets.iter().map(|_| OnceLock::new()).collect();
+        Self { workers, gauges, serving, datasets, rankers }
+    }
+
+    pub fn worker(&self, worker: WorkerIx) -> Option<&RouteWorker> {
+        self.workers.get(worker.index())?.as_ref()
+    }
+
+    pub fn endpoint(&self, worker: WorkerIx) -> Option<&Endpoint> {
+        self.worker(worker)?.endpoint.as_ref()
+    }
+
+    /// One past the highest slot.
+    pub fn slots(&self) -> usize {
+        self.workers.len()
+    }
+
+    pub(super) fn serving(&self) -> usize {
+        self.serving
+    }
+
+    pub(super) fn datasets(&self) -> &[RouteDataset] {
+        &self.datasets
+    }
+
+    #[inline]
+    pub(super) fn gauge(&self, worker: WorkerIx) -> Gauge {
+        self.gauges.get(worker.index()).copied().unwrap_or_default()
+    }
+
+    pub(super) fn ranker(&self, dataset: DatasetIx) -> Option<&Ranker<WorkerIx>> {
+        Some(self.rankers.get(dataset.index())?.get_or_init(|| {
+            let eligible = self.workers.iter().flatten().filter(|worker| {
+                worker.presence() == Presence::Serving
+                    && !worker.excluded_datasets.contains(&dataset.0.into())
+            });
+            let candidates = eligible.filter_map(|worker| {
+                let hash = hash_id(worker.endpoint.as_ref()?.worker_id.as_bytes());
+                Some(Candidate { tag: WorkerIx(worker.slot as u16), hash, weight: worker.weight })
+            });
+            Ranker::new(candidates, Simd::best())
+        }))
+    }
+}

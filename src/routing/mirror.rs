@@ -1,0 +1,114 @@
+//! Builds a route table from the messages of `WatchRoutes`.
+
+use std::sync::Arc;
+
+use super::{Fleet, Routes};
+use crate::{
+    proto::{Route, RouteDataset, RouteWorker, WatchRoutesResponse},
+    table::{ChunkCopy, DatasetIx, Facts, Listing, State, Table, WorkerIx},
+};
+
+/// The scheduler broke the contract of `WatchRoutes`. The mirror needs a fresh snapshot.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum BadUpdate {
+    #[error("worker slot {0} is out of range")]
+    Slot(u32),
+    #[error("a worker's weight is {0}")]
+    Weight(f64),
+}
+
+/// A route table in the making.
+///
+/// A chunk keeps its index from one snapshot to the next, so accesses that were counted by index
+/// outlast a reconnection.
+#[derive(Default)]
+pub struct Mirror {
+    table: Table,
+    workers: Vec<Option<RouteWorker>>,
+    datasets: Vec<RouteDataset>,
+    /// `None` when `workers` or `datasets` have changed since it was made.
+    fleet: Option<Arc<Fleet>>,
+    /// During a snapshot, whether it has listed each chunk of the table before it.
+    listed: Vec<bool>,
+}
+
+impl Mirror {
+    /// Returns the new table when `update` completes one.
+    pub fn apply(&mut self, update: WatchRoutesResponse) -> Result<Option<Routes>, BadUpdate> {
+        if update.snapshot {
+            self.listed = vec![false; self.table.end()];
+            (self.workers, self.datasets, self.fleet) = (Vec::new(), update.datasets, None);
+        }
+        for slot in update.removed_workers {
+            *self.slot(slot)? = None;
+        }
+        for worker in update.workers {
+            if !(worker.weight.is_finite() && worker.weight > 0.0) {
+                return Err(BadUpdate::Weight(worker.weight));
+            }
+            let slot = self.slot(worker.slot)?;
+            *slot = Some(worker);
+        }
+        for id in &update.removed_chunks {
+            if let Some(chunk) = self.table.find(id) {
+                self.table.forget(chunk);
+            }
+        }
+        let mut copies = Vec::new();
+        for route in &update.routes {
+            self.set_route(route, &mut copies)?;
+        }
+        Ok(update.complete.then(|| self.complete(update.epoch)))
+    }
+
+    fn slot(&mut self, slot: u32) -> Result<&mut Option<RouteWorker>, BadUpdate> {
+        let index = worker_ix(slot)?.index();
+        self.workers.resize(self.workers.len().max(index + 1), None);
+        self.fleet = None;
+        Ok(&mut self.workers[index])
+    }
+
+    fn set_route(&mut self, route: &Route, copies: &mut Vec<ChunkCopy>) -> Result<(), BadUpdate> {
+        copies.clear();
+        for (slots, state) in [
+            (&route.held, State::Held),
+            (&route.outgoing, State::Retiring),
+            (&route.incoming, State::Fetching),
+        ] {
+            for &slot in slots {
+                copies.push(ChunkCopy::planned(worker_ix(slot)?, state));
+            }
+        }
+        let id = &route.chunk_id;
+        let known = self.table.find(id);
+        let chunk =
+            known.unwrap_or_else(|| self.table.insert(id, Facts::default(), Listing::Catalog));
+        let dataset = DatasetIx::matching(id, self.datasets.iter().map(|d| d.prefix.as_str()));
+        if self.table.entry(chunk).dataset != dataset {
+            self.table.entry_mut(chunk).dataset = dataset;
+        }
+        if self.table.copies(chunk) != copies.as_slice() {
+            self.table.set_copies(chunk, copies);
+        }
+        if let Some(listed) = self.listed.get_mut(chunk.index()) {
+            *listed = true;
+        }
+        Ok(())
+    }
+
+    fn complete(&mut self, epoch: u64) -> Routes {
+        let listed = std::mem::take(&mut self.listed);
+        let unlisted: Vec<_> = (listed.into_iter().zip(self.table.entries()))
+            .filter_map(|(listed, (chunk, entry))| (!listed && entry.in_catalog()).then_some(chunk))
+            .collect();
+        unlisted.into_iter().for_each(|chunk| self.table.forget(chunk));
+        let fleet = self.fleet.get_or_insert_with(|| {
+            Arc::new(Fleet::new(self.workers.clone(), self.datasets.clone()))
+        });
+        Routes { table: self.table.clone(), fleet: fleet.clone(), epoch, warming: false }
+    }
+}
+
+fn worker_ix(slot: u32) -> Result<WorkerIx, BadUpdate> {
+    u16::try_from(slot).map(WorkerIx).map_err(|_| BadUpdate::Slot(slot))
+}

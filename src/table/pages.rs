@@ -1,0 +1,187 @@
+//! Copy-on-write containers. A clone costs next to nothing and shares all its memory with the
+//! original; a write then copies only the page that it touches. That is how routers read a
+//! consistent table while the planner changes the next one.
+
+use std::sync::Arc;
+
+/// Elements to a page.
+pub const PAGE: usize = 256;
+/// Pages to a book. With two levels, a clone of ten million elements counts 300 references.
+const BOOK: usize = 128;
+
+#[derive(Clone, Default)]
+struct Pages<P> {
+    books: Vec<Arc<[Arc<P>; BOOK]>>,
+    /// Stands for every page that has never been written.
+    blank: Arc<P>,
+}
+
+impl<P: Clone> Pages<P> {
+    #[inline]
+    fn get(&self, page: usize) -> &Arc<P> {
+        self.books.get(page / BOOK).map_or(&self.blank, |book| &book[page % BOOK])
+    }
+
+    #[inline]
+    fn get_mut(&mut self, page: usize) -> &mut P {
+        if page / BOOK >= self.books.len() {
+            self.grow(page / BOOK + 1);
+        }
+        Arc::make_mut(&mut Arc::make_mut(&mut self.books[page / BOOK])[page % BOOK])
+    }
+
+    #[cold]
+    fn grow(&mut self, books: usize) {
+        self.books.resize(books, Arc::new(std::array::from_fn(|_| self.blank.clone())));
+    }
+
+    fn shares(&self, other: &Self, page: usize) -> bool {
+        Arc::ptr_eq(self.get(page), other.get(page))
+    }
+}
+
+/// A value for every index: the default, until another is written.
+#[derive(Clone, Default)]
+pub struct Column<T: Copy + Default>(Pages<Values<T>>);
+
+#[derive(Clone)]
+struct Values<T>([T; PAGE]);
+
+impl<T: Copy + Default> Default for Values<T> {
+    fn default() -> Self {
+        Self([T::default(); PAGE])
+    }
+}
+
+impl<T: Copy + Default> Column<T> {
+    #[inline]
+    pub fn get(&self, index: usize) -> &T {
+        &self.page(index / PAGE)[index % PAGE]
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, index: usize) -> &mut T {
+        &mut self.page_mut(index / PAGE)[index % PAGE]
+    }
+
+    #[inline]
+    pub fn page(&self, page: usize) -> &[T; PAGE] {
+        &self.0.get(page).0
+    }
+
+    #[inline]
+    pub fn page_mut(&mut self, page: usize) -> &mut [T; PAGE] {
+        &mut self.0.get_mut(page).0
+    }
+
+    /// True only if neither has written to the page since one was cloned from the other.
+    pub fn shares(&self, other: &Self, page: usize) -> bool {
+        self.0.shares(&other.0, page)
+    }
+}
+
+/// A short list for every index, empty at first. The lists of a page lie end to end in one
+/// allocation.
+#[derive(Clone, Default)]
+pub struct Lists<T: Copy>(Pages<Packed<T>>);
+
+#[derive(Clone)]
+struct Packed<T> {
+    items: Vec<T>,
+    /// List `i` is `items[starts[i]..starts[i + 1]]`.
+    starts: [u32; PAGE + 1],
+}
+
+impl<T> Default for Packed<T> {
+    fn default() -> Self {
+        Self { items: Vec::new(), starts: [0; PAGE + 1] }
+    }
+}
+
+impl<T> Packed<T> {
+    #[inline]
+    fn range(&self, slot: usize) -> std::ops::Range<usize> {
+        self.starts[slot] as usize..self.starts[slot + 1] as usize
+    }
+}
+
+impl<T: Copy> Lists<T> {
+    #[inline]
+    pub fn get(&self, index: usize) -> &[T] {
+        let page = self.0.get(index / PAGE);
+        &page.items[page.range(index % PAGE)]
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, index: usize) -> &mut [T] {
+        let page = self.0.get_mut(index / PAGE);
+        let range = page.range(index % PAGE);
+        &mut page.items[range]
+    }
+
+    pub fn set(&mut self, index: usize, list: &[T]) {
+        let (page, slot) = (self.0.get_mut(index / PAGE), index % PAGE);
+        let old = page.range(slot);
+        if list.len() == old.len() {
+            return page.items[old].copy_from_slice(list);
+        }
+        let length = page.items.len() - old.len() + list.len();
+        if length > page.items.capacity() {
+            // Room for the slots still to come, were they like those so far, and a little more.
+            // Doubling would waste a third of the server's memory.
+            let to_come = if old.start == page.items.len() { PAGE - 1 - slot } else { 0 };
+            let spare = (length / (slot + 1) * to_come).min(length * 16) + length / 32;
+            page.items.reserve_exact(length + spare - page.items.len());
+        }
+        let growth = (list.len() as u32).wrapping_sub(old.len() as u32);
+        if old.start == page.items.len() {
+            page.items.extend_from_slice(list);
+        } else {
+            page.items.splice(old, list.iter().copied());
+        }
+        for start in &mut page.starts[slot + 1..] {
+            *start = start.wrapping_add(growth);
+        }
+    }
+
+    /// True only if neither has written to the page since one was cloned from the other.
+    pub fn shares(&self, other: &Self, page: usize) -> bool {
+        self.0.shares(&other.0, page)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn lists_and_their_snapshots_behave_like_vectors_of_vectors() {
+        let mut rng = StdRng::seed_from_u64(1);
+        let indices: Vec<usize> = (0..600).chain(PAGE * BOOK - 5..PAGE * BOOK + 5).collect();
+        let (mut lists, mut model) = (Lists::default(), vec![Vec::new(); indices.len()]);
+        let mut snapshots = Vec::new();
+        for step in 0..5000 {
+            let at = rng.random_range(0..indices.len());
+            model[at] = (0..rng.random_range(0..6)).map(|_| rng.random::<u16>()).collect();
+            lists.set(indices[at], &model[at]);
+            if step % 500 == 499 {
+                snapshots.push((lists.clone(), model.clone()));
+            }
+        }
+        for (lists, model) in snapshots {
+            assert!(indices.iter().map(|&i| lists.get(i)).eq(model.iter().map(Vec::as_slice)));
+        }
+    }
+
+    #[test]
+    fn a_write_copies_only_its_own_page() {
+        let mut column = Column::default();
+        (0..3 * PAGE).for_each(|i| *column.get_mut(i) = i);
+        let before = column.clone();
+        *column.get_mut(PAGE) = 0;
+        assert_eq!([0, 1, 2].map(|page| column.shares(&before, page)), [true, false, true]);
+        assert_eq!((*before.get(PAGE), *column.get(PAGE)), (PAGE, 0));
+    }
+}
