@@ -1,8 +1,80 @@
-//! The command line: one file per command.
+//! The command line: one file per command, and in `shared` what several of them use.
+
+mod completions;
+mod config;
+mod shared;
 
 use std::process::ExitCode;
 
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use self::shared::{exit, logging::LogArgs};
+
+const EXAMPLES: &str = "\
+Examples:
+  chunkherd demo                      See a whole cluster at work
+  chunkherd serve                     Run a scheduler on 127.0.0.1:7070
+  chunkherd chunks import ./data      Register a directory's files
+  chunkherd status --wait             Wait until every copy is in place
+
+Exit codes:
+  0 done   1 failed   2 bad usage   3 needs attention   4 not found   5 unreachable   6 denied";
+
+/// Places immutable chunks on a fleet of workers, by popularity, and tells query routers where they
+/// are.
+#[derive(Parser)]
+#[command(name = "chunkherd", version, after_help = EXAMPLES, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Check or show the scheduler's settings
+    Config(config::Args),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Config(args) => config::run(args),
+            Self::Completions(args) => completions::run(args),
+        }
+    }
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    ExitCode::SUCCESS
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let is_service = matches!(matches.subcommand_name(), Some("serve" | "worker" | "gateway"));
+    cli.log.start(is_service);
+    exit::report(run(cli.command), cli.log.is_json())
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    // The usual soft limit of 1,024 is less than one fleet's connections.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command.run());
+    // A blocking task that is stuck on a disk or on standard input must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flags_are_consistent() {
+        Cli::command().debug_assert();
+    }
 }

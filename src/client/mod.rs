@@ -1,1 +1,5 @@
 //! What a worker or a router embeds.
+
+mod connection;
+
+pub use connection::{Connection, ConnectionBuilder, ConnectionError};

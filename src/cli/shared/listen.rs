@@ -1,0 +1,52 @@
+//! The flags that secure the worker's and the gateway's port.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use anyhow::ensure;
+
+use crate::net::{
+    auth::{self, AuthLayer},
+    listener::{Bounds, Listener, is_exposed},
+    server_tls::ServerTls,
+    tokens::Tokens,
+};
+
+#[derive(Debug, Clone, Default, clap::Args)]
+#[command(next_help_heading = "Securing the port")]
+pub struct ListenArgs {
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, env = "CHUNKHERD_TLS__CERT", value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The key of that certificate
+    #[arg(long, env = "CHUNKHERD_TLS__KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Require a client certificate from one of these authorities
+    #[arg(long, env = "CHUNKHERD_TLS__CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Require a token from this file of `ROLE TOKEN` lines: router to read, viewer for /metrics
+    #[arg(long, env = "CHUNKHERD_AUTH__TOKENS_FILE", value_name = "FILE")]
+    tokens_file: Option<PathBuf>,
+    /// Listen beyond loopback with no authentication
+    #[arg(long, env = "CHUNKHERD_AUTH__ALLOW_UNAUTHENTICATED")]
+    allow_unauthenticated: bool,
+}
+
+impl ListenArgs {
+    /// Takes the port. Serve on it only what is behind the layer.
+    pub fn bind(&self, address: SocketAddr) -> anyhow::Result<(Listener, AuthLayer)> {
+        let authenticates = self.tokens_file.is_some() || self.tls_client_ca.is_some();
+        ensure!(
+            !is_exposed(address) || authenticates || self.allow_unauthenticated,
+            "--listen {address} is open beyond loopback, with no authentication. Either require \
+             tokens with --tokens-file FILE (lines of `ROLE TOKEN`), or, on a network that you \
+             trust, pass --allow-unauthenticated"
+        );
+        let identity = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
+        let tls = identity
+            .map(|(cert, key)| ServerTls::open(cert, key, self.tls_client_ca.as_deref()))
+            .transpose()?;
+        let tokens = self.tokens_file.as_deref().map(Tokens::open).transpose()?;
+        let listener = Listener::bind(address, tls, Bounds::default())?;
+        Ok((listener, AuthLayer::new(tokens, auth::data_port)))
+    }
+}

@@ -1,0 +1,9 @@
+//! Flags, output and process plumbing that several commands use.
+
+pub mod connect;
+pub mod exit;
+pub mod listen;
+pub mod logging;
+pub mod output;
+pub mod settings;
+pub mod signal;

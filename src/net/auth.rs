@@ -1,0 +1,132 @@
+//! The one layer that checks credentials, on gRPC and HTTP ports alike.
+
+use std::{
+    borrow::Cow,
+    convert::Infallible,
+    future::{Ready, ready},
+    task::{Context, Poll},
+};
+
+use axum::{extract::Request, response::Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures::future::Either;
+use http::header::AUTHORIZATION;
+use tonic::Status;
+use tower::{Layer, Service};
+
+use super::{
+    refusal::refuse,
+    tokens::{Role, Tokens},
+};
+
+/// Who may call a path.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// No credential is needed.
+    Anyone,
+    /// Any valid token will do.
+    AnyRole,
+    /// This role, and admins.
+    Role(Role),
+    /// Not even admins: what a policy answers for a path that it doesn't list.
+    Nobody,
+}
+
+/// Says who may call each path of a port.
+pub type Policy = fn(path: &str) -> Access;
+
+/// The policy of the worker's and the gateway's port: routers read, viewers scrape.
+pub fn data_port(path: &str) -> Access {
+    match path {
+        "/healthz" | "/readyz" => Access::Anyone,
+        "/metrics" => Access::Role(Role::Viewer),
+        _ => Access::Role(Role::Router),
+    }
+}
+
+/// Lets a request through only if its token meets the policy. With no tokens it lets all through.
+#[derive(Debug, Clone)]
+pub struct AuthLayer {
+    tokens: Option<Tokens>,
+    policy: Policy,
+}
+
+impl AuthLayer {
+    pub fn new(tokens: Option<Tokens>, policy: Policy) -> Self {
+        Self { tokens, policy }
+    }
+
+    fn admit(&self, request: &mut Request) -> Result<(), Status> {
+        let Some(tokens) = &self.tokens else { return Ok(()) };
+        let access = (self.policy)(request.uri().path());
+        if access == Access::Anyone {
+            return Ok(());
+        }
+        let token = presented_token(request).ok_or_else(|| {
+            Status::unauthenticated("a token is needed: send `authorization: Bearer TOKEN`")
+        })?;
+        let grant =
+            tokens.grant(&token).ok_or_else(|| Status::unauthenticated("the token is not valid"))?;
+        match access {
+            Access::Nobody => Err(Status::permission_denied("no role may make this call")),
+            Access::Role(needed) if grant.role != needed && grant.role != Role::Admin => {
+                Err(Status::permission_denied(format!(
+                    "this call needs the {needed} role, and the token has the {} role",
+                    grant.role
+                )))
+            }
+            _ => {
+                if let Some(worker) = grant.worker {
+                    request.extensions_mut().insert(worker);
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+/// A bearer token, or the password of basic authentication under any user name.
+fn presented_token(request: &Request) -> Option<Cow<'_, [u8]>> {
+    let (scheme, value) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        Some(value.trim().as_bytes().into())
+    } else if scheme.eq_ignore_ascii_case("basic") {
+        let mut pair = BASE64_STANDARD.decode(value.trim()).ok()?;
+        let colon = pair.iter().position(|&byte| byte == b':')?;
+        Some(pair.split_off(colon + 1).into())
+    } else {
+        None
+    }
+}
+
+impl<S> Layer<S> for AuthLayer {
+    type Service = Auth<S>;
+
+    fn layer(&self, inner: S) -> Auth<S> {
+        Auth { layer: self.clone(), inner }
+    }
+}
+
+/// A service behind an [`AuthLayer`].
+#[derive(Debug, Clone)]
+pub struct Auth<S> {
+    layer: AuthLayer,
+    inner: S,
+}
+
+impl<S: Service<Request, Response = Response, Error = Infallible>> Service<Request> for Auth<S> {
+    type Response = Response;
+    type Error = Infallible;
+    type Future = Either<S::Future, Ready<Result<Response, Infallible>>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, mut request: Request) -> Self::Future {
+        match self.layer.admit(&mut request) {
+            Ok(()) => Either::Left(self.inner.call(request)),
+            Err(status) => Either::Right(ready(Ok(refuse(request.headers(), status)))),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! `/metrics`, `/healthz` and `/readyz`, the same on every process.
+
+use std::{borrow::Cow, collections::HashSet, fmt, sync::Arc};
+
+use axum::{Router, response::IntoResponse, routing::get};
+use http::{StatusCode, header::CONTENT_TYPE};
+use prometheus_client::{
+    encoding::text::encode_registry,
+    metrics::{family::Family, gauge::Gauge},
+    registry::Registry,
+};
+
+/// A registry whose metrics are all named `chunkherd_…`, and that reports the version.
+pub fn registry() -> Registry {
+    let mut registry = Registry::with_prefix("chunkherd");
+    let build = Family::<[(&str, &str); 1], Gauge>::default();
+    build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
+    registry.register("build_info", "Always 1, labelled with the version", build);
+    registry
+}
+
+/// The three routes. `ready` says why the process should get no traffic, if so.
+pub fn routes<F>(registry: Registry, ready: F) -> Router
+where
+    F: Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
+{
+    let registry = Arc::new(registry);
+    let metrics = move || std::future::ready(match exposition(&registry) {
+        Ok(text) => {
+            ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
+        }
+        Err(fmt::Error) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    });
+    let readiness = move || {
+        std::future::ready(match ready() {
+            Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+            Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
+        })
+    };
+    Router::new()
+        .route("/metrics", get(metrics))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+}
+
+/// The Prometheus text format, which every scraper reads. The library writes OpenMetrics, where a
+/// counter is described under its name without `_total`.
+fn exposition(registry: &Registry) -> Result<String, fmt::Error> {
+    let mut open_metrics = String::new();
+    encode_registry(&mut open_metrics, registry)?;
+    let counters: HashSet<&str> = open_metrics
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"))
+        .collect();
+    let mut text = String::with_capacity(open_metrics.len());
+    for line in open_metrics.lines() {
+        let described = line.strip_prefix("# ").and_then(|comment| comment.split(' ').nth(1));
+        text += &match described {
+            Some(name) if counters.contains(name) => {
+                line.replacen(name, &format!("{name}_total"), 1).into()
+            }
+            _ => Cow::from(line),
+        };
+        text.push('\n');
+    }
+    Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use prometheus_client::metrics::counter::Counter;
+
+    use super::*;
+
+    #[test]
+    fn a_counter_is_described_under_the_name_of_its_samples() {
+        let mut registry = registry();
+        registry.register("reads", "Reads", Counter::<u64>::default());
+        let expected = "# HELP chunkherd_reads_total Reads.\n\
+                        # TYPE chunkherd_reads_total counter\n\
+                        chunkherd_reads_total 0\n";
+        assert!(exposition(&registry).unwrap().ends_with(expected));
+    }
+}

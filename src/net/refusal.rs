@@ -1,0 +1,23 @@
+//! Turns a request away, in the protocol that it came in.
+
+use axum::response::{IntoResponse, Response};
+use http::{HeaderMap, StatusCode, header};
+use tonic::{Code, Status};
+
+/// `status` as a gRPC response, or as its nearest HTTP one.
+pub fn refuse(request: &HeaderMap, status: Status) -> Response {
+    let content_type = request.get(header::CONTENT_TYPE);
+    if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+        return status.into_http();
+    }
+    let text = format!("{}\n", status.message());
+    match status.code() {
+        Code::Unauthenticated => {
+            // A browser can't send a bearer token, but it can ask for a password.
+            let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"chunkherd\"")];
+            (StatusCode::UNAUTHORIZED, challenge, text).into_response()
+        }
+        Code::PermissionDenied => (StatusCode::FORBIDDEN, text).into_response(),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, text).into_response(),
+    }
+}

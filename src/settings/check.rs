@@ -1,0 +1,114 @@
+//! Which values make sense, alone and together.
+
+use std::{collections::HashSet, time::Duration};
+
+use bytesize::ByteSize;
+
+use super::{Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
+use crate::client::Connection;
+
+/// More copies than this are a slip of the finger.
+const MAX_REPLICAS: u32 = 1000;
+/// Timers shorter than this would spin.
+const SHORTEST: Duration = Duration::from_millis(10);
+
+/// Fails with the key and what it `must` be, unless `holds`.
+pub(super) fn require(holds: bool, key: &str, must: &str) -> Result<(), SettingsError> {
+    if holds { Ok(()) } else { Err(SettingsError::invalid(key, format!("must {must}"))) }
+}
+
+pub(super) fn require_timer(duration: Duration, key: &str) -> Result<(), SettingsError> {
+    require(duration >= SHORTEST, key, "be at least 10ms")
+}
+
+impl Settings {
+    /// The first setting that makes no sense. It opens no file.
+    pub fn check(&self) -> Result<(), SettingsError> {
+        let apart = self.listen != self.http_listen || self.listen.port() == 0;
+        require(apart, "http_listen", "differ from listen")?;
+        if let Some(advertise) = &self.advertise {
+            let parsed = Connection::builder([advertise]).build();
+            parsed.map_err(|error| SettingsError::invalid("advertise", error))?;
+        }
+        require(!self.data_dir.as_os_str().is_empty(), "data_dir", "not be empty")?;
+        require_timer(self.epoch, "epoch")?;
+        self.placement.check()?;
+        self.membership.check()?;
+        self.delivery.check()?;
+        self.limits.check()?;
+        let mut prefixes = HashSet::new();
+        for (index, dataset) in self.datasets.iter().enumerate() {
+            let key = format!("datasets[{index}]");
+            let distinct = prefixes.insert(&dataset.prefix);
+            require(distinct, &format!("{key}.prefix"), "differ from every other dataset's")?;
+            dataset.check(&key)?;
+        }
+        self.check_security()
+    }
+}
+
+impl Placement {
+    fn check(&self) -> Result<(), SettingsError> {
+        let Self { min_replicas, imbalance, .. } = *self;
+        let in_range = (1..=MAX_REPLICAS).contains(&min_replicas);
+        require(in_range, "placement.min_replicas", &format!("be from 1 to {MAX_REPLICAS}"))?;
+        let factors = f64::from(min_replicas)..=f64::from(MAX_REPLICAS + 1);
+        require(
+            factors.contains(&self.replication_factor()),
+            "placement.replication_factor",
+            &format!("be from placement.min_replicas ({min_replicas}) to {MAX_REPLICAS}"),
+        )?;
+        require(imbalance.is_finite() && imbalance >= 0.0, "placement.imbalance", "be 0 or more")
+    }
+}
+
+impl Membership {
+    fn check(&self) -> Result<(), SettingsError> {
+        require_timer(self.heartbeat_timeout, "membership.heartbeat_timeout")?;
+        let share = self.outage_share > 0.0 && self.outage_share <= 1.0;
+        require(share, "membership.outage_share", "be above 0 and at most 1")
+    }
+}
+
+impl Delivery {
+    fn check(&self) -> Result<(), SettingsError> {
+        require(self.fetch_window > 0, "delivery.fetch_window", "be at least 1")?;
+        require_timer(self.fetch_timeout, "delivery.fetch_timeout")
+    }
+}
+
+impl Limits {
+    fn check(&self) -> Result<(), SettingsError> {
+        let sizes = ByteSize::kib(4)..=ByteSize::gib(1);
+        let key = "limits.max_message_size";
+        require(sizes.contains(&self.max_message_size), key, "be from 4 KiB to 1 GiB")?;
+        for (count, key) in [
+            (self.max_connections, "limits.max_connections"),
+            (self.max_streams, "limits.max_streams"),
+            (self.max_workers, "limits.max_workers"),
+            (self.max_chunks, "limits.max_chunks"),
+            (self.max_inventory, "limits.max_inventory"),
+        ] {
+            require(count > 0, key, "be at least 1")?;
+        }
+        require_timer(self.hello_timeout, "limits.hello_timeout")
+    }
+}
+
+impl Dataset {
+    fn check(&self, key: &str) -> Result<(), SettingsError> {
+        let field = |name| format!("{key}.{name}");
+        let printable = !self.prefix.contains(char::is_control);
+        require(printable, &field("prefix"), "have no control characters")?;
+        let lowest = u32::from(!self.on_demand);
+        require(
+            self.min_replicas.is_none_or(|min| (lowest..=MAX_REPLICAS).contains(&min)),
+            &field("min_replicas"),
+            &format!("be from {lowest} to {MAX_REPLICAS}"),
+        )?;
+        let floor = self.min_replicas.unwrap_or(1).max(1);
+        let enough = self.max_replicas.is_none_or(|max| max >= floor);
+        require(enough, &field("max_replicas"), "be at least 1, and at least min_replicas")?;
+        require(!self.selector.contains_key(""), &field("selector"), "have no empty label name")
+    }
+}
