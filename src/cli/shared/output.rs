@@ -6,7 +6,11 @@ use std::{
     io::{self, Write},
 };
 
+use anyhow::Context;
 use comfy_table::{CellAlignment, presets};
+use prost_reflect::{DescriptorPool, DynamicMessage, SerializeOptions};
+
+use crate::proto::FILE_DESCRIPTOR_SET;
 
 /// Standard output was closed, as by `| head`. The command stops, and counts as done.
 #[derive(Debug, thiserror::Error)]
@@ -32,6 +36,19 @@ pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
         }
     }
     line(text)
+}
+
+/// Prints a message as JSON: every field, under its name in the `.proto` file.
+pub fn message<M: prost::Name>(message: &M) -> anyhow::Result<()> {
+    let descriptor = DescriptorPool::decode(FILE_DESCRIPTOR_SET)?
+        .get_message_by_name(&M::full_name())
+        .context("the message is not part of the contract")?;
+    let options = SerializeOptions::new()
+        .use_proto_field_name(true)
+        .skip_default_fields(false)
+        .stringify_64_bit_integers(false);
+    let message = DynamicMessage::decode(descriptor, message.encode_to_vec().as_slice())?;
+    json(&message.serialize_with_options(serde_json::value::Serializer, &options)?)
 }
 
 /// Text from outside, with whatever a terminal would obey written as an escape.
