@@ -23,6 +23,8 @@ mod cluster;
 #[cfg(feature = "cli")]
 mod gateway;
 #[cfg(feature = "cli")]
+mod human;
+#[cfg(feature = "cli")]
 mod input;
 #[cfg(feature = "cli")]
 mod planner;

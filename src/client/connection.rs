@@ -196,7 +196,8 @@ impl ConnectionBuilder {
 
     /// Checks the addresses and reads the files. It doesn't connect.
     pub fn build(self) -> Result<Connection, ConnectionError> {
-        let dialer = Dialer::new(&self.addresses, &self.tls, self.server_name.as_deref()).map_err(ConnectionError::new)?;
+        let dialer = Dialer::new(&self.addresses, &self.tls, self.server_name.as_deref())
+            .map_err(ConnectionError::new)?;
         let bearer = match &self.token {
             Some(Token::Fixed(token)) => Some(Bearer::fixed(token).map_err(ConnectionError::new)?),
             Some(Token::File(path)) => Some(Bearer::file(path).map_err(ConnectionError::new)?),

@@ -65,8 +65,9 @@ impl AuthLayer {
         let token = presented_token(request).ok_or_else(|| {
             Status::unauthenticated("a token is needed: send `authorization: Bearer TOKEN`")
         })?;
-        let grant =
-            tokens.grant(&token).ok_or_else(|| Status::unauthenticated("the token is not valid"))?;
+        let grant = tokens
+            .grant(&token)
+            .ok_or_else(|| Status::unauthenticated("the token is not valid"))?;
         match access {
             Access::Nobody => Err(Status::permission_denied("no role may make this call")),
             Access::Role(needed) if grant.role != needed && grant.role != Role::Admin => {

@@ -44,7 +44,8 @@ fn header(token: &str) -> Result<HeaderValue, MalformedToken> {
     if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(MalformedToken);
     }
-    let mut header = HeaderValue::try_from(format!("Bearer {token}")).map_err(|_| MalformedToken)?;
+    let mut header =
+        HeaderValue::try_from(format!("Bearer {token}")).map_err(|_| MalformedToken)?;
     header.set_sensitive(true);
     Ok(header)
 }

@@ -34,7 +34,9 @@ impl ClientTls {
             .with_safe_default_protocol_versions()
             .expect("ring supports the default protocol versions");
         let builder = match &self.ca {
-            Some(ca) => builder.dangerous().with_custom_certificate_verifier(Authorities::open(ca)?),
+            Some(ca) => {
+                builder.dangerous().with_custom_certificate_verifier(Authorities::open(ca)?)
+            }
             None => builder.with_root_certificates(system_roots()),
         };
         let mut config = match &self.identity {

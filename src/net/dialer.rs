@@ -142,7 +142,10 @@ impl Target {
     }
 }
 
-fn secured(tls: &ClientTls, name: &str) -> Result<(TlsConnector, ServerName<'static>), DialerError> {
+fn secured(
+    tls: &ClientTls,
+    name: &str,
+) -> Result<(TlsConnector, ServerName<'static>), DialerError> {
     let mut config = tls.config()?;
     config.alpn_protocols = vec![b"h2".to_vec()];
     let name = name.to_owned().try_into().map_err(|_| DialerError::ServerName(name.to_owned()))?;

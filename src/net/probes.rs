@@ -25,12 +25,14 @@ where
     F: Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
 {
     let registry = Arc::new(registry);
-    let metrics = move || std::future::ready(match exposition(&registry) {
-        Ok(text) => {
-            ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
-        }
-        Err(fmt::Error) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
-    });
+    let metrics = move || {
+        std::future::ready(match exposition(&registry) {
+            Ok(text) => {
+                ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
+            }
+            Err(fmt::Error) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+        })
+    };
     let readiness = move || {
         std::future::ready(match ready() {
             Ok(()) => (StatusCode::OK, "ready\n".to_owned()),

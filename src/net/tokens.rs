@@ -143,7 +143,8 @@ mod tests {
 
     #[test]
     fn a_token_has_its_role_and_its_worker() {
-        let text = "# staff\r\nAdmin\t0123456789abcdef\r\n\r\nworker  fedcba9876543210 rack 1/a \r\n";
+        let text =
+            "# staff\r\nAdmin\t0123456789abcdef\r\n\r\nworker  fedcba9876543210 rack 1/a \r\n";
         let table = Table::parse(text).unwrap();
         let worker = Some(BoundWorker("rack 1/a".into()));
         assert_eq!(table.grant(b"0123456789abcdef").unwrap().role, Role::Admin);

@@ -85,7 +85,8 @@ fn listening_beyond_loopback_takes_authentication_or_consent() {
     for key in ["listen", "http_listen"] {
         let exposed = format!("{key} = '0.0.0.0:1'");
         let error = load(&exposed, &[], &[]).unwrap_err();
-        for way_forward in [("auth.tokens_file", "tokens"), ("auth.allow_unauthenticated", "true")] {
+        for way_forward in [("auth.tokens_file", "tokens"), ("auth.allow_unauthenticated", "true")]
+        {
             assert!(error.contains(way_forward.0), "{error}");
             assert!(load(&exposed, &[], &[way_forward]).is_ok());
         }

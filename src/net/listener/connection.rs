@@ -88,9 +88,8 @@ impl<A: App> Connection<A> {
                         let response = app.oneshot(request.map(Body::new)).await?;
                         response.map(|body| Counted { body, _permit: Some(permit) })
                     }
-                    Err(status) => {
-                        refuse(request.headers(), status).map(|body| Counted { body, _permit: None })
-                    }
+                    Err(status) => refuse(request.headers(), status)
+                        .map(|body| Counted { body, _permit: None }),
                 })
             }
         });

@@ -31,7 +31,11 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
 /// What a listener serves: an `axum::Router`, or one behind tower layers.
 pub trait App:
-    Service<Request, Response = Response, Error = Infallible, Future: Send> + Clone + Send + Sync + 'static
+    Service<Request, Response = Response, Error = Infallible, Future: Send>
+    + Clone
+    + Send
+    + Sync
+    + 'static
 {
 }
 
