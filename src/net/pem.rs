@@ -12,6 +12,7 @@ use rustls::{
 use super::reload::{FileError, Loaded};
 
 /// Passed explicitly everywhere, so that a host program's default provider is left alone.
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is far lighter to build")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
