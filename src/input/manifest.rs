@@ -1,0 +1,106 @@
+//! Lists of chunks.
+
+use std::io::Read;
+use std::path::Path;
+
+use super::columns::{DIGEST, MANIFEST_ID, SIZE};
+use super::error::{Cause, Error, Flaw};
+use super::number::Numbers;
+use super::options::{Kilo, Options};
+use super::rows::{Row, Rows};
+use super::{lines, size};
+use crate::proto::Chunk;
+
+const MAX_ID_BYTES: usize = 1024;
+
+/// A valid chunk, and the line that it starts on.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub line: u64,
+    pub chunk: Chunk,
+}
+
+/// The chunks of a manifest, in constant memory. It goes on after a bad row, so that one pass can
+/// report them all.
+pub struct Manifest {
+    name: String,
+    rows: Rows<3>,
+    numbers: Numbers,
+    kilo: Option<Kilo>,
+    total_bytes: u64,
+}
+
+impl Manifest {
+    /// Reads a file, or standard input for `-`.
+    pub fn open(path: &Path, options: &Options) -> Result<Self, Error> {
+        let (name, bytes) = lines::open(path)?;
+        Self::new(name, bytes, options)
+    }
+
+    /// Reads `bytes`, which errors call `name`.
+    pub fn new(
+        name: impl Into<String>,
+        bytes: impl Read + Send + 'static,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let name = name.into();
+        let columns = [
+            MANIFEST_ID.named(options.id_column.as_ref()),
+            SIZE.named(options.size_column.as_ref()),
+            DIGEST,
+        ];
+        let rows = Rows::new(Box::new(bytes), columns, options).map_err(|f| f.in_file(&name))?;
+        Ok(Self { name, numbers: rows.numbers(options), rows, kilo: options.kilo, total_bytes: 0 })
+    }
+
+    fn chunk(&mut self, row: Row<3>) -> Result<Chunk, Cause> {
+        let [id, size, digest] = row.cells;
+        let id = id.ok_or(Cause::Missing(MANIFEST_ID.what))?.text;
+        if row.garbled && !id.is_ascii() {
+            return Err(Cause::Encoding(id.as_str().into()));
+        }
+        check_id(&id).map_err(|flaw| flaw.of(MANIFEST_ID.what, &id))?;
+
+        let size = size.ok_or(Cause::Missing(SIZE.what))?;
+        let size = size::parse(&size, &mut self.numbers, self.kilo)
+            .map_err(|flaw| flaw.of(SIZE.what, &size.text))?;
+        // Sizes with units are rounded, so their total is only near the sum.
+        let is_sum = size > 0 && size.abs_diff(self.total_bytes) <= size / 20;
+        if is_sum && self.rows.is_totals_label(&id) {
+            return Err(Cause::Totals(id.as_str().into()));
+        }
+        self.total_bytes = self.total_bytes.saturating_add(size);
+
+        let digest = digest.map(|cell| cell.text).unwrap_or_default();
+        let sha256 = parse_digest(&digest).map_err(|flaw| flaw.of(DIGEST.what, &digest))?;
+        Ok(Chunk { id, size_bytes: Some(size), sha256 })
+    }
+}
+
+impl Iterator for Manifest {
+    type Item = Result<Entry, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let entry = self.rows.read().transpose()?.and_then(|row| {
+            let line = row.line;
+            self.chunk(row).map(|chunk| Entry { line, chunk }).map_err(|cause| cause.at(line))
+        });
+        Some(entry.map_err(|fault| fault.in_file(&self.name)))
+    }
+}
+
+fn check_id(id: &str) -> Result<(), Flaw> {
+    if id.len() > MAX_ID_BYTES {
+        Err(Flaw::LongId)
+    } else if id.contains(char::is_control) {
+        Err(Flaw::Control)
+    } else {
+        Ok(())
+    }
+}
+
+fn parse_digest(text: &str) -> Result<String, Flaw> {
+    let hex = text.strip_prefix("sha256:").unwrap_or(text);
+    let valid = text.is_empty() || (hex.len() == 64 && hex.bytes().all(|b| b.is_ascii_hexdigit()));
+    valid.then(|| hex.to_ascii_lowercase()).ok_or(Flaw::NotDigest)
+}
