@@ -10,8 +10,7 @@ use super::options::{Kilo, Options};
 use super::rows::{Row, Rows};
 use super::{lines, size};
 use crate::proto::Chunk;
-
-const MAX_ID_BYTES: usize = 1024;
+use crate::table::{MAX_CHUNK_BYTES, MAX_ID_BYTES};
 
 /// A valid chunk, and the line that it starts on.
 #[derive(Clone, Debug, PartialEq)]
@@ -63,6 +62,7 @@ impl Manifest {
 
         let size = size.ok_or(Cause::Missing(SIZE.what))?;
         let size = size::parse(&size, &mut self.numbers, self.kilo)
+            .and_then(|size| if size > MAX_CHUNK_BYTES { Err(Flaw::TooLarge) } else { Ok(size) })
             .map_err(|flaw| flaw.of(SIZE.what, &size.text))?;
         // Sizes with units are rounded, so their total is only near the sum.
         let is_sum = size > 0 && size.abs_diff(self.total_bytes) <= size / 20;

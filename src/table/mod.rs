@@ -9,7 +9,7 @@ mod index;
 mod pages;
 
 pub use copy::{ChunkCopy, Intent, State, Urgency, WorkerIx};
-pub use facts::{BadField, Digest, Facts, check_id};
+pub use facts::{BadField, Digest, Facts, MAX_CHUNK_BYTES, MAX_ID_BYTES, check_id};
 pub use pages::{Column, PAGE};
 
 use self::{index::Index, pages::Lists};

@@ -60,7 +60,7 @@ fn sizes_are_exact() {
         ("1,234.0", 1234),
         ("1.2345E+04", 12_345),
         ("0", 0),
-        ("18446744073709551615", u64::MAX),
+        ("1125899906842623", (1 << 50) - 1),
     ] {
         assert_eq!(size(text, ""), Ok(bytes), "{text}");
     }
@@ -76,6 +76,7 @@ fn a_bad_size_is_named_with_its_cause() {
         ("1,23,4", "is not a number"),
         ("12 parsecs", "has an unknown unit"),
         ("18446744073709551616", "is too large"),
+        ("1.5 PiB", "is too large"),
         ("1e99", "is too large"),
     ] {
         assert_fails(size(text, ""), &format!("file, line 2: the size {text:?} {cause}"));

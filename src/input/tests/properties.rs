@@ -78,7 +78,7 @@ impl Style {
 }
 
 fn chunks() -> impl Strategy<Value = Vec<(String, u64)>> {
-    prop::collection::vec(("[a-c0-9 ,;|\"'#{}\\[/é日😀-]{1,12}", any::<u64>()), 1..12)
+    prop::collection::vec(("[a-c0-9 ,;|\"'#{}\\[/é日😀-]{1,12}", 0..=1u64 << 50), 1..12)
 }
 
 fn cells(chunks: &[(String, u64)]) -> Vec<[String; 2]> {
