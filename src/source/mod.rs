@@ -1,1 +1,174 @@
-//! Where chunks come from: a directory or an object store.
+//! Where chunks come from: a directory, or a prefix in a bucket.
+//!
+//! A *key* names one file under a source. A chunk's ID is a key, or a key with a `/` after it for
+//! a chunk that is a whole folder.
+
+mod bucket;
+mod credentials;
+mod directory;
+mod key;
+
+use std::{collections::BTreeMap, fmt, io, ops::Range, path::Path};
+
+use bytes::Bytes;
+use futures::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+
+use self::{bucket::Bucket, directory::Directory};
+pub use self::{
+    credentials::Credentials,
+    key::{Key, enclosing_folders, is_folder},
+};
+use crate::proto::Chunk;
+
+/// Why a source couldn't be opened, listed or read.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{location} is not a source: {reason}")]
+    Location { location: String, reason: String },
+    #[error(
+        "no credentials for {location}: set {variables}, or allow the machine's own identity \
+         with --instance-credentials"
+    )]
+    NoCredentials { location: String, variables: &'static str },
+    #[error("{0:?} is not a path inside the source")]
+    Outside(String),
+    #[error("{0:?} was not found in the source")]
+    NotFound(String),
+    #[error("cannot read {path}: {cause}")]
+    Io { path: String, cause: io::Error },
+    #[error("{0}")]
+    Store(Box<object_store::Error>),
+}
+
+/// One file of a listing.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Entry {
+    pub key: Key,
+    pub size_bytes: u64,
+}
+
+/// A file's bytes, on their way.
+pub struct Download {
+    /// The size of the whole file, whatever part of it was asked for.
+    pub size_bytes: u64,
+    pub body: BoxStream<'static, Result<Bytes, Error>>,
+}
+
+/// A place to list and read files. Cheap to clone.
+#[derive(Debug, Clone)]
+pub enum Source {
+    Directory(Directory),
+    Bucket(Bucket),
+}
+
+impl Source {
+    /// Opens a directory's path or an object store's URL. Makes no network call.
+    pub fn open(location: &str, credentials: &Credentials) -> Result<Self, Error> {
+        if !Self::is_url(location) {
+            return Directory::open(Path::new(location)).map(Self::Directory);
+        }
+        let invalid = |reason: String| Error::Location { location: location.to_owned(), reason };
+        let url = url::Url::parse(location).map_err(|error| invalid(error.to_string()))?;
+        if url.scheme() != "file" {
+            return Bucket::open(&url, credentials).map(Self::Bucket);
+        }
+        let path = url.to_file_path().map_err(|()| invalid("write file:///PATH".into()))?;
+        Directory::open(&path).map(Self::Directory)
+    }
+
+    /// Whether `location` is written as a URL rather than as a path.
+    pub fn is_url(location: &str) -> bool {
+        location.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'))
+    }
+
+    /// Whether a file can be listed while it is still being written.
+    pub fn shows_partial_files(&self) -> bool {
+        matches!(self, Self::Directory(_))
+    }
+
+    /// The chunks under `folder`, in no order. With a `depth`, each folder that many levels below
+    /// the source's root is one chunk. Those come last, and only after a listing without errors.
+    pub fn chunks(
+        &self,
+        folder: Option<&Key>,
+        depth: Option<usize>,
+    ) -> BoxStream<'static, Result<Chunk, Error>> {
+        let chunk = |id, size| Chunk { id, size_bytes: Some(size), ..Chunk::default() };
+        let start = (self.list(folder).fuse(), BTreeMap::<String, u64>::new());
+        stream::try_unfold(start, move |(mut entries, mut folders)| async move {
+            while let Some(Entry { key, size_bytes }) = entries.try_next().await? {
+                let Some(folder) = depth.and_then(|depth| key.folder_at(depth)) else {
+                    return Ok(Some((chunk(key.into(), size_bytes), (entries, folders))));
+                };
+                let total = folders.entry(folder.to_owned()).or_default();
+                *total = total.saturating_add(size_bytes);
+            }
+            Ok(folders.pop_first().map(|(id, size)| (chunk(id, size), (entries, folders))))
+        })
+        .boxed()
+    }
+
+    /// The files of the folder chunk `id`, sorted by key. A folder without files doesn't exist.
+    pub async fn files_of(&self, id: &str) -> Result<Vec<Entry>, Error> {
+        let mut entries: Vec<Entry> = self.list(Some(&Key::of_chunk(id)?)).try_collect().await?;
+        if entries.is_empty() {
+            return Err(Error::NotFound(id.to_owned()));
+        }
+        entries.sort();
+        Ok(entries)
+    }
+
+    /// Whether the chunk `id` is there now.
+    pub async fn has(&self, id: &str) -> Result<bool, Error> {
+        let found = if is_folder(id) {
+            self.files_of(id).await.map(drop)
+        } else {
+            self.size(&Key::of_chunk(id)?).await.map(drop)
+        };
+        match found {
+            Ok(()) => Ok(true),
+            Err(Error::NotFound(_)) => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The size of one file.
+    pub async fn size(&self, key: &Key) -> Result<u64, Error> {
+        match self {
+            Self::Directory(directory) => Ok(directory.read(key, None).await?.size_bytes),
+            Self::Bucket(bucket) => bucket.size(key).await,
+        }
+    }
+
+    /// Streams a file, or a part of it that is neither empty nor past its end.
+    pub async fn read(&self, key: &Key, part: Option<Range<u64>>) -> Result<Download, Error> {
+        match self {
+            Self::Directory(directory) => directory.read(key, part).await,
+            Self::Bucket(bucket) => bucket.read(key, part).await,
+        }
+    }
+
+    fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {
+        match self {
+            Self::Directory(directory) => directory.list(folder),
+            Self::Bucket(bucket) => bucket.list(folder),
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Directory(directory) => directory.fmt(formatter),
+            Self::Bucket(bucket) => bucket.fmt(formatter),
+        }
+    }
+}
+
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;

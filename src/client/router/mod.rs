@@ -1,0 +1,154 @@
+//! Answers lookups from a route table in this process's memory.
+
+mod accesses;
+mod watcher;
+
+use std::{fmt, sync::Arc};
+
+use arc_swap::{ArcSwap, Guard};
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Connection;
+use crate::{
+    proto::Endpoint,
+    routing::{Answer, Query, Routes, Traffic},
+    table::{ChunkIx, WorkerIx},
+};
+
+/// Why a lookup has no answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LocateError {
+    /// The chunk is not in the catalog.
+    #[error("the chunk is not in the catalog")]
+    NotFound,
+    /// No route table has arrived yet. See [`Router::ready`].
+    #[error("no route table has come from the scheduler yet")]
+    NotReady,
+}
+
+/// Routes queries with no round trip, by the scheduler's own shuffle and fallback order.
+///
+/// In the background it follows the scheduler's table and reports accesses once a second. While
+/// the scheduler is down it answers from the last table, and keeps the counts for later. Clones
+/// share all of this, and it stops when the last one is dropped.
+#[derive(Clone)]
+pub struct Router {
+    shared: Arc<Shared>,
+    _tasks: Arc<[AbortOnDropHandle<()>; 2]>,
+}
+
+struct Shared {
+    connection: Connection,
+    /// `warming` until the first table arrives.
+    routes: ArcSwap<Routes>,
+    traffic: Traffic,
+    /// Whether an open stream has delivered its snapshot.
+    following: watch::Sender<bool>,
+}
+
+impl Router {
+    /// Starts to follow the scheduler.
+    ///
+    /// # Panics
+    /// Outside a Tokio runtime.
+    pub fn start(connection: Connection) -> Self {
+        let shared = Arc::new(Shared {
+            connection,
+            routes: ArcSwap::from_pointee(Routes { warming: true, ..Routes::default() }),
+            traffic: Traffic::default(),
+            following: watch::Sender::new(false),
+        });
+        let tasks = [
+            tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
+            tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
+        ];
+        Self { shared, _tasks: Arc::new(tasks.map(AbortOnDropHandle::new)) }
+    }
+
+    /// Waits for the first route table, however long that takes.
+    pub async fn ready(&self) {
+        // The sender lives as long as `self`.
+        let _ = self.shared.following.subscribe().wait_for(|_| self.is_ready()).await;
+    }
+
+    /// Whether it has a route table, current or not.
+    pub fn is_ready(&self) -> bool {
+        !self.shared.routes.load().warming
+    }
+
+    /// Whether its table is being kept current.
+    pub fn is_connected(&self) -> bool {
+        *self.shared.following.borrow()
+    }
+
+    /// Finds a chunk's workers, and counts one access. Never blocks.
+    pub fn locate(&self, id: &str) -> Result<Location, LocateError> {
+        self.look_up(id, false)
+    }
+
+    /// Like [`locate`](Self::locate), without counting an access.
+    pub fn peek(&self, id: &str) -> Result<Location, LocateError> {
+        self.look_up(id, true)
+    }
+
+    /// Reports the accesses counted so far, now. For a process that is about to exit.
+    pub async fn flush(&self) -> Result<(), tonic::Status> {
+        accesses::report(&self.shared).await
+    }
+
+    fn look_up(&self, id: &str, peek: bool) -> Result<Location, LocateError> {
+        let routes = self.shared.routes.load();
+        if routes.warming {
+            return Err(LocateError::NotReady);
+        }
+        let chunk = routes.table.find_in_catalog(id).ok_or(LocateError::NotFound)?;
+        let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek };
+        let mut answer = Answer::default();
+        routes.locate_chunk(chunk, query, &self.shared.traffic, &mut rand::rng(), &mut answer);
+        Ok(Location { routes, chunk, replicas: answer.replicas })
+    }
+}
+
+impl fmt::Debug for Router {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Router").field("connected", &self.is_connected()).finish()
+    }
+}
+
+/// Where one chunk is. It keeps its route table alive, so hold it for a query and no longer.
+pub struct Location {
+    routes: Guard<Arc<Routes>>,
+    chunk: ChunkIx,
+    replicas: Vec<WorkerIx>,
+}
+
+impl Location {
+    /// The workers that have confirmed the chunk. Taking the first spreads load evenly.
+    pub fn replicas(&self) -> impl Iterator<Item = &Endpoint> {
+        self.replicas.iter().filter_map(|&worker| self.routes.fleet.endpoint(worker))
+    }
+
+    /// Up to `max` other workers, those most likely to have the chunk first. They are ranked only
+    /// when the first is asked for, so chaining this after the replicas costs nothing.
+    pub fn fallbacks(&self, max: usize) -> impl Iterator<Item = &Endpoint> {
+        let ranked = std::iter::once_with(move || {
+            let mut answer = Answer { replicas: self.replicas.clone(), ..Answer::default() };
+            self.routes.order_fallbacks(self.chunk, max, &mut answer);
+            answer.fallbacks
+        });
+        ranked.flatten().filter_map(|worker| self.routes.fleet.endpoint(worker))
+    }
+
+    /// The scheduler's epoch, as of this table.
+    pub fn epoch(&self) -> u64 {
+        self.routes.epoch
+    }
+}
+
+impl fmt::Debug for Location {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self.replicas()).finish()
+    }
+}

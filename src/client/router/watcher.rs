@@ -1,0 +1,54 @@
+//! Keeps a router's table current, over one `WatchRoutes` stream after another.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Status;
+use tracing::{debug, info, warn};
+
+use super::Shared;
+use crate::{
+    client::backoff::Backoff,
+    proto::{WatchRoutesRequest, router_service_client::RouterServiceClient},
+    routing::Mirror,
+};
+
+/// Three of the scheduler's heartbeats.
+const SILENCE: Duration = Duration::from_secs(9);
+
+pub(super) async fn follow_routes(shared: Arc<Shared>) {
+    let mut mirror = Mirror::default();
+    let mut backoff = Backoff::default();
+    let mut last_reason = String::new();
+    loop {
+        let opened = Instant::now();
+        let Err(status) = follow_stream(&shared, &mut mirror).await;
+        let was_following = shared.following.send_replace(false);
+        if was_following || status.message() != last_reason {
+            warn!("no routes from the scheduler, will keep trying: {}", status.message());
+        } else {
+            debug!("no routes from the scheduler: {}", status.message());
+        }
+        status.message().clone_into(&mut last_reason);
+        backoff.held_for(opened.elapsed());
+        sleep(backoff.next_pause()).await;
+    }
+}
+
+async fn follow_stream(shared: &Shared, mirror: &mut Mirror) -> Result<Infallible, Status> {
+    let silent = |_| Status::unavailable(format!("it was silent for {SILENCE:?}"));
+    let mut client = RouterServiceClient::new(shared.connection.clone());
+    let opening = client.watch_routes(WatchRoutesRequest::default());
+    let mut updates = timeout(SILENCE, opening).await.map_err(silent)??.into_inner();
+    loop {
+        let update = timeout(SILENCE, updates.message()).await.map_err(silent)??;
+        let update = update.ok_or_else(|| Status::unavailable("it ended the stream"))?;
+        let applied = mirror.apply(update).map_err(|bad| Status::internal(bad.to_string()))?;
+        if let Some(routes) = applied {
+            shared.routes.store(Arc::new(routes));
+            if !shared.following.send_replace(true) {
+                info!("following the scheduler's routes");
+            }
+        }
+    }
+}

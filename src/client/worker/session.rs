@@ -1,0 +1,238 @@
+//! One `Subscribe` stream after another.
+
+use std::{pin::pin, sync::Arc, time::Duration};
+
+use tokio::{
+    sync::{mpsc, watch},
+    time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout},
+};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Status, Streaming};
+use tracing::{debug, info, warn};
+
+use super::{
+    ChunkStore, State, WorkerError,
+    jobs::Jobs,
+    outbox::{News, Outbox},
+};
+use crate::{
+    client::{Connection, backoff::Backoff, paging::page},
+    proto::{
+        Hello, Inventory, Leave, Report, SubscribeRequest, SubscribeResponse,
+        subscribe_request::Kind as Request, subscribe_response::Kind as Response,
+        worker_service_client::WorkerServiceClient,
+    },
+};
+
+const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
+const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(10);
+const LONGEST_HEARTBEAT: Duration = Duration::from_secs(3600);
+const MISSED_HEARTBEATS: u32 = 3;
+/// How long a leaving worker looks for a scheduler: enough for a restart or a failover.
+const LEAVING_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Session<S> {
+    pub connection: Connection,
+    pub hello: Hello,
+    pub store: Arc<S>,
+    pub jobs: Jobs<S>,
+    pub losses: mpsc::UnboundedReceiver<String>,
+    pub leaving: watch::Receiver<Option<Leave>>,
+    pub state: watch::Sender<State>,
+}
+
+/// A stream that the scheduler has welcomed.
+struct Stream {
+    requests: mpsc::Sender<SubscribeRequest>,
+    responses: Streaming<SubscribeResponse>,
+    heartbeat: Duration,
+}
+
+impl<S: ChunkStore> Session<S> {
+    pub async fn run(mut self) {
+        let how = self.stay_subscribed().await;
+        self.jobs.cancel_all().await;
+        self.state.send_replace(State::Ended(how));
+    }
+
+    async fn stay_subscribed(&mut self) -> Result<(), WorkerError> {
+        let mut backoff = Backoff::default();
+        loop {
+            let mut stream = tokio::select! {
+                stream = self.reach_scheduler(&mut backoff) => stream?,
+                () = self.give_up_leaving() => return Err(WorkerError::Unreachable),
+            };
+            let opened = Instant::now();
+            let Err(status) = self.converse(&mut stream).await else { return Ok(()) };
+            let reason = status.message().to_owned();
+            match status.code() {
+                Code::Aborted => return Err(WorkerError::Replaced(reason)),
+                Code::FailedPrecondition if self.leaving.borrow().is_some() => {
+                    return Err(WorkerError::NotReleased(reason));
+                }
+                _ => warn!("lost the scheduler, reconnecting: {reason}"),
+            }
+            drop(stream);
+            self.state.send_replace(State::Reconnecting);
+            self.jobs.cancel_all().await;
+            backoff.held_for(opened.elapsed());
+            sleep(backoff.next_pause()).await;
+        }
+    }
+
+    /// Resolves once this worker, which has no stream, wants to leave and has waited long enough.
+    async fn give_up_leaving(&self) {
+        let asked = self.leaving.clone().wait_for(Option::is_some).await.is_ok();
+        if asked && *self.state.borrow() != State::Connecting {
+            sleep(LEAVING_PATIENCE).await;
+        }
+    }
+
+    async fn reach_scheduler(&self, backoff: &mut Backoff) -> Result<Stream, WorkerError> {
+        let mut last_reason = String::new();
+        loop {
+            let status = match timeout(WELCOME_TIMEOUT, self.subscribe()).await {
+                Ok(Ok(stream)) => return Ok(stream),
+                Ok(Err(status)) => status,
+                Err(_) => Status::deadline_exceeded("it did not answer Hello"),
+            };
+            let (code, reason) = (status.code(), status.message().to_owned());
+            // Later on, a refusal is more likely a credential in mid-rotation than a mistake.
+            let first = *self.state.borrow() == State::Connecting;
+            match code {
+                Code::InvalidArgument | Code::Unauthenticated | Code::PermissionDenied if first => {
+                    return Err(WorkerError::Refused(reason));
+                }
+                _ if reason == last_reason => debug!("cannot subscribe: {reason}"),
+                _ => warn!("cannot subscribe, will keep trying: {reason}"),
+            }
+            last_reason = reason;
+            sleep(backoff.next_pause()).await;
+        }
+    }
+
+    async fn subscribe(&self) -> Result<Stream, Status> {
+        let (requests, queued) = mpsc::channel(2);
+        let hello = tokio_stream::once(request(Request::Hello(self.hello.clone())));
+        let sent = futures::StreamExt::chain(hello, ReceiverStream::new(queued));
+        let mut client = WorkerServiceClient::new(self.connection.clone());
+        let mut responses = client.subscribe(sent).await?.into_inner();
+        let Some(Response::Welcome(welcome)) = responses.message().await?.and_then(|m| m.kind)
+        else {
+            return Err(Status::unavailable("it did not answer Hello with Welcome"));
+        };
+        let heartbeat = welcome.heartbeat_interval.and_then(|every| every.try_into().ok());
+        let heartbeat: Duration = heartbeat.unwrap_or(Duration::from_secs(1));
+        let heartbeat = heartbeat.clamp(SHORTEST_HEARTBEAT, LONGEST_HEARTBEAT);
+        Ok(Stream { requests, responses, heartbeat })
+    }
+
+    /// Returns `Ok` when the scheduler has released this worker.
+    async fn converse(&mut self, stream: &mut Stream) -> Result<(), Status> {
+        // The inventory is the whole truth, so earlier losses are no news.
+        while self.losses.try_recv().is_ok() {}
+        // Biased, so that no response is read here once the last page has gone out.
+        tokio::select! {
+            biased;
+            () = self.send_inventory(stream.requests.clone(), stream.heartbeat) => {}
+            status = refusal(&mut stream.responses) => return Err(status),
+        }
+        self.state.send_replace(State::Connected);
+        info!(worker = self.hello.worker_id, "subscribed to the scheduler");
+        self.follow_deltas(stream).await
+    }
+
+    async fn send_inventory(&self, requests: mpsc::Sender<SubscribeRequest>, heartbeat: Duration) {
+        // If the stream has closed, its responses say why.
+        let send = async |kind| drop(requests.send(request(kind)).await);
+        let mut listing = pin!(async {
+            let mut backoff = Backoff::default();
+            loop {
+                match self.store.inventory().await {
+                    Ok(chunks) => return chunks,
+                    Err(error) => warn!("cannot list the copies, will try again: {error}"),
+                }
+                sleep(backoff.next_pause()).await;
+            }
+        });
+        let mut held = loop {
+            match timeout(heartbeat, &mut listing).await {
+                Ok(chunks) => break chunks.into_iter(),
+                Err(_) => send(Request::Report(Report::default())).await,
+            }
+        };
+        loop {
+            let chunks = page(&mut held, |chunk| chunk.id.len() + chunk.sha256.len());
+            let last = held.len() == 0;
+            send(Request::Inventory(Inventory { chunks, last })).await;
+            if last {
+                return;
+            }
+        }
+    }
+
+    async fn follow_deltas(&mut self, stream: &mut Stream) -> Result<(), Status> {
+        let silence = stream.heartbeat * MISSED_HEARTBEATS;
+        let mut heard = Instant::now();
+        let mut heartbeats = interval(stream.heartbeat);
+        heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut outbox = Outbox::default();
+        let (mut heartbeat_due, mut said_leave) = (false, false);
+        loop {
+            let leave = self.leaving.borrow_and_update().filter(|_| !said_leave);
+            let has_news = heartbeat_due || leave.is_some() || !outbox.is_empty();
+            // In this order, whatever has happened is gathered before a report goes out.
+            tokio::select! {
+                biased;
+                response = stream.responses.message() => {
+                    heard = Instant::now();
+                    match response?.map(|response| response.kind) {
+                        Some(Some(Response::Delta(delta))) => self.jobs.accept(delta),
+                        Some(_) => {}
+                        None if said_leave => return Ok(()),
+                        None => return Err(Status::unavailable("it ended the stream")),
+                    }
+                }
+                Some(id) = self.losses.recv() => {
+                    if self.jobs.note_loss(&id) {
+                        outbox.add(id, News::Lost);
+                    }
+                }
+                (id, news) = self.jobs.next_outcome() => outbox.add(id, news),
+                Ok(slot) = stream.requests.reserve(), if has_news => {
+                    slot.send(request(match leave {
+                        Some(leave) => Request::Leave(leave),
+                        None => Request::Report(self.report(&mut outbox)),
+                    }));
+                    said_leave |= leave.is_some();
+                    heartbeat_due = false;
+                }
+                _ = heartbeats.tick() => heartbeat_due = true,
+                Ok(()) = self.leaving.changed() => {}
+                () = sleep_until(heard + silence) => {
+                    return Err(Status::unavailable(format!("it was silent for {silence:?}")));
+                }
+            }
+        }
+    }
+
+    fn report(&self, outbox: &mut Outbox) -> Report {
+        let utilization = self.store.utilization().filter(|busy| busy.is_finite() && *busy >= 0.0);
+        Report { utilization, ..outbox.take_report() }
+    }
+}
+
+/// Waits for the stream to end before the inventory does. Only heartbeats can come meanwhile.
+async fn refusal(responses: &mut Streaming<SubscribeResponse>) -> Status {
+    loop {
+        match responses.message().await {
+            Ok(Some(_)) => {}
+            Ok(None) => return Status::unavailable("it ended the stream"),
+            Err(status) => return status,
+        }
+    }
+}
+
+fn request(kind: Request) -> SubscribeRequest {
+    SubscribeRequest { kind: Some(kind) }
+}

@@ -1,0 +1,148 @@
+//! A source in S3 or a compatible store, Google Cloud Storage, or Azure Blob Storage.
+
+use std::{fmt, ops::Range, sync::Arc, time::Duration};
+
+use futures::{StreamExt, TryStreamExt, future, stream::BoxStream};
+use object_store::{
+    ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, ObjectStoreScheme,
+    RetryConfig, aws::AmazonS3Builder, azure::MicrosoftAzureBuilder,
+    gcp::GoogleCloudStorageBuilder, path::Path,
+};
+use tracing::warn;
+use url::Url;
+
+use super::{Credentials, Download, Entry, Error, Key, credentials};
+
+/// How long a store may stay silent, and how long one request is tried again.
+const PATIENCE: Duration = Duration::from_secs(30);
+const RETRIES: usize = 3;
+const PROBES_AT_ONCE: usize = 16;
+
+/// The objects under one prefix.
+#[derive(Debug, Clone)]
+pub struct Bucket {
+    store: Arc<dyn ObjectStore>,
+    prefix: Path,
+    location: Arc<str>,
+}
+
+impl Bucket {
+    pub(super) fn open(url: &Url, credentials: &Credentials) -> Result<Self, Error> {
+        let location =
+            format!("{}://{}{}", url.scheme(), url.host_str().unwrap_or_default(), url.path());
+        let invalid = |reason: &str| Error::Location {
+            location: location.clone(),
+            reason: reason.to_owned(),
+        };
+        if url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
+            return Err(invalid("its URL takes no password, query or fragment"));
+        }
+        let unknown = || invalid("use a directory, or an s3://, gs:// or az:// URL");
+        let (scheme, prefix) = ObjectStoreScheme::parse(url).map_err(|_| unknown())?;
+
+        // Fails only if a provider is installed already, which serves as well.
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        // The default timeout covers the whole body, and so would limit a chunk's size.
+        let client = ClientOptions::new()
+            .with_timeout_disabled()
+            .with_read_timeout(PATIENCE)
+            .with_allow_http(credentials.names_plain_endpoint());
+        let retry =
+            RetryConfig { max_retries: RETRIES, retry_timeout: PATIENCE, ..Default::default() };
+
+        // The three builders have the same methods, but no trait in common.
+        macro_rules! connect {
+            ($builder:ty, $cloud:expr) => {{
+                let mut builder = <$builder>::new().with_client_options(client).with_retry(retry);
+                for (key, value) in credentials.settings($cloud.prefix) {
+                    builder = builder.with_config(key, value);
+                }
+                if !credentials.instance && !($cloud.is_named)(&builder, credentials) {
+                    return Err(Error::NoCredentials { location, variables: $cloud.variables });
+                }
+                let store = builder.with_url(url.as_str()).build();
+                Arc::new(store.map_err(|error| invalid(&error.to_string()))?)
+            }};
+        }
+        let store: Arc<dyn ObjectStore> = match scheme {
+            ObjectStoreScheme::AmazonS3 => connect!(AmazonS3Builder, credentials::AWS),
+            ObjectStoreScheme::GoogleCloudStorage => {
+                connect!(GoogleCloudStorageBuilder, credentials::GOOGLE)
+            }
+            ObjectStoreScheme::MicrosoftAzure => connect!(MicrosoftAzureBuilder, credentials::AZURE),
+            _ => return Err(unknown()),
+        };
+        Ok(Self { store, prefix, location: location.into() })
+    }
+
+    #[cfg(test)]
+    pub fn over(store: Arc<dyn ObjectStore>, prefix: &str) -> Self {
+        Self { location: store.to_string().into(), store, prefix: prefix.into() }
+    }
+
+    pub(super) fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {
+        let start = match folder.map_or_else(|| Ok(self.prefix.clone()), |key| self.path(key)) {
+            Ok(start) => start,
+            Err(error) => return futures::stream::iter([Err(error)]).boxed(),
+        };
+        let bucket = self.clone();
+        let objects = self.store.list(Some(&start)).map_err(failed);
+        objects
+            .try_filter(move |object| future::ready(object.location != start))
+            .map_ok(move |object| bucket.clone().entry(object))
+            .try_buffered(PROBES_AT_ONCE)
+            .try_filter_map(future::ok)
+            .boxed()
+    }
+
+    pub(super) async fn size(&self, key: &Key) -> Result<u64, Error> {
+        let about = self.store.head(&self.path(key)?).await;
+        Ok(about.map_err(failed_on(key))?.size)
+    }
+
+    pub(super) async fn read(&self, key: &Key, part: Option<Range<u64>>) -> Result<Download, Error> {
+        let options = GetOptions::new().with_range(part);
+        let got = self.store.get_opts(&self.path(key)?, options).await.map_err(failed_on(key))?;
+        Ok(Download { size_bytes: got.meta.size, body: got.into_stream().map_err(failed).boxed() })
+    }
+
+    async fn entry(self, object: ObjectMeta) -> Result<Option<Entry>, Error> {
+        let path = object.location.as_ref();
+        let relative = path.strip_prefix(self.prefix.as_ref()).unwrap_or(path);
+        let Ok(key) = Key::parse(relative.trim_start_matches('/')) else {
+            warn!(?path, "skipped: a chunk ID is at most 1,024 bytes without control characters");
+            return Ok(None);
+        };
+        // Consoles mark a folder with an empty object "name/", which is listed as "name". Only
+        // asking for it tells it from an empty file.
+        if object.size == 0 {
+            match self.size(&key).await {
+                Err(Error::NotFound(_)) => return Ok(None),
+                other => other?,
+            };
+        }
+        Ok(Some(Entry { key, size_bytes: object.size }))
+    }
+
+    fn path(&self, key: &Key) -> Result<Path, Error> {
+        Path::parse(format!("{}/{}", self.prefix, key.as_str()))
+            .map_err(|_| Error::Outside(key.clone().into()))
+    }
+}
+
+impl fmt::Display for Bucket {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.location.fmt(formatter)
+    }
+}
+
+fn failed(error: object_store::Error) -> Error {
+    Error::Store(Box::new(error))
+}
+
+fn failed_on(key: &Key) -> impl FnOnce(object_store::Error) -> Error {
+    |error| match error {
+        object_store::Error::NotFound { .. } => Error::NotFound(key.clone().into()),
+        other => failed(other),
+    }
+}

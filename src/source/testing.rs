@@ -1,0 +1,35 @@
+//! A throwaway source for tests.
+
+use std::fs;
+
+use tempfile::TempDir;
+
+use super::{Credentials, Source};
+
+pub struct Files {
+    pub dir: TempDir,
+}
+
+impl Files {
+    pub fn new(files: &[(&str, &[u8])]) -> Self {
+        let this = Self { dir: TempDir::new().unwrap() };
+        for (key, content) in files {
+            this.write(key, content);
+        }
+        this
+    }
+
+    pub fn write(&self, key: &str, content: &[u8]) {
+        let path = self.dir.path().join(key);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+    }
+
+    pub fn remove(&self, key: &str) {
+        fs::remove_file(self.dir.path().join(key)).unwrap();
+    }
+
+    pub fn source(&self) -> Source {
+        Source::open(self.dir.path().to_str().unwrap(), &Credentials::default()).unwrap()
+    }
+}

@@ -1,0 +1,132 @@
+use std::sync::Arc;
+
+use object_store::{ObjectStoreExt, memory::InMemory};
+
+use super::{testing::Files, *};
+
+const FILES: [(&str, &[u8]); 5] = [
+    ("top", b"0123456789"),
+    ("a/empty", b""),
+    ("a/x/1", b"one"),
+    ("a/x/deep/2", b"four"),
+    ("a/y/100% #1?", b"odd"),
+];
+
+/// The same files in a directory, and under a prefix of a bucket that has others beside it.
+async fn both_kinds() -> (Files, [Source; 2]) {
+    let store = Arc::new(InMemory::new());
+    let inside = FILES.map(|(key, content)| (format!("data/{key}"), content));
+    for (key, content) in inside.into_iter().chain([("database/other".into(), &b"x"[..])]) {
+        let path = object_store::path::Path::parse(key).unwrap();
+        store.put(&path, content.into()).await.unwrap();
+    }
+    let files = Files::new(&FILES);
+    let sources = [files.source(), Source::Bucket(Bucket::over(store, "data"))];
+    (files, sources)
+}
+
+async fn listed(source: &Source, depth: Option<usize>) -> Vec<String> {
+    let describe = |chunk: Chunk| format!("{} {}", chunk.id, chunk.size_bytes());
+    let mut all: Vec<_> = source.chunks(None, depth).map_ok(describe).try_collect().await.unwrap();
+    all.sort();
+    all
+}
+
+async fn content(source: &Source, key: &str, part: Option<Range<u64>>) -> Result<Vec<u8>, Error> {
+    let body = source.read(&Key::parse(key)?, part).await?.body;
+    body.map_ok(Vec::from).try_concat().await
+}
+
+#[tokio::test]
+async fn depth_makes_folders_into_chunks() {
+    let (_files, sources) = both_kinds().await;
+    for source in &sources {
+        let files = ["a/empty 0", "a/x/1 3", "a/x/deep/2 4", "a/y/100% #1? 3", "top 10"];
+        assert_eq!(listed(source, None).await, files);
+        assert_eq!(listed(source, Some(1)).await, ["a/ 10", "top 10"]);
+        assert_eq!(listed(source, Some(2)).await, ["a/empty 0", "a/x/ 7", "a/y/ 3", "top 10"]);
+    }
+}
+
+#[tokio::test]
+async fn files_read_whole_and_in_part() {
+    let (_files, sources) = both_kinds().await;
+    for source in &sources {
+        for (key, expected) in FILES {
+            assert_eq!(content(source, key, None).await.unwrap(), expected);
+        }
+        assert_eq!(content(source, "top", Some(2..5)).await.unwrap(), b"234");
+        for (id, there) in [("a/x/", true), ("a/x", false), ("top/", false), ("top/1", false)] {
+            assert_eq!(source.has(id).await.unwrap(), there, "{id} in {source}");
+        }
+    }
+}
+
+#[test]
+fn odd_names_are_no_keys() {
+    for id in ["", "/", "..", "../x", "a/../../x", "/x", "a//b", "./a", "a/.", "a//", "a\0b"] {
+        assert!(matches!(Key::of_chunk(id), Err(Error::Outside(_))), "{id:?}");
+    }
+    assert_eq!(enclosing_folders("a/b/c").collect::<Vec<_>>(), ["a/b/", "a/"]);
+    assert_eq!(enclosing_folders("a/b/").collect::<Vec<_>>(), ["a/"]);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn links_count_only_inside_the_source() {
+    let outside = Files::new(&[("private", b"no")]);
+    let files = Files::new(&[("real", b"yes")]);
+    let link = |target: &Path, name| std::os::unix::fs::symlink(target, files.dir.path().join(name));
+    link(Path::new("real"), "alias").unwrap();
+    link(&outside.dir.path().join("private"), "file").unwrap();
+    link(outside.dir.path(), "folder").unwrap();
+    let source = files.source();
+
+    assert_eq!(listed(&source, None).await, ["alias 3", "real 3"]);
+    for key in ["file", "folder/private"] {
+        assert!(matches!(content(&source, key, None).await, Err(Error::Outside(_))));
+    }
+    assert!(matches!(source.files_of("folder/").await, Err(Error::Outside(_))));
+}
+
+#[tokio::test]
+async fn a_directory_that_is_gone_is_an_error_and_not_an_empty_listing() {
+    let source = Files::new(&FILES).source();
+    assert!(matches!(source.chunks(None, None).next().await, Some(Err(Error::Io { .. }))));
+}
+
+/// Opening makes no request, so nothing here reaches any address.
+#[test]
+fn instance_credentials_are_opt_in() {
+    let open = |url: &str, variables: &[(&str, &str)], instance| {
+        let all = [("AZURE_STORAGE_ACCOUNT_NAME", "account")].iter().chain(variables);
+        let variables = all.map(|&(name, value)| (name.into(), value.into())).collect();
+        Source::open(url, &Credentials { variables, instance })
+    };
+    let enough: [(&str, &[(&str, &str)]); 5] = [
+        ("s3://b/p", &[("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy")]),
+        ("s3://b", &[("AWS_SKIP_SIGNATURE", "true")]),
+        ("gs://b/p", &[("GOOGLE_BEARER_TOKEN", "dummy")]),
+        ("az://b/p", &[("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk=")]),
+        ("az://b", &[("AZURE_STORAGE_SAS_KEY", "sig=dummy")]),
+    ];
+    let not_enough = [
+        ("AWS_SKIP_SIGNATURE", "false"),
+        ("AWS_ROLE_ARN", "role"),
+        ("AZURE_CLIENT_ID", "client"),
+    ];
+    for (url, variables) in enough {
+        open(url, variables, false).unwrap();
+        assert!(matches!(open(url, &not_enough, false), Err(Error::NoCredentials { .. })), "{url}");
+    }
+    open("s3://b", &[], true).unwrap();
+}
+
+#[test]
+fn a_secret_in_a_url_is_refused_and_not_repeated() {
+    let error = Source::open("az://b/p?sig=hidden", &Credentials::default()).unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "az://b/p is not a source: its URL takes no password, query or fragment"
+    );
+}

@@ -1,0 +1,103 @@
+//! A copy that is being written. Every method blocks.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use sha2::{Digest, Sha256};
+use tempfile::TempDir;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::copy::{BLOCK_BYTES, Copy, FileRecord, RECORD, Record};
+use crate::source::is_folder;
+
+/// The finished files of a copy. Dropping it deletes them.
+pub struct Draft {
+    dir: TempDir,
+    record: Record,
+    /// A folder's digest is that of the lines that `sha256sum` prints for its files.
+    listing: Sha256,
+}
+
+/// A draft, and the file of it that is open.
+pub struct DraftFile {
+    file: File,
+    record: FileRecord,
+    digest: Sha256,
+    block: Vec<u8>,
+    draft: Draft,
+}
+
+impl Draft {
+    pub(super) fn new(id: String, dir: TempDir) -> Self {
+        let record = Record { id, sha256: String::new(), files: Vec::new() };
+        Self { dir, record, listing: Sha256::new() }
+    }
+
+    pub fn id(&self) -> &str {
+        &self.record.id
+    }
+
+    /// The digest of the files so far.
+    pub fn sha256(&self) -> &str {
+        &self.record.sha256
+    }
+
+    /// Opens the next file. Files come in the order of their names.
+    pub fn add_file(self, name: String) -> io::Result<DraftFile> {
+        let file = File::create_new(self.dir.path().join(self.record.files.len().to_string()))?;
+        let record = FileRecord { name, size_bytes: 0, block_xxh3: Vec::new() };
+        Ok(DraftFile { file, record, digest: Sha256::new(), block: Vec::new(), draft: self })
+    }
+
+    /// Only the data is synced. If a power cut takes the record or the rename, the next start
+    /// finds no copy or a damaged one, and the chunk is fetched again.
+    pub(super) fn move_to(mut self, path: PathBuf) -> io::Result<Copy> {
+        fs::write(self.dir.path().join(RECORD), serde_json::to_vec(&self.record)?)?;
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        fs::rename(self.dir.path(), &path)?;
+        self.dir.disable_cleanup(true);
+        Ok(Copy { path, record: self.record })
+    }
+}
+
+impl DraftFile {
+    pub fn write(mut self, mut bytes: &[u8]) -> io::Result<Self> {
+        while !bytes.is_empty() {
+            let room = BLOCK_BYTES as usize - self.block.len();
+            let (fitting, rest) = bytes.split_at(room.min(bytes.len()));
+            self.block.extend_from_slice(fitting);
+            if fitting.len() == room {
+                self.write_block()?;
+            }
+            bytes = rest;
+        }
+        Ok(self)
+    }
+
+    pub fn finish(mut self) -> io::Result<Draft> {
+        if !self.block.is_empty() {
+            self.write_block()?;
+        }
+        self.file.sync_data()?;
+        let Self { mut draft, record, digest, .. } = self;
+        draft.record.sha256 = hex::encode(digest.finalize());
+        if is_folder(draft.id()) {
+            draft.listing.update(format!("{}  {}\n", draft.record.sha256, record.name));
+            draft.record.sha256 = hex::encode(draft.listing.clone().finalize());
+        }
+        draft.record.files.push(record);
+        Ok(draft)
+    }
+
+    fn write_block(&mut self) -> io::Result<()> {
+        self.file.write_all(&self.block)?;
+        self.digest.update(&self.block);
+        self.record.block_xxh3.push(xxh3_64(&self.block));
+        self.record.size_bytes += self.block.len() as u64;
+        self.block.clear();
+        Ok(())
+    }
+}
