@@ -29,6 +29,8 @@ mod input;
 #[cfg(feature = "cli")]
 mod planner;
 #[cfg(feature = "cli")]
+mod reads;
+#[cfg(feature = "cli")]
 mod server;
 #[cfg(feature = "cli")]
 mod settings;

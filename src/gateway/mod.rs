@@ -1,1 +1,123 @@
-//! The bundled HTTP router.
+//! The bundled router: serves any chunk over HTTP, from whichever worker has it.
+
+mod search;
+mod suspects;
+#[cfg(test)]
+mod tests;
+mod transfer;
+mod upstream;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use http::{StatusCode, header::RETRY_AFTER};
+use prometheus_client::{metrics::counter::Counter, registry::Registry};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tower::Layer;
+use tracing::{info, warn};
+
+pub use self::upstream::Workers;
+use self::{search::Search, suspects::Suspects, transfer::Transfer};
+use crate::{
+    client::Router,
+    net::{auth::AuthLayer, listener::Listener, probes},
+    reads::{self, Read, ReadMetrics, Sampled},
+    source::Source,
+};
+
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub struct Options {
+    pub workers: Workers,
+    /// The last resort for a chunk of the catalog.
+    pub source: Option<Source>,
+    /// How long a worker may stay silent before the next one is asked.
+    pub worker_timeout: Duration,
+    /// How long a read starts over, once every place has been tried.
+    pub retry_for: Duration,
+}
+
+struct Gateway {
+    router: Router,
+    options: Options,
+    suspects: Suspects,
+    retries: Counter,
+    source_reads: Counter,
+}
+
+/// Why a read has no bytes.
+#[derive(Debug, thiserror::Error)]
+enum Unserved {
+    #[error("the chunk is not in the catalog")]
+    NotInCatalog,
+    #[error("the folder has no such file")]
+    NoSuchFile,
+    #[error("no route table has come from the scheduler yet")]
+    NotReady,
+    #[error("nothing could serve the chunk: {0}")]
+    Unavailable(String),
+}
+
+/// Serves until `stop`, then lets the open reads finish.
+pub async fn run(
+    router: Router,
+    options: Options,
+    (listener, auth): (Listener, AuthLayer),
+    stop: CancellationToken,
+) {
+    info!(url = listener.url(), "serving");
+    listener.serve(auth.layer(app(router.clone(), options)), stop).await;
+    if router.is_connected() && !matches!(timeout(FLUSH_TIMEOUT, router.flush()).await, Ok(Ok(()))) {
+        warn!("the last accesses could not be reported");
+    }
+}
+
+fn app(router: Router, options: Options) -> axum::Router {
+    let mut registry = probes::registry();
+    let own = registry.sub_registry_with_prefix("gateway");
+    let metrics = Arc::new(ReadMetrics::new(own));
+    let gateway = Arc::new(Gateway::new(router.clone(), options, own));
+    let read = move |read: Read| async move {
+        metrics.observe(async { gateway.answer(read).await.into_response() }).await
+    };
+    let ready = move || router.is_ready().then_some(()).ok_or("it has no route table yet");
+    axum::Router::new().route(reads::ROUTE, get(read)).merge(probes::routes(registry, ready))
+}
+
+impl Gateway {
+    fn new(router: Router, options: Options, registry: &mut Registry) -> Self {
+        let (retries, source_reads) = (Counter::default(), Counter::default());
+        registry.register("retries", "Attempts that failed and were passed on", retries.clone());
+        registry.register("source_reads", "Reads that went to the source", source_reads.clone());
+        let sampled = router.clone();
+        let connected = Sampled::new(move || sampled.is_connected().into());
+        registry.register("connected", "1 while its route table is being kept current", connected);
+        Self { router, options, suspects: Suspects::default(), retries, source_reads }
+    }
+
+    async fn answer(self: Arc<Self>, read: Read) -> Result<Response, Unserved> {
+        if !self.router.is_ready() {
+            let waited = timeout(self.options.retry_for, self.router.ready()).await;
+            waited.map_err(|_| Unserved::NotReady)?;
+        }
+        let transfer = Transfer::open(Search::start(self, &read.path)?, &read).await?;
+        Ok(read.respond(transfer.about().clone(), Body::from_stream(transfer.into_stream())))
+    }
+}
+
+impl IntoResponse for Unserved {
+    fn into_response(self) -> Response {
+        let text = format!("{self}\n");
+        match self {
+            Self::NotInCatalog | Self::NoSuchFile => (StatusCode::NOT_FOUND, text).into_response(),
+            Self::NotReady | Self::Unavailable(_) => {
+                (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], text).into_response()
+            }
+        }
+    }
+}

@@ -104,7 +104,8 @@ impl Routes {
         self.holders(chunk, Role::Held, Presence::Serving)
     }
 
-    fn order_fallbacks(&self, chunk: ChunkIx, max: usize, answer: &mut Answer) {
+    /// Adds up to `max` fallbacks to an `answer` that has all of the chunk's replicas.
+    pub fn order_fallbacks(&self, chunk: ChunkIx, max: usize, answer: &mut Answer) {
         let Answer { replicas, fallbacks, ranking } = answer;
         if replicas.len() < self.table.copies(chunk).len() {
             if replicas.is_empty() {

@@ -3,9 +3,7 @@
 use std::path::{Component, Path};
 
 use super::Error;
-
-/// The longest chunk ID that the catalog takes.
-const MAX_BYTES: usize = 1024;
+use crate::table::MAX_ID_BYTES;
 
 /// A relative path of plain names, separated by single slashes.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +16,7 @@ impl Key {
             let mut parts = Path::new(name).components();
             matches!((parts.next(), parts.next()), (Some(Component::Normal(_)), None))
         };
-        if text.len() <= MAX_BYTES && !text.contains(char::is_control) && text.split('/').all(plain)
+        if text.len() <= MAX_ID_BYTES && !text.contains(char::is_control) && text.split('/').all(plain)
         {
             Ok(Self(text.to_owned()))
         } else {
@@ -56,5 +54,5 @@ pub fn is_folder(id: &str) -> bool {
 /// The IDs of the folder chunks that could hold the file at `path`, innermost first.
 pub fn enclosing_folders(path: &str) -> impl Iterator<Item = &str> {
     let folders = path.rmatch_indices('/').map(|(slash, _)| &path[..=slash]);
-    folders.filter(|folder| folder.len() < path.len() && folder.len() <= MAX_BYTES)
+    folders.filter(|folder| folder.len() < path.len() && folder.len() <= MAX_ID_BYTES)
 }

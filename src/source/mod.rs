@@ -50,6 +50,13 @@ pub struct Entry {
     pub size_bytes: u64,
 }
 
+impl Entry {
+    /// Its name inside the chunk `id`, which is empty if it is that chunk.
+    pub fn name_in(&self, id: &str) -> &str {
+        self.key.as_str().strip_prefix(id).unwrap_or_default()
+    }
+}
+
 /// A file's bytes, on their way.
 pub struct Download {
     /// The size of the whole file, whatever part of it was asked for.

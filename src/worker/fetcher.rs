@@ -96,7 +96,7 @@ impl Fetcher {
         let mut download = self.unless_stalled(self.source.read(&entry.key, None)).await?;
         check_size(entry.size_bytes, download.size_bytes)?;
 
-        let name = entry.key.as_str().strip_prefix(draft.id()).unwrap_or_default().to_owned();
+        let name = entry.name_in(draft.id()).to_owned();
         let mut file = blocking(move || draft.add_file(name)).await?;
         let mut received = 0;
         while let Some(piece) = self.unless_stalled(download.body.try_next()).await? {

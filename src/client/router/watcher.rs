@@ -23,6 +23,7 @@ pub(super) async fn follow_routes(shared: Arc<Shared>) {
     loop {
         let opened = Instant::now();
         let Err(status) = follow_stream(&shared, &mut mirror).await;
+        shared.connection.fail_over();
         let was_following = shared.following.send_replace(false);
         if was_following || status.message() != last_reason {
             warn!("no routes from the scheduler, will keep trying: {}", status.message());

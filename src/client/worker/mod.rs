@@ -154,6 +154,12 @@ impl Worker {
         }
     }
 
+    /// Whether it has ever been connected. Routers may rely on it from then on, even while the
+    /// scheduler is down, so this is the one to answer a readiness probe with.
+    pub fn is_ready(&self) -> bool {
+        matches!(*self.state.borrow(), State::Connected | State::Reconnecting)
+    }
+
     /// Whether a stream is open and the inventory has been sent on it.
     pub fn is_connected(&self) -> bool {
         *self.state.borrow() == State::Connected

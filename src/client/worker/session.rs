@@ -73,6 +73,7 @@ impl<S: ChunkStore> Session<S> {
                 _ => warn!("lost the scheduler, reconnecting: {reason}"),
             }
             drop(stream);
+            self.connection.fail_over();
             self.state.send_replace(State::Reconnecting);
             self.jobs.cancel_all().await;
             backoff.held_for(opened.elapsed());
@@ -94,7 +95,10 @@ impl<S: ChunkStore> Session<S> {
             let status = match timeout(WELCOME_TIMEOUT, self.subscribe()).await {
                 Ok(Ok(stream)) => return Ok(stream),
                 Ok(Err(status)) => status,
-                Err(_) => Status::deadline_exceeded("it did not answer Hello"),
+                Err(_) => {
+ self.connection.fail_over();
+ Status::deadline_exceeded("it did not answer Hello")
+}
             };
             let (code, reason) = (status.code(), status.message().to_owned());
             // Later on, a refusal is more likely a credential in mid-rotation than a mistake.

@@ -55,6 +55,10 @@ impl Copy {
         &self.record.id
     }
 
+    pub fn sha256(&self) -> &str {
+        &self.record.sha256
+    }
+
     pub fn size_bytes(&self) -> u64 {
         self.files().map(|(_, size_bytes)| size_bytes).sum()
     }

@@ -1,0 +1,81 @@
+//! The metrics that the worker and the gateway have in common.
+
+use std::fmt;
+
+use axum::{body::Body, response::Response};
+use futures::TryStreamExt;
+use prometheus_client::{
+    encoding::{EncodeMetric, MetricEncoder},
+    metrics::{
+        MetricType,
+        counter::Counter,
+        family::Family,
+        gauge::ConstGauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use tokio::time::Instant;
+
+pub struct ReadMetrics {
+    reads: Family<[(&'static str, u16); 1], Counter>,
+    first_byte: Histogram,
+    served_bytes: Counter,
+}
+
+impl ReadMetrics {
+    pub fn new(registry: &mut Registry) -> Self {
+        let this = Self {
+            reads: Family::default(),
+            first_byte: Histogram::new(exponential_buckets(0.000_25, 4.0, 9)),
+            served_bytes: Counter::default(),
+        };
+        registry.register("reads", "Reads of chunks, by HTTP status", this.reads.clone());
+        let help = "Time from a read to the start of its response";
+        registry.register("first_byte_seconds", help, this.first_byte.clone());
+        registry.register("served_bytes", "Bytes sent to readers", this.served_bytes.clone());
+        this
+    }
+
+    /// Times one read, and counts it and its bytes.
+    pub async fn observe(&self, read: impl Future<Output = Response>) -> Response {
+        let started = Instant::now();
+        let response = read.await;
+        self.first_byte.observe(started.elapsed().as_secs_f64());
+        self.reads.get_or_create(&[("status", response.status().as_u16())]).inc();
+        if !response.status().is_success() {
+            return response;
+        }
+        let served_bytes = self.served_bytes.clone();
+        response.map(|body| {
+            Body::from_stream(body.into_data_stream().inspect_ok(move |piece| {
+                served_bytes.inc_by(piece.len() as u64);
+            }))
+        })
+    }
+}
+
+/// A gauge that is read when it is scraped.
+pub struct Sampled(Box<dyn Fn() -> f64 + Send + Sync>);
+
+impl Sampled {
+    pub fn new(sample: impl Fn() -> f64 + Send + Sync + 'static) -> Self {
+        Self(Box::new(sample))
+    }
+}
+
+impl EncodeMetric for Sampled {
+    fn encode(&self, encoder: MetricEncoder) -> fmt::Result {
+        ConstGauge::new(self.0()).encode(encoder)
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
+    }
+}
+
+impl fmt::Debug for Sampled {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Sampled")
+    }
+}
