@@ -5,8 +5,10 @@
 
 mod bucket;
 mod credentials;
+mod digest;
 mod directory;
 mod key;
+mod selection;
 
 use std::{collections::BTreeMap, fmt, io, ops::Range, path::Path};
 
@@ -19,7 +21,9 @@ use futures::{
 use self::{bucket::Bucket, directory::Directory};
 pub use self::{
     credentials::Credentials,
+    digest::Digester,
     key::{Key, enclosing_folders, is_folder},
+    selection::Selection,
 };
 use crate::proto::Chunk;
 
@@ -96,13 +100,9 @@ impl Source {
         matches!(self, Self::Directory(_))
     }
 
-    /// The chunks under `folder`, in no order. With a `depth`, each folder that many levels below
-    /// the source's root is one chunk. Those come last, and only after a listing without errors.
-    pub fn chunks(
-        &self,
-        folder: Option<&Key>,
-        depth: Option<usize>,
-    ) -> BoxStream<'static, Result<Chunk, Error>> {
+    /// The selected chunks, in no order. Folders come last, and only after a listing without errors.
+    pub fn chunks(&self, selection: &Selection) -> BoxStream<'static, Result<Chunk, Error>> {
+        let (folder, depth) = (selection.folder.as_ref(), selection.depth);
         let chunk = |id, size| Chunk { id, size_bytes: Some(size), ..Chunk::default() };
         let start = (self.list(folder).fuse(), BTreeMap::<String, u64>::new());
         stream::try_unfold(start, move |(mut entries, mut folders)| async move {
@@ -126,6 +126,27 @@ impl Source {
         }
         entries.sort();
         Ok(entries)
+    }
+
+    /// The files that `chunk` consists of, in order.
+    pub async fn parts_of(&self, chunk: &Chunk) -> Result<Vec<Entry>, Error> {
+        if is_folder(&chunk.id) {
+            return self.files_of(&chunk.id).await;
+        }
+        Ok(vec![Entry { key: Key::parse(&chunk.id)?, size_bytes: chunk.size_bytes() }])
+    }
+
+    /// Reads all of `chunk` to find its SHA-256.
+    pub async fn digest(&self, chunk: &Chunk) -> Result<String, Error> {
+        let mut digester = Digester::default();
+        for file in self.parts_of(chunk).await? {
+            let mut body = self.read(&file.key, None).await?.body;
+            while let Some(piece) = body.try_next().await? {
+                digester.update(&piece);
+            }
+            digester.end_file(file.name_in(&chunk.id));
+        }
+        Ok(digester.of_chunk(&chunk.id))
     }
 
     /// Whether the chunk `id` is there now.

@@ -27,7 +27,7 @@ async fn both_kinds() -> (Files, [Source; 2]) {
 
 async fn listed(source: &Source, depth: Option<usize>) -> Vec<String> {
     let describe = |chunk: Chunk| format!("{} {}", chunk.id, chunk.size_bytes());
-    let mut all: Vec<_> = source.chunks(None, depth).map_ok(describe).try_collect().await.unwrap();
+    let mut all: Vec<_> = source.chunks(&Selection::new("", depth).unwrap()).map_ok(describe).try_collect().await.unwrap();
     all.sort();
     all
 }
@@ -63,6 +63,13 @@ async fn files_read_whole_and_in_part() {
 }
 
 #[test]
+fn a_selection_never_splits_a_folder_chunk() {
+    assert!(Selection::new("a/x/", Some(1)).is_err() && Selection::new("", Some(0)).is_err());
+    let selection = Selection::new("a/x", Some(2)).unwrap();
+    assert_eq!(["a/x/", "a/x/1", "a/xy", "a/"].map(|id| selection.covers(id)), [true, true, false, false]);
+}
+
+#[test]
 fn odd_names_are_no_keys() {
     for id in ["", "/", "..", "../x", "a/../../x", "/x", "a//b", "./a", "a/.", "a//", "a\0b"] {
         assert!(matches!(Key::of_chunk(id), Err(Error::Outside(_))), "{id:?}");
@@ -92,7 +99,7 @@ async fn links_count_only_inside_the_source() {
 #[tokio::test]
 async fn a_directory_that_is_gone_is_an_error_and_not_an_empty_listing() {
     let source = Files::new(&FILES).source();
-    assert!(matches!(source.chunks(None, None).next().await, Some(Err(Error::Io { .. }))));
+    assert!(matches!(source.chunks(&Selection::default()).next().await, Some(Err(Error::Io { .. }))));
 }
 
 /// Opening makes no request, so nothing here reaches any address.

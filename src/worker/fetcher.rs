@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     proto::Chunk,
-    source::{self, Entry, Key, Source, is_folder},
+    source::{self, Entry, Source},
 };
 
 /// Why a fetch failed. The scheduler shows the text to operators.
@@ -68,15 +68,12 @@ impl Fetcher {
         for file in files {
             draft = self.download(&file, draft).await?;
         }
-        check_digest(chunk, draft.sha256())?;
+        check_digest(chunk, &draft.sha256())?;
         Ok(self.disk.publish(draft).await?)
     }
 
     async fn files_of(&self, chunk: &Chunk) -> Result<Vec<Entry>, FetchError> {
-        if !is_folder(&chunk.id) {
-            return Ok(vec![Entry { key: Key::parse(&chunk.id)?, size_bytes: chunk.size_bytes() }]);
-        }
-        let files = self.unless_stalled(self.source.files_of(&chunk.id)).await?;
+        let files = self.unless_stalled(self.source.parts_of(chunk)).await?;
         let total = files.iter().map(|file| file.size_bytes).fold(0, u64::saturating_add);
         check_size(chunk.size_bytes(), total)?;
         Ok(files)

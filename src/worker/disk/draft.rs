@@ -6,26 +6,23 @@ use std::{
     path::PathBuf,
 };
 
-use sha2::{Digest, Sha256};
 use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::copy::{BLOCK_BYTES, Copy, FileRecord, RECORD, Record};
-use crate::source::is_folder;
+use crate::source::Digester;
 
 /// The finished files of a copy. Dropping it deletes them.
 pub struct Draft {
     dir: TempDir,
     record: Record,
-    /// A folder's digest is that of the lines that `sha256sum` prints for its files.
-    listing: Sha256,
+    digester: Digester,
 }
 
 /// A draft, and the file of it that is open.
 pub struct DraftFile {
     file: File,
     record: FileRecord,
-    digest: Sha256,
     block: Vec<u8>,
     draft: Draft,
 }
@@ -33,7 +30,7 @@ pub struct DraftFile {
 impl Draft {
     pub(super) fn new(id: String, dir: TempDir) -> Self {
         let record = Record { id, sha256: String::new(), files: Vec::new() };
-        Self { dir, record, listing: Sha256::new() }
+        Self { dir, record, digester: Digester::default() }
     }
 
     pub fn id(&self) -> &str {
@@ -41,20 +38,21 @@ impl Draft {
     }
 
     /// The digest of the files so far.
-    pub fn sha256(&self) -> &str {
-        &self.record.sha256
+    pub fn sha256(&self) -> String {
+        self.digester.of_chunk(self.id())
     }
 
     /// Opens the next file. Files come in the order of their names.
     pub fn add_file(self, name: String) -> io::Result<DraftFile> {
         let file = File::create_new(self.dir.path().join(self.record.files.len().to_string()))?;
         let record = FileRecord { name, size_bytes: 0, block_xxh3: Vec::new() };
-        Ok(DraftFile { file, record, digest: Sha256::new(), block: Vec::new(), draft: self })
+        Ok(DraftFile { file, record, block: Vec::new(), draft: self })
     }
 
     /// Only the data is synced. If a power cut takes the record or the rename, the next start
     /// finds no copy or a damaged one, and the chunk is fetched again.
     pub(super) fn move_to(mut self, path: PathBuf) -> io::Result<Copy> {
+        self.record.sha256 = self.sha256();
         fs::write(self.dir.path().join(RECORD), serde_json::to_vec(&self.record)?)?;
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
         fs::rename(self.dir.path(), &path)?;
@@ -82,19 +80,15 @@ impl DraftFile {
             self.write_block()?;
         }
         self.file.sync_data()?;
-        let Self { mut draft, record, digest, .. } = self;
-        draft.record.sha256 = hex::encode(digest.finalize());
-        if is_folder(draft.id()) {
-            draft.listing.update(format!("{}  {}\n", draft.record.sha256, record.name));
-            draft.record.sha256 = hex::encode(draft.listing.clone().finalize());
-        }
+        let Self { mut draft, record, .. } = self;
+        draft.digester.end_file(&record.name);
         draft.record.files.push(record);
         Ok(draft)
     }
 
     fn write_block(&mut self) -> io::Result<()> {
         self.file.write_all(&self.block)?;
-        self.digest.update(&self.block);
+        self.draft.digester.update(&self.block);
         self.record.block_xxh3.push(xxh3_64(&self.block));
         self.record.size_bytes += self.block.len() as u64;
         self.block.clear();

@@ -1,0 +1,193 @@
+//! `chunkherd chunks import`
+
+use std::{
+    io::{self, Write},
+    path::Path,
+    time::Duration,
+};
+
+use anyhow::{Context, ensure};
+use futures::{
+    StreamExt, TryStreamExt,
+    stream::{self, LocalBoxStream},
+};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+use tonic::Code;
+
+use super::{Catalog, manifest};
+use crate::{
+    cli::shared::{output, source::SourceArgs},
+    client::paging::Room,
+    human, input,
+    proto::Chunk,
+    source::{Selection, Source},
+};
+
+const EXAMPLES: &str = "\
+A chunk's ID is its path under SOURCE, so give the workers the same --source.
+Importing again adds only what is new.
+
+Examples:
+  chunkherd chunks import ./data
+  chunkherd chunks import s3://bucket/tables --prefix orders/ --depth 2
+  chunkherd chunks import manifest.csv
+  chunkherd chunks export --scheduler old:7070 | chunkherd chunks import -";
+
+const DIGESTS_AT_ONCE: usize = 8;
+/// With this many the source is probably the wrong one.
+const MAX_CONFLICTS: u64 = 100;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// A directory; an s3://, gs:// or az:// URL; or a CSV, TSV or JSON Lines manifest (- for stdin)
+    source: String,
+    /// Only this folder of the source. IDs still start at the source's root
+    #[arg(long, value_name = "FOLDER")]
+    prefix: Option<String>,
+    /// Make each folder this many levels down one chunk, whose ID ends in /
+    #[arg(long, value_name = "N")]
+    depth: Option<usize>,
+    /// Read every chunk and record its SHA-256, which workers then check
+    #[arg(long)]
+    sha256: bool,
+    /// Read and count, and change nothing. Needs no scheduler
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    credentials: SourceArgs,
+    #[command(flatten)]
+    manifest: input::Options,
+}
+
+#[derive(Default, Serialize)]
+struct Tally {
+    chunks: u64,
+    size_bytes: u64,
+    added: u64,
+    /// Those that the catalog has with another size or digest.
+    conflicts: u64,
+}
+
+pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()> {
+    let chunks = args.chunks()?;
+    let mut import = Import::new((!args.dry_run).then_some(catalog))?;
+    let outcome = import.take_all(chunks).await;
+    let Import { tally, progress, .. } = import;
+    progress.finish_and_clear();
+    if tally.added > 0 && outcome.is_err() {
+        let added = human::counted(tally.added, "chunk");
+        return outcome.context(format!("stopped after adding {added}; it is safe to run again"));
+    }
+    outcome?;
+
+    if json { output::json(&tally) } else { output::line(tally.summary(args.dry_run)) }?;
+    ensure!(
+        tally.conflicts == 0,
+        "{} left as the catalog has it. Chunks are immutable: remove one to replace it",
+        human::counted(tally.conflicts, "changed chunk")
+    );
+    Ok(())
+}
+
+impl Args {
+    fn chunks(&self) -> anyhow::Result<LocalBoxStream<'static, anyhow::Result<Chunk>>> {
+        let path = Path::new(&self.source);
+        if !Source::is_url(&self.source) && !path.is_dir() {
+            ensure!(self.source == "-" || path.exists(), "{}: no such file or directory", self.source);
+            ensure!(
+                self.prefix.is_none() && self.depth.is_none() && !self.sha256,
+                "--prefix, --depth and --sha256 are for a directory or a bucket, not a manifest"
+            );
+            return Ok(stream::iter(manifest::check(path, &self.manifest)?).err_into().boxed_local());
+        }
+        let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?;
+        let source = self.credentials.open(&self.source)?;
+        let listed = source.chunks(&selection).err_into();
+        if !self.sha256 {
+            return Ok(listed.boxed_local());
+        }
+        let digested = listed.map_ok(move |chunk| with_digest(source.clone(), chunk));
+        Ok(digested.try_buffer_unordered(DIGESTS_AT_ONCE).boxed_local())
+    }
+}
+
+/// In a task of its own, so that hashing uses every core.
+async fn with_digest(source: Source, chunk: Chunk) -> anyhow::Result<Chunk> {
+    tokio::spawn(async move { Ok(Chunk { sha256: source.digest(&chunk).await?, ..chunk }) }).await?
+}
+
+struct Import {
+    /// `None` in a dry run.
+    catalog: Option<Catalog>,
+    tally: Tally,
+    progress: ProgressBar,
+}
+
+impl Import {
+    fn new(catalog: Option<Catalog>) -> anyhow::Result<Self> {
+        let style = ProgressStyle::with_template("{spinner} {human_pos} chunks in {elapsed}")?;
+        let progress = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
+        progress.enable_steady_tick(Duration::from_millis(100));
+        Ok(Self { catalog, tally: Tally::default(), progress })
+    }
+
+    async fn take_all(
+        &mut self,
+        mut chunks: LocalBoxStream<'_, anyhow::Result<Chunk>>,
+    ) -> anyhow::Result<()> {
+        // A wrong address or token should show before a long listing, not after it.
+        self.send(&[]).await?;
+        let (mut batch, mut room) = (Vec::new(), Room::new());
+        while let Some(chunk) = chunks.try_next().await? {
+            self.tally.chunks += 1;
+            self.tally.size_bytes = self.tally.size_bytes.saturating_add(chunk.size_bytes());
+            self.progress.inc(1);
+            let has_room = room.fill(chunk.id.len() + chunk.sha256.len());
+            batch.push(chunk);
+            if !has_room {
+                self.send(&std::mem::take(&mut batch)).await?;
+                room = Room::new();
+            }
+        }
+        self.send(&batch).await
+    }
+
+    /// One conflict fails a whole request, so a batch that has some is halved until they are alone.
+    async fn send(&mut self, batch: &[Chunk]) -> anyhow::Result<()> {
+        let Some(catalog) = &mut self.catalog else { return Ok(()) };
+        let mut parts = vec![batch];
+        while let Some(part) = parts.pop() {
+            match (catalog.add(part).await, part) {
+                (Ok(added), _) => self.tally.added += added,
+                (Err(status), [chunk]) if status.code() == Code::AlreadyExists => {
+                    self.tally.conflicts += 1;
+                    let line = format!("{:?} is in the catalog with another size or digest", chunk.id);
+                    self.progress.suspend(|| writeln!(io::stderr(), "{}", output::safe(&line)))?;
+                    ensure!(
+                        self.tally.conflicts < MAX_CONFLICTS,
+                        "{MAX_CONFLICTS} chunks differ from the catalog's: is this the right source?"
+                    );
+                }
+                (Err(status), [_, _, ..]) if status.code() == Code::AlreadyExists => {
+                    let (first, second) = part.split_at(part.len() / 2);
+                    parts.extend([second, first]);
+                }
+                (Err(status), _) => return Err(status.into()),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Tally {
+    fn summary(&self, dry_run: bool) -> String {
+        let (chunks, size) = (human::counted(self.chunks, "chunk"), human::bytes(self.size_bytes));
+        if dry_run {
+            return format!("Found {chunks} ({size}). Nothing was imported.");
+        }
+        let known = human::count(self.chunks.saturating_sub(self.added + self.conflicts));
+        format!("Found {chunks} ({size}): {} added, {known} already there.", human::count(self.added))
+    }
+}

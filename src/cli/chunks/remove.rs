@@ -1,0 +1,65 @@
+//! `chunkherd chunks remove`
+
+use std::collections::BTreeSet;
+
+use anyhow::ensure;
+use clap::builder::NonEmptyStringValueParser;
+use serde_json::json;
+
+use super::Catalog;
+use crate::{
+    cli::shared::{exit::Exit, output},
+    human,
+    proto::Chunk,
+};
+
+const EXAMPLES: &str = "\
+The source is not touched. Without --yes, --prefix and --all only say what they would remove.
+
+Examples:
+  chunkherd chunks remove logs/part-0001.parquet logs/part-0002.parquet
+  chunkherd chunks remove --prefix logs/2019/ --yes";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+#[command(group = clap::ArgGroup::new("which").required(true))]
+pub struct Args {
+    /// The chunks to remove
+    #[arg(value_name = "ID", group = "which")]
+    ids: Vec<String>,
+    /// Every chunk whose ID starts with this
+    #[arg(long, group = "which", value_parser = NonEmptyStringValueParser::new())]
+    prefix: Option<String>,
+    /// Every chunk
+    #[arg(long, group = "which")]
+    all: bool,
+    /// Go ahead with --prefix or --all
+    #[arg(long, short)]
+    yes: bool,
+}
+
+pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result<()> {
+    let by_id = !args.ids.is_empty();
+    let mut ids = BTreeSet::from_iter(args.ids);
+    if !by_id {
+        let collect = |ids: &mut BTreeSet<_>, chunk: Chunk| {
+            ids.insert(chunk.id);
+            Ok(())
+        };
+        ids = catalog.fold(&args.prefix.unwrap_or_default(), || Ok(BTreeSet::new()), collect).await?;
+        let matching = human::counted(ids.len() as u64, "chunk");
+        ensure!(args.yes || ids.is_empty(), "this would remove {matching}; add --yes to go ahead");
+    }
+    let named = ids.len() as u64;
+    let removed = catalog.remove(ids).await?;
+    if json {
+        output::json(&json!({ "removed": removed }))?;
+    } else {
+        output::line(format!("Removed {}.", human::counted(removed, "chunk")))?;
+    }
+    if by_id && removed < named {
+        let missing = human::counted(named - removed, "chunk");
+        return Err(Exit::NotFound(format!("not in the catalog: {missing} of those named")).into());
+    }
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! `chunkherd locate`: where a router would go for a chunk.
+
+use super::shared::{connect::ConnectArgs, exit::Exit, output, patience::Patience};
+use crate::proto::{Endpoint, LocateRequest, router_service_client::RouterServiceClient};
+
+const EXAMPLES: &str = "\
+It counts no access. It exits with 3 if the chunk has no replica, and 4 if it is not in the catalog.
+
+Examples:
+  chunkherd locate logs/part-0001.parquet
+  chunkherd locate logs/part-0001.parquet --fallbacks 0 --json";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The chunk's ID
+    id: String,
+    /// How many fallbacks to show
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    fallbacks: u32,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: ConnectArgs,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut router = RouterServiceClient::new(args.connect.connection()?);
+    let request = LocateRequest {
+        chunk_id: args.id,
+        max_replicas: None,
+        max_fallbacks: Some(args.fallbacks),
+        peek: true,
+    };
+    let found = Patience::new().call(async || router.locate(request.clone()).await).await?;
+
+    if args.json {
+        output::message(&found)?;
+    } else if !(found.replicas.is_empty() && found.fallbacks.is_empty()) {
+        let replicas = found.replicas.iter().map(|worker| row("replica", worker));
+        let fallbacks = found.fallbacks.iter().map(|worker| row("fallback", worker));
+        output::table(["ROLE", "WORKER", "ADDRESS", "ZONE"], replicas.chain(fallbacks))?;
+    }
+    if found.replicas.is_empty() {
+        return Err(Exit::Attention("no connected worker holds this chunk".into()).into());
+    }
+    Ok(())
+}
+
+fn row(role: &str, worker: &Endpoint) -> [String; 4] {
+    let zone = if worker.zone.is_empty() { "-" } else { &worker.zone };
+    [role, &worker.worker_id, &worker.address, zone].map(String::from)
+}

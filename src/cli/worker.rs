@@ -1,0 +1,154 @@
+//! `chunkherd worker`: holds the chunks that the scheduler assigns, and serves them.
+
+use std::{
+    net::SocketAddr,
+    num::{NonZeroU32, NonZeroU64, NonZeroUsize},
+    path::PathBuf,
+    time::Duration,
+};
+
+use anyhow::ensure;
+
+use super::shared::{
+    connect::ConnectArgs, listen::ListenArgs, signal::stop_token, source::SourceArgs, values,
+};
+use crate::{
+    client::{Worker, WorkerBuilder},
+    net::listener::{self, Listener},
+    table::check_id,
+    worker::{self, Options},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  chunkherd worker --id w1 --source ./data --dir ./w1 --listen 127.0.0.1:7101
+  chunkherd worker --id w2 --source s3://bucket/prefix --dir /var/lib/chunkherd \\
+      --listen 0.0.0.0:7090 --advertise w2.internal:7090 --tokens-file tokens \\
+      --scheduler s1:7070,s2:7070 --zone a --label tier=ssd --capacity 2TB";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// This worker's name. Keep it across restarts: placement is a function of it
+    #[arg(long, env = "CHUNKHERD_WORKER_ID", value_parser = worker_id)]
+    id: String,
+    /// Where chunks come from: a directory, or an s3://, gs:// or az:// URL
+    #[arg(long, env = "CHUNKHERD_SOURCE")]
+    source: String,
+    #[command(flatten)]
+    credentials: SourceArgs,
+    /// Where its copies live
+    #[arg(long)]
+    dir: PathBuf,
+    /// Where it serves chunks, /metrics, /healthz and /readyz
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7090")]
+    #[arg(value_parser = listener::resolve)]
+    listen: SocketAddr,
+    /// The HOST:PORT at which routers reach it [default: the --listen address]
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    advertise: Option<String>,
+    /// Room for chunks, such as 500GB [default: 90% of what its disk has room for]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    capacity: Option<u64>,
+    /// Its share of chunks and queries, relative to other workers
+    #[arg(long, default_value_t = 1.0, value_parser = weight)]
+    weight: f64,
+    /// Its failure domain. Copies of one chunk go to different zones
+    #[arg(long, env = "CHUNKHERD_ZONE")]
+    zone: Option<String>,
+    /// A label that datasets can select it by. May be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = label)]
+    label: Vec<(String, String)>,
+    /// Downloads at once
+    #[arg(long, value_name = "N", default_value = "8")]
+    concurrent_fetches: NonZeroUsize,
+    /// Bytes per second for all downloads together, such as 100MB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = bandwidth)]
+    bandwidth: Option<NonZeroU64>,
+    /// A download fails after this long without a byte
+    #[arg(long, value_name = "DURATION", default_value = "30s")]
+    #[arg(value_parser = values::positive_duration)]
+    stall_timeout: Duration,
+    /// Each copy is read through and checked this often
+    #[arg(long, value_name = "DURATION", default_value = "7d")]
+    #[arg(value_parser = values::positive_duration)]
+    scrub_interval: Duration,
+    /// With this many reads in progress it reports itself saturated
+    #[arg(long, value_name = "N", default_value = "64")]
+    saturating_reads: NonZeroU32,
+    /// A stop is for good: have each copy replaced first
+    #[arg(long)]
+    retire_on_stop: bool,
+    /// After SIGTERM, how long it keeps serving if the scheduler doesn't release it
+    #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = values::duration)]
+    leave_timeout: Duration,
+    #[command(flatten)]
+    connect: ConnectArgs,
+    #[command(flatten)]
+    port: ListenArgs,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let stop = stop_token()?;
+    let connection = args.connect.connection()?;
+    let source = args.credentials.open(&args.source)?;
+    let (listener, auth) = args.port.bind(args.listen)?;
+    let identity = args.identity(&listener)?;
+    let options = Options {
+        source,
+        dir: args.dir,
+        capacity_bytes: args.capacity,
+        bytes_per_second: args.bandwidth,
+        stall_timeout: args.stall_timeout,
+        scrub_interval: args.scrub_interval,
+        saturating_reads: args.saturating_reads,
+        retire: args.retire_on_stop,
+        leave_timeout: args.leave_timeout,
+    };
+    Ok(worker::run(identity, options, connection, (listener, auth), stop).await?)
+}
+
+impl Args {
+    fn identity(&self, listener: &Listener) -> anyhow::Result<WorkerBuilder> {
+        ensure!(
+            self.advertise.is_some() || !self.listen.ip().is_unspecified(),
+            "routers cannot connect to {}: say where they reach this worker with --advertise \
+             HOST:PORT",
+            self.listen
+        );
+        let mut address = self.advertise.clone().unwrap_or_else(|| listener.address().to_string());
+        if listener.url().starts_with("https://") && !address.contains("://") {
+            address.insert_str(0, "https://");
+        }
+        let worker = Worker::builder(&self.id, address)
+            .weight(self.weight)
+            .zone(self.zone.as_deref().unwrap_or_default())
+            .concurrent_fetches(self.concurrent_fetches);
+        Ok(self.label.iter().fold(worker, |worker, (name, value)| worker.label(name, value)))
+    }
+}
+
+fn worker_id(text: &str) -> Result<String, String> {
+    check_id("it", text).map(|()| text.to_owned()).map_err(|bad| bad.to_string())
+}
+
+fn address(text: &str) -> Result<String, &'static str> {
+    let url = url::Url::parse(&crate::reads::url(text, "")).ok();
+    let has_port = text.contains("://") || text.contains(':');
+    let usable = url.is_some_and(|url| matches!(url.scheme(), "http" | "https"));
+    (usable && has_port).then(|| text.to_owned()).ok_or("expected HOST:PORT or https://HOST:PORT")
+}
+
+fn weight(text: &str) -> Result<f64, &'static str> {
+    let weight = text.parse().ok().filter(|weight: &f64| weight.is_finite() && *weight > 0.0);
+    weight.ok_or("expected a number above zero")
+}
+
+fn label(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+fn bandwidth(text: &str) -> Result<NonZeroU64, &'static str> {
+    NonZeroU64::new(values::size(text.trim_end_matches("/s"))?).ok_or("must be more than zero")
+}

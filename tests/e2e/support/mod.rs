@@ -1,0 +1,47 @@
+//! Real `chunkherd` processes on loopback, each stopped when its owner is dropped.
+
+mod cluster;
+mod port;
+mod process;
+
+use std::time::Duration;
+
+use rand::{Rng, SeedableRng, rngs::StdRng};
+use tokio::time::{Instant, sleep};
+
+pub use self::{
+    cluster::Cluster,
+    port::Port,
+    process::{Finished, Node, chunkherd, run},
+};
+
+/// Generous, because the machine may be busy. A test that passes never waits it out.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `holds`, and fails the test with `what` if it never does.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds().await {
+        assert!(Instant::now() < deadline, "not within {PATIENCE:?}: {what}");
+        sleep(Duration::from_millis(25)).await;
+    }
+}
+
+/// An HTTP client that ignores the environment's proxies.
+pub fn http() -> reqwest::Client {
+    http_builder().build().unwrap()
+}
+
+/// It trusts no authority until it is given one.
+pub fn http_builder() -> reqwest::ClientBuilder {
+    // Fails only if a provider is installed already.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE)
+}
+
+/// The same bytes for the same seed.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    StdRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
