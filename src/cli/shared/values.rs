@@ -1,0 +1,17 @@
+//! Parsers for the values of flags.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+pub use crate::settings::value::duration::parse as duration;
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|time| !time.is_zero()).ok_or("must be more than zero".into())
+}
+
+/// In bytes.
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().parse::<ByteSize>();
+    size.map(|size| size.as_u64()).map_err(|_| "expected a size such as 500MB or 1.5TiB")
+}
