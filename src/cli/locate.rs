@@ -33,7 +33,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         max_fallbacks: Some(args.fallbacks),
         peek: true,
     };
-    let found = Patience::new().call(async || router.locate(request.clone()).await).await?;
+    let found = Patience::default().call(async || router.locate(request.clone()).await).await?;
 
     if args.json {
         output::message(&found)?;

@@ -1,8 +1,12 @@
 //! The command line: one file per command, and in `shared` what several of them use.
 
+mod chunks;
 mod completions;
 mod config;
+mod gateway;
+mod locate;
 mod shared;
+mod worker;
 
 use std::process::ExitCode;
 
@@ -33,6 +37,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a worker: hold the chunks that the scheduler assigns, and serve them over HTTP
+    Worker(Box<worker::Args>),
+    /// Run a gateway: serve every chunk over HTTP, from whichever worker has it
+    Gateway(gateway::Args),
+    /// Import, list, remove or export chunks
+    Chunks(chunks::Args),
+    /// Show the workers that a router would go to for a chunk
+    Locate(locate::Args),
     /// Check or show the scheduler's settings
     Config(config::Args),
     /// Print a completion script for a shell
@@ -42,6 +54,10 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Worker(args) => worker::run(*args).await,
+            Self::Gateway(args) => gateway::run(args).await,
+            Self::Chunks(args) => chunks::run(args).await,
+            Self::Locate(args) => locate::run(args).await,
             Self::Config(args) => config::run(args),
             Self::Completions(args) => completions::run(args),
         }

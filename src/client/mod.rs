@@ -1,5 +1,31 @@
 //! What a worker or a router embeds.
+//!
+//! Both start from a [`Connection`] to one scheduler or several.
+//!
+//! - A [`Worker`] keeps your [`ChunkStore`] in step with the scheduler's plan.
+//! - A [`Router`] says which workers have a chunk, from a table in its own memory.
+//!
+//! ```no_run
+//! use chunkherd::client::{Connection, Router};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let router = Router::start(Connection::new("127.0.0.1:7070")?);
+//! router.ready().await;
+//! let location = router.locate("logs/part-0001.parquet")?;
+//! for worker in location.replicas().chain(location.fallbacks(3)) {
+//!     println!("try {}", worker.address);
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! The crate's `examples/` folder has a whole worker and a whole router.
 
+mod backoff;
 mod connection;
+pub(crate) mod paging;
+mod router;
+mod worker;
 
 pub use connection::{Connection, ConnectionBuilder, ConnectionError};
+pub use router::{LocateError, Location, Router};
+pub use worker::{ChunkStore, StoreError, Worker, WorkerBuilder, WorkerError};

@@ -72,13 +72,16 @@ pub mod duration {
     const LONGEST: Duration = Duration::from_hours(100 * 366 * 24);
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
-        let text = String::deserialize(from)?;
+        parse(&String::deserialize(from)?).map_err(Error::custom)
+    }
+
+    pub fn parse(text: &str) -> Result<Duration, String> {
         match humantime::parse_duration(text.trim()) {
             Ok(duration) if duration <= LONGEST => Ok(duration),
-            Ok(_) => Err(Error::custom(format!("{text:?} is more than 100 years"))),
-            Err(_) => Err(Error::custom(format!(
+            Ok(_) => Err(format!("{text:?} is more than 100 years")),
+            Err(_) => Err(format!(
                 "{text:?} is not a duration with a unit, such as \"500ms\", \"30s\" or \"5m\""
-            ))),
+            )),
         }
     }
 }

@@ -10,7 +10,7 @@ mod directory;
 mod key;
 mod selection;
 
-use std::{collections::BTreeMap, fmt, io, ops::Range, path::Path};
+use std::{fmt, io, ops::Range, path::Path};
 
 use bytes::Bytes;
 use futures::{
@@ -18,7 +18,7 @@ use futures::{
     stream::{self, BoxStream},
 };
 
-use self::{bucket::Bucket, directory::Directory};
+use self::{bucket::Bucket, directory::Directory, selection::Grouping};
 pub use self::{
     credentials::Credentials,
     digest::Digester,
@@ -102,18 +102,14 @@ impl Source {
 
     /// The selected chunks, in no order. Folders come last, and only after a listing without errors.
     pub fn chunks(&self, selection: &Selection) -> BoxStream<'static, Result<Chunk, Error>> {
-        let (folder, depth) = (selection.folder.as_ref(), selection.depth);
-        let chunk = |id, size| Chunk { id, size_bytes: Some(size), ..Chunk::default() };
-        let start = (self.list(folder).fuse(), BTreeMap::<String, u64>::new());
-        stream::try_unfold(start, move |(mut entries, mut folders)| async move {
-            while let Some(Entry { key, size_bytes }) = entries.try_next().await? {
-                let Some(folder) = depth.and_then(|depth| key.folder_at(depth)) else {
-                    return Ok(Some((chunk(key.into(), size_bytes), (entries, folders))));
-                };
-                let total = folders.entry(folder.to_owned()).or_default();
-                *total = total.saturating_add(size_bytes);
+        let start = (self.list(selection.folder.as_ref()).fuse(), Grouping::new(selection.clone()));
+        stream::try_unfold(start, |(mut entries, mut grouping)| async move {
+            while let Some(entry) = entries.try_next().await? {
+                if let Some(file) = grouping.add(entry) {
+                    return Ok(Some((file, (entries, grouping))));
+                }
             }
-            Ok(folders.pop_first().map(|(id, size)| (chunk(id, size), (entries, folders))))
+            Ok(grouping.take_folder().map(|folder| (folder, (entries, grouping))))
         })
         .boxed()
     }

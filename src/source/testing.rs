@@ -1,10 +1,15 @@
-//! A throwaway source for tests.
+//! Throwaway sources for tests.
 
-use std::fs;
+use std::{fs, sync::Arc};
 
 use tempfile::TempDir;
 
-use super::{Credentials, Source};
+use super::{Bucket, Credentials, Source};
+
+/// The objects of `store` under `prefix`.
+pub fn bucket(store: Arc<dyn object_store::ObjectStore>, prefix: &str) -> Source {
+    Source::Bucket(Bucket::over(store, prefix))
+}
 
 pub struct Files {
     pub dir: TempDir,

@@ -21,7 +21,7 @@ async fn both_kinds() -> (Files, [Source; 2]) {
         store.put(&path, content.into()).await.unwrap();
     }
     let files = Files::new(&FILES);
-    let sources = [files.source(), Source::Bucket(Bucket::over(store, "data"))];
+    let sources = [files.source(), testing::bucket(store, "data")];
     (files, sources)
 }
 
@@ -46,6 +46,14 @@ async fn depth_makes_folders_into_chunks() {
         assert_eq!(listed(source, Some(1)).await, ["a/ 10", "top 10"]);
         assert_eq!(listed(source, Some(2)).await, ["a/empty 0", "a/x/ 7", "a/y/ 3", "top 10"]);
     }
+}
+
+#[tokio::test]
+async fn a_folder_without_its_marker_is_left_out() {
+    let selection = Selection::new("a", Some(2)).unwrap().marked_by(Some("1")).unwrap();
+    let files = Files::new(&FILES);
+    let ids = files.source().chunks(&selection).map_ok(|chunk| chunk.id);
+    assert_eq!(ids.try_collect::<Vec<_>>().await.unwrap(), ["a/empty", "a/x/"]);
 }
 
 #[tokio::test]

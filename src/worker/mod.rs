@@ -52,6 +52,23 @@ pub struct Options {
     pub leave_timeout: Duration,
 }
 
+impl Options {
+    /// No limits, and the defaults that the flags show.
+    pub fn new(source: Source, dir: PathBuf) -> Self {
+        Self {
+            source,
+            dir,
+            capacity_bytes: None,
+            bytes_per_second: None,
+            stall_timeout: Duration::from_secs(30),
+            scrub_interval: Duration::from_hours(7 * 24),
+            saturating_reads: const { NonZeroU32::new(64).unwrap() },
+            retire: false,
+            leave_timeout: Duration::from_mins(2),
+        }
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot use the directory {}: {cause}", dir.display())]

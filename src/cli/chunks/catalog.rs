@@ -20,7 +20,7 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(admin: AdminServiceClient<Connection>) -> Self {
-        Self { admin, patience: Patience::new() }
+        Self { admin, patience: Patience::default() }
     }
 
     /// Adds one message's worth of chunks, all or none. Returns how many were new.

@@ -49,6 +49,9 @@ pub struct Args {
     /// Make each folder this many levels down one chunk, whose ID ends in /
     #[arg(long, value_name = "N")]
     depth: Option<usize>,
+    /// Leave out each folder that has no file of this name yet, such as _SUCCESS
+    #[arg(long, value_name = "NAME", requires = "depth")]
+    marker: Option<String>,
     /// Read every chunk and record its SHA-256, which workers then check
     #[arg(long)]
     sha256: bool,
@@ -102,7 +105,8 @@ impl Args {
             );
             return Ok(stream::iter(manifest::check(path, &self.manifest)?).err_into().boxed_local());
         }
-        let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?;
+        let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?
+            .marked_by(self.marker.as_deref())?;
         let source = self.credentials.open(&self.source)?;
         let listed = source.chunks(&selection).err_into();
         if !self.sha256 {

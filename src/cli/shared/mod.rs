@@ -5,5 +5,8 @@ pub mod exit;
 pub mod listen;
 pub mod logging;
 pub mod output;
+pub mod patience;
 pub mod settings;
 pub mod signal;
+pub mod source;
+pub mod values;

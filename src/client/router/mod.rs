@@ -36,7 +36,7 @@ pub enum LocateError {
 #[derive(Clone)]
 pub struct Router {
     shared: Arc<Shared>,
-    _tasks: Arc<[AbortOnDropHandle<()>; 2]>,
+    _tasks: Arc<[AbortOnDropHandle<()>]>,
 }
 
 struct Shared {
@@ -48,18 +48,24 @@ struct Shared {
     following: watch::Sender<bool>,
 }
 
+impl Shared {
+    fn new(connection: Connection, routes: Routes) -> Arc<Self> {
+        Arc::new(Self {
+            connection,
+            routes: ArcSwap::from_pointee(routes),
+            traffic: Traffic::default(),
+            following: watch::Sender::new(false),
+        })
+    }
+}
+
 impl Router {
     /// Starts to follow the scheduler.
     ///
     /// # Panics
     /// Outside a Tokio runtime.
     pub fn start(connection: Connection) -> Self {
-        let shared = Arc::new(Shared {
-            connection,
-            routes: ArcSwap::from_pointee(Routes { warming: true, ..Routes::default() }),
-            traffic: Traffic::default(),
-            following: watch::Sender::new(false),
-        });
+        let shared = Shared::new(connection, Routes { warming: true, ..Routes::default() });
         let tasks = [
             tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
             tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
@@ -96,6 +102,13 @@ impl Router {
     /// Reports the accesses counted so far, now. For a process that is about to exit.
     pub async fn flush(&self) -> Result<(), tonic::Status> {
         accesses::report(&self.shared).await
+    }
+
+    /// A router with this table and no scheduler.
+    #[cfg(all(test, feature = "cli"))]
+    pub(crate) fn fixed(routes: Routes) -> Self {
+        let unused = Connection::new("127.0.0.1:1").unwrap();
+        Self { shared: Shared::new(unused, routes), _tasks: Arc::new([]) }
     }
 
     fn look_up(&self, id: &str, peek: bool) -> Result<Location, LocateError> {

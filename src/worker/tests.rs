@@ -1,0 +1,243 @@
+use std::fs;
+
+use axum::{body::Body, response::Response};
+use http::{Request, StatusCode, header};
+use object_store::{
+    ObjectStoreExt,
+    memory::InMemory,
+    throttle::{ThrottleConfig, ThrottledStore},
+};
+use sha2::{Digest, Sha256};
+use tempfile::TempDir;
+use tower::ServiceExt;
+use walkdir::WalkDir;
+
+use super::{fetcher::FetchError, *};
+use crate::{
+    client::ChunkStore,
+    proto::Chunk,
+    reads,
+    source::testing::{self, Files},
+};
+
+const DAY: Duration = Duration::from_hours(24);
+
+/// A worker without its session.
+struct Rig {
+    store: Arc<Store>,
+    losses: mpsc::UnboundedReceiver<String>,
+    dir: TempDir,
+}
+
+impl Rig {
+    fn new(source: Source) -> Self {
+        Self::in_dir(source, TempDir::new().unwrap())
+    }
+
+    fn in_dir(source: Source, dir: TempDir) -> Self {
+        let options = Options::new(source, dir.path().to_owned());
+        let (lost, losses) = mpsc::unbounded_channel();
+        let disk = Disk::open(dir.path(), lost).unwrap();
+        Self { store: Arc::new(Store::new(&options, disk, &mut Registry::default())), losses, dir }
+    }
+
+    fn restart(self, source: Source) -> Self {
+        drop(self.store);
+        Self::in_dir(source, self.dir)
+    }
+
+    async fn fetch(&self, id: &str, size_bytes: usize) -> Result<(), String> {
+        self.store.fetch(&chunk(id, size_bytes)).await.map_err(|error| error.to_string())
+    }
+
+    async fn held(&self) -> Vec<String> {
+        let inventory = self.store.inventory().await.unwrap();
+        let mut ids: Vec<_> = inventory.into_iter().map(|chunk| chunk.id).collect();
+        ids.sort();
+        ids
+    }
+
+    async fn send(&self, request: http::request::Builder, path: &str) -> Response {
+        let app = serve::routes(Arc::clone(&self.store), &mut Registry::default());
+        app.oneshot(request.uri(reads::url("w", path)).body(Body::empty()).unwrap()).await.unwrap()
+    }
+
+    /// `None` unless the whole of a successful response arrives.
+    async fn read(&self, path: &str) -> Option<Vec<u8>> {
+        let response = self.send(Request::builder(), path).await;
+        if response.status().is_success() { body(response).await } else { None }
+    }
+
+    /// The files that hold the bytes of chunks, complete or not.
+    fn data_files(&self) -> Vec<PathBuf> {
+        let found = WalkDir::new(self.dir.path()).into_iter().map(Result::unwrap);
+        let data = found.filter(|file| file.file_type().is_file() && file.file_name() == "0");
+        data.map(walkdir::DirEntry::into_path).collect()
+    }
+}
+
+fn chunk(id: &str, size_bytes: usize) -> Chunk {
+    Chunk { id: id.into(), size_bytes: Some(size_bytes as u64), ..Chunk::default() }
+}
+
+async fn body(response: Response) -> Option<Vec<u8>> {
+    axum::body::to_bytes(response.into_body(), usize::MAX).await.ok().map(Vec::from)
+}
+
+/// Three blocks, the last one short.
+fn large() -> Vec<u8> {
+    (0..150_000u32).flat_map(u32::to_le_bytes).collect()
+}
+
+#[tokio::test]
+async fn it_serves_whole_chunks_heads_and_ranges() {
+    let content = large();
+    let files = Files::new(&[("a", &content), ("empty", b"")]);
+    let rig = Rig::new(files.source());
+    rig.fetch("a", content.len()).await.unwrap();
+    rig.fetch("empty", 0).await.unwrap();
+    assert_eq!(rig.read("a").await.unwrap(), content);
+    assert_eq!(rig.read("empty").await.unwrap(), b"");
+
+    let head = rig.send(Request::builder().method("HEAD"), "a").await;
+    assert_eq!(head.headers()[header::CONTENT_LENGTH], "600000");
+    assert_eq!(head.headers()[header::ETAG], format!("\"{}\"", hex::encode(Sha256::digest(&content))));
+
+    for (range, status, part) in [
+        ("bytes=262140-524290", StatusCode::PARTIAL_CONTENT, 262_140..524_291),
+        ("bytes=-8", StatusCode::PARTIAL_CONTENT, 599_992..600_000),
+        ("bytes=600000-", StatusCode::RANGE_NOT_SATISFIABLE, 0..0),
+    ] {
+        let response = rig.send(Request::builder().header(header::RANGE, range), "a").await;
+        assert_eq!(response.status(), status);
+        assert_eq!(body(response).await.unwrap(), content[part]);
+    }
+}
+
+#[tokio::test]
+async fn copies_outlast_a_restart_and_odd_ids_stay_apart() {
+    let longest = format!("{}name", format!("{}/", "d".repeat(203)).repeat(5));
+    let ids = ["A", "a", "chunk.json", &longest, "é %2F?#"];
+    let store = Arc::new(InMemory::new());
+    for id in ids {
+        let path = object_store::path::Path::parse(id).unwrap();
+        store.put(&path, id.to_owned().into()).await.unwrap();
+    }
+    let source = testing::bucket(store, "");
+    let rig = Rig::new(source.clone());
+    for id in ids {
+        rig.fetch(id, id.len()).await.unwrap();
+    }
+
+    let rig = rig.restart(source);
+    assert_eq!(rig.held().await, ids);
+    for id in ids {
+        assert_eq!(rig.read(id).await.unwrap(), id.as_bytes());
+        rig.store.remove(id).await.unwrap();
+        assert_eq!(rig.read(id).await, None);
+    }
+    assert!(rig.data_files().is_empty());
+}
+
+#[tokio::test]
+async fn no_id_reaches_outside_the_source_or_the_directory() {
+    let (files, beside) = (Files::new(&[("a", b"1")]), Files::new(&[("private", b"2")]));
+    let rig = Rig::new(files.source());
+    let absolute = beside.dir.path().join("private");
+    let relative = format!("../{}/private", beside.dir.path().file_name().unwrap().display());
+    for id in [absolute.to_str().unwrap(), &relative, "../", "/", "./a"] {
+        assert!(rig.fetch(id, 1).await.unwrap_err().contains("not a path inside the source"));
+        assert_eq!(rig.read(id).await, None);
+        rig.store.remove(id).await.unwrap();
+    }
+    assert!(absolute.exists());
+}
+
+#[tokio::test]
+async fn a_failed_fetch_has_a_reason_and_leaves_nothing() {
+    let files = Files::new(&[("a", b"abc"), ("folder/a", b"abc")]);
+    let rig = Rig::new(files.source());
+    for (chunk, reason) in [
+        (chunk("missing", 3), "\"missing\" was not found"),
+        (chunk("a", 4), "wrong size: expected 4 bytes"),
+        (chunk("folder/", 6), "wrong size: expected 6 bytes"),
+        (Chunk { sha256: "0".repeat(64), ..chunk("a", 3) }, "wrong digest"),
+        (chunk("a", 1 << 50), "the disk is full"),
+    ] {
+        let error = rig.store.fetch(&chunk).await.unwrap_err().to_string();
+        assert!(error.starts_with(reason), "{error}");
+    }
+    assert!(rig.held().await.is_empty() && rig.data_files().is_empty());
+    let midway = FetchError::from(io::Error::from(io::ErrorKind::StorageFull));
+    assert!(midway.to_string().starts_with("the disk is full"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_download_that_stalls_fails() {
+    let config = ThrottleConfig { wait_get_per_byte: DAY, ..ThrottleConfig::default() };
+    let store = ThrottledStore::new(InMemory::new(), config);
+    store.put(&"a".into(), "abc".into()).await.unwrap();
+    let rig = Rig::new(testing::bucket(Arc::new(store), ""));
+    assert_eq!(rig.fetch("a", 3).await.unwrap_err(), "the download stalled: nothing came for 30s");
+    assert!(rig.data_files().is_empty());
+}
+
+#[tokio::test]
+async fn a_folder_is_one_copy_with_a_listing() {
+    let files = Files::new(&[("t/b", b"22"), ("t/a/1", b"1"), ("other", b"")]);
+    let (source, mut folder) = (files.source(), chunk("t/", 3));
+    let line = |content: &str, name| format!("{}  {name}\n", hex::encode(Sha256::digest(content)));
+    folder.sha256 = hex::encode(Sha256::digest(line("1", "a/1") + &line("22", "b")));
+    assert_eq!(source.digest(&folder).await.unwrap(), folder.sha256);
+
+    let rig = Rig::new(source);
+    rig.store.fetch(&folder).await.unwrap();
+    assert_eq!(rig.held().await, ["t/"]);
+    let listing = r#"{"files":[{"name":"a/1","size_bytes":1},{"name":"b","size_bytes":2}]}"#;
+    assert_eq!(rig.read("t/").await.unwrap().trim_ascii(), listing.as_bytes());
+    assert_eq!(rig.read("t/a/1").await.unwrap(), b"1");
+    assert_eq!((rig.read("t/c").await, rig.read("t/a/").await), (None, None));
+}
+
+#[tokio::test]
+async fn damage_is_never_served_and_is_reported() {
+    let files = Files::new(&[("a", &large())]);
+    let mut rig = Rig::new(files.source());
+    for at in [0, 599_999] {
+        rig.fetch("a", 600_000).await.unwrap();
+        let mut damaged = large();
+        damaged[at] ^= 1;
+        fs::write(&rig.data_files()[0], damaged).unwrap();
+        assert_eq!(rig.read("a").await, None);
+        assert_eq!(rig.losses.try_recv().unwrap(), "a");
+        assert!(rig.held().await.is_empty());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_patrol_finds_what_nobody_reads() {
+    let files = Files::new(&[("a", b"abc")]);
+    let mut rig = Rig::new(files.source());
+    for (content, lost) in [(None, true), (Some("ab"), true), (Some("abd"), true), (Some("abc"), false)] {
+        rig.fetch("a", 3).await.unwrap();
+        let file = &rig.data_files()[0];
+        content.map_or_else(|| fs::remove_file(file), |text| fs::write(file, text)).unwrap();
+        patrol::round(&rig.store.disk, Duration::ZERO).await;
+        assert_eq!(rig.losses.try_recv().is_ok(), lost, "{content:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_start_deletes_what_a_power_cut_left_and_nothing_else() {
+    let files = Files::new(&[("a", b"abc")]);
+    let rig = Rig::new(files.source());
+    rig.fetch("a", 3).await.unwrap();
+    fs::write(&rig.data_files()[0], "").unwrap();
+    let foreign = rig.dir.path().join("copies/notes");
+    fs::create_dir(&foreign).unwrap();
+
+    let rig = rig.restart(files.source());
+    assert!(rig.held().await.is_empty() && rig.data_files().is_empty() && foreign.exists());
+    let second = Disk::open(rig.dir.path(), mpsc::unbounded_channel().0);
+    assert_eq!(second.err().unwrap().to_string(), "another worker is using it");
+}
