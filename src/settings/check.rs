@@ -35,6 +35,7 @@ impl Settings {
         self.placement.check()?;
         self.membership.check()?;
         self.delivery.check()?;
+        self.discovery.check()?;
         self.limits.check()?;
         let mut prefixes = HashSet::new();
         for (index, dataset) in self.datasets.iter().enumerate() {

@@ -1,6 +1,7 @@
 //! The scheduler's settings: what they are, where they come from, and which of them make sense.
 
 mod check;
+mod discovery;
 mod load;
 mod security;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
+    discovery::Discovery,
     load::Sources,
     security::{Auth, Tls},
 };
@@ -49,6 +51,7 @@ pub struct Settings {
     pub placement: Placement,
     pub membership: Membership,
     pub delivery: Delivery,
+    pub discovery: Discovery,
     pub limits: Limits,
     pub tls: Tls,
     pub auth: Auth,
@@ -66,6 +69,7 @@ impl Default for Settings {
             placement: Placement::default(),
             membership: Membership::default(),
             delivery: Delivery::default(),
+            discovery: Discovery::default(),
             limits: Limits::default(),
             tls: Tls::default(),
             auth: Auth::default(),

@@ -148,6 +148,5 @@ fn failed(path: &Path) -> impl FnOnce(io::Error) -> Error {
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    let ended = tokio::task::spawn_blocking(work).await;
-    ended.map_err(|error| Error::Io { path: "the source".into(), cause: error.into() })?
+    tokio::task::spawn_blocking(work).await?
 }

@@ -9,14 +9,16 @@ mod digest;
 mod directory;
 mod key;
 mod selection;
+mod watch;
 
 use std::{fmt, io, ops::Range, path::Path};
 
 use bytes::Bytes;
 use futures::{
-    StreamExt, TryStreamExt,
+    Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
+use tokio_util::task::AbortOnDropHandle;
 
 use self::{bucket::Bucket, directory::Directory, selection::Grouping};
 pub use self::{
@@ -24,8 +26,11 @@ pub use self::{
     digest::Digester,
     key::{Key, enclosing_folders, is_folder},
     selection::Selection,
+    watch::Watch,
 };
 use crate::proto::Chunk;
+
+const DIGESTS_AT_ONCE: usize = 8;
 
 /// Why a source couldn't be opened, listed or read.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +39,7 @@ pub enum Error {
     Location { location: String, reason: String },
     #[error(
         "no credentials for {location}: set {variables}, or allow the machine's own identity \
-         with --instance-credentials"
+         with --instance-credentials (in [discovery]: instance_credentials = true)"
     )]
     NoCredentials { location: String, variables: &'static str },
     #[error("{0:?} is not a path inside the source")]
@@ -45,6 +50,8 @@ pub enum Error {
     Io { path: String, cause: io::Error },
     #[error("{0}")]
     Store(Box<object_store::Error>),
+    #[error("the read was interrupted")]
+    Interrupted(#[from] tokio::task::JoinError),
 }
 
 /// One file of a listing.
@@ -79,7 +86,7 @@ impl Source {
     /// Opens a directory's path or an object store's URL. Makes no network call.
     pub fn open(location: &str, credentials: &Credentials) -> Result<Self, Error> {
         if !Self::is_url(location) {
-            return Directory::open(Path::new(location)).map(Self::Directory);
+            return Self::directory(Path::new(location));
         }
         let invalid = |reason: String| Error::Location { location: location.to_owned(), reason };
         let url = url::Url::parse(location).map_err(|error| invalid(error.to_string()))?;
@@ -87,7 +94,11 @@ impl Source {
             return Bucket::open(&url, credentials).map(Self::Bucket);
         }
         let path = url.to_file_path().map_err(|()| invalid("write file:///PATH".into()))?;
-        Directory::open(&path).map(Self::Directory)
+        Self::directory(&path)
+    }
+
+    pub fn directory(path: &Path) -> Result<Self, Error> {
+        Directory::open(path).map(Self::Directory)
     }
 
     /// Whether `location` is written as a URL rather than as a path.
@@ -130,6 +141,20 @@ impl Source {
             return self.files_of(&chunk.id).await;
         }
         Ok(vec![Entry { key: Key::parse(&chunk.id)?, size_bytes: chunk.size_bytes() }])
+    }
+
+    /// `chunks` in their order, each with its SHA-256. Hashing uses several cores.
+    pub fn with_digests(
+        &self,
+        chunks: impl Stream<Item = Result<Chunk, Error>> + Send + 'static,
+    ) -> BoxStream<'static, Result<Chunk, Error>> {
+        let source = self.clone();
+        let digested = chunks.map_ok(move |chunk| {
+            let source = source.clone();
+            let task = async move { Ok(Chunk { sha256: source.digest(&chunk).await?, ..chunk }) };
+            async { AbortOnDropHandle::new(tokio::spawn(task)).await? }
+        });
+        digested.try_buffered(DIGESTS_AT_ONCE).boxed()
     }
 
     /// Reads all of `chunk` to find its SHA-256.

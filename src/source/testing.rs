@@ -4,7 +4,7 @@ use std::{fs, sync::Arc};
 
 use tempfile::TempDir;
 
-use super::{Bucket, Credentials, Source};
+use super::{Bucket, Source};
 
 /// The objects of `store` under `prefix`.
 pub fn bucket(store: Arc<dyn object_store::ObjectStore>, prefix: &str) -> Source {
@@ -35,6 +35,6 @@ impl Files {
     }
 
     pub fn source(&self) -> Source {
-        Source::open(self.dir.path().to_str().unwrap(), &Credentials::default()).unwrap()
+        Source::directory(self.dir.path()).unwrap()
     }
 }

@@ -53,7 +53,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// No limits, and the defaults that the flags show.
+    /// No limits, and patience enough for any healthy source and scheduler.
     pub fn new(source: Source, dir: PathBuf) -> Self {
         Self {
             source,

@@ -1,1 +1,3 @@
 //! Tests of real processes over loopback.
+
+mod support;

@@ -34,7 +34,6 @@ Examples:
   chunkherd chunks import manifest.csv
   chunkherd chunks export --scheduler old:7070 | chunkherd chunks import -";
 
-const DIGESTS_AT_ONCE: usize = 8;
 /// With this many the source is probably the wrong one.
 const MAX_CONFLICTS: u64 = 100;
 
@@ -108,18 +107,9 @@ impl Args {
         let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?
             .marked_by(self.marker.as_deref())?;
         let source = self.credentials.open(&self.source)?;
-        let listed = source.chunks(&selection).err_into();
-        if !self.sha256 {
-            return Ok(listed.boxed_local());
-        }
-        let digested = listed.map_ok(move |chunk| with_digest(source.clone(), chunk));
-        Ok(digested.try_buffer_unordered(DIGESTS_AT_ONCE).boxed_local())
+        let listed = source.chunks(&selection);
+        Ok(if self.sha256 { source.with_digests(listed) } else { listed }.err_into().boxed_local())
     }
-}
-
-/// In a task of its own, so that hashing uses every core.
-async fn with_digest(source: Source, chunk: Chunk) -> anyhow::Result<Chunk> {
-    tokio::spawn(async move { Ok(Chunk { sha256: source.digest(&chunk).await?, ..chunk }) }).await?
 }
 
 struct Import {

@@ -1,5 +1,6 @@
 //! Real `chunkherd` processes on loopback, each stopped when its owner is dropped.
 
+mod bucket;
 mod cluster;
 mod port;
 mod process;
@@ -10,6 +11,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::time::{Instant, sleep};
 
 pub use self::{
+    bucket::Bucket,
     cluster::Cluster,
     port::Port,
     process::{Finished, Node, chunkherd, run},

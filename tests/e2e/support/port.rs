@@ -21,6 +21,10 @@ impl Port {
         Self { address, _claim: cfg!(target_os = "linux").then_some(socket) }
     }
 
+    pub fn number(&self) -> u16 {
+        self.address.port()
+    }
+
     pub async fn is_open(&self) -> bool {
         tokio::net::TcpStream::connect(self.address).await.is_ok()
     }

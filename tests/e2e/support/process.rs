@@ -9,6 +9,7 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tempfile::NamedTempFile;
 
 use super::{PATIENCE, Port, eventually, http};
@@ -131,6 +132,15 @@ impl Node {
 
     pub async fn get(&self, path: &str) -> reqwest::Response {
         http().get(self.url(path)).send().await.unwrap()
+    }
+
+    /// The bytes of a chunk, which it must serve.
+    pub async fn read(&self, id: &str) -> Vec<u8> {
+        let path = utf8_percent_encode(id, NON_ALPHANUMERIC);
+        let response = self.get(&format!("/chunks/{path}")).await;
+        let (status, body) = (response.status(), response.bytes().await.unwrap());
+        assert_eq!(status, 200, "{id}: {}", String::from_utf8_lossy(&body));
+        body.into()
     }
 
     /// One sample of its `/metrics`, by name and labels. Zero if there is none.

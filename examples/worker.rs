@@ -1,0 +1,81 @@
+//! A worker that keeps its copies in memory, and serves `GET /chunks/{id}`.
+//!
+//! ```sh
+//! cargo run --example worker -- SCHEDULER WORKER_ID SOURCE_DIR LISTEN_ADDR
+//! ```
+
+use std::{
+    collections::HashMap,
+    path::{Component, Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use axum::{body::Bytes, extract, http::StatusCode, routing::get};
+use chunkherd::{
+    client::{ChunkStore, Connection, StoreError, Worker},
+    proto::Chunk,
+};
+use sha2::{Digest, Sha256};
+use tokio::{net::TcpListener, sync::RwLock, time::timeout};
+
+struct Memory {
+    source: PathBuf,
+    copies: RwLock<HashMap<String, (Chunk, Bytes)>>,
+}
+
+impl ChunkStore for Memory {
+    async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
+        Ok(self.copies.read().await.values().map(|(chunk, _)| chunk.clone()).collect())
+    }
+
+    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
+        // To the scheduler an ID is just text, so it may well be `../x`.
+        if !Path::new(&chunk.id).components().all(|part| matches!(part, Component::Normal(_))) {
+            return Err("the ID is not a path inside the source".into());
+        }
+        let bytes = tokio::fs::read(self.source.join(&chunk.id)).await?;
+        let digest = hex::encode(Sha256::digest(&bytes));
+        let digest_agrees = chunk.sha256.is_empty() || chunk.sha256.eq_ignore_ascii_case(&digest);
+        if bytes.len() as u64 != chunk.size_bytes() || !digest_agrees {
+            return Err("the file has another size or digest".into());
+        }
+        self.copies.write().await.insert(chunk.id.clone(), (chunk.clone(), bytes.into()));
+        Ok(())
+    }
+
+    async fn remove(&self, id: &str) -> Result<(), StoreError> {
+        self.copies.write().await.remove(id);
+        Ok(())
+    }
+}
+
+async fn read(
+    store: extract::State<Arc<Memory>>,
+    extract::Path(id): extract::Path<String>,
+) -> Result<Bytes, StatusCode> {
+    store.copies.read().await.get(&id).map(|(_, bytes)| bytes.clone()).ok_or(StatusCode::NOT_FOUND)
+}
+
+#[tokio::main]
+async fn main() -> Result<(), StoreError> {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let [scheduler, id, source, listen] = args.as_slice() else {
+        return Err("usage: worker SCHEDULER WORKER_ID SOURCE_DIR LISTEN_ADDR".into());
+    };
+    let store = Arc::new(Memory { source: source.into(), copies: RwLock::default() });
+    let listener = TcpListener::bind(listen).await?;
+    let worker = Worker::builder(id, listener.local_addr()?.to_string())
+        .capacity_bytes(1 << 30)
+        .start(Connection::new(scheduler)?, Arc::clone(&store));
+
+    let app = axum::Router::new().route("/chunks/{*id}", get(read)).with_state(store);
+    tokio::spawn(axum::serve(listener, app).into_future());
+
+    tokio::select! {
+        ended = worker.ended() => ended?,
+        // Memory doesn't outlast the process, so its copies are replaced before it goes.
+        _ = tokio::signal::ctrl_c() => timeout(Duration::from_secs(120), worker.retire()).await??,
+    }
+    Ok(())
+}
