@@ -132,7 +132,9 @@ async fn main() -> Outcome {
 
     let (mut remote, started) = (RouterServiceClient::new(connection), Instant::now());
     for number in 0..CALLS {
-        remote.locate(LocateRequest { chunk_id: id(number % chunks), ..Default::default() }).await?;
+        remote
+            .locate(LocateRequest { chunk_id: id(number % chunks), ..Default::default() })
+            .await?;
     }
     println!("one Locate call after another: {:.0?} each", started.elapsed() / CALLS as u32);
 

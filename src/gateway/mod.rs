@@ -72,7 +72,8 @@ pub async fn run(
 ) {
     info!(url = listener.url(), "serving");
     listener.serve(auth.layer(app(router.clone(), options)), stop).await;
-    if router.is_connected() && !matches!(timeout(FLUSH_TIMEOUT, router.flush()).await, Ok(Ok(()))) {
+    if router.is_connected() && !matches!(timeout(FLUSH_TIMEOUT, router.flush()).await, Ok(Ok(())))
+    {
         warn!("the last accesses could not be reported");
     }
 }

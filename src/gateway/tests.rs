@@ -83,7 +83,11 @@ impl Rig {
             let presence = Presence::Serving.into();
             RouteWorker { slot, endpoint, weight: 1.0, presence, ..RouteWorker::default() }
         });
-        let route = |id: &str| Route { chunk_id: id.into(), held: (0..replicas).collect(), ..Route::default() };
+        let route = |id: &str| Route {
+            chunk_id: id.into(),
+            held: (0..replicas).collect(),
+            ..Route::default()
+        };
         let table = WatchRoutesResponse {
             snapshot: true,
             complete: true,
@@ -105,7 +109,8 @@ impl Rig {
     /// The status, and the body unless it was cut short.
     async fn get(&self, path: &str, range: &str) -> (u16, Option<String>) {
         let request = Request::get(reads::url("gateway", path)).header(header::RANGE, range);
-        let response = self.app.clone().oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
+        let response =
+            self.app.clone().oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
         let status = response.status().as_u16();
         let body = axum::body::to_bytes(response.into_body(), usize::MAX).await.ok();
         (status, body.map(|body| String::from_utf8(body.into()).unwrap()))

@@ -38,7 +38,8 @@ pub fn url(address: &str, path: &str) -> String {
 
 /// What reading a folder chunk returns: the name and size of each of its files.
 pub fn listing<'a>(files: impl Iterator<Item = (&'a str, u64)>) -> Bytes {
-    let files: Vec<_> = files.map(|(name, size)| json!({"name": name, "size_bytes": size})).collect();
+    let files: Vec<_> =
+        files.map(|(name, size)| json!({"name": name, "size_bytes": size})).collect();
     format!("{}\n", json!({ "files": files })).into()
 }
 
@@ -71,7 +72,8 @@ impl Read {
 
     /// The response, whose `body` yields the [`wanted`](Self::wanted) bytes.
     pub fn respond(&self, about: About, body: Body) -> Response {
-        let kind = if is_folder(&self.path) { "application/json" } else { "application/octet-stream" };
+        let kind =
+            if is_folder(&self.path) { "application/json" } else { "application/octet-stream" };
         let fixed = [
             (header::ACCEPT_RANGES, "bytes"),
             (header::CONTENT_TYPE, kind),

@@ -109,7 +109,9 @@ mod tests {
 
     #[test]
     fn any_other_header_is_no_range() {
-        for header in ["", "bytes=", "bytes=-", "bytes=5-4", "bytes=0-1,3-4", "rows=0-1", "bytes=+1-"] {
+        for header in
+            ["", "bytes=", "bytes=-", "bytes=5-4", "bytes=0-1,3-4", "rows=0-1", "bytes=+1-"]
+        {
             assert_eq!(ByteRange::parse(header), None, "{header}");
         }
     }

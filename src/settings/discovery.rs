@@ -48,7 +48,11 @@ impl Discovery {
     pub(super) fn check(&self) -> Result<(), SettingsError> {
         let has_source = self.source.as_ref().is_some_and(|source| !source.is_empty());
         let key = "discovery.source";
-        require(has_source || *self == Self::default(), key, "be set along with the rest of [discovery]")?;
+        require(
+            has_source || *self == Self::default(),
+            key,
+            "be set along with the rest of [discovery]",
+        )?;
         require_timer(self.interval, "discovery.interval")?;
         let share = self.max_vanished_share > 0.0 && self.max_vanished_share <= 1.0;
         require(share, "discovery.max_vanished_share", "be above 0 and at most 1")?;

@@ -69,7 +69,9 @@ impl Bucket {
             ObjectStoreScheme::GoogleCloudStorage => {
                 connect!(GoogleCloudStorageBuilder, credentials::GOOGLE)
             }
-            ObjectStoreScheme::MicrosoftAzure => connect!(MicrosoftAzureBuilder, credentials::AZURE),
+            ObjectStoreScheme::MicrosoftAzure => {
+                connect!(MicrosoftAzureBuilder, credentials::AZURE)
+            }
             _ => return Err(unknown()),
         };
         Ok(Self { store, prefix, location: location.into() })
@@ -100,7 +102,11 @@ impl Bucket {
         Ok(about.map_err(failed_on(key))?.size)
     }
 
-    pub(super) async fn read(&self, key: &Key, part: Option<Range<u64>>) -> Result<Download, Error> {
+    pub(super) async fn read(
+        &self,
+        key: &Key,
+        part: Option<Range<u64>>,
+    ) -> Result<Download, Error> {
         let options = GetOptions::new().with_range(part);
         let got = self.store.get_opts(&self.path(key)?, options).await.map_err(failed_on(key))?;
         Ok(Download { size_bytes: got.meta.size, body: got.into_stream().map_err(failed).boxed() })

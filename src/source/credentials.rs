@@ -79,7 +79,9 @@ pub(super) const GOOGLE: Cloud<GoogleCloudStorageBuilder> = Cloud {
         let has = |key| builder.get_config_value(&key).is_some();
         let login = ".config/gcloud/application_default_credentials.json";
         let home = credentials.variables.get("HOME").filter(|_| cfg!(unix));
-        [ServiceAccount, ServiceAccountKey, ApplicationCredentials, BearerToken].into_iter().any(has)
+        [ServiceAccount, ServiceAccountKey, ApplicationCredentials, BearerToken]
+            .into_iter()
+            .any(has)
             || is_true(builder.get_config_value(&SkipSignature))
             || home.is_some_and(|home| Path::new(home).join(login).exists())
     },

@@ -25,6 +25,10 @@ impl Digester {
 
     /// The digest of the chunk `id`, in lower-case hex.
     pub fn of_chunk(&self, id: &str) -> String {
-        if is_folder(id) { hex::encode(self.listing.clone().finalize()) } else { self.last_file.clone() }
+        if is_folder(id) {
+            hex::encode(self.listing.clone().finalize())
+        } else {
+            self.last_file.clone()
+        }
     }
 }

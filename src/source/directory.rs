@@ -57,7 +57,11 @@ impl Directory {
         .boxed()
     }
 
-    pub(super) async fn read(&self, key: &Key, part: Option<Range<u64>>) -> Result<Download, Error> {
+    pub(super) async fn read(
+        &self,
+        key: &Key,
+        part: Option<Range<u64>>,
+    ) -> Result<Download, Error> {
         let (directory, key) = (self.clone(), key.clone());
         blocking(move || {
             let path = directory.resolve(&key)?;

@@ -16,7 +16,9 @@ impl Key {
             let mut parts = Path::new(name).components();
             matches!((parts.next(), parts.next()), (Some(Component::Normal(_)), None))
         };
-        if text.len() <= MAX_ID_BYTES && !text.contains(char::is_control) && text.split('/').all(plain)
+        if text.len() <= MAX_ID_BYTES
+            && !text.contains(char::is_control)
+            && text.split('/').all(plain)
         {
             Ok(Self(text.to_owned()))
         } else {

@@ -53,7 +53,9 @@ impl Selection {
 
     /// Whether the chunk `id` lies in the selected part.
     pub fn covers(&self, id: &str) -> bool {
-        let inside = |folder: &Key| id.strip_prefix(folder.as_str()).is_some_and(|rest| rest.starts_with('/'));
+        let inside = |folder: &Key| {
+            id.strip_prefix(folder.as_str()).is_some_and(|rest| rest.starts_with('/'))
+        };
         self.folder.as_ref().is_none_or(inside)
     }
 }

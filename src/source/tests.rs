@@ -27,7 +27,12 @@ async fn both_kinds() -> (Files, [Source; 2]) {
 
 async fn listed(source: &Source, depth: Option<usize>) -> Vec<String> {
     let describe = |chunk: Chunk| format!("{} {}", chunk.id, chunk.size_bytes());
-    let mut all: Vec<_> = source.chunks(&Selection::new("", depth).unwrap()).map_ok(describe).try_collect().await.unwrap();
+    let mut all: Vec<_> = source
+        .chunks(&Selection::new("", depth).unwrap())
+        .map_ok(describe)
+        .try_collect()
+        .await
+        .unwrap();
     all.sort();
     all
 }
@@ -74,7 +79,10 @@ async fn files_read_whole_and_in_part() {
 fn a_selection_never_splits_a_folder_chunk() {
     assert!(Selection::new("a/x/", Some(1)).is_err() && Selection::new("", Some(0)).is_err());
     let selection = Selection::new("a/x", Some(2)).unwrap();
-    assert_eq!(["a/x/", "a/x/1", "a/xy", "a/"].map(|id| selection.covers(id)), [true, true, false, false]);
+    assert_eq!(
+        ["a/x/", "a/x/1", "a/xy", "a/"].map(|id| selection.covers(id)),
+        [true, true, false, false]
+    );
 }
 
 #[test]
@@ -91,7 +99,8 @@ fn odd_names_are_no_keys() {
 async fn links_count_only_inside_the_source() {
     let outside = Files::new(&[("private", b"no")]);
     let files = Files::new(&[("real", b"yes")]);
-    let link = |target: &Path, name| std::os::unix::fs::symlink(target, files.dir.path().join(name));
+    let link =
+        |target: &Path, name| std::os::unix::fs::symlink(target, files.dir.path().join(name));
     link(Path::new("real"), "alias").unwrap();
     link(&outside.dir.path().join("private"), "file").unwrap();
     link(outside.dir.path(), "folder").unwrap();
@@ -107,7 +116,10 @@ async fn links_count_only_inside_the_source() {
 #[tokio::test]
 async fn a_directory_that_is_gone_is_an_error_and_not_an_empty_listing() {
     let source = Files::new(&FILES).source();
-    assert!(matches!(source.chunks(&Selection::default()).next().await, Some(Err(Error::Io { .. }))));
+    assert!(matches!(
+        source.chunks(&Selection::default()).next().await,
+        Some(Err(Error::Io { .. }))
+    ));
 }
 
 /// Opening makes no request, so nothing here reaches any address.
@@ -125,11 +137,8 @@ fn instance_credentials_are_opt_in() {
         ("az://b/p", &[("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk=")]),
         ("az://b", &[("AZURE_STORAGE_SAS_KEY", "sig=dummy")]),
     ];
-    let not_enough = [
-        ("AWS_SKIP_SIGNATURE", "false"),
-        ("AWS_ROLE_ARN", "role"),
-        ("AZURE_CLIENT_ID", "client"),
-    ];
+    let not_enough =
+        [("AWS_SKIP_SIGNATURE", "false"), ("AWS_ROLE_ARN", "role"), ("AZURE_CLIENT_ID", "client")];
     for (url, variables) in enough {
         open(url, variables, false).unwrap();
         assert!(matches!(open(url, &not_enough, false), Err(Error::NoCredentials { .. })), "{url}");

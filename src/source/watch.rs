@@ -105,7 +105,11 @@ impl Watch {
                 Err(error) => Err(error),
             }
         });
-        probes.buffer_unordered(PROBES_AT_ONCE).try_filter_map(futures::future::ok).try_collect().await
+        probes
+            .buffer_unordered(PROBES_AT_ONCE)
+            .try_filter_map(futures::future::ok)
+            .try_collect()
+            .await
     }
 }
 

@@ -165,7 +165,8 @@ fn report_losses(
 async fn leave(session: &Worker, options: &Options) {
     let deadline = humantime::format_duration(options.leave_timeout);
     info!("leaving: serving until the scheduler releases this worker, for at most {deadline}");
-    let release = async { if options.retire { session.retire().await } else { session.restart().await } };
+    let release =
+        async { if options.retire { session.retire().await } else { session.restart().await } };
     match timeout(options.leave_timeout, release).await {
         Ok(Ok(())) => info!("released"),
         Ok(Err(error)) => warn!("stopping without a release: {error}"),

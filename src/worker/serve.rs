@@ -38,7 +38,8 @@ async fn answer(store: Arc<Store>, read: Read) -> Response {
         let listing = reads::listing(copy.files());
         let about = About { size_bytes: listing.len() as u64, etag };
         let wanted = read.wanted(&about);
-        return read.respond(about, listing.slice(wanted.start as usize..wanted.end as usize).into());
+        return read
+            .respond(about, listing.slice(wanted.start as usize..wanted.end as usize).into());
     }
     let Some((position, size_bytes)) = copy.file_at(&read.path) else {
         return (StatusCode::NOT_FOUND, "the folder has no such file\n").into_response();
@@ -48,11 +49,12 @@ async fn answer(store: Arc<Store>, read: Read) -> Response {
     let mut blocks = checked_blocks(store, copy, reader).boxed();
     // The first block is read before the status is chosen, so that most damage is a clean 404.
     match blocks.try_next().await {
-        Ok(first) => read.respond(about, Body::from_stream(stream::iter(first.map(Ok)).chain(blocks))),
-        Err(error) if is_damage(&error) => not_held(),
-        Err(error) => {
-            (StatusCode::INTERNAL_SERVER_ERROR, format!("cannot read it: {error}\n")).into_response()
+        Ok(first) => {
+            read.respond(about, Body::from_stream(stream::iter(first.map(Ok)).chain(blocks)))
         }
+        Err(error) if is_damage(&error) => not_held(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("cannot read it: {error}\n"))
+            .into_response(),
     }
 }
 

@@ -101,7 +101,10 @@ async fn it_serves_whole_chunks_heads_and_ranges() {
 
     let head = rig.send(Request::builder().method("HEAD"), "a").await;
     assert_eq!(head.headers()[header::CONTENT_LENGTH], "600000");
-    assert_eq!(head.headers()[header::ETAG], format!("\"{}\"", hex::encode(Sha256::digest(&content))));
+    assert_eq!(
+        head.headers()[header::ETAG],
+        format!("\"{}\"", hex::encode(Sha256::digest(&content)))
+    );
 
     for (range, status, part) in [
         ("bytes=262140-524290", StatusCode::PARTIAL_CONTENT, 262_140..524_291),
@@ -218,7 +221,9 @@ async fn damage_is_never_served_and_is_reported() {
 async fn the_patrol_finds_what_nobody_reads() {
     let files = Files::new(&[("a", b"abc")]);
     let mut rig = Rig::new(files.source());
-    for (content, lost) in [(None, true), (Some("ab"), true), (Some("abd"), true), (Some("abc"), false)] {
+    for (content, lost) in
+        [(None, true), (Some("ab"), true), (Some("abd"), true), (Some("abc"), false)]
+    {
         rig.fetch("a", 3).await.unwrap();
         let file = &rig.data_files()[0];
         content.map_or_else(|| fs::remove_file(file), |text| fs::write(file, text)).unwrap();

@@ -52,7 +52,8 @@ impl Catalog {
     ) -> anyhow::Result<T> {
         let (mut folded, mut page_token) = (start()?, String::new());
         loop {
-            let request = ListChunksRequest { prefix: prefix.into(), page_size: PAGE_SIZE, page_token };
+            let request =
+                ListChunksRequest { prefix: prefix.into(), page_size: PAGE_SIZE, page_token };
             let list = async || self.admin.list_chunks(request.clone()).await;
             let page = match self.patience.call(list).await {
                 Err(status) if status.code() == Code::Aborted && !request.page_token.is_empty() => {

@@ -40,7 +40,8 @@ impl<'a> From<&'a Chunk> for Row<'a> {
 pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result<()> {
     // Half a catalog would pass for a whole one, so nothing is printed before the last page.
     let start = || {
-        let mut spool = BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?);
+        let mut spool =
+            BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?);
         if !json {
             writeln!(spool, "id,size_bytes,sha256")?;
         }
@@ -52,7 +53,13 @@ pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result
             writeln!(spool, "{}", serde_json::to_string(&row)?)?;
         } else {
             // Always quoted, so that a reader keeps the spaces around an ID.
-            writeln!(spool, "\"{}\",{},{}", row.id.replace('"', "\"\""), row.size_bytes, row.sha256)?;
+            writeln!(
+                spool,
+                "\"{}\",{},{}",
+                row.id.replace('"', "\"\""),
+                row.size_bytes,
+                row.sha256
+            )?;
         }
         Ok(())
     };

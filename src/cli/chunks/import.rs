@@ -97,12 +97,18 @@ impl Args {
     fn chunks(&self) -> anyhow::Result<LocalBoxStream<'static, anyhow::Result<Chunk>>> {
         let path = Path::new(&self.source);
         if !Source::is_url(&self.source) && !path.is_dir() {
-            ensure!(self.source == "-" || path.exists(), "{}: no such file or directory", self.source);
+            ensure!(
+                self.source == "-" || path.exists(),
+                "{}: no such file or directory",
+                self.source
+            );
             ensure!(
                 self.prefix.is_none() && self.depth.is_none() && !self.sha256,
                 "--prefix, --depth and --sha256 are for a directory or a bucket, not a manifest"
             );
-            return Ok(stream::iter(manifest::check(path, &self.manifest)?).err_into().boxed_local());
+            return Ok(stream::iter(manifest::check(path, &self.manifest)?)
+                .err_into()
+                .boxed_local());
         }
         let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?
             .marked_by(self.marker.as_deref())?;
@@ -122,7 +128,8 @@ struct Import {
 impl Import {
     fn new(catalog: Option<Catalog>) -> anyhow::Result<Self> {
         let style = ProgressStyle::with_template("{spinner} {human_pos} chunks in {elapsed}")?;
-        let progress = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
+        let progress =
+            ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
         progress.enable_steady_tick(Duration::from_millis(100));
         Ok(Self { catalog, tally: Tally::default(), progress })
     }
@@ -157,7 +164,8 @@ impl Import {
                 (Ok(added), _) => self.tally.added += added,
                 (Err(status), [chunk]) if status.code() == Code::AlreadyExists => {
                     self.tally.conflicts += 1;
-                    let line = format!("{:?} is in the catalog with another size or digest", chunk.id);
+                    let line =
+                        format!("{:?} is in the catalog with another size or digest", chunk.id);
                     self.progress.suspend(|| writeln!(io::stderr(), "{}", output::safe(&line)))?;
                     ensure!(
                         self.tally.conflicts < MAX_CONFLICTS,
@@ -182,6 +190,9 @@ impl Tally {
             return format!("Found {chunks} ({size}). Nothing was imported.");
         }
         let known = human::count(self.chunks.saturating_sub(self.added + self.conflicts));
-        format!("Found {chunks} ({size}): {} added, {known} already there.", human::count(self.added))
+        format!(
+            "Found {chunks} ({size}): {} added, {known} already there.",
+            human::count(self.added)
+        )
     }
 }

@@ -46,7 +46,9 @@ pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result
 
     if json {
         let rows: Vec<_> = first.values().map(Row::from).collect();
-        return output::json(&json!({"chunks": rows, "total_chunks": chunks, "total_bytes": size_bytes}));
+        return output::json(
+            &json!({"chunks": rows, "total_chunks": chunks, "total_bytes": size_bytes}),
+        );
     }
     let shown = first.len() as u64;
     if shown > 0 {

@@ -52,7 +52,9 @@ pub fn check(
 
     let mut spool = spool.into_inner()?;
     spool.rewind()?;
-    Ok(BufReader::new(spool).lines().map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into())))
+    Ok(BufReader::new(spool)
+        .lines()
+        .map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into())))
 }
 
 /// `None` for a row that says nothing new.

@@ -46,7 +46,8 @@ pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result
             ids.insert(chunk.id);
             Ok(())
         };
-        ids = catalog.fold(&args.prefix.unwrap_or_default(), || Ok(BTreeSet::new()), collect).await?;
+        ids =
+            catalog.fold(&args.prefix.unwrap_or_default(), || Ok(BTreeSet::new()), collect).await?;
         let matching = human::counted(ids.len() as u64, "chunk");
         ensure!(args.yes || ids.is_empty(), "this would remove {matching}; add --yes to go ahead");
     }

@@ -96,9 +96,9 @@ impl<S: ChunkStore> Session<S> {
                 Ok(Ok(stream)) => return Ok(stream),
                 Ok(Err(status)) => status,
                 Err(_) => {
- self.connection.fail_over();
- Status::deadline_exceeded("it did not answer Hello")
-}
+                    self.connection.fail_over();
+                    Status::deadline_exceeded("it did not answer Hello")
+                }
             };
             let (code, reason) = (status.code(), status.message().to_owned());
             // Later on, a refusal is more likely a credential in mid-rotation than a mistake.

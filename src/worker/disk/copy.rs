@@ -84,7 +84,11 @@ impl Copy {
     }
 
     /// Opens a part of the file at `position`.
-    pub async fn read(self: Arc<Self>, position: usize, part: Range<u64>) -> io::Result<FileReader> {
+    pub async fn read(
+        self: Arc<Self>,
+        position: usize,
+        part: Range<u64>,
+    ) -> io::Result<FileReader> {
         blocking(move || {
             let file = File::open(self.path.join(position.to_string()))?;
             check_size(&file.metadata()?, &self.record.files[position])?;

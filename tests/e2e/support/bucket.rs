@@ -25,9 +25,10 @@ impl Bucket {
         http().put(server.url("/bucket")).send().await.unwrap().error_for_status().unwrap();
 
         let builder = AmazonS3Builder::new().with_bucket_name("bucket").with_allow_http(true);
-        let client = Self::variables(&server).into_iter().fold(builder, |builder, (name, value)| {
-            builder.with_config(name.to_lowercase().parse().unwrap(), value)
-        });
+        let client =
+            Self::variables(&server).into_iter().fold(builder, |builder, (name, value)| {
+                builder.with_config(name.to_lowercase().parse().unwrap(), value)
+            });
         Self { server, client: client.build().unwrap() }
     }
 

@@ -42,7 +42,8 @@ impl Cluster {
         let (dir, http) = (TempDir::new().unwrap(), Port::reserve());
         let source = dir.path().join("source");
         fs::create_dir(&source).unwrap();
-        let mut serve = chunkherd(&["serve", "--data-dir", "data", "--http-listen", &http.to_string()]);
+        let mut serve =
+            chunkherd(&["serve", "--data-dir", "data", "--http-listen", &http.to_string()]);
         serve.current_dir(&dir).args(QUICK.iter().chain(settings).flat_map(|pair| ["--set", pair]));
         let (scheduler, source) = (Node::listening(serve), source.display().to_string());
         Self { scheduler, http, workers: Vec::new(), source, env: BTreeMap::new(), dir }
@@ -61,7 +62,8 @@ impl Cluster {
 
     /// Puts `count` files of `length` bytes in the source, imports it, and returns them by ID.
     pub async fn import_files(&self, count: u64, length: usize) -> BTreeMap<String, Vec<u8>> {
-        let files: BTreeMap<_, _> = (0..count).map(|n| (format!("part-{n:04}"), noise(n, length))).collect();
+        let files: BTreeMap<_, _> =
+            (0..count).map(|n| (format!("part-{n:04}"), noise(n, length))).collect();
         for (id, content) in &files {
             self.write(&format!("source/{id}"), content);
         }
@@ -116,7 +118,11 @@ impl Cluster {
     }
 
     /// Waits for a status that `holds`, and returns it.
-    pub async fn until(&self, what: &str, holds: impl Fn(&GetStatusResponse) -> bool) -> GetStatusResponse {
+    pub async fn until(
+        &self,
+        what: &str,
+        holds: impl Fn(&GetStatusResponse) -> bool,
+    ) -> GetStatusResponse {
         let (mut admin, mut found) = (self.admin(), None);
         eventually(what, async || {
             let status = admin.get_status(GetStatusRequest::default()).await;
@@ -129,14 +135,16 @@ impl Cluster {
 
     /// Waits until exactly `workers` are connected, and none has anything left to do.
     pub async fn settle(&self, workers: u32) -> GetStatusResponse {
-        self.until("it settles", |status| status.connected_workers == workers && status.settled).await
+        self.until("it settles", |status| status.connected_workers == workers && status.settled)
+            .await
     }
 
     /// The IDs of a chunk's replicas, sorted. Counts no access.
     pub async fn replicas(&self, id: &str) -> Vec<String> {
         let request = LocateRequest { chunk_id: id.into(), peek: true, ..Default::default() };
         let found = RouterServiceClient::new(self.connection()).locate(request).await.unwrap();
-        let mut ids: Vec<_> = found.into_inner().replicas.into_iter().map(|at| at.worker_id).collect();
+        let mut ids: Vec<_> =
+            found.into_inner().replicas.into_iter().map(|at| at.worker_id).collect();
         ids.sort();
         ids
     }

@@ -38,7 +38,11 @@ pub async fn run(command: Command) -> Finished {
     let output = output.unwrap_or_else(|_| panic!("{command:?} did not end"));
     let output = output.unwrap_or_else(|error| panic!("{command:?} did not start: {error}"));
     let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    Finished { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    Finished {
+        code: output.status.code(),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    }
 }
 
 impl Finished {
@@ -86,7 +90,8 @@ impl Node {
     pub async fn start(&mut self) {
         assert!(self.child.is_none(), "it is running already");
         let spawned = self.command.spawn();
-        let child = self.child.insert(spawned.unwrap_or_else(|e| panic!("{:?}: {e}", self.command)));
+        let child =
+            self.child.insert(spawned.unwrap_or_else(|e| panic!("{:?}: {e}", self.command)));
         eventually("the port opens", async || {
             assert_eq!(child.try_wait().unwrap(), None, "it exited at its start");
             self.port.is_open().await
@@ -158,7 +163,11 @@ impl Drop for Node {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
             let args: Vec<_> = self.command.get_args().take(3).collect();
-            eprintln!("--- {args:?} on {}\n{}", self.port, lines[lines.len().saturating_sub(25)..].join("\n"));
+            eprintln!(
+                "--- {args:?} on {}\n{}",
+                self.port,
+                lines[lines.len().saturating_sub(25)..].join("\n")
+            );
         }
     }
 }
