@@ -34,7 +34,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let router = Router::start(Connection::new(&scheduler)?);
     timeout(TIMEOUT, router.ready()).await.map_err(|_| "the scheduler sent no routes")?;
 
-    // This build of reqwest brings no TLS provider of its own, and fails only if there is none.
+    #[allow(deprecated, reason = "this build of reqwest needs a TLS provider, and has no other")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(TIMEOUT).build()?;
     for id in args {

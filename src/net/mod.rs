@@ -19,4 +19,6 @@ pub mod server_tls;
 #[cfg(feature = "cli")]
 pub mod tokens;
 
+#[cfg(feature = "cli")]
+pub use pem::provider;
 pub use reload::FileError;

@@ -40,8 +40,8 @@ impl Bucket {
         let unknown = || invalid("use a directory, or an s3://, gs:// or az:// URL");
         let (scheme, prefix) = ObjectStoreScheme::parse(url).map_err(|_| unknown())?;
 
-        // Fails only if a provider is installed already, which serves as well.
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        // The store's client takes the process's provider. One that is there already serves as well.
+        let _ = Arc::unwrap_or_clone(crate::net::provider()).install_default();
         // The default timeout covers the whole body, and so would limit a chunk's size.
         let client = ClientOptions::new()
             .with_timeout_disabled()

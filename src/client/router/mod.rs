@@ -105,7 +105,8 @@ impl Router {
     }
 
     /// A router with this table and no scheduler.
-    #[cfg(all(test, feature = "cli"))]
+    #[cfg(test)]
+    #[cfg(feature = "cli")]
     pub(crate) fn fixed(routes: Routes) -> Self {
         let unused = Connection::new("127.0.0.1:1").unwrap();
         Self { shared: Shared::new(unused, routes), _tasks: Arc::new([]) }
@@ -147,7 +148,8 @@ impl Location {
     /// when the first is asked for, so chaining this after the replicas costs nothing.
     pub fn fallbacks(&self, max: usize) -> impl Iterator<Item = &Endpoint> {
         let ranked = std::iter::once_with(move || {
-            let mut answer = Answer { replicas: self.replicas.clone(), ..Answer::default() };
+            let mut answer = Answer::default();
+            answer.replicas.clone_from(&self.replicas);
             self.routes.order_fallbacks(self.chunk, max, &mut answer);
             answer.fallbacks
         });

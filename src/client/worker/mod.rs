@@ -3,7 +3,8 @@
 mod jobs;
 mod outbox;
 mod session;
-#[cfg(all(test, feature = "cli"))]
+#[cfg(test)]
+#[cfg(feature = "cli")]
 mod tests;
 
 use std::{error::Error, num::NonZeroUsize, sync::Arc};

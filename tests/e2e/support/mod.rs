@@ -1,6 +1,7 @@
 //! Real `chunkherd` processes on loopback, each stopped when its owner is dropped.
 
 mod bucket;
+mod certificates;
 mod cluster;
 mod port;
 mod process;
@@ -12,6 +13,7 @@ use tokio::time::{Instant, sleep};
 
 pub use self::{
     bucket::Bucket,
+    certificates::Authority,
     cluster::Cluster,
     port::Port,
     process::{Finished, Node, chunkherd, run},
@@ -36,7 +38,7 @@ pub fn http() -> reqwest::Client {
 
 /// It trusts no authority until it is given one.
 pub fn http_builder() -> reqwest::ClientBuilder {
-    // Fails only if a provider is installed already.
+    #[allow(deprecated, reason = "it is the provider that the product uses")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE)
 }
