@@ -5,8 +5,13 @@ mod completions;
 mod config;
 mod gateway;
 mod locate;
-mod shared;
 mod worker;
+mod explain;
+mod pause;
+mod plan;
+mod shared;
+mod status;
+mod workers;
 
 use std::process::ExitCode;
 
@@ -45,6 +50,18 @@ enum Command {
     Chunks(chunks::Args),
     /// Show the workers that a router would go to for a chunk
     Locate(locate::Args),
+    /// Show the cluster's health, and what needs attention
+    Status(status::Args),
+    /// List, drain, undrain or forget workers
+    Workers(workers::Args),
+    /// Say why a chunk has the copies that it has
+    Explain(explain::Args),
+    /// Preview the next plan, or the plan for a changed fleet. Nothing moves
+    Plan(plan::Args),
+    /// Stop optional movement. Chunks still get their minimum copies
+    Pause(pause::Args),
+    /// Start optional movement again
+    Resume(pause::Args),
     /// Check or show the scheduler's settings
     Config(config::Args),
     /// Print a completion script for a shell
@@ -58,6 +75,12 @@ impl Command {
             Self::Gateway(args) => gateway::run(args).await,
             Self::Chunks(args) => chunks::run(args).await,
             Self::Locate(args) => locate::run(args).await,
+            Self::Status(args) => status::run(args).await,
+            Self::Workers(args) => workers::run(args).await,
+            Self::Explain(args) => explain::run(args).await,
+            Self::Plan(args) => plan::run(args).await,
+            Self::Pause(args) => pause::pause(args).await,
+            Self::Resume(args) => pause::resume(args).await,
             Self::Config(args) => config::run(args),
             Self::Completions(args) => completions::run(args),
         }

@@ -10,3 +10,4 @@ pub mod settings;
 pub mod signal;
 pub mod source;
 pub mod values;
+pub mod wait;

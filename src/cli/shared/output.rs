@@ -66,6 +66,11 @@ fn is_unsafe(character: char) -> bool {
         || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Prints labelled lines, with every value made [`safe`].
+pub fn facts(facts: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<()> {
+    facts.into_iter().try_for_each(|(label, value)| line(format_args!("{label:<10}{}", safe(&value))))
+}
+
 /// Prints aligned columns with every cell made [`safe`]. A heading that starts with `>` puts its
 /// column flush right.
 pub fn table<const N: usize>(

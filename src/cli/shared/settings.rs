@@ -62,7 +62,8 @@ impl SettingsArgs {
     }
 }
 
-fn assignment(text: &str) -> Result<(String, String), &'static str> {
+/// Parses a flag's `KEY=VALUE`.
+pub fn assignment(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
     Ok((key.trim().into(), value.into()))
 }

@@ -1,4 +1,4 @@
-//! Numbers as people read them, in the terminal, on the status page and in logs.
+//! Counts, sizes and shares.
 
 use std::time::Duration;
 

@@ -1,0 +1,78 @@
+//! `chunkherd status`: the cluster's health on one screen.
+
+use anyhow::ensure;
+
+use super::shared::{
+    connect::ConnectArgs,
+    exit::Exit,
+    output,
+    wait::{Progress, WaitArgs},
+};
+use crate::{
+    human::{self, Health},
+    proto::{GetStatusRequest, GetStatusResponse},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  chunkherd status
+  chunkherd status --wait --timeout 10m     Until every copy is in place
+  chunkherd status --json
+
+It exits with 3 if there is a warning. With --wait, only the wait decides the exit code.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    wait: WaitArgs,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: ConnectArgs,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut admin = args.connect.admin()?;
+    let print = if args.json { output::message } else { print };
+    if !args.wait.wait {
+        let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
+        print(&status)?;
+        let well = Health::of(&status) != Health::NeedsAttention;
+        ensure!(well, Exit::Attention("the cluster needs attention".into()));
+        return Ok(());
+    }
+    let mut last = None;
+    let look = async || {
+        let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
+        Ok(progress(last.insert(status)))
+    };
+    let outcome = args.wait.until(look).await;
+    last.iter().try_for_each(print)?;
+    outcome
+}
+
+fn progress(status: &GetStatusResponse) -> Progress {
+    let short = status.under_replicated_chunks.max(status.unavailable_chunks);
+    let left = format!(
+        "{} short of copies, {} and {} pending",
+        human::counted(short, "chunk"),
+        human::counted(status.pending_fetches, "fetch"),
+        human::counted(status.pending_drops, "drop"),
+    );
+    match (status.settled, short) {
+        (true, 0) => Progress::Done,
+        (true, _) => Progress::Idle(left),
+        (false, _) => Progress::Moving(left),
+    }
+}
+
+fn print(status: &GetStatusResponse) -> anyhow::Result<()> {
+    output::facts([("Status", format!("{}, epoch {}", Health::of(status), status.epoch))])?;
+    output::facts(human::status_facts(status))?;
+    if !status.warnings.is_empty() {
+        output::line("")?;
+    }
+    output::facts(status.warnings.iter().map(|warning| ("Warning", warning.clone())))
+}

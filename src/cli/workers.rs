@@ -1,0 +1,161 @@
+//! `chunkherd workers`: the fleet, and an operator's decisions about its members.
+
+use tonic::Status;
+
+use super::shared::{
+    connect::ConnectArgs,
+    output::{self, safe},
+    wait::{Progress, WaitArgs},
+};
+use crate::{
+    client::Connection,
+    human,
+    proto::{
+        DrainWorkerRequest, ForgetWorkerRequest, GetStatusRequest, ListWorkersRequest,
+        ListWorkersResponse, UndrainWorkerRequest, WorkerState, WorkerStatus,
+        admin_service_client::AdminServiceClient,
+    },
+};
+
+type Admin = AdminServiceClient<Connection>;
+
+const EXAMPLES: &str = "\
+Examples:
+  chunkherd workers list
+  chunkherd workers drain worker-3 --wait     Move its copies away, then it can be stopped
+  chunkherd workers undrain worker-3
+  chunkherd workers forget worker-3           It is dead: replace its copies now";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Option<Action>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    connect: ConnectArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Show each worker's state, disk, share of queries and pending work (the default)
+    List {
+        /// Only workers whose ID starts with this
+        #[arg(long)]
+        prefix: Option<String>,
+    },
+    /// Move every copy off a worker, which serves each until it is replaced
+    Drain {
+        /// The worker's ID
+        id: String,
+        #[command(flatten)]
+        wait: WaitArgs,
+    },
+    /// Let a drained worker take its share again
+    Undrain {
+        /// The worker's ID
+        id: String,
+    },
+    /// Replace an away worker's copies now, without waiting for its grace to end
+    Forget {
+        /// The worker's ID
+        id: String,
+    },
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut admin = args.connect.admin()?;
+    let (id, now) = match args.action.unwrap_or(Action::List { prefix: None }) {
+        Action::List { prefix } => {
+            let workers = list(&mut admin, prefix.unwrap_or_default()).await?;
+            if args.json {
+                return output::message(&ListWorkersResponse { workers, ..Default::default() });
+            }
+            return print(&workers);
+        }
+        Action::Drain { id, wait } => {
+            admin.drain_worker(DrainWorkerRequest { worker_id: id.clone() }).await?;
+            if wait.wait {
+                wait.until(async || drain_progress(&mut admin, &id).await).await?;
+            }
+            (id, if wait.wait { "drained" } else { "draining" })
+        }
+        Action::Undrain { id } => {
+            admin.undrain_worker(UndrainWorkerRequest { worker_id: id.clone() }).await?;
+            (id, "undrained")
+        }
+        Action::Forget { id } => {
+            admin.forget_worker(ForgetWorkerRequest { worker_id: id.clone() }).await?;
+            (id, "forgotten")
+        }
+    };
+    if args.json {
+        output::json(&serde_json::json!({ "worker_id": id, "result": now }))
+    } else {
+        output::line(format_args!("Worker {} is {now}.", safe(&id)))
+    }
+}
+
+async fn list(admin: &mut Admin, prefix: String) -> Result<Vec<WorkerStatus>, Status> {
+    let mut request = ListWorkersRequest { prefix, ..Default::default() };
+    let mut workers = Vec::new();
+    loop {
+        let page = admin.list_workers(request.clone()).await?.into_inner();
+        workers.extend(page.workers);
+        if page.next_page_token.is_empty() {
+            return Ok(workers);
+        }
+        request.page_token = page.next_page_token;
+    }
+}
+
+async fn drain_progress(admin: &mut Admin, id: &str) -> Result<Progress, Status> {
+    // Of all IDs with a prefix, the prefix itself comes first.
+    let request = ListWorkersRequest { prefix: id.into(), page_size: 1, ..Default::default() };
+    let mut workers = admin.list_workers(request).await?.into_inner().workers;
+    let Some(worker) = workers.pop_if(|worker| worker.worker_id == id) else {
+        return Err(Status::not_found(format!("worker {id} went away before it was drained")));
+    };
+    if !worker.drained {
+        return Err(Status::aborted(format!("worker {id} was undrained meanwhile")));
+    }
+    if worker.state() == WorkerState::Drained {
+        return Ok(Progress::Done);
+    }
+    let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
+    let (state, copies) = (human::worker_state(&worker), human::counted(worker.copies, "copy"));
+    let left = format!("{id} is {state}, with {copies} left");
+    Ok(if status.settled {
+        Progress::Idle(format!("{left}; see `chunkherd status`"))
+    } else {
+        Progress::Moving(left)
+    })
+}
+
+fn print(workers: &[WorkerStatus]) -> anyhow::Result<()> {
+    if workers.is_empty() {
+        return output::line("No workers.");
+    }
+    let headings = [
+        "WORKER", "STATE", "ZONE", "ADDRESS", ">WEIGHT", ">COPIES", ">DISK", ">QUERIES", ">LOAD",
+        ">FETCHES", ">DROPS",
+    ];
+    let rows = workers.iter().map(|worker| {
+        [
+            worker.worker_id.clone(),
+            human::worker_state(worker).into(),
+            if worker.zone.is_empty() { "-".into() } else { worker.zone.clone() },
+            worker.address.clone(),
+            worker.weight.to_string(),
+            human::count(worker.copies),
+            human::usage(worker.used_bytes, worker.capacity_bytes),
+            human::percent(worker.query_share),
+            human::times(human::worker_load(worker)),
+            human::count(worker.pending_fetches),
+            human::count(worker.pending_drops),
+        ]
+    });
+    output::table(headings, rows)
+}

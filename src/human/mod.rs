@@ -1,0 +1,8 @@
+//! Numbers and messages as people read them, the same in the terminal, on the status page and in
+//! logs.
+
+mod messages;
+mod numbers;
+
+pub use messages::{Health, chunk_facts, copy_state, status_facts, worker_load, worker_state};
+pub use numbers::{bytes, count, counted, duration, percent, times, usage};
