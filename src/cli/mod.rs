@@ -7,6 +7,7 @@ mod gateway;
 mod locate;
 mod worker;
 mod explain;
+mod orphans;
 mod pause;
 mod plan;
 mod shared;
@@ -62,6 +63,8 @@ enum Command {
     Pause(pause::Args),
     /// Start optional movement again
     Resume(pause::Args),
+    /// List or release the chunks that workers hold and the catalog lacks
+    Orphans(orphans::Args),
     /// Check or show the scheduler's settings
     Config(config::Args),
     /// Print a completion script for a shell
@@ -81,6 +84,7 @@ impl Command {
             Self::Plan(args) => plan::run(args).await,
             Self::Pause(args) => pause::pause(args).await,
             Self::Resume(args) => pause::resume(args).await,
+            Self::Orphans(args) => orphans::run(args).await,
             Self::Config(args) => config::run(args),
             Self::Completions(args) => completions::run(args),
         }

@@ -3,21 +3,18 @@
 use tonic::Status;
 
 use super::shared::{
-    connect::ConnectArgs,
+    connect::{Admin, ConnectArgs},
     output::{self, safe},
     wait::{Progress, WaitArgs},
 };
 use crate::{
-    client::Connection,
+    client::list_workers,
     human,
     proto::{
         DrainWorkerRequest, ForgetWorkerRequest, GetStatusRequest, ListWorkersRequest,
         ListWorkersResponse, UndrainWorkerRequest, WorkerState, WorkerStatus,
-        admin_service_client::AdminServiceClient,
     },
 };
-
-type Admin = AdminServiceClient<Connection>;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -69,7 +66,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut admin = args.connect.admin()?;
     let (id, now) = match args.action.unwrap_or(Action::List { prefix: None }) {
         Action::List { prefix } => {
-            let workers = list(&mut admin, prefix.unwrap_or_default()).await?;
+            let workers = list_workers(&mut admin, &prefix.unwrap_or_default()).await?;
             if args.json {
                 return output::message(&ListWorkersResponse { workers, ..Default::default() });
             }
@@ -95,19 +92,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         output::json(&serde_json::json!({ "worker_id": id, "result": now }))
     } else {
         output::line(format_args!("Worker {} is {now}.", safe(&id)))
-    }
-}
-
-async fn list(admin: &mut Admin, prefix: String) -> Result<Vec<WorkerStatus>, Status> {
-    let mut request = ListWorkersRequest { prefix, ..Default::default() };
-    let mut workers = Vec::new();
-    loop {
-        let page = admin.list_workers(request.clone()).await?.into_inner();
-        workers.extend(page.workers);
-        if page.next_page_token.is_empty() {
-            return Ok(workers);
-        }
-        request.page_token = page.next_page_token;
     }
 }
 

@@ -29,3 +29,9 @@ mod worker;
 pub use connection::{Connection, ConnectionBuilder, ConnectionError};
 pub use router::{LocateError, Location, Router};
 pub use worker::{ChunkStore, StoreError, Worker, WorkerBuilder, WorkerError};
+#[cfg(feature = "cli")]
+mod listing;
+
+pub use connection::{Connection, ConnectionBuilder, ConnectionError};
+#[cfg(feature = "cli")]
+pub(crate) use listing::list_workers;

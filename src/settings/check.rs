@@ -9,6 +9,9 @@ use crate::client::Connection;
 
 /// More copies than this are a slip of the finger.
 const MAX_REPLICAS: u32 = 1000;
+/// The chunk table keeps a dataset in 8 bits, and a worker in 16.
+const MAX_DATASETS: usize = u8::MAX as usize;
+const MAX_WORKERS: u32 = u16::MAX as u32;
 /// Timers shorter than this would spin.
 const SHORTEST: Duration = Duration::from_millis(10);
 
@@ -37,6 +40,8 @@ impl Settings {
         self.delivery.check()?;
         self.discovery.check()?;
         self.limits.check()?;
+        let few = self.datasets.len() <= MAX_DATASETS;
+        require(few, "datasets", &format!("have at most {MAX_DATASETS} entries"))?;
         let mut prefixes = HashSet::new();
         for (index, dataset) in self.datasets.iter().enumerate() {
             let key = format!("datasets[{index}]");
@@ -86,12 +91,13 @@ impl Limits {
         for (count, key) in [
             (self.max_connections, "limits.max_connections"),
             (self.max_streams, "limits.max_streams"),
-            (self.max_workers, "limits.max_workers"),
             (self.max_chunks, "limits.max_chunks"),
             (self.max_inventory, "limits.max_inventory"),
         ] {
             require(count > 0, key, "be at least 1")?;
         }
+        let workers = (1..=MAX_WORKERS).contains(&self.max_workers);
+        require(workers, "limits.max_workers", &format!("be from 1 to {MAX_WORKERS}"))?;
         require_timer(self.hello_timeout, "limits.hello_timeout")
     }
 }
@@ -101,15 +107,17 @@ impl Dataset {
         let field = |name| format!("{key}.{name}");
         let printable = !self.prefix.contains(char::is_control);
         require(printable, &field("prefix"), "have no control characters")?;
-        let lowest = u32::from(!self.on_demand);
         require(
-            self.min_replicas.is_none_or(|min| (lowest..=MAX_REPLICAS).contains(&min)),
+            self.min_replicas.is_none_or(|min| (1..=MAX_REPLICAS).contains(&min)),
             &field("min_replicas"),
-            &format!("be from {lowest} to {MAX_REPLICAS}"),
+            &format!("be from 1 to {MAX_REPLICAS}"),
         )?;
-        let floor = self.min_replicas.unwrap_or(1).max(1);
-        let enough = self.max_replicas.is_none_or(|max| max >= floor);
-        require(enough, &field("max_replicas"), "be at least 1, and at least min_replicas")?;
+        let floor = self.min_replicas.unwrap_or(1);
+        require(
+            self.max_replicas.is_none_or(|max| (floor..=MAX_REPLICAS).contains(&max)),
+            &field("max_replicas"),
+            &format!("be from {floor} to {MAX_REPLICAS}"),
+        )?;
         require(!self.selector.contains_key(""), &field("selector"), "have no empty label name")
     }
 }

@@ -2,6 +2,8 @@
 
 mod check;
 mod discovery;
+#[cfg(test)]
+mod documented;
 mod load;
 mod security;
 #[cfg(test)]
@@ -225,9 +227,6 @@ pub struct Dataset {
     /// Labels that a worker must have, all of them, to hold these chunks.
     #[serde(default)]
     pub selector: BTreeMap<String, String>,
-    /// Any ID under the prefix can be located, without being in the catalog.
-    #[serde(default)]
-    pub on_demand: bool,
 }
 
 impl Dataset {

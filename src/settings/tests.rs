@@ -6,7 +6,7 @@ fn pairs(pairs: &[(&str, &str)]) -> Vec<(String, String)> {
     pairs.iter().map(|&(name, value)| (name.into(), value.into())).collect()
 }
 
-fn load(
+pub(super) fn load(
     file: impl AsRef<[u8]>,
     variables: &[(&str, &str)],
     flags: &[(&str, &str)],
@@ -59,6 +59,7 @@ fn a_senseless_or_unknown_setting_is_one_line_that_names_it() {
         ("membership.outage_share = 35", "membership.outage_share"),
         ("delivery.fetch_window = 0", "delivery.fetch_window"),
         ("limits.max_message_size = 'big'", "limits.max_message_size"),
+        ("limits.max_workers = 70000", "limits.max_workers"),
         ("tls.cert = 'a.pem'", "tls.key"),
         ("[[datasets]]\nmin_replicas = 1", "prefix"),
         ("[[datasets]]\nprefix = 'a'\nmin_replicas = 3\nmax_replicas = 2", "max_replicas"),

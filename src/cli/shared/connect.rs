@@ -8,6 +8,8 @@ use crate::{
     proto::admin_service_client::AdminServiceClient,
 };
 
+pub type Admin = AdminServiceClient<Connection>;
+
 /// They are global, so a command with subcommands takes them before or after the subcommand.
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Connection", about = None, long_about = None)]
@@ -60,7 +62,7 @@ impl ConnectArgs {
         Ok(builder.build()?)
     }
 
-    pub fn admin(&self) -> anyhow::Result<AdminServiceClient<Connection>> {
+    pub fn admin(&self) -> anyhow::Result<Admin> {
         Ok(AdminServiceClient::new(self.connection()?))
     }
 

@@ -2,6 +2,7 @@
 
 pub mod connect;
 pub mod exit;
+pub mod inspect;
 pub mod listen;
 pub mod logging;
 pub mod output;

@@ -68,7 +68,9 @@ fn is_unsafe(character: char) -> bool {
 
 /// Prints labelled lines, with every value made [`safe`].
 pub fn facts(facts: impl IntoIterator<Item = (&'static str, String)>) -> anyhow::Result<()> {
-    facts.into_iter().try_for_each(|(label, value)| line(format_args!("{label:<10}{}", safe(&value))))
+    facts
+        .into_iter()
+        .try_for_each(|(label, value)| line(format_args!("{label:<10}{}", safe(&value))))
 }
 
 /// Prints aligned columns with every cell made [`safe`]. A heading that starts with `>` puts its

@@ -44,9 +44,10 @@ impl WaitArgs {
         let (mut moved, mut reported) = (started, (started, String::new()));
         loop {
             let time_left = self.timeout.map_or(PATIENCE, |t| t.saturating_sub(started.elapsed()));
-            let found = timeout(time_left.max(REPORT_INTERVAL), look()).await.unwrap_or_else(|_| {
-                Err(Status::unavailable("the scheduler did not answer in time"))
-            });
+            let found =
+                timeout(time_left.max(REPORT_INTERVAL), look()).await.unwrap_or_else(|_| {
+                    Err(Status::unavailable("the scheduler did not answer in time"))
+                });
             let left = match &found {
                 Ok(Progress::Done) => return Ok(()),
                 Ok(Progress::Moving(left)) => {
