@@ -37,6 +37,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             settings.server_tls()?;
             settings.tokens()?;
             settings.discovery.watch()?;
+            settings.discovery.watch()?;
             let own_address = settings.listen.to_string();
             settings.peer(&own_address).context("tls.peer_ca or auth.peer_token_file")?;
             if args.json {

@@ -3,15 +3,15 @@
 mod chunks;
 mod completions;
 mod config;
+mod explain;
 mod gateway;
 mod locate;
-mod worker;
-mod explain;
 mod orphans;
 mod pause;
 mod plan;
 mod shared;
 mod status;
+mod worker;
 mod workers;
 
 use std::process::ExitCode;
@@ -47,7 +47,7 @@ enum Command {
     Worker(Box<worker::Args>),
     /// Run a gateway: serve every chunk over HTTP, from whichever worker has it
     Gateway(gateway::Args),
-    /// Import, list, remove or export chunks
+    /// Import, list, remove or export chunks, or find those that are hot or in trouble
     Chunks(chunks::Args),
     /// Show the workers that a router would go to for a chunk
     Locate(locate::Args),

@@ -1,9 +1,8 @@
 //! `chunkherd plan`: a dry run of the planner, on the cluster as it is or as it might be.
 
 use anyhow::ensure;
-use bytesize::ByteSize;
 
-use super::shared::{connect::ConnectArgs, exit::Exit, output, settings::assignment};
+use super::shared::{connect::ConnectArgs, exit::Exit, output, settings::assignment, values};
 use crate::{
     human,
     proto::{NewWorkers, PlanOutline, PreviewPlanRequest, PreviewPlanResponse},
@@ -25,8 +24,8 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     add_workers: Option<u32>,
     /// The capacity of each added worker
-    #[arg(long, value_name = "SIZE", requires = "add_workers")]
-    capacity: Option<ByteSize>,
+    #[arg(long, value_name = "SIZE", value_parser = values::size, requires = "add_workers")]
+    capacity: Option<u64>,
     /// The weight of each added worker
     #[arg(long, requires = "add_workers")]
     weight: Option<f64>,
@@ -52,7 +51,7 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let added = args.add_workers.map(|count| NewWorkers {
         count,
-        capacity_bytes: args.capacity.map(|size| size.as_u64()),
+        capacity_bytes: args.capacity,
         weight: args.weight,
         zone: args.zone,
         labels: args.label.into_iter().collect(),
@@ -72,7 +71,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn print(preview: &PreviewPlanResponse) -> anyhow::Result<()> {
-    let rows: [(&str, fn(PlanOutline) -> String); 6] = [
+    type Cell = fn(PlanOutline) -> String;
+    let rows: [(&str, Cell); 6] = [
         ("Workers", |plan| human::count(plan.workers)),
         ("Copies", |plan| human::count(plan.copies)),
         ("Disk", |plan| human::usage(plan.bytes, plan.capacity_bytes)),

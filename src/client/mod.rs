@@ -22,16 +22,14 @@
 
 mod backoff;
 mod connection;
+#[cfg(feature = "cli")]
+mod listing;
 pub(crate) mod paging;
 mod router;
 mod worker;
 
 pub use connection::{Connection, ConnectionBuilder, ConnectionError};
-pub use router::{LocateError, Location, Router};
-pub use worker::{ChunkStore, StoreError, Worker, WorkerBuilder, WorkerError};
-#[cfg(feature = "cli")]
-mod listing;
-
-pub use connection::{Connection, ConnectionBuilder, ConnectionError};
 #[cfg(feature = "cli")]
 pub(crate) use listing::list_workers;
+pub use router::{LocateError, Location, Router};
+pub use worker::{ChunkStore, StoreError, Worker, WorkerBuilder, WorkerError};

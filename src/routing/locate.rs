@@ -94,6 +94,9 @@ impl Routes {
         } else {
             traffic.count(chunk, 1);
             traffic.loads.shuffle(&self.fleet, &mut answer.replicas, rng);
+            if let Some(&first) = answer.replicas.first() {
+                traffic.count_choices(first, 1);
+            }
         }
         answer.replicas.truncate(query.max_replicas);
         Lookup::Found

@@ -20,7 +20,7 @@ pub use locate::{Answer, Lookup, Query};
 pub use mirror::{BadUpdate, Mirror};
 
 use self::{counters::Counters, shuffle::Loads};
-use crate::table::{ChunkCopy, ChunkIx, State, Table};
+use crate::table::{ChunkCopy, ChunkIx, State, Table, WorkerIx};
 
 /// Who holds what, at one moment. A clone is cheap.
 #[derive(Clone, Default)]
@@ -36,6 +36,8 @@ pub struct Routes {
 #[derive(Default)]
 pub struct Traffic {
     accesses: Counters,
+    /// Unlike `loads`, these are never forgotten, only taken.
+    choices: Counters,
     loads: Loads,
 }
 
@@ -49,6 +51,18 @@ impl Traffic {
     pub fn take_accesses(&self) -> Vec<(ChunkIx, u64)> {
         let mut taken = Vec::new();
         self.accesses.drain(|index, count| taken.push((ChunkIx(index as u32), count)));
+        taken
+    }
+
+    /// Counts times that the worker was the first choice.
+    pub fn count_choices(&self, worker: WorkerIx, choices: u64) {
+        self.choices.add(worker.index(), choices);
+    }
+
+    /// Takes the first choices that were counted since the last call.
+    pub fn take_choices(&self) -> Vec<(WorkerIx, u64)> {
+        let mut taken = Vec::new();
+        self.choices.drain(|index, count| taken.push((WorkerIx(index as u16), count)));
         taken
     }
 }

@@ -47,7 +47,8 @@ fn the_reference_gives_the_real_defaults() {
             // A section that is absent by default has no value to compare with.
             _ if is_unset => assert!(stated.is_none() || key.contains('.'), "{key} is unset"),
             Some(stated) => {
-                assert_eq!(load(format!("{key} = {stated}"), &[], &[]), Ok(Settings::default()));
+                let loaded = load(format!("{key} = {stated}"), &[], &[]);
+                assert_eq!(loaded, Ok(Settings::default()), "{key}");
             }
             None => panic!("{key} has the default {real}"),
         }

@@ -8,9 +8,19 @@ mod manifest;
 mod remove;
 
 use self::catalog::Catalog;
-use super::shared::connect::ConnectArgs;
+use super::shared::{connect::ConnectArgs, inspect::InspectArgs};
+use crate::proto::ChunkView;
+
+const EXAMPLES: &str = "\
+Examples:
+  chunkherd chunks import ./data
+  chunkherd chunks top --limit 5
+  chunkherd chunks failing --all --json
+
+`short` and `failing` exit with 3 if they find a chunk.";
 
 #[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -31,14 +41,24 @@ enum Action {
     Remove(remove::Args),
     /// Print the catalog as a manifest that imports again
     Export(export::Args),
+    /// Show the chunks that are most in demand
+    Top(InspectArgs),
+    /// Show the chunks that are below their minimum number of copies
+    Short(InspectArgs),
+    /// Show the chunks whose last fetch failed, and why
+    Failing(InspectArgs),
 }
 
 pub async fn run(Args { action, json, connect }: Args) -> anyhow::Result<()> {
-    let catalog = Catalog::new(connect.admin()?);
+    let admin = connect.admin()?;
+    let catalog = Catalog::new(admin.clone());
     match action {
         Action::Import(args) => import::run(args, catalog, json).await,
         Action::List(args) => list::run(args, catalog, json).await,
         Action::Remove(args) => remove::run(args, catalog, json).await,
         Action::Export(args) => export::run(args, catalog, json).await,
+        Action::Top(args) => args.show(ChunkView::Hot, admin, json).await,
+        Action::Short(args) => args.show(ChunkView::Short, admin, json).await,
+        Action::Failing(args) => args.show(ChunkView::Failing, admin, json).await,
     }
 }

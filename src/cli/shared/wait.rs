@@ -9,7 +9,7 @@ use anyhow::bail;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
-use super::{exit::Exit, output::safe};
+use super::{exit::Exit, output::safe, values};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const REPORT_INTERVAL: Duration = Duration::from_secs(2);
@@ -22,8 +22,8 @@ pub struct WaitArgs {
     #[arg(long)]
     pub wait: bool,
     /// Wait this long, whatever happens meanwhile
-    #[arg(long, value_name = "DURATION", requires = "wait")]
-    timeout: Option<humantime::Duration>,
+    #[arg(long, value_name = "DURATION", value_parser = values::duration, requires = "wait")]
+    timeout: Option<Duration>,
 }
 
 /// What one look at the cluster found. The text says what is left to do.
@@ -60,7 +60,7 @@ impl WaitArgs {
             }
             .to_owned();
             let reason_to_stop = match self.timeout {
-                Some(limit) => (started.elapsed() >= *limit).then_some("timed out"),
+                Some(limit) => (started.elapsed() >= limit).then_some("timed out"),
                 None => (moved.elapsed() >= PATIENCE).then_some("nothing is moving"),
             };
             if let Some(reason) = reason_to_stop {
@@ -82,7 +82,8 @@ mod tests {
     use super::*;
 
     async fn wait(limit: Option<&str>, look: impl Fn(u64) -> Result<Progress, Status>) -> String {
-        let args = WaitArgs { wait: true, timeout: limit.map(|text| text.parse().unwrap()) };
+        let args =
+            WaitArgs { wait: true, timeout: limit.map(|text| values::duration(text).unwrap()) };
         let started = Instant::now();
         let outcome = args.until(async || look(started.elapsed().as_secs())).await;
         let outcome = outcome.map_or_else(|error| error.to_string(), |()| "done".into());
