@@ -65,7 +65,7 @@ pub enum Urgency {
 impl State {
     /// Whether the worker has the whole chunk and hasn't been told to drop it.
     pub fn is_confirmed(self) -> bool {
-        matches!(self, Self::Held | Self::Retiring)
+        matches!(self, Self::Held | Self::Retiring | Self::Condemned)
     }
 
     /// Whether the copy takes room on the worker's disk, or may by now.

@@ -99,6 +99,10 @@ impl Table {
         self.find(id).filter(|&chunk| self.entry(chunk).in_catalog())
     }
 
+    pub fn find_by_hash(&self, hash: u64) -> Option<ChunkIx> {
+        self.index.candidates(hash).find(|&chunk| self.entry(chunk).hash == hash)
+    }
+
     /// Adds an ID that the table doesn't have.
     pub fn insert(&mut self, id: &str, facts: Facts, listing: Listing) -> ChunkIx {
         let chunk = if self.vacant > 0 {

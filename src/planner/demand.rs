@@ -1,0 +1,194 @@
+//! Estimates each chunk's share of the accesses.
+//!
+//! A chunk's estimate is its accesses over all accesses, both summed with weights that fall by
+//! [`DECAY`] each epoch. The sum itself says how far the estimate can be trusted.
+
+use crate::table::{ChunkIx, Column, DatasetIx, PAGE};
+
+/// What is left of an access's weight after one epoch.
+const DECAY: f64 = 0.7;
+/// Half the width of the confidence interval, in standard deviations.
+const CONFIDENCE: f64 = 2.0;
+/// Surges are looked for in windows of this many accesses per worker.
+const WINDOW_PER_WORKER: f64 = 300.0;
+/// A sum below this is forgotten.
+const NEGLIGIBLE: f32 = 1e-3;
+
+/// Some of the accesses, out of all of them.
+#[derive(Clone, Copy, Debug)]
+pub struct Evidence {
+    pub accesses: f64,
+    pub total: f64,
+}
+
+impl Evidence {
+    pub fn share(self) -> f64 {
+        if self.total > 0.0 { (self.accesses / self.total).min(1.0) } else { 0.0 }
+    }
+
+    /// The ends of the confidence interval. The square root of a Poisson count has a standard
+    /// deviation of about a half, whatever the count.
+    pub fn low(self) -> Self {
+        let root = (self.accesses.sqrt() - CONFIDENCE / 2.0).max(0.0);
+        Self { accesses: root * root, ..self }
+    }
+
+    pub fn high(self) -> Self {
+        let root = (self.accesses + 1.0).sqrt() + CONFIDENCE / 2.0;
+        Self { accesses: root * root, ..self }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Heat {
+    sum: f32,
+    /// Accesses in the open window.
+    recent: f32,
+}
+
+/// What a dataset's new chunks draw.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Arrivals {
+    /// In the open epoch: how many came, and their accesses.
+    count: u64,
+    accesses: f64,
+    /// In the last epoch that had both: how many came, and the mean share of each.
+    pub previous_count: u64,
+    pub previous_share: f64,
+}
+
+#[derive(Clone)]
+pub struct Demand {
+    heat: Column<Heat>,
+    total: f64,
+    epoch_total: u64,
+    window_total: f64,
+    in_window: Vec<ChunkIx>,
+    newcomers: super::ChunkSet,
+    /// By dataset.
+    pub(super) arrivals: Vec<Arrivals>,
+}
+
+impl Demand {
+    pub(super) fn new(datasets: usize) -> Self {
+        Self {
+            heat: Column::default(),
+            total: 0.0,
+            epoch_total: 0,
+            window_total: 0.0,
+            in_window: Vec::new(),
+            newcomers: super::ChunkSet::default(),
+            arrivals: vec![Arrivals::default(); datasets],
+        }
+    }
+
+    /// The weighted sum of the chunk's accesses.
+    #[inline]
+    pub fn accesses(&self, chunk: ChunkIx) -> f64 {
+        self.heat.get(chunk.index()).sum.into()
+    }
+
+    #[inline]
+    pub fn evidence(&self, chunk: ChunkIx) -> Evidence {
+        Evidence { accesses: self.accesses(chunk), total: self.total }
+    }
+
+    pub(super) fn total(&self) -> f64 {
+        self.total
+    }
+
+    /// Accesses in the open epoch.
+    pub fn epoch_accesses(&self) -> u64 {
+        self.epoch_total
+    }
+
+    pub(super) fn count(&mut self, chunk: ChunkIx, dataset: DatasetIx, accesses: u64) {
+        let heat = self.heat.get_mut(chunk.index());
+        if heat.recent == 0.0 {
+            self.in_window.push(chunk);
+        }
+        heat.sum += accesses as f32;
+        heat.recent += accesses as f32;
+        self.total += accesses as f64;
+        self.window_total += accesses as f64;
+        self.epoch_total = self.epoch_total.saturating_add(accesses);
+        if self.newcomers.contains(chunk) {
+            self.arrivals[dataset.index()].accesses += accesses as f64;
+        }
+    }
+
+    /// The chunk's part of the open window. One that isn't full yet counts as if it were, so the
+    /// first few accesses in it don't look like all the traffic.
+    pub(super) fn recent(&self, chunk: ChunkIx, workers: usize) -> Evidence {
+        let total = self.window_total.max(WINDOW_PER_WORKER * workers as f64);
+        Evidence { accesses: self.heat.get(chunk.index()).recent.into(), total }
+    }
+
+    pub(super) fn close_window_if_full(&mut self, workers: usize) {
+        if self.window_total >= WINDOW_PER_WORKER * workers as f64 {
+            self.close_window();
+        }
+    }
+
+    /// Raises the estimate to `share`, as if the chunk had always drawn that much.
+    pub(super) fn presume(&mut self, chunk: ChunkIx, share: f64) {
+        self.set_accesses(chunk, self.accesses(chunk).max(share * self.total));
+    }
+
+    pub(super) fn set_accesses(&mut self, chunk: ChunkIx, accesses: f64) {
+        // A page that is never written takes no memory.
+        if accesses != self.accesses(chunk) {
+            self.heat.get_mut(chunk.index()).sum = accesses as f32;
+        }
+    }
+
+    pub(super) fn set_total(&mut self, total: f64) {
+        self.total = total;
+    }
+
+    pub(super) fn arrive(&mut self, chunk: ChunkIx, dataset: DatasetIx) {
+        self.newcomers.insert(chunk);
+        self.arrivals[dataset.index()].count += 1;
+    }
+
+    /// The share that each of the dataset's new chunks is expected to draw.
+    pub(super) fn expected_share(&self, dataset: DatasetIx) -> f64 {
+        let arrivals = self.arrivals[dataset.index()];
+        let crowding = arrivals.previous_count as f64 / arrivals.count.max(1) as f64;
+        arrivals.previous_share * crowding.min(1.0)
+    }
+
+    /// Ages the estimates of the first `pages` pages of chunks. An idle epoch says nothing about
+    /// shares, so it leaves them as they are.
+    pub(super) fn end_epoch(&mut self, pages: usize) {
+        let accesses = std::mem::take(&mut self.epoch_total) as f64;
+        self.close_window();
+        self.newcomers.clear();
+        for arrivals in &mut self.arrivals {
+            if arrivals.count > 0 && accesses > 0.0 {
+                arrivals.previous_count = arrivals.count;
+                arrivals.previous_share = arrivals.accesses / accesses / arrivals.count as f64;
+            }
+            (arrivals.count, arrivals.accesses) = (0, 0.0);
+        }
+        if accesses == 0.0 {
+            return;
+        }
+        self.total *= DECAY;
+        for page in 0..pages {
+            if self.heat.page(page).iter().any(|heat| heat.sum > 0.0) {
+                let heats: &mut [Heat; PAGE] = self.heat.page_mut(page);
+                for heat in heats {
+                    heat.sum = if heat.sum < NEGLIGIBLE { 0.0 } else { heat.sum * DECAY as f32 };
+                }
+            }
+        }
+    }
+
+    fn close_window(&mut self) {
+        self.window_total = 0.0;
+        for chunk in self.in_window.drain(..) {
+            self.heat.get_mut(chunk.index()).recent = 0.0;
+        }
+    }
+}

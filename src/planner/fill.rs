@@ -1,0 +1,93 @@
+//! Places the copies that chunks are short of, the most needed first.
+
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+
+use super::{
+    Bytes, Planner,
+    choice::Chooser,
+    eviction::{Expendable, Victims},
+    review::Need,
+};
+use crate::table::ChunkIx;
+
+/// How badly a chunk needs its next copy.
+#[derive(Clone, Copy)]
+enum Level {
+    /// It has none that can be read.
+    First,
+    Minimum,
+    /// It is hot.
+    Demand,
+    Target,
+}
+
+/// Each level takes free room, and then the room of ever less expendable copies.
+const PASSES: [(Level, Option<Expendable>); 10] = [
+    (Level::First, None),
+    (Level::First, Some(Expendable::Popular)),
+    (Level::First, Some(Expendable::Orphan)),
+    (Level::First, Some(Expendable::Redundant)),
+    (Level::Minimum, None),
+    (Level::Minimum, Some(Expendable::Popular)),
+    (Level::Minimum, Some(Expendable::Orphan)),
+    (Level::Demand, None),
+    (Level::Demand, Some(Expendable::Cold)),
+    (Level::Target, None),
+];
+
+impl Planner {
+    pub(super) fn fill(&mut self, needs: Vec<Need>) {
+        let mut by_pool = BTreeMap::<_, Vec<_>>::new();
+        for run in needs.chunk_by(|a, b| self.pool_of(a.chunk) == self.pool_of(b.chunk)) {
+            by_pool.entry(self.pool_of(run[0].chunk)).or_default().extend_from_slice(run);
+        }
+        drop(needs);
+        let mut left = Vec::new();
+        for (pool, needs) in by_pool {
+            let unmet = self.place_in_bulk(pool, needs);
+            left.extend(unmet.into_iter().map(|need| (self.table().entry(need.chunk).hash, need)));
+        }
+        left.par_sort_unstable_by_key(|(hash, need)| (*hash, need.chunk));
+        left.dedup_by_key(|(_, need)| need.chunk);
+
+        for (level, expendable) in PASSES {
+            let waiting = left.iter().map(|&(_, need)| need);
+            let waiting: Vec<_> = waiting.filter(|need| self.lacks(need.chunk, level) > 0).collect();
+            self.place_in_turn(&waiting, level, expendable);
+        }
+        self.unfinished |= left.iter().any(|(_, need)| self.lacks(need.chunk, Level::Target) > 0);
+    }
+
+    fn place_in_turn(&mut self, needs: &[Need], level: Level, expendable: Option<Expendable>) {
+        let size = |planner: &Self, need: &Need| Bytes::from(planner.table().entry(need.chunk).size);
+        let Some(smallest) = needs.iter().map(|need| size(self, need)).min() else { return };
+        let mut victims = Victims::find(self, expendable);
+        let mut chooser = Chooser::new(smallest);
+        for need in needs {
+            let mut lacking = self.lacks(need.chunk, level);
+            while lacking > 0
+                && let Some(choice) = chooser.choose(self, need.chunk, |w| victims.reach(self, w))
+            {
+                if victims.make_room(self, choice.worker, size(self, need)) {
+                    self.plan_copy(need.chunk, choice.worker, need.reason);
+                    self.report.passed_over += choice.passed_over;
+                    lacking -= 1;
+                }
+            }
+        }
+    }
+
+    fn lacks(&self, chunk: ChunkIx, level: Level) -> usize {
+        let (entry, census) = (self.table().entry(chunk), self.census(chunk));
+        let minimum = self.policy.dataset(entry.dataset).min_replicas;
+        let wanted = match level {
+            Level::First => census.away + 1,
+            Level::Minimum => minimum.saturating_sub(entry.presumed).into(),
+            Level::Demand if entry.target <= self.policy.base(entry.dataset) => 0,
+            Level::Demand | Level::Target => census.wanted,
+        };
+        wanted.min(census.wanted).saturating_sub(census.planned)
+    }
+}

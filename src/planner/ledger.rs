@@ -1,0 +1,315 @@
+//! The table, and the sums over it that decisions need. Every change goes through here, so the
+//! sums can't drift from the table.
+
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+
+use super::{ChunkSet, policy::PoolIx};
+use crate::table::{
+    ChunkCopy, ChunkIx, DatasetIx, Entry, Facts, Intent, Listing, State, Table, WorkerIx,
+};
+
+/// A sum of sizes. It can't overflow, and room can be negative.
+pub type Bytes = i128;
+
+/// A thread takes at least this many pages of a scan, so small tables stay on the caller's.
+const PAGES_PER_TASK: usize = 32;
+
+/// The sums over one worker's copies.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Account {
+    /// What [claims room](ChunkCopy::claims_room). Planning keeps it within capacity.
+    pub claimed: Bytes,
+    /// What is on the disk, or may be. Delivery keeps it within capacity.
+    pub used: Bytes,
+    /// The part of `used` that is orphans.
+    pub orphaned: Bytes,
+    /// How many copies it has, in any state.
+    pub copies: u64,
+    /// Held copies of catalog chunks.
+    pub replicas: u64,
+    /// Fetches and drops that are open, or still to be sent.
+    pub fetches: u64,
+    pub drops: u64,
+    /// By pool.
+    planned: Vec<Bytes>,
+}
+
+impl Account {
+    pub fn planned(&self) -> Bytes {
+        self.planned.iter().sum()
+    }
+
+    pub fn planned_in(&self, pool: PoolIx) -> Bytes {
+        self.planned[pool.index()]
+    }
+
+    /// Adds `copy` to the sums, or with a `sign` of -1 takes it out.
+    #[inline]
+    fn book(&mut self, entry: &Entry, pool: PoolIx, copy: ChunkCopy, sign: i64) {
+        let size = Bytes::from(entry.size as i64 * sign);
+        let count = |counter: &mut u64, counts: bool| {
+            *counter = counter.wrapping_add_signed(sign * i64::from(counts));
+        };
+        let orphan = entry.listing == Listing::Orphan;
+        if copy.is_planned() {
+            self.planned[pool.index()] += size;
+        }
+        if copy.claims_room() {
+            self.claimed += size;
+        }
+        if copy.state.is_on_disk() {
+            self.used += size;
+            self.orphaned += if orphan { size } else { 0 };
+        }
+        let kept = copy.is_planned() || (orphan && copy.claims_room());
+        count(&mut self.copies, true);
+        count(&mut self.replicas, entry.in_catalog() && copy.state == State::Held);
+        count(&mut self.fetches, copy.is_planned() && !copy.state.is_confirmed());
+        count(&mut self.drops, !kept || copy.state == State::Dropping);
+    }
+}
+
+/// The sums over one dataset's part of the catalog.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stock {
+    pub chunks: u64,
+    /// The size of one copy of each chunk, by how many copies it should have.
+    pub bytes_by_target: BTreeMap<u16, Bytes>,
+}
+
+impl Stock {
+    pub fn bytes(&self) -> Bytes {
+        self.bytes_by_target.values().sum()
+    }
+
+    /// The size of all the copies that it should have.
+    pub fn target_bytes(&self) -> Bytes {
+        self.bytes_by_target.iter().map(|(&target, bytes)| Bytes::from(target) * bytes).sum()
+    }
+
+    fn book(&mut self, entry: &Entry, sign: i64) {
+        self.chunks = self.chunks.wrapping_add_signed(sign);
+        let bytes = self.bytes_by_target.entry(entry.target).or_default();
+        *bytes += Bytes::from(entry.size as i64 * sign);
+        if *bytes == 0 {
+            self.bytes_by_target.remove(&entry.target);
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Ledger {
+    table: Table,
+    accounts: Vec<Account>,
+    /// Both by dataset.
+    stocks: Vec<Stock>,
+    pools: Vec<PoolIx>,
+    orphans: u64,
+    /// Chunks whose plan or holdings have changed since the cluster last acted on them.
+    pub touched: ChunkSet,
+    scratch: Vec<ChunkCopy>,
+}
+
+impl Ledger {
+    pub(super) fn new(pools: Vec<PoolIx>) -> Self {
+        Self {
+            table: Table::default(),
+            accounts: Vec::new(),
+            stocks: vec![Stock::default(); pools.len()],
+            pools,
+            orphans: 0,
+            touched: ChunkSet::default(),
+            scratch: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    #[inline]
+    pub fn account(&self, worker: WorkerIx) -> &Account {
+        &self.accounts[worker.index()]
+    }
+
+    /// By dataset.
+    pub fn stocks(&self) -> &[Stock] {
+        &self.stocks
+    }
+
+    pub fn catalog_chunks(&self) -> u64 {
+        self.stocks.iter().map(|stock| stock.chunks).sum()
+    }
+
+    pub fn catalog_bytes(&self) -> Bytes {
+        self.stocks.iter().map(Stock::bytes).sum()
+    }
+
+    pub fn orphan_chunks(&self) -> u64 {
+        self.orphans
+    }
+
+    #[inline]
+    pub fn pool(&self, dataset: DatasetIx) -> PoolIx {
+        self.pools[dataset.index()]
+    }
+
+    /// The chunks for which `keep` holds, in order of index, found on every core.
+    pub fn select(&self, keep: impl Fn(ChunkIx, &Entry) -> bool + Sync) -> Vec<ChunkIx> {
+        self.select_with(|(), chunk, entry| keep(chunk, entry))
+    }
+
+    /// [`select`](Self::select), with scratch space for each thread.
+    pub fn select_with<S: Default>(
+        &self,
+        keep: impl Fn(&mut S, ChunkIx, &Entry) -> bool + Sync,
+    ) -> Vec<ChunkIx> {
+        let pages = (0..self.table.pages()).into_par_iter().with_min_len(PAGES_PER_TASK);
+        let found = pages.map_init(S::default, |scratch, page| -> Vec<_> {
+            let kept = self.table.page(page).filter(|(chunk, entry)| keep(scratch, *chunk, entry));
+            kept.map(|(chunk, _)| chunk).collect()
+        });
+        found.collect::<Vec<_>>().concat()
+    }
+
+    /// The chunks that have a copy on any of `workers`. There is no list per worker: it would
+    /// double the memory, and one scan serves every worker that changed at the same time.
+    pub fn chunks_on(&self, workers: &[WorkerIx]) -> Vec<ChunkIx> {
+        let mut wanted = vec![false; self.accounts.len()];
+        for &worker in workers {
+            wanted[worker.index()] = self.account(worker).copies > 0;
+        }
+        if !wanted.contains(&true) {
+            return Vec::new();
+        }
+        self.select(|chunk, _| self.table.copies(chunk).iter().any(|c| wanted[c.worker.index()]))
+    }
+
+    /// Gives a worker, which must have no copies, an empty account.
+    pub(super) fn open_account(&mut self, worker: WorkerIx) {
+        let empty = Account { planned: vec![0; self.pools.len()], ..Account::default() };
+        self.accounts.resize(self.accounts.len().max(worker.index() + 1), empty.clone());
+        self.accounts[worker.index()] = empty;
+    }
+
+    /// Counts bytes on a worker's disk that are no copy of anything in the table.
+    pub fn charge(&mut self, worker: WorkerIx, used: Bytes, claimed: Bytes) {
+        let account = &mut self.accounts[worker.index()];
+        account.used += used;
+        account.claimed += claimed;
+    }
+
+    /// Adds an ID that the table doesn't have, and lets `prepare` complete its entry.
+    pub fn insert(&mut self, id: &str, facts: Facts, prepare: impl FnOnce(&mut Entry)) -> ChunkIx {
+        let chunk = self.table.insert(id, facts, Listing::Removed);
+        prepare(self.table.entry_mut(chunk));
+        self.book_chunk(chunk, 1);
+        self.touched.insert(chunk);
+        chunk
+    }
+
+    pub fn amend(&mut self, chunk: ChunkIx, change: impl FnOnce(&mut Entry)) {
+        self.rebook(chunk, |table| change(table.entry_mut(chunk)));
+    }
+
+    pub(super) fn describe(&mut self, chunk: ChunkIx, id: &str, facts: Facts) {
+        self.rebook(chunk, |table| table.describe(chunk, id, facts));
+    }
+
+    /// No sum depends on it, so it needs no rebooking.
+    pub(super) fn set_presumed(&mut self, chunk: ChunkIx, presumed: u16) {
+        self.table.entry_mut(chunk).presumed = presumed;
+    }
+
+    pub fn forget(&mut self, chunk: ChunkIx) {
+        self.book_chunk(chunk, -1);
+        self.table.forget(chunk);
+    }
+
+    /// Adds the copy, or replaces the one on its worker.
+    #[inline]
+    pub fn put(&mut self, chunk: ChunkIx, copy: ChunkCopy) {
+        let at = self.table.copies(chunk).iter().position(|old| old.worker == copy.worker);
+        let Some(at) = at else { return self.append(chunk, [copy]) };
+        let old = std::mem::replace(&mut self.table.copies_mut(chunk)[at], copy);
+        self.book_copy(chunk, old, -1);
+        self.book_copy(chunk, copy, 1);
+    }
+
+    /// Adds copies on workers that have none.
+    #[inline]
+    pub(super) fn append(&mut self, chunk: ChunkIx, copies: impl IntoIterator<Item = ChunkCopy>) {
+        let entry = self.table.entry(chunk);
+        let pool = self.pool(entry.dataset);
+        self.scratch.clear();
+        self.scratch.extend_from_slice(self.table.copies(chunk));
+        for copy in copies {
+            self.accounts[copy.worker.index()].book(entry, pool, copy, 1);
+            self.scratch.push(copy);
+        }
+        self.table.set_copies(chunk, &self.scratch);
+    }
+
+    pub fn remove(&mut self, chunk: ChunkIx, worker: WorkerIx) {
+        let Some(copy) = self.table.copy(chunk, worker) else { return };
+        self.book_copy(chunk, copy, -1);
+        self.scratch.clear();
+        self.scratch.extend(self.table.copies(chunk).iter().filter(|&&other| other != copy));
+        self.table.set_copies(chunk, &self.scratch);
+        self.touched.insert(chunk);
+    }
+
+    /// Takes a copy out of the plan. One that never reached the disk simply ceases to be.
+    pub fn unplan(&mut self, chunk: ChunkIx, copy: ChunkCopy, intent: Intent) {
+        if copy.state.is_on_disk() {
+            self.put(chunk, ChunkCopy { intent, ..copy });
+            self.touched.insert(chunk);
+        } else {
+            self.remove(chunk, copy.worker);
+        }
+    }
+
+    fn rebook(&mut self, chunk: ChunkIx, change: impl FnOnce(&mut Table)) {
+        self.book_chunk(chunk, -1);
+        change(&mut self.table);
+        self.book_chunk(chunk, 1);
+        self.touched.insert(chunk);
+    }
+
+    fn book_chunk(&mut self, chunk: ChunkIx, sign: i64) {
+        let entry = self.table.entry(chunk);
+        match entry.listing {
+            Listing::Catalog => self.stocks[entry.dataset.index()].book(entry, sign),
+            Listing::Orphan => self.orphans = self.orphans.wrapping_add_signed(sign),
+            Listing::Removed | Listing::Vacant => {}
+        }
+        let pool = self.pool(entry.dataset);
+        for &copy in self.table.copies(chunk) {
+            self.accounts[copy.worker.index()].book(entry, pool, copy, sign);
+        }
+    }
+
+    #[inline]
+    fn book_copy(&mut self, chunk: ChunkIx, copy: ChunkCopy, sign: i64) {
+        let entry = self.table.entry(chunk);
+        let pool = self.pool(entry.dataset);
+        self.accounts[copy.worker.index()].book(entry, pool, copy, sign);
+    }
+}
+
+#[cfg(test)]
+impl Ledger {
+    /// The worker's account as its copies add up, with no charges.
+    pub fn audit(&self, worker: WorkerIx) -> Account {
+        let mut account = Account { planned: vec![0; self.pools.len()], ..Account::default() };
+        for (chunk, entry) in self.table.entries() {
+            if let Some(copy) = self.table.copy(chunk, worker) {
+                account.book(entry, self.pool(entry.dataset), copy, 1);
+            }
+        }
+        account
+    }
+}

@@ -1,0 +1,154 @@
+//! The workers, as the planner sees them.
+
+use std::sync::{Arc, OnceLock};
+
+use super::{Bytes, Policy, policy::PoolIx};
+use crate::{
+    proto::Hello,
+    rendezvous::{Candidate, Ranker, Score, Simd, hash_id},
+    table::WorkerIx,
+};
+
+/// More than any catalog, and small enough to be summed over a fleet.
+const UNLIMITED: Bytes = 1 << 100;
+
+/// The hash of a zone's name.
+pub type Zone = u64;
+
+/// What the plan may do with a worker.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Standing {
+    /// It takes new copies.
+    Active,
+    /// It takes none, but is expected back at any moment, so its copies count as they are.
+    Resting,
+    /// Its place is kept, but a chunk whose every copy is away gets another.
+    Away,
+    /// Its copies are to be replaced.
+    Draining,
+    /// The index is free.
+    #[default]
+    Gone,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Member {
+    pub hash: u64,
+    pub weight: f64,
+    pub capacity: Bytes,
+    pub zone: Zone,
+    pub standing: Standing,
+    /// Failed fetches since its last success, halved each epoch.
+    pub failures: u32,
+    /// By dataset, and so by pool.
+    eligible: Vec<bool>,
+}
+
+impl Member {
+    pub(super) fn new(hello: &Hello, standing: Standing, policy: &Policy) -> Self {
+        Self {
+            hash: hash_id(hello.worker_id.as_bytes()),
+            weight: hello.weight.unwrap_or(1.0),
+            capacity: hello.capacity_bytes.map_or(UNLIMITED, Bytes::from),
+            zone: hash_id(hello.zone.as_bytes()),
+            standing,
+            failures: 0,
+            eligible: policy.datasets.iter().map(|dataset| dataset.admits(&hello.labels)).collect(),
+        }
+    }
+
+    #[inline]
+    pub fn score(&self, chunk_hash: u64) -> Score {
+        Score::new(chunk_hash, self.hash, self.weight)
+    }
+
+    /// Whether the plan may leave a copy of the pool's on it.
+    #[inline]
+    pub fn may_keep(&self, pool: PoolIx) -> bool {
+        !matches!(self.standing, Standing::Draining | Standing::Gone) && self.eligible[pool.index()]
+    }
+
+    /// Whether the plan may give it one.
+    #[inline]
+    pub fn may_take(&self, pool: PoolIx) -> bool {
+        self.standing == Standing::Active && self.eligible[pool.index()]
+    }
+}
+
+/// Some workers, ready to be ranked.
+pub struct Field {
+    pub workers: Vec<WorkerIx>,
+    pub ranker: Ranker<WorkerIx>,
+    /// Sorted and distinct.
+    pub zones: Vec<Zone>,
+}
+
+impl Field {
+    /// How many of its zones are not among the distinct zones `covered`.
+    #[inline]
+    pub fn zones_beyond(&self, covered: &[Zone]) -> usize {
+        self.zones.len() - covered.iter().filter(|z| self.zones.binary_search(z).is_ok()).count()
+    }
+}
+
+#[derive(Clone)]
+pub struct Roster {
+    members: Vec<Member>,
+    /// For each pool, the workers that may take its copies.
+    fields: Vec<OnceLock<Arc<Field>>>,
+    simd: Simd,
+}
+
+impl Roster {
+    pub(super) fn new(pools: usize, simd: Simd) -> Self {
+        Self { members: Vec::new(), fields: vec![OnceLock::new(); pools], simd }
+    }
+
+    #[inline]
+    pub fn member(&self, worker: WorkerIx) -> &Member {
+        &self.members[worker.index()]
+    }
+
+    /// Every worker that hasn't gone.
+    pub fn members(&self) -> impl Iterator<Item = (WorkerIx, &Member)> {
+        let all = self.members.iter().enumerate().map(|(at, member)| (WorkerIx(at as u16), member));
+        all.filter(|(_, member)| member.standing != Standing::Gone)
+    }
+
+    /// One past the highest index.
+    pub fn slots(&self) -> usize {
+        self.members.len()
+    }
+
+    /// The workers that may take the pool's copies.
+    #[inline]
+    pub fn field(&self, pool: PoolIx) -> &Arc<Field> {
+        self.fields[pool.index()].get_or_init(|| {
+            let takers = self.members().filter(|(_, member)| member.may_take(pool));
+            Arc::new(self.field_of(takers.map(|(worker, _)| worker).collect()))
+        })
+    }
+
+    pub(super) fn field_of(&self, workers: Vec<WorkerIx>) -> Field {
+        let members = workers.iter().map(|&worker| (worker, self.member(worker)));
+        let mut zones: Vec<_> = members.clone().map(|(_, member)| member.zone).collect();
+        zones.sort_unstable();
+        zones.dedup();
+        let candidates = members.map(|(tag, m)| Candidate { tag, hash: m.hash, weight: m.weight });
+        Field { ranker: Ranker::new(candidates, self.simd), zones, workers }
+    }
+
+    pub(super) fn edit(&mut self, worker: WorkerIx) -> &mut Member {
+        self.fields.fill(OnceLock::new());
+        self.members.resize(self.members.len().max(worker.index() + 1), Member::default());
+        &mut self.members[worker.index()]
+    }
+
+    pub(super) fn failures_mut(&mut self, worker: WorkerIx) -> &mut u32 {
+        &mut self.members[worker.index()].failures
+    }
+
+    pub(super) fn halve_failures(&mut self) {
+        self.members.iter_mut().for_each(|member| member.failures /= 2);
+    }
+}
