@@ -86,7 +86,8 @@ impl Planner {
             let mut doubles = copies - new_zones;
             // Finding the last zones takes a few more workers than there are copies.
             let expected = held.len() + copies.max(2 * new_zones - new_zones.min(1));
-            let ranked = field.ranker.rank(self.table().entry(need.chunk).hash, expected, &mut ranking);
+            let ranked =
+                field.ranker.rank(self.table().entry(need.chunk).hash, expected, &mut ranking);
             let taken = ranked.filter(|&worker| {
                 let zone = self.roster.member(worker).zone;
                 if !zones.contains(&zone) {

@@ -118,7 +118,10 @@ impl Planner {
         self.policy.replication_factor = replication_factor;
         for chunk in self.ledger.select(|_, entry| entry.in_catalog()) {
             let entry = self.table().entry(chunk);
-            self.retarget(chunk, self.rebased(entry.dataset, entry.target, old.base(entry.dataset)));
+            self.retarget(
+                chunk,
+                self.rebased(entry.dataset, entry.target, old.base(entry.dataset)),
+            );
         }
     }
 

@@ -70,7 +70,8 @@ impl Needs<'_> {
     /// The count that the chunk should have now, which within the confidence band is the one that
     /// it has.
     fn revised(&self, chunk: ChunkIx, may_fall: bool) -> u16 {
-        let (entry, evidence) = (self.planner.table().entry(chunk), self.planner.demand.evidence(chunk));
+        let (entry, evidence) =
+            (self.planner.table().entry(chunk), self.planner.demand.evidence(chunk));
         let base = self.planner.policy.base(entry.dataset);
         if self.copies(entry, evidence.low()) > entry.target {
             self.copies(entry, evidence)
@@ -146,7 +147,8 @@ impl Planner {
             self.demand.presume(chunk, share);
         }
         let needs = self.needs();
-        let rises = |chunk: &ChunkIx| needs.revised(*chunk, false) > self.table().entry(*chunk).target;
+        let rises =
+            |chunk: &ChunkIx| needs.revised(*chunk, false) > self.table().entry(*chunk).target;
         let rising: Vec<_> = added.iter().copied().filter(rises).collect();
         self.agenda.rising.extend(rising);
     }
@@ -162,7 +164,8 @@ impl Planner {
         });
         needs.fit_budget(&hot);
         let may_fall = rising.is_none();
-        let listed = rising.unwrap_or(hot).into_iter().filter(|&c| self.table().entry(c).in_catalog());
+        let listed =
+            rising.unwrap_or(hot).into_iter().filter(|&c| self.table().entry(c).in_catalog());
         let revised: Vec<_> = listed.map(|chunk| (chunk, needs.revised(chunk, may_fall))).collect();
         let scale = needs.scale;
         for (chunk, target) in revised {
@@ -188,11 +191,12 @@ impl Planner {
 
     /// The bytes that all copies together may take.
     fn budget(&self) -> Bytes {
-        let budgets = self.ledger.stocks().iter().zip(&self.policy.datasets).map(|(stock, dataset)| {
-            // The whole part is kept exact, so that an even spread is never over the budget.
-            let factor = self.policy.replication_factor.max(dataset.min_replicas.into());
-            factor as Bytes * stock.bytes() + (factor.fract() * stock.bytes() as f64) as Bytes
-        });
+        let budgets =
+            self.ledger.stocks().iter().zip(&self.policy.datasets).map(|(stock, dataset)| {
+                // The whole part is kept exact, so that an even spread is never over the budget.
+                let factor = self.policy.replication_factor.max(dataset.min_replicas.into());
+                factor as Bytes * stock.bytes() + (factor.fract() * stock.bytes() as f64) as Bytes
+            });
         budgets.sum()
     }
 }

@@ -80,10 +80,12 @@ impl Planner {
         let mut new = Member::new(hello, old.standing, &self.policy);
         new.failures = old.failures;
         if new != *old {
-            let gains_a_pool = self.pools().into_iter().any(|p| new.may_keep(p) && !old.may_keep(p));
+            let gains_a_pool =
+                self.pools().into_iter().any(|p| new.may_keep(p) && !old.may_keep(p));
             // Free room gives no claim to more, so a capacity counts only if it was in the way.
             let was_full = self.room(worker) < old.capacity / 10;
-            if new.weight > old.weight || (new.capacity > old.capacity && was_full) || gains_a_pool {
+            if new.weight > old.weight || (new.capacity > old.capacity && was_full) || gains_a_pool
+            {
                 self.owed.insert(worker);
             }
             *self.roster.edit(worker) = new;
@@ -148,6 +150,7 @@ impl Planner {
 impl Planner {
     /// Takes every chunk to have its copies on workers that haven't been seen yet, or no chunk.
     pub fn presume_copies(&mut self, presumed: bool) {
+        self.agenda.arrived.clear();
         let count = |entry: &Entry| if presumed && entry.in_catalog() { entry.target } else { 0 };
         for chunk in self.ledger.select(|_, entry| entry.presumed != count(entry)) {
             self.ledger.set_presumed(chunk, count(self.table().entry(chunk)));
@@ -159,12 +162,13 @@ impl Planner {
     /// is taken as part of the plan from before a restart, even beyond the checkpoint's count.
     pub fn discover(&mut self, chunk: ChunkIx, worker: WorkerIx, was_planned: bool) {
         let entry = *self.table().entry(chunk);
-        let intent = if entry.in_catalog() { Intent::Planned } else { Intent::Surplus };
+        let kept = entry.in_catalog() && self.roster.member(worker).may_keep(self.pool_of(chunk));
+        let intent = if kept { Intent::Planned } else { Intent::Surplus };
         self.ledger.append(chunk, [ChunkCopy { worker, intent, state: State::Held }]);
         self.ledger.touched.insert(chunk);
-        if entry.presumed > 0 {
+        if kept && entry.presumed > 0 {
             self.ledger.set_presumed(chunk, entry.presumed - 1);
-        } else if was_planned && entry.in_catalog() && self.planned(chunk).count() > entry.target.into() {
+        } else if kept && was_planned && self.planned(chunk).count() > entry.target.into() {
             let target = self.policy.dataset(entry.dataset).clamp(entry.target.saturating_add(1));
             self.ledger.amend(chunk, |entry| entry.target = target);
         }

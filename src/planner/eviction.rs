@@ -115,7 +115,8 @@ impl Planner {
             // A confirmed copy goes on claiming its room until it has been replaced.
             let load = if copy.state.is_confirmed() { account.planned() } else { account.claimed };
             if load > self.roster.member(copy.worker).capacity {
-                let intent = if copy.state.is_confirmed() { Intent::Surplus } else { Intent::Evicted };
+                let intent =
+                    if copy.state.is_confirmed() { Intent::Surplus } else { Intent::Evicted };
                 self.unplan(chunk, copy, intent, Reason::Room);
                 self.agenda.chunks.insert(chunk);
             }

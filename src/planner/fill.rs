@@ -54,14 +54,16 @@ impl Planner {
 
         for (level, expendable) in PASSES {
             let waiting = left.iter().map(|&(_, need)| need);
-            let waiting: Vec<_> = waiting.filter(|need| self.lacks(need.chunk, level) > 0).collect();
+            let waiting: Vec<_> =
+                waiting.filter(|need| self.lacks(need.chunk, level) > 0).collect();
             self.place_in_turn(&waiting, level, expendable);
         }
         self.unfinished |= left.iter().any(|(_, need)| self.lacks(need.chunk, Level::Target) > 0);
     }
 
     fn place_in_turn(&mut self, needs: &[Need], level: Level, expendable: Option<Expendable>) {
-        let size = |planner: &Self, need: &Need| Bytes::from(planner.table().entry(need.chunk).size);
+        let size =
+            |planner: &Self, need: &Need| Bytes::from(planner.table().entry(need.chunk).size);
         let Some(smallest) = needs.iter().map(|need| size(self, need)).min() else { return };
         let mut victims = Victims::find(self, expendable);
         let mut chooser = Chooser::new(smallest);

@@ -1,0 +1,105 @@
+//! When the planner runs, and the end of an epoch.
+
+use std::{fmt, time::Duration};
+
+use super::{Cluster, Time};
+use crate::{human, planner::Report, table::ChunkIx};
+
+/// A plan that found no room is tried again this long after holdings change. It looks at every
+/// chunk, so the wait grows with the catalog.
+const RETRY_DELAY: Duration = Duration::from_millis(300);
+const RETRY_DELAY_PER_CHUNK: Duration = Duration::from_nanos(500);
+
+/// It displays as the epoch's line in the log.
+#[derive(Clone, Debug, Default)]
+pub struct EpochSummary {
+    /// The epoch that begins.
+    pub epoch: u64,
+    /// In the epoch that ended.
+    pub accesses: u64,
+    /// What the end of the epoch changed.
+    pub plan: Report,
+    /// What was planned since the end of the previous epoch, `plan` included.
+    pub whole: Report,
+}
+
+impl Cluster {
+    /// Counts accesses, in the order in which they came as far as the caller knows it.
+    pub fn observe(&mut self, accesses: &[(ChunkIx, u64)], _now: Time) {
+        self.planner.observe(accesses);
+    }
+
+    /// Closes the epoch and plans the next. [`advance`](Self::advance) then acts on that plan.
+    /// During warm-up, only the number changes.
+    pub fn end_epoch(&mut self, now: Time) -> EpochSummary {
+        self.catch_up(now);
+        self.epoch += 1;
+        self.unsaved.epoch = true;
+        let mut summary = EpochSummary { epoch: self.epoch, ..EpochSummary::default() };
+        if !self.is_warming() {
+            summary.accesses = self.planner.demand().epoch_accesses();
+            self.forget_past_troubles();
+            if self.planner.has_work() {
+                summary.plan = self.plan();
+            }
+            self.planner.end_epoch();
+            summary.plan += &self.plan();
+            summary.whole = std::mem::take(&mut self.planned_this_epoch);
+        }
+        summary
+    }
+
+    /// The plan covers everything that the planner has been told.
+    pub(super) fn is_plan_current(&self) -> bool {
+        !self.is_warming() && !self.planner.has_work()
+    }
+
+    pub(super) fn next_plan(&self) -> Option<Time> {
+        let due = if self.planner.has_work() { Some(Time::ZERO) } else { self.retry_at };
+        due.filter(|_| !self.is_warming()).map(|due| due.max(self.plan_not_before.unwrap_or(due)))
+    }
+
+    pub(super) fn plan_if_due(&mut self, now: Time) {
+        if self.next_plan().is_some_and(|at| at <= now) {
+            if self.retry_at.take_if(|at| *at <= now).is_some() {
+                self.planner.reconsider_all();
+            }
+            self.plan();
+        }
+        if self.is_plan_current() {
+            self.planner.ledger.touched.extend(self.undecided.take());
+        }
+        if self.planner.is_unfinished() && !self.planner.ledger.touched.is_empty() {
+            let per_chunk = RETRY_DELAY_PER_CHUNK * self.table().len() as u32;
+            self.retry_at.get_or_insert(now + RETRY_DELAY + per_chunk);
+        }
+    }
+
+    fn plan(&mut self) -> Report {
+        let report = self.planner.plan();
+        self.planned_this_epoch += &report;
+        self.plan_not_before = None;
+        self.retry_at.take_if(|_| !self.planner.is_unfinished());
+        for at in self.workers.matching(|w| w.service().is_some_and(|s| !s.planned_for)) {
+            if let Some(service) = self.workers[at].service_mut() {
+                service.planned_for = true;
+            }
+        }
+        report
+    }
+}
+
+impl fmt::Display for EpochSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "epoch {}: {}", self.epoch, human::counted(self.accesses, "access"))?;
+        if self.whole.movements().next().is_none() {
+            return write!(f, "; nothing moved");
+        }
+        for (reason, tally) in self.whole.movements() {
+            let (fetches, drops) = (human::count(tally.fetches), human::count(tally.drops));
+            let bytes = human::bytes(tally.fetch_bytes);
+            write!(f, "; {}: {fetches} to fetch ({bytes}), {drops} to drop", reason.name())?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,178 @@
+//! Moves each copy of a chunk one step from what is towards what should be.
+//!
+//! Fetch before drop is decided here and nowhere else: a copy is retired only while enough others
+//! can be read, and comes back if they no longer can.
+
+use super::Cluster;
+use crate::table::{ChunkCopy, ChunkIx, Column, Entry, Intent, Listing, State, Urgency};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Health {
+    #[default]
+    Sound,
+    /// It has replicas, but fewer than its minimum.
+    Short,
+    Unavailable,
+}
+
+/// Each chunk's health, and how many have each.
+#[derive(Clone, Default)]
+pub(super) struct Healths {
+    by_chunk: Column<Health>,
+    pub short: u64,
+    pub unavailable: u64,
+}
+
+impl Healths {
+    pub fn of(&self, chunk: ChunkIx) -> Health {
+        *self.by_chunk.get(chunk.index())
+    }
+
+    fn set(&mut self, chunk: ChunkIx, new: Health) {
+        let old = self.of(chunk);
+        if old != new {
+            *self.by_chunk.get_mut(chunk.index()) = new;
+            let change = |count: u64, of| count + u64::from(new == of) - u64::from(old == of);
+            self.short = change(self.short, Health::Short);
+            self.unavailable = change(self.unavailable, Health::Unavailable);
+        }
+    }
+}
+
+impl Cluster {
+    /// Acts on every chunk whose plan or holdings have changed.
+    pub(super) fn reconcile(&mut self) {
+        let changed = std::mem::take(&mut self.changed_presence);
+        let affected = self.planner.ledger.chunks_on(&changed);
+        self.planner.ledger.touched.extend(affected);
+        for chunk in self.planner.ledger.touched.take() {
+            let entry = *self.table().entry(chunk);
+            if entry.in_catalog() {
+                self.reconcile_listed(chunk, &entry);
+            } else {
+                self.reconcile_stray(chunk, entry.listing);
+            }
+        }
+    }
+
+    fn reconcile_listed(&mut self, chunk: ChunkIx, entry: &Entry) {
+        let (mut lacks, mut has_extra) = (false, false);
+        for at in 0..self.table().copies(chunk).len() {
+            let copy = self.table().copies(chunk)[at];
+            match copy.state {
+                _ if !copy.is_planned() => has_extra = true,
+                State::Retiring | State::Condemned => self.set_state(chunk, copy, State::Held),
+                State::Absent | State::Queued(_) => lacks = true,
+                State::Fetching | State::Held | State::Dropping => {}
+            }
+        }
+        if has_extra {
+            self.let_go(chunk, entry);
+        }
+        if lacks && !self.troubles.is_backing_off(chunk) {
+            self.queue_fetches(chunk);
+        }
+        let health = match self.replicas(chunk) {
+            0 => Health::Unavailable,
+            replicas if replicas < self.minimum(entry) => Health::Short,
+            _ => Health::Sound,
+        };
+        self.healths.set(chunk, health);
+    }
+
+    /// Deals with the copies of a catalog chunk that are out of the plan.
+    fn let_go(&mut self, chunk: ChunkIx, entry: &Entry) {
+        let mut kept = usize::from(entry.target);
+        if self.is_plan_current() {
+            kept = kept.min(self.planner.planned(chunk).count().max(self.minimum(entry)));
+        } else {
+            self.undecided.insert(chunk);
+        }
+        let mut readable = self.count_copies(chunk, State::Held, |worker| worker.is_staying());
+        for at in 0..self.table().copies(chunk).len() {
+            let copy = self.table().copies(chunk)[at];
+            let worker = &self.workers[copy.worker];
+            if copy.is_planned() || !worker.is_serving() {
+                continue;
+            }
+            let (evicted, staying) = (copy.intent == Intent::Evicted, worker.is_staying());
+            let floor = if evicted { 1 } else { kept };
+            match copy.state {
+                State::Held if staying && readable > floor => {
+                    readable -= 1;
+                    self.retire(chunk, copy);
+                }
+                State::Held if evicted => self.reprieve(chunk, copy),
+                State::Retiring | State::Condemned if readable < floor => {
+                    readable += usize::from(staying);
+                    self.reprieve(chunk, copy);
+                }
+                // With no copy to read, a download under way is the quickest way to one.
+                State::Fetching if evicted || readable > 0 => self.cancel_fetch(chunk, copy),
+                State::Condemned => self.queue_drop(chunk, copy.worker),
+                _ => {}
+            }
+        }
+    }
+
+    /// Keeps a copy that was on its way out. Its room may have been promised to another by now.
+    fn reprieve(&mut self, chunk: ChunkIx, copy: ChunkCopy) {
+        let kept = ChunkCopy { intent: Intent::Surplus, state: State::Held, ..copy };
+        self.planner.ledger.put(chunk, kept);
+        if copy.intent == Intent::Evicted || self.planner.room(copy.worker) < 0 {
+            self.planner.reconsider(chunk);
+        }
+    }
+
+    fn reconcile_stray(&mut self, chunk: ChunkIx, listing: Listing) {
+        self.healths.set(chunk, Health::Sound);
+        for at in 0..self.table().copies(chunk).len() {
+            let copy = self.table().copies(chunk)[at];
+            match copy.state {
+                State::Held if listing == Listing::Removed || copy.intent == Intent::Evicted => {
+                    self.retire(chunk, copy);
+                }
+                State::Fetching => self.cancel_fetch(chunk, copy),
+                State::Condemned => self.queue_drop(chunk, copy.worker),
+                _ => {}
+            }
+        }
+        let is_remembered = listing == Listing::Removed && self.has_unseen;
+        if listing != Listing::Vacant && !is_remembered && self.table().copies(chunk).is_empty() {
+            self.planner.ledger.forget(chunk);
+            self.misfits_due = true;
+        }
+    }
+
+    /// How urgent the chunk's next fetch is, given those that have been sent.
+    pub(super) fn urgency(&self, chunk: ChunkIx) -> Urgency {
+        let entry = self.table().entry(chunk);
+        let coming = self.count_copies(chunk, State::Fetching, |worker| worker.is_serving());
+        match self.replicas(chunk) + coming {
+            _ if self.troubles.get(chunk).is_some() => Urgency::Retry,
+            0 => Urgency::Unavailable,
+            copies if copies < self.minimum(entry) => Urgency::Short,
+            _ if entry.target > self.planner.policy().base(entry.dataset) => Urgency::Hot,
+            _ => Urgency::Routine,
+        }
+    }
+
+    pub(super) fn replicas(&self, chunk: ChunkIx) -> usize {
+        self.count_copies(chunk, State::Held, |worker| worker.is_routable())
+    }
+
+    pub(super) fn minimum(&self, entry: &Entry) -> usize {
+        self.planner.policy().dataset(entry.dataset).min_replicas.into()
+    }
+
+    #[inline]
+    fn count_copies(
+        &self,
+        chunk: ChunkIx,
+        state: State,
+        on: impl Fn(&super::worker::Worker) -> bool,
+    ) -> usize {
+        let copies = self.table().copies(chunk).iter();
+        copies.filter(|copy| copy.state == state && on(&self.workers[copy.worker])).count()
+    }
+}

@@ -1,0 +1,28 @@
+//! Why the cluster refuses a command or ends a session. A refusal changes nothing.
+
+use crate::table::BadField;
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Rejection {
+    #[error(transparent)]
+    Invalid(#[from] BadField),
+    #[error("{0}")]
+    OutOfOrder(&'static str),
+    #[error(
+        "chunks[{index}]: {chunk_id:?} exists with another {field}; \
+         chunks are immutable, so remove it first or use a new ID"
+    )]
+    Conflict { index: usize, chunk_id: String, field: &'static str },
+    #[error("too many {what}: limits.{setting} allows {limit}")]
+    Limit { what: &'static str, setting: &'static str, limit: usize },
+    #[error("worker_id: no worker {0:?} is registered")]
+    UnknownWorker(String),
+    #[error("worker {0:?} is connected: drain it, or stop it first")]
+    StillConnected(String),
+    #[error("no other worker can take {chunk_id:?}, so leaving would make it unavailable")]
+    Irreplaceable { chunk_id: String },
+    #[error("another stream has connected with this worker ID")]
+    Replaced,
+    #[error("the inventory stopped before its last page")]
+    Unfinished,
+}
