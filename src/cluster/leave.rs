@@ -132,8 +132,9 @@ impl Cluster {
             self.planner.roster().member(at).standing == Standing::Active
                 && (account.fetches > 0 || account.used > account.claimed)
         };
-        let may_find_room = || self.retry_at.is_some() || self.workers.iter().any(is_busy);
-        !has_heir && !(self.planner.is_unfinished() && may_find_room())
+        let may_find_room = self.planner.is_unfinished()
+            && (self.retry_at.is_some() || self.workers.iter().any(is_busy));
+        !has_heir && !may_find_room
     }
 
     fn release(&mut self, worker: WorkerIx, permanent: bool, now: Time) {

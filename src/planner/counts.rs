@@ -85,7 +85,8 @@ impl Needs<'_> {
     /// The coldest copies that aren't needed, as many as make up `bytes`. A chunk is named once
     /// for each copy that it gives.
     fn donors(&self, bytes: Bytes) -> Vec<ChunkIx> {
-        let (mut coldest, mut found) = (BinaryHeap::new(), 0);
+        let mut coldest = BinaryHeap::<(_, ChunkIx, Bytes)>::new();
+        let mut found = 0;
         for (chunk, entry) in self.planner.table().catalog().filter(|(_, entry)| entry.size > 0) {
             let accesses = self.planner.demand.accesses(chunk);
             for remaining in (1..entry.target).rev() {
