@@ -1,1 +1,91 @@
-//! Durable state.
+//! Durable state: an ordered log of opaque entries, and one opaque checkpoint.
+//!
+//! The store knows nothing of chunks. It has one writer, which is why writes take `&mut self`.
+
+mod embedded;
+mod error;
+mod frame;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use self::embedded::Embedded;
+pub use self::error::StoreError;
+
+/// The newest stored format that this build reads, and the one that it writes.
+pub const FORMAT: u64 = 1;
+
+/// A log and a checkpoint, on any backend.
+pub struct Store(Backend);
+
+enum Backend {
+    Embedded(Embedded),
+}
+
+impl Store {
+    /// Opens the embedded store in `dir`, or creates it, and locks the directory until dropped.
+    pub async fn open(dir: &Path) -> Result<Self, StoreError> {
+        Ok(Self(Backend::Embedded(Embedded::open(dir).await?)))
+    }
+
+    /// The log, oldest entry first. Only a few MiB of it are in memory at a time.
+    pub fn entries(&self) -> impl Stream<Item = Result<Vec<u8>, StoreError>> + Send + Unpin {
+        let batches = stream::try_unfold(0, move |position| async move {
+            let (frames, next) = match &self.0 {
+                Backend::Embedded(store) => store.read(position).await?,
+            };
+            Ok::<_, StoreError>((!frames.is_empty()).then_some((frames, next)))
+        });
+        let frames = batches.map_ok(|frames| stream::iter(frames).map(Ok)).try_flatten();
+        Box::pin(frames.and_then(move |frame| async move { self.unpack(&frame) }))
+    }
+
+    /// The checkpoint that was saved last, if any was.
+    pub async fn checkpoint(&self) -> Result<Option<Vec<u8>>, StoreError> {
+        let frame = match &self.0 {
+            Backend::Embedded(store) => store.checkpoint().await?,
+        };
+        frame.map(|frame| self.unpack(&frame)).transpose()
+    }
+
+    /// Adds an entry to the log, whole or not at all. It is durable when this returns `Ok`.
+    ///
+    /// After an error the store stays usable. The failed entry may still be found by a restart,
+    /// as the last one, but only until another append or a compaction succeeds.
+    pub async fn append(&mut self, entry: Vec<u8>) -> Result<(), StoreError> {
+        match &mut self.0 {
+            Backend::Embedded(store) => store.append(entry).await,
+        }
+    }
+
+    /// Replaces the checkpoint, atomically and durably.
+    pub async fn save_checkpoint(&mut self, checkpoint: Vec<u8>) -> Result<(), StoreError> {
+        match &mut self.0 {
+            Backend::Embedded(store) => store.save_checkpoint(checkpoint).await,
+        }
+    }
+
+    /// Replaces the whole log by `entries`, atomically, and keeps the checkpoint.
+    ///
+    /// The iterator runs on a blocking thread, one entry at a time.
+    pub async fn compact(
+        &mut self,
+        entries: impl Iterator<Item = Vec<u8>> + Send + 'static,
+    ) -> Result<(), StoreError> {
+        match &mut self.0 {
+            Backend::Embedded(store) => store.compact(entries).await,
+        }
+    }
+
+    fn unpack(&self, frame: &[u8]) -> Result<Vec<u8>, StoreError> {
+        frame::unpack(frame).map_err(|damage| {
+            let place = match &self.0 {
+                Backend::Embedded(store) => store.place(),
+            };
+            StoreError::Corrupt { place, detail: damage.to_string() }
+        })
+    }
+}
