@@ -15,12 +15,18 @@ pub enum StoreError {
     )]
     NewerFormat { place: String, found: u64 },
     #[error(
-        "the store at {place} is corrupt ({detail}): move it aside, start again and run \
+        "the store at {place} is corrupt ({detail}): start on an empty one and run \
          `chunkherd restore`"
     )]
     Corrupt { place: String, detail: String },
-    #[error("the store at {place} is out of disk space: {detail}")]
+    #[error("the store at {place} is out of space: {detail}")]
     Full { place: String, detail: String },
     #[error("cannot use the store at {place}: {detail}")]
     Unavailable { place: String, detail: String },
+    #[cfg(feature = "etcd")]
+    #[error("no access to the store at {place}: {detail}")]
+    Denied { place: String, detail: String },
+    #[cfg(feature = "etcd")]
+    #[error("this scheduler no longer leads")]
+    Deposed,
 }

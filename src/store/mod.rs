@@ -4,7 +4,10 @@
 
 mod embedded;
 mod error;
+#[cfg(feature = "etcd")]
+pub mod etcd;
 mod frame;
+mod tenure;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +16,7 @@ use std::path::Path;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use self::embedded::Embedded;
-pub use self::error::StoreError;
+pub use self::{error::StoreError, tenure::Tenure};
 
 /// The newest stored format that this build reads, and the one that it writes.
 pub const FORMAT: u64 = 1;
@@ -23,6 +26,8 @@ pub struct Store(Backend);
 
 enum Backend {
     Embedded(Embedded),
+    #[cfg(feature = "etcd")]
+    Replicated(etcd::Replicated),
 }
 
 impl Store {
@@ -31,11 +36,19 @@ impl Store {
         Ok(Self(Backend::Embedded(Embedded::open(dir).await?)))
     }
 
+    /// Opens the store in etcd, or creates it. Its writes succeed only while `lease` leads.
+    #[cfg(feature = "etcd")]
+    pub async fn replicated(lease: etcd::Lease) -> Result<Self, StoreError> {
+        Ok(Self(Backend::Replicated(etcd::Replicated::open(lease).await?)))
+    }
+
     /// The log, oldest entry first. Only a few MiB of it are in memory at a time.
     pub fn entries(&self) -> impl Stream<Item = Result<Vec<u8>, StoreError>> + Send + Unpin {
         let batches = stream::try_unfold(0, move |position| async move {
             let (frames, next) = match &self.0 {
                 Backend::Embedded(store) => store.read(position).await?,
+                #[cfg(feature = "etcd")]
+                Backend::Replicated(store) => store.read(position).await?,
             };
             Ok::<_, StoreError>((!frames.is_empty()).then_some((frames, next)))
         });
@@ -47,6 +60,8 @@ impl Store {
     pub async fn checkpoint(&self) -> Result<Option<Vec<u8>>, StoreError> {
         let frame = match &self.0 {
             Backend::Embedded(store) => store.checkpoint().await?,
+            #[cfg(feature = "etcd")]
+            Backend::Replicated(store) => store.checkpoint().await?,
         };
         frame.map(|frame| self.unpack(&frame)).transpose()
     }
@@ -58,6 +73,8 @@ impl Store {
     pub async fn append(&mut self, entry: Vec<u8>) -> Result<(), StoreError> {
         match &mut self.0 {
             Backend::Embedded(store) => store.append(entry).await,
+            #[cfg(feature = "etcd")]
+            Backend::Replicated(store) => store.append(entry).await,
         }
     }
 
@@ -65,6 +82,8 @@ impl Store {
     pub async fn save_checkpoint(&mut self, checkpoint: Vec<u8>) -> Result<(), StoreError> {
         match &mut self.0 {
             Backend::Embedded(store) => store.save_checkpoint(checkpoint).await,
+            #[cfg(feature = "etcd")]
+            Backend::Replicated(store) => store.save_checkpoint(checkpoint).await,
         }
     }
 
@@ -77,15 +96,22 @@ impl Store {
     ) -> Result<(), StoreError> {
         match &mut self.0 {
             Backend::Embedded(store) => store.compact(entries).await,
+            #[cfg(feature = "etcd")]
+            Backend::Replicated(store) => store.compact(entries).await,
         }
     }
 
     fn unpack(&self, frame: &[u8]) -> Result<Vec<u8>, StoreError> {
-        frame::unpack(frame).map_err(|damage| {
-            let place = match &self.0 {
-                Backend::Embedded(store) => store.place(),
-            };
-            StoreError::Corrupt { place, detail: damage.to_string() }
-        })
+        frame::unpack(frame).map_err(|damage| self.corrupt(damage))
+    }
+
+    /// The error for contents that make no sense.
+    pub fn corrupt(&self, detail: impl ToString) -> StoreError {
+        let place = match &self.0 {
+            Backend::Embedded(store) => store.place(),
+            #[cfg(feature = "etcd")]
+            Backend::Replicated(store) => store.place(),
+        };
+        StoreError::Corrupt { place, detail: detail.to_string() }
     }
 }

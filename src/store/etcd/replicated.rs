@@ -1,0 +1,296 @@
+//! The log and the checkpoint as keys in etcd.
+//!
+//! Parts mean nothing until `head` counts them, so a change of any size takes effect in the one
+//! transaction that moves the head. Every transaction writes the head, which also undoes one that
+//! was reported as failed and went through all the same.
+
+use std::time::{Duration, Instant};
+
+use etcd_client::{Client, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
+use serde::{Deserialize, Serialize};
+use tokio::{task, time::sleep};
+
+use super::Lease;
+use crate::store::{FORMAT, StoreError, frame};
+
+/// A third of what etcd takes in one request by default.
+const PART_BYTES: usize = 512 << 10;
+const PARTS_PER_READ: u64 = 16;
+/// The first byte of a part says whether it ends its frame.
+const LAST_PART: u8 = 1;
+
+const PATIENCE: Duration = Duration::from_secs(3);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const RETRY_TIME: Duration = Duration::from_secs(10);
+
+/// etcd keeps every old value until told otherwise. It is told after about this much.
+const HISTORY_BYTES: u64 = 16 << 20;
+/// What one transaction leaves behind: a head and a serial.
+const HISTORY_PER_WRITE: u64 = 512;
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+struct Head {
+    format: u64,
+    log: Extent,
+    checkpoint: Extent,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+struct Extent {
+    generation: u64,
+    parts: u64,
+}
+
+#[derive(Clone, Copy)]
+enum File {
+    Log,
+    Checkpoint,
+}
+
+impl Head {
+    fn extent(&mut self, file: File) -> &mut Extent {
+        match file {
+            File::Log => &mut self.log,
+            File::Checkpoint => &mut self.checkpoint,
+        }
+    }
+}
+
+pub struct Replicated {
+    lease: Lease,
+    head: Head,
+    writes: u64,
+    /// Roughly, the bytes of old values since etcd's history was last compacted.
+    history: u64,
+}
+
+impl Replicated {
+    /// A lease opens the store once.
+    pub async fn open(lease: Lease) -> Result<Self, StoreError> {
+        let head = Head { format: FORMAT, log: Extent::default(), checkpoint: Extent::default() };
+        let mut store = Self { lease, head, writes: 0, history: HISTORY_BYTES };
+        let any_part = GetOptions::new().with_prefix().with_limit(1).with_keys_only();
+        match store.get(store.lease.link.key("head"), GetOptions::new()).await?.first() {
+            Some(pair) => store.head = store.parse_head(pair.value())?,
+            None if store.get(store.folder(File::Log), any_part).await?.is_empty() => {}
+            None => return Err(store.corrupt("it has a log but no head")),
+        }
+        store.sweep(File::Log).await;
+        Ok(store)
+    }
+
+    pub fn place(&self) -> String {
+        self.lease.link.place()
+    }
+
+    /// Some frames from `position` on, and the position after them. None at the end of the log.
+    pub async fn read(&self, position: u64) -> Result<(Vec<Vec<u8>>, u64), StoreError> {
+        self.read_frames(File::Log, self.head.log, position).await
+    }
+
+    pub async fn checkpoint(&self) -> Result<Option<Vec<u8>>, StoreError> {
+        Ok(self.read_frames(File::Checkpoint, self.head.checkpoint, 0).await?.0.pop())
+    }
+
+    pub async fn append(&mut self, entry: Vec<u8>) -> Result<(), StoreError> {
+        let mut head = self.head;
+        let frame = self.unblock(move || frame::pack(&entry)).await?;
+        let last = self.stage(File::Log, &mut head.log, &frame).await?;
+        self.commit(head, vec![last]).await
+    }
+
+    pub async fn save_checkpoint(&mut self, checkpoint: Vec<u8>) -> Result<(), StoreError> {
+        self.replace(File::Checkpoint, std::iter::once(checkpoint)).await
+    }
+
+    pub async fn compact(
+        &mut self,
+        entries: impl Iterator<Item = Vec<u8>> + Send + 'static,
+    ) -> Result<(), StoreError> {
+        self.replace(File::Log, entries).await
+    }
+
+    async fn replace(
+        &mut self,
+        file: File,
+        mut contents: impl Iterator<Item = Vec<u8>> + Send + 'static,
+    ) -> Result<(), StoreError> {
+        let mut head = self.head;
+        let old = *head.extent(file);
+        *head.extent(file) = Extent { generation: old.generation + 1, parts: 0 };
+        loop {
+            let next = move || contents.next().map(|content| (frame::pack(&content), contents));
+            let Some((frame, rest)) = self.unblock(next).await? else { break };
+            let last = self.stage(file, head.extent(file), &frame).await?;
+            self.commit(self.head, vec![last]).await?;
+            contents = rest;
+        }
+        self.commit(head, Vec::new()).await?;
+        self.history += old.parts * PART_BYTES as u64;
+        self.sweep(file).await;
+        Ok(())
+    }
+
+    /// Writes a frame after the end of `extent`, but for the last part, which it returns.
+    async fn stage(
+        &mut self,
+        file: File,
+        extent: &mut Extent,
+        mut frame: &[u8],
+    ) -> Result<TxnOp, StoreError> {
+        loop {
+            let (part, rest) = frame.split_at(frame.len().min(PART_BYTES));
+            let mark = if rest.is_empty() { LAST_PART } else { 0 };
+            let key = self.part_key(file, extent.generation, extent.parts);
+            let put = TxnOp::put(key, [&[mark], part].concat(), None);
+            extent.parts += 1;
+            if rest.is_empty() {
+                return Ok(put);
+            }
+            self.commit(self.head, vec![put]).await?;
+            frame = rest;
+        }
+    }
+
+    /// Deletes the parts that the head doesn't count. Any that stay go with the next sweep.
+    async fn sweep(&mut self, file: File) {
+        let Extent { generation, parts } = *self.head.extent(file);
+        let delete = |from, to| TxnOp::delete(from, Some(DeleteOptions::new().with_range(to)));
+        let deletions = vec![
+            delete(self.folder(file), self.part_key(file, generation, 0)),
+            delete(self.part_key(file, generation, parts), self.part_key(file, u64::MAX, 0)),
+        ];
+        if let Err(error) = self.commit(self.head, deletions).await {
+            tracing::warn!("cannot delete old parts: {error}");
+        }
+    }
+
+    /// Writes `head` and takes `steps`, all at once and only as the leader.
+    async fn commit(&mut self, head: Head, mut steps: Vec<TxnOp>) -> Result<(), StoreError> {
+        let text = serde_json::to_vec(&head).map_err(|error| self.unavailable(error))?;
+        steps.push(TxnOp::put(self.lease.link.key("head"), text, None));
+        let (lease, writes) = (&self.lease, &mut self.writes);
+        let outcome = persist(lease, |mut etcd| {
+            *writes += 1;
+            let (conditions, count) = lease.fence(*writes);
+            let write = Txn::new().when(conditions).and_then([&[count], &steps[..]].concat());
+            async move { etcd.txn(write).await }
+        });
+        let outcome = outcome.await?;
+        if !outcome.succeeded() {
+            self.lease.tenure().end();
+            return Err(StoreError::Deposed);
+        }
+        self.head = head;
+        self.history += HISTORY_PER_WRITE;
+        if let Some(header) = outcome.header() {
+            self.forget_history(header.revision()).await;
+        }
+        Ok(())
+    }
+
+    async fn forget_history(&mut self, revision: i64) {
+        let link = &self.lease.link;
+        if link.options.compact_history && self.history >= HISTORY_BYTES {
+            self.history = 0;
+            let compact = |mut etcd: Client| async move { etcd.compact(revision, None).await };
+            if let Err(error) = link.call(PATIENCE, compact).await {
+                tracing::warn!("cannot compact etcd's history: {error}");
+            }
+        }
+    }
+
+    async fn read_frames(
+        &self,
+        file: File,
+        extent: Extent,
+        mut position: u64,
+    ) -> Result<(Vec<Vec<u8>>, u64), StoreError> {
+        let (mut frames, mut frame, mut after_frames) = (Vec::new(), Vec::new(), position);
+        while frames.is_empty() && position < extent.parts {
+            let end = extent.parts.min(position + PARTS_PER_READ);
+            let range = GetOptions::new().with_range(self.part_key(file, extent.generation, end));
+            let parts = self.get(self.part_key(file, extent.generation, position), range).await?;
+            if parts.len() as u64 != end - position {
+                return Err(self.corrupt("a part is missing"));
+            }
+            for part in &parts {
+                let (&mark, bytes) = part.value().split_first().unwrap_or((&LAST_PART, &[]));
+                frame.extend_from_slice(bytes);
+                position += 1;
+                if mark == LAST_PART {
+                    frames.push(std::mem::take(&mut frame));
+                    after_frames = position;
+                }
+            }
+        }
+        if frames.is_empty() && !frame.is_empty() {
+            return Err(self.corrupt("its last entry is cut short"));
+        }
+        Ok((frames, after_frames))
+    }
+
+    async fn get(&self, key: String, options: GetOptions) -> Result<Vec<KeyValue>, StoreError> {
+        let found = persist(&self.lease, |etcd| {
+            let mut keys = etcd.kv_client().max_decoding_message_size(usize::MAX);
+            let (key, options) = (key.clone(), options.clone());
+            async move { keys.get(key, Some(options)).await }
+        });
+        let found = found.await?.take_kvs();
+        // The next leader may have swept what the head that we know counts.
+        if self.lease.tenure().holds() { Ok(found) } else { Err(StoreError::Deposed) }
+    }
+
+    fn parse_head(&self, text: &[u8]) -> Result<Head, StoreError> {
+        let unreadable = |_| self.corrupt("its head is unreadable");
+        let head: serde_json::Value = serde_json::from_slice(text).map_err(unreadable)?;
+        match head["format"].as_u64() {
+            Some(found) if found > FORMAT => {
+                Err(StoreError::NewerFormat { place: self.place(), found })
+            }
+            _ => serde_json::from_value(head).map_err(unreadable),
+        }
+    }
+
+    fn folder(&self, file: File) -> String {
+        self.lease.link.key(match file {
+            File::Log => "log/",
+            File::Checkpoint => "checkpoint/",
+        })
+    }
+
+    fn part_key(&self, file: File, generation: u64, part: u64) -> String {
+        format!("{}{generation:016x}/{part:016x}", self.folder(file))
+    }
+
+    async fn unblock<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
+        task::spawn_blocking(job).await.map_err(|error| self.unavailable(error))
+    }
+
+    fn corrupt(&self, detail: &str) -> StoreError {
+        StoreError::Corrupt { place: self.place(), detail: detail.to_owned() }
+    }
+
+    fn unavailable(&self, cause: impl ToString) -> StoreError {
+        StoreError::Unavailable { place: self.place(), detail: cause.to_string() }
+    }
+}
+
+/// Repeats a request through the loss of a member, while the lease lasts.
+async fn persist<T, F: Future<Output = Result<T, etcd_client::Error>>>(
+    lease: &Lease,
+    mut request: impl FnMut(Client) -> F,
+) -> Result<T, StoreError> {
+    let started = Instant::now();
+    while lease.tenure().holds() {
+        match lease.link.call(PATIENCE, &mut request).await {
+            Err(StoreError::Unavailable { .. }) if started.elapsed() < RETRY_TIME => {}
+            outcome => return outcome,
+        }
+        sleep(RETRY_PAUSE).await;
+    }
+    Err(StoreError::Deposed)
+}

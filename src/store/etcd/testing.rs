@@ -1,0 +1,54 @@
+//! A one-member etcd for a test, on loopback.
+
+use std::{
+    net::TcpListener,
+    process::Stdio,
+    time::{Duration, Instant},
+};
+
+use etcd_client::Client;
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+use tonic::transport::Endpoint;
+
+use super::{Election, Link, Options};
+
+pub struct Etcd {
+    pub url: String,
+    pub client: Client,
+    _process: Child,
+    _data: TempDir,
+}
+
+impl Etcd {
+    pub async fn start(flags: &[&str]) -> Self {
+        let ports = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [url, peer] = ports.map(|port| format!("http://{}", port.local_addr().unwrap()));
+        let data = tempfile::tempdir().unwrap();
+        let process = Command::new("etcd")
+            .args(["--listen-client-urls", &url, "--advertise-client-urls", &url])
+            .args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer])
+            .args(["--initial-cluster", &format!("default={peer}"), "--data-dir", "data"])
+            .args(flags)
+            .current_dir(&data)
+            .stderr(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()
+            .expect("etcd is on the PATH");
+        let mut client = Client::connect([&url], None).await.unwrap();
+        let started = Instant::now();
+        while client.get("any", None).await.is_err() {
+            assert!(started.elapsed() < Duration::from_secs(60), "etcd did not start");
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        Self { url, client, _process: process, _data: data }
+    }
+
+    pub fn election(&self, address: &str, lease_ttl: Duration) -> Election {
+        let endpoint = Endpoint::new(self.url.clone()).unwrap();
+        let dial = Box::new(move || endpoint.connect_lazy());
+        let prefix = "/test".to_owned();
+        let options = Options { dial, login: None, prefix, lease_ttl, compact_history: true };
+        Election::new(Link::new(options), address.to_owned())
+    }
+}

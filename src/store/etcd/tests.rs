@@ -1,0 +1,153 @@
+use std::time::Duration;
+
+use etcd_client::{GetOptions, Txn};
+
+use super::{testing::Etcd, *};
+use crate::store::{
+    Store, StoreError,
+    tests::{contents, noise},
+};
+
+/// Long enough that no test needs to renew its lease.
+const TTL: Duration = Duration::from_secs(600);
+
+async fn win(etcd: &Etcd) -> Lease {
+    match etcd.election("a:1", TTL).stand().await.unwrap() {
+        Standing::Won(lease) => lease,
+        Standing::Lost(leader) => panic!("{leader:?} leads"),
+    }
+}
+
+async fn lead(etcd: &Etcd) -> (Lease, Store) {
+    let lease = win(etcd).await;
+    (lease.clone(), Store::replicated(lease).await.unwrap())
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn the_next_leader_reads_what_the_last_wrote_whatever_its_size() {
+    let etcd = Etcd::start(&[]).await;
+    let (lease, mut store) = lead(&etcd).await;
+    assert_eq!(contents(&store).await.unwrap(), (vec![], None));
+    let mut entries = vec![noise(1, 700_000), vec![], noise(2, 9 << 20)];
+    store.append(vec![9]).await.unwrap();
+    store.save_checkpoint(noise(3, 2 << 20)).await.unwrap();
+    store.compact(entries.clone().into_iter()).await.unwrap();
+    for entry in (0..40).map(|seed| noise(seed, 10)).chain([noise(4, 2 << 20)]) {
+        store.append(entry.clone()).await.unwrap();
+        entries.push(entry);
+    }
+    lease.resign().await.unwrap();
+    let (_, store) = lead(&etcd).await;
+    assert!(contents(&store).await.unwrap() == (entries, Some(noise(3, 2 << 20))));
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_deposed_leader_that_has_not_noticed_cannot_write() {
+    let mut etcd = Etcd::start(&[]).await;
+    let (lease, mut old) = lead(&etcd).await;
+    old.append(vec![1]).await.unwrap();
+    etcd.client.delete("/test/leader", None).await.unwrap();
+    let (_, new) = lead(&etcd).await;
+    assert!(lease.tenure().holds());
+    assert!(matches!(old.append(vec![2]).await, Err(StoreError::Deposed)));
+    assert!(!lease.tenure().holds());
+    assert_eq!(contents(&new).await.unwrap().0, [[1]]);
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_write_that_arrives_after_a_later_one_is_refused() {
+    let mut etcd = Etcd::start(&[]).await;
+    let lease = win(&etcd).await;
+    for (number, lands) in [(9, true), (10, true), (9, false)] {
+        let (conditions, count) = lease.fence(number);
+        let outcome = etcd.client.txn(Txn::new().when(conditions).and_then([count])).await;
+        assert_eq!(outcome.unwrap().succeeded(), lands);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn fault_28_of_standbys_that_outwaited_many_leases_exactly_one_can_write() {
+    let etcd = Etcd::start(&[]).await;
+    let short = Duration::from_secs(2);
+    let mut standbys = ["b:1", "c:1", "d:1"].map(|address| etcd.election(address, short));
+    let leader = win(&etcd).await;
+    for standby in &mut standbys {
+        assert!(matches!(standby.stand().await, Ok(Standing::Lost(l)) if l.address == "a:1"));
+    }
+    // Any lease that they took would be gone by the time that this one is.
+    let mut client = etcd.client.clone();
+    let clock = client.lease_grant(short.as_secs() as i64, None).await.unwrap().id();
+    while client.lease_time_to_live(clock, None).await.unwrap().ttl() >= 0 {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    leader.resign().await.unwrap();
+
+    let mut winners = Vec::new();
+    for standing in futures::future::join_all(standbys.iter_mut().map(Election::stand)).await {
+        if let Standing::Won(lease) = standing.unwrap() {
+            winners.push(lease);
+        }
+    }
+    let [lease] = &winners[..] else { panic!("{} won", winners.len()) };
+    let write = async { Store::replicated(lease.clone()).await?.append(vec![1]).await };
+    tokio::select! {
+        written = write => written.unwrap(),
+        () = lease.keep() => panic!("the winner lost its lease"),
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn rewriting_many_times_the_quota_does_not_fill_etcd() {
+    let mut etcd = Etcd::start(&["--quota-backend-bytes", "50000000"]).await;
+    let (_, mut store) = lead(&etcd).await;
+    let megabyte = noise(1, 1_000_000);
+    for _ in 0..75 {
+        store.save_checkpoint(megabyte.clone()).await.unwrap();
+        store.compact([megabyte.clone()].into_iter()).await.unwrap();
+    }
+    let all = GetOptions::new().with_prefix().with_count_only();
+    assert_eq!(etcd.client.get("/test/", Some(all)).await.unwrap().count(), 7);
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_full_etcd_is_an_error_that_says_so() {
+    let etcd = Etcd::start(&["--quota-backend-bytes", "2000000"]).await;
+    let (_, mut store) = lead(&etcd).await;
+    for seed in 0..100 {
+        if let Err(error) = store.append(noise(seed, 400_000)).await {
+            assert!(matches!(error, StoreError::Full { .. }), "{error}");
+            return assert_eq!(contents(&store).await.unwrap().0.len(), seed as usize);
+        }
+    }
+    panic!("etcd took twenty times its quota");
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn missing_keys_and_a_newer_format_are_errors_and_never_an_empty_log() {
+    let mut etcd = Etcd::start(&[]).await;
+    let reopen = async |etcd: &Etcd| {
+        let lease = win(etcd).await;
+        let found = async { contents(&Store::replicated(lease.clone()).await?).await }.await;
+        lease.resign().await.unwrap();
+        found
+    };
+    let (lease, mut store) = lead(&etcd).await;
+    store.append(vec![1]).await.unwrap();
+    store.append(vec![2]).await.unwrap();
+    lease.resign().await.unwrap();
+
+    let last = format!("/test/log/{:016x}/{:016x}", 0, 1);
+    etcd.client.delete(last, None).await.unwrap();
+    assert!(matches!(reopen(&etcd).await, Err(StoreError::Corrupt { .. })));
+    etcd.client.delete("/test/head", None).await.unwrap();
+    assert!(matches!(reopen(&etcd).await, Err(StoreError::Corrupt { .. })));
+    etcd.client.put("/test/head", r#"{"format":2}"#, None).await.unwrap();
+    assert!(matches!(reopen(&etcd).await, Err(StoreError::NewerFormat { found: 2, .. })));
+}
