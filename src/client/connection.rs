@@ -86,6 +86,13 @@ impl Connection {
         self.slot().take_if(|(_, made)| made.elapsed() >= MIN_STAY);
     }
 
+    /// One to the same schedulers that doesn't share this one's HTTP/2 connection.
+    #[cfg(feature = "etcd")]
+    pub(crate) fn separate(&self) -> Self {
+        let (dialer, bearer) = (Arc::clone(&self.0.dialer), self.0.bearer.clone());
+        Self(Arc::new(Shared { dialer, bearer, channel: None.into() }))
+    }
+
     fn slot(&self) -> MutexGuard<'_, Option<(Channel, Instant)>> {
         self.0.channel.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,1 +1,123 @@
-//! The scheduler's gRPC and HTTP services, and the task that drives the cluster.
+//! The scheduler as a process: its ports, and the tasks that drive the cluster.
+//!
+//! A [`Node`] lives as long as the process and answers routers from the tables that it was last
+//! given. Everything else needs a [`Leader`], which lives for one tenure and is made of a driver
+//! thread that owns the cluster and a writer task that owns the store.
+
+mod admin;
+mod backup;
+mod config;
+mod driver;
+#[cfg(feature = "etcd")]
+mod election;
+mod error;
+#[cfg(feature = "etcd")]
+mod forward;
+mod grpc;
+mod leader;
+mod listing;
+mod node;
+mod recovery;
+mod router;
+#[cfg(feature = "etcd")]
+mod standby;
+mod subscribe;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod watch;
+mod writer;
+
+use std::{net::SocketAddr, sync::Arc};
+
+use tokio_util::sync::CancellationToken;
+
+pub use self::error::ServeError;
+use self::{leader::Leader, node::Node};
+use crate::{
+    net::{listener::Listener, probes},
+    settings::Settings,
+    store::{Store, Tenure},
+};
+
+/// A scheduler that has its ports, and has yet to open its store.
+pub struct Server {
+    node: Arc<Node>,
+    grpc: Listener,
+    http: Listener,
+}
+
+impl Server {
+    /// Takes both ports. Must be called inside the runtime.
+    pub fn bind(settings: Settings) -> Result<Self, ServeError> {
+        let (tls, bounds) = (settings.server_tls()?, settings.limits.bounds());
+        let grpc = Listener::bind(settings.listen, tls.clone(), bounds)?;
+        let http = Listener::bind(settings.http_listen, tls, bounds)?;
+        Ok(Self { node: Arc::new(Node::new(settings)), grpc, http })
+    }
+
+    /// The gRPC address, with its real port.
+    pub fn address(&self) -> SocketAddr {
+        self.grpc.address()
+    }
+
+    /// The address of the status page, with its real port.
+    pub fn http_address(&self) -> SocketAddr {
+        self.http.address()
+    }
+
+    /// Serves until `stop` or a fatal error, then ends every stream within a few seconds.
+    pub async fn run(self, stop: CancellationToken) -> Result<(), ServeError> {
+        let (address, http_url) = (self.address(), self.http.url());
+        let Self { node, grpc, http } = self;
+        let (health, health_service) = tonic_health::server::health_reporter();
+        let grpc_app = grpc::services(&node, health_service)?;
+        let http_app = probes::routes(probes::registry(), {
+            let node = Arc::clone(&node);
+            move || node.readiness()
+        });
+        tracing::info!(grpc = %address, http = %http_url, "listening");
+
+        let scheduling = async {
+            let _stop_the_rest = node.stopping.clone().drop_guard();
+            schedule(&node, address).await
+        };
+        let relay_stop = async {
+            node.stopping.run_until_cancelled(stop.cancelled()).await;
+            node.stopping.cancel();
+        };
+        let (outcome, ..) = tokio::join!(
+            scheduling,
+            relay_stop,
+            grpc::report_health(&node, health),
+            grpc.serve(grpc_app, node.stopping.clone()),
+            http.serve(http_app, node.stopping.clone()),
+        );
+        outcome
+    }
+}
+
+/// Leads, or stands by, until the node stops.
+async fn schedule(node: &Arc<Node>, address: SocketAddr) -> Result<(), ServeError> {
+    #[cfg(feature = "etcd")]
+    if node.settings.etcd.is_used() {
+        return election::take_part(node, address).await;
+    }
+    // On the embedded store only a restore ends a tenure.
+    while !node.stopping.is_cancelled() {
+        tracing::debug!(%address, "opening {}", node.settings.data_dir.display());
+        let store = Store::open(&node.settings.data_dir).await?;
+        Leader::serve(node, store, Tenure::unlimited()).await?;
+    }
+    Ok(())
+}
+
+/// Runs work that takes too long for an async thread, which Locate shares.
+async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(done) => done,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

@@ -49,6 +49,7 @@ impl Settings {
             require(distinct, &format!("{key}.prefix"), "differ from every other dataset's")?;
             dataset.check(&key)?;
         }
+        self.check_etcd()?;
         self.check_security()
     }
 }

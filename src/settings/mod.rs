@@ -4,6 +4,7 @@ mod check;
 mod discovery;
 #[cfg(test)]
 mod documented;
+mod etcd;
 mod load;
 mod security;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     discovery::Discovery,
+    etcd::Etcd,
     load::Sources,
     security::{Auth, Tls},
 };
@@ -57,6 +59,7 @@ pub struct Settings {
     pub limits: Limits,
     pub tls: Tls,
     pub auth: Auth,
+    pub etcd: Etcd,
     pub datasets: Vec<Dataset>,
 }
 
@@ -75,6 +78,7 @@ impl Default for Settings {
             limits: Limits::default(),
             tls: Tls::default(),
             auth: Auth::default(),
+            etcd: Etcd::default(),
             datasets: Vec::new(),
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! The store knows nothing of chunks. It has one writer, which is why writes take `&mut self`.
 
+pub mod archive;
 mod embedded;
 mod error;
 #[cfg(feature = "etcd")]
@@ -9,7 +10,7 @@ pub mod etcd;
 mod frame;
 mod tenure;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::path::Path;
 

@@ -11,7 +11,7 @@ use super::{
 type Contents = (Vec<Vec<u8>>, Option<Vec<u8>>);
 
 /// Bytes that don't compress.
-pub(super) fn noise(seed: u64, length: usize) -> Vec<u8> {
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     StdRng::seed_from_u64(seed).fill(bytes.as_mut_slice());
     bytes

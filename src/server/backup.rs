@@ -1,0 +1,69 @@
+//! `BackupService`.
+
+use std::io;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use tokio_util::io::StreamReader;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{Node, error::Refusal, recovery::recover, unblock};
+use crate::{
+    human,
+    proto::{
+        BackupRequest, BackupResponse, RestoreRequest, RestoreResponse,
+        backup_service_server::BackupService,
+    },
+    store::archive::{self, ArchiveError},
+};
+
+const PIECE_BYTES: usize = 1 << 20;
+
+#[tonic::async_trait]
+impl BackupService for Node {
+    type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
+
+    async fn backup(
+        &self,
+        _: Request<BackupRequest>,
+    ) -> Result<Response<Self::BackupStream>, Status> {
+        let leader = self.leader().await?;
+        let state = leader
+            .driver
+            .ask(|cluster, _| (cluster.status().chunks, cluster.checkpoint(), cluster.snapshot()));
+        let (chunks, checkpoint, entries) = state.await?;
+        let pieces = unblock(move || archive::write(&checkpoint.to_bytes(), entries)).await;
+        let pieces = stream::unfold(pieces, |mut pieces| {
+            unblock(move || pieces.next().map(|piece| (piece, pieces)))
+        });
+        let messages = pieces.flat_map(|piece| {
+            let message = |data: &[u8]| BackupResponse { data: data.to_vec(), chunks: 0 };
+            stream::iter(piece.chunks(PIECE_BYTES).map(message).collect::<Vec<_>>())
+        });
+        let first = BackupResponse { data: Vec::new(), chunks };
+        Ok(stream::iter([first]).chain(messages).map(Ok).boxed().into())
+    }
+
+    async fn restore(
+        &self,
+        request: Request<Streaming<RestoreRequest>>,
+    ) -> Result<Response<RestoreResponse>, Status> {
+        let leader = self.leader().await?;
+        let mut messages = request.into_inner();
+        let first = messages.message().await?.unwrap_or_default();
+        let replace = first.replace;
+        let pieces = stream::iter([Ok(first)]).chain(messages).map_ok(|m| Bytes::from(m.data));
+        let pieces = pieces.map_err(|status| io::Error::other(status.message().to_owned()));
+
+        let reading = async {
+            let (checkpoint, entries) = archive::read(StreamReader::new(pieces)).await?;
+            let damaged = |error| ArchiveError::Damaged(format!("{error}"));
+            recover(self.settings.cluster(), entries, Some(checkpoint), damaged).await
+        };
+        let (cluster, _) = reading.await.map_err(Refusal::from)?;
+        let chunks = cluster.status().chunks;
+        leader.writer.restore(cluster, replace).await?;
+        tracing::info!("restored a backup of {}", human::counted(chunks, "chunk"));
+        Ok(RestoreResponse { chunks }.into())
+    }
+}

@@ -1,0 +1,96 @@
+//! Moves a node between leading, standing by and being cut off from etcd.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use tokio::time::{sleep, timeout};
+
+use super::{Leader, Node, ServeError, node::Role, standby::Following};
+use crate::store::{
+    Store, StoreError,
+    etcd::{Election, Lease, Link, Options, Standing},
+};
+
+/// How often a standby asks who leads.
+const POLL: Duration = Duration::from_millis(200);
+/// A lease that isn't given back in this time is left to run out.
+const RESIGN_TIME: Duration = Duration::from_secs(2);
+
+/// Returns when the node stops, or on an error that trying again cannot mend.
+pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), ServeError> {
+    let settings = &node.settings;
+    let address = settings.advertise.clone().unwrap_or_else(|| listen.to_string());
+    let etcd = settings.etcd.clone();
+    let dialer = Arc::new(etcd.dialer()?);
+    let link = Link::new(Options {
+        dial: Box::new(move || dialer.channel()),
+        login: etcd.user.zip(etcd.password_file),
+        prefix: etcd.prefix,
+        lease_ttl: etcd.lease_ttl,
+        compact_history: etcd.compact_history,
+    });
+    let mut election = Election::new(link, address.clone());
+    let mut following: Option<Following> = None;
+    let mut in_touch = true;
+
+    while let Some(standing) = node.stopping.run_until_cancelled(election.stand()).await {
+        let was_in_touch = std::mem::replace(&mut in_touch, standing.is_ok());
+        match standing {
+            Ok(Standing::Won(lease)) => {
+                following = None;
+                node.take_role(Role::Starting);
+                lead(node, lease).await?;
+            }
+            // This node before a kill, most likely. Its lease has to run out like any other.
+            Ok(Standing::Lost(leader)) if leader.address == address => {
+                following = None;
+                let reason = "the last one had this one's address, and its lease has yet to end";
+                node.take_role(Role::Adrift(reason.into()));
+            }
+            Ok(Standing::Lost(leader)) => {
+                if following.as_ref().is_none_or(|following| following.leader != leader) {
+                    tracing::info!(leader = leader.address, "standing by");
+                    following = Some(Following::start(node, leader)?);
+                }
+            }
+            // At the start a refusal is a mistake. Later it is more likely a password in rotation.
+            Err(error @ StoreError::Denied { .. }) if !node.became_ready.is_cancelled() => {
+                return Err(error.into());
+            }
+            Err(error) => {
+                if was_in_touch {
+                    tracing::warn!("will keep trying: {error}");
+                }
+                // A standby that has lost only etcd can go on with the leader that it knows.
+                if !following.as_ref().is_some_and(Following::is_connected) {
+                    following = None;
+                    node.take_role(Role::Adrift(error.to_string().into()));
+                }
+            }
+        }
+        sleep(POLL).await;
+    }
+    Ok(())
+}
+
+async fn lead(node: &Arc<Node>, lease: Lease) -> Result<(), ServeError> {
+    let tenure = lease.tenure();
+    let leading = async {
+        let outcome = match Store::replicated(lease.clone()).await {
+            Ok(store) => Leader::serve(node, store, tenure.clone()).await,
+            Err(error) => Err(error.into()),
+        };
+        tenure.end();
+        outcome
+    };
+    let (outcome, ()) = tokio::join!(leading, lease.keep());
+    if let Ok(Err(error)) = timeout(RESIGN_TIME, lease.resign()).await {
+        tracing::debug!("cannot give the lease back: {error}");
+    }
+    match outcome {
+        Err(ServeError::Store(error @ (StoreError::Deposed | StoreError::Unavailable { .. }))) => {
+            tracing::warn!("could not take charge: {error}");
+            Ok(())
+        }
+        outcome => outcome.inspect(|()| tracing::info!("no longer leading")),
+    }
+}

@@ -1,0 +1,64 @@
+//! The services on the gRPC port.
+
+use std::sync::Arc;
+
+use tonic::service::Routes;
+use tonic_health::{
+    ServingStatus,
+    pb::health_server::{Health, HealthServer},
+    server::HealthReporter,
+};
+
+use super::{Node, ServeError};
+use crate::proto::{
+    self, admin_service_server as admin, backup_service_server as backup,
+    router_service_server as router, worker_service_server as worker,
+};
+
+pub fn services(
+    node: &Arc<Node>,
+    health: HealthServer<impl Health>,
+) -> Result<axum::Router, ServeError> {
+    let limit = node.settings.limits.max_message_bytes();
+    let shared = || Arc::clone(node);
+    let admin = admin::AdminServiceServer::from_arc(shared()).max_decoding_message_size(limit);
+    let backup = backup::BackupServiceServer::from_arc(shared()).max_decoding_message_size(limit);
+    let worker = worker::WorkerServiceServer::from_arc(shared()).max_decoding_message_size(limit);
+    let router = router::RouterServiceServer::from_arc(shared()).max_decoding_message_size(limit);
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(proto::FILE_DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+
+    let for_the_leader = Routes::new(admin).add_service(backup).add_service(worker);
+    #[cfg(feature = "etcd")]
+    let for_the_leader = Routes::from(
+        for_the_leader
+            .into_axum_router()
+            .route_layer(axum::middleware::from_fn_with_state(shared(), super::forward::to_leader)),
+    );
+    let all = for_the_leader
+        .add_service(router)
+        .add_service(health)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?);
+    Ok(all.prepare().into_axum_router())
+}
+
+/// Keeps gRPC health in step with [`Node::readiness`], until the node stops.
+pub async fn report_health(node: &Node, health: HealthReporter) {
+    let report = async |status| {
+        let names =
+            [admin::SERVICE_NAME, backup::SERVICE_NAME, router::SERVICE_NAME, worker::SERVICE_NAME];
+        for name in names.into_iter().chain([""]) {
+            health.set_service_status(name, status).await;
+        }
+    };
+    report(ServingStatus::NotServing).await;
+    if node.stopping.run_until_cancelled(node.became_ready.cancelled()).await.is_some() {
+        report(ServingStatus::Serving).await;
+        node.stopping.cancelled().await;
+        report(ServingStatus::NotServing).await;
+    }
+}

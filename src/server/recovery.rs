@@ -1,0 +1,39 @@
+//! Rebuilds a cluster from a log, be it a store's or a backup's.
+
+use std::{pin::pin, time::Duration};
+
+use futures::{Stream, TryStreamExt};
+
+use super::{unblock, writer::weight};
+use crate::cluster::{Cluster, Config, Recovery, Unreadable};
+
+/// Small entries are replayed this many at a time, to save on changes of thread.
+const BATCH_BYTES: u64 = 1 << 20;
+
+/// Returns the cluster as of time zero, and the size of the log.
+pub async fn recover<E>(
+    config: Config,
+    entries: impl Stream<Item = Result<Vec<u8>, E>>,
+    checkpoint: Option<Vec<u8>>,
+    unreadable: impl Fn(Unreadable) -> E,
+) -> Result<(Cluster, u64), E> {
+    let mut entries = pin!(futures::StreamExt::fuse(entries));
+    let (mut recovery, mut log_bytes) = (Recovery::new(config), 0);
+    loop {
+        let (mut batch, full) = (Vec::new(), log_bytes + BATCH_BYTES);
+        while log_bytes < full
+            && let Some(entry) = entries.try_next().await?
+        {
+            log_bytes += weight(&entry);
+            batch.push(entry);
+        }
+        if batch.is_empty() {
+            let finish = move || recovery.finish(checkpoint.as_deref(), Duration::ZERO);
+            return Ok((unblock(finish).await.map_err(unreadable)?, log_bytes));
+        }
+        let replay = move || {
+            batch.iter().try_for_each(|entry| recovery.replay(entry)).map(|()| recovery)
+        };
+        recovery = unblock(replay).await.map_err(&unreadable)?;
+    }
+}

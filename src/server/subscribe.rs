@@ -1,0 +1,155 @@
+//! `WorkerService`: one task per worker's stream.
+//!
+//! The task keeps both sides' heartbeats itself, so they stay on time while the driver is busy.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, future::ready, stream, stream::BoxStream};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, timeout, timeout_at},
+};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{Leader, Node, driver::Order, error::Refusal, tables::Published};
+use crate::{
+    cluster::{Rejection, Session},
+    net::tokens::BoundWorker,
+    proto::{
+        Delta, Hello, SubscribeRequest, SubscribeResponse, Welcome, subscribe_request::Kind as Said,
+        subscribe_response::Kind as Told, worker_service_server::WorkerService,
+    },
+    table::BadField,
+};
+
+/// Heartbeats to one `heartbeat_timeout`.
+const HEARTBEATS: u32 = 3;
+
+#[tonic::async_trait]
+impl WorkerService for Node {
+    type SubscribeStream = BoxStream<'static, Result<SubscribeResponse, Status>>;
+
+    async fn subscribe(
+        &self,
+        request: Request<Streaming<SubscribeRequest>>,
+    ) -> Result<Response<Self::SubscribeStream>, Status> {
+        let leader = self.leader().await?;
+        let tenure = leader.tenure.clone();
+        let (outgoing, messages) = mpsc::channel(1);
+        let subscription = Subscription {
+            leader,
+            tables: self.tables.clone(),
+            outgoing,
+            bound: request.extensions().get().cloned(),
+            hello_timeout: self.settings.limits.hello_timeout,
+            patience: self.settings.membership.heartbeat_timeout,
+        };
+        // A task of its own, so that the cluster hears of the end however the stream is dropped.
+        let ending = tokio::spawn(subscription.run(request.into_inner()));
+        let ending = stream::once(ending).filter_map(|ending| {
+            ready(ending.unwrap_or_else(|_| Err(Refusal::Stopping.into())).err().map(Err))
+        });
+        // The last look at the clock: a delta may have waited here through a freeze.
+        let messages = ReceiverStream::new(messages).map(move |kind| match tenure.holds() {
+            true => Ok(SubscribeResponse { kind: Some(kind) }),
+            false => Err(Refusal::NotLeading.into()),
+        });
+        Ok(messages.chain(ending).boxed().into())
+    }
+}
+
+struct Subscription {
+    leader: Arc<Leader>,
+    tables: Published,
+    outgoing: mpsc::Sender<Told>,
+    /// The only worker that the caller's token lets it be.
+    bound: Option<BoundWorker>,
+    hello_timeout: Duration,
+    patience: Duration,
+}
+
+impl Subscription {
+    async fn run(self, incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
+        let ended = self.leader.ended.child_token();
+        let ending = ended.run_until_cancelled(self.converse(incoming)).await;
+        ending.unwrap_or_else(|| Err(Refusal::NotLeading.into()))
+    }
+
+    async fn converse(&self, mut incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
+        let hello = self.hello(&mut incoming).await?;
+        let worker = hello.worker_id.clone();
+        let (session, orders) = self.leader.driver.connect(hello).await?;
+        tracing::info!(worker, "worker connected");
+        let ending = tokio::select! {
+            biased;
+            ending = self.speak(orders) => ending.map_err(Status::from),
+            ending = self.listen(session, incoming) => ending,
+            () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
+        };
+        let reason = ending.as_ref().err().map_or("it has left", Status::message);
+        tracing::info!(worker, reason, "worker disconnected");
+        self.leader.driver.disconnect(session).await?;
+        ending
+    }
+
+    async fn hello(&self, incoming: &mut Streaming<SubscribeRequest>) -> Result<Hello, Status> {
+        let first = timeout(self.hello_timeout, incoming.message()).await;
+        let first = first.or(Err(Refusal::NoHello(self.hello_timeout)))??;
+        let Some(Said::Hello(hello)) = first.and_then(|message| message.kind) else {
+            let rejection = Rejection::OutOfOrder("the first message must be hello");
+            return Err(Refusal::from(rejection).into());
+        };
+        match &self.bound {
+            Some(BoundWorker(id)) if **id != hello.worker_id => {
+                Err(Refusal::WrongWorker(id.to_string()).into())
+            }
+            _ => Ok(hello),
+        }
+    }
+
+    /// Reads one message at a time, so a worker can be no further ahead than its transport window.
+    async fn listen(
+        &self,
+        session: Session,
+        mut incoming: Streaming<SubscribeRequest>,
+    ) -> Result<(), Status> {
+        let mut leaving = false;
+        loop {
+            let next = timeout(self.patience, incoming.message()).await;
+            let Some(message) = next.or(Err(Refusal::Silent(self.patience)))?? else {
+                // To a worker that has said Leave, OK would mean that its chunks are safe.
+                return if leaving { Err(Refusal::LeftEarly.into()) } else { Ok(()) };
+            };
+            let unset = || BadField::new("kind", "must be inventory, report or leave");
+            let said = message.kind.ok_or_else(|| Refusal::from(unset()))?;
+            leaving |= matches!(said, Said::Leave(_));
+            self.leader.driver.receive(session, said).await?;
+        }
+    }
+
+    async fn speak(&self, mut orders: mpsc::UnboundedReceiver<Order>) -> Result<(), Refusal> {
+        let interval = self.patience / HEARTBEATS;
+        let welcome = Welcome { heartbeat_interval: interval.try_into().ok() };
+        self.tell(Told::Welcome(welcome), Instant::now()).await?;
+        loop {
+            let (delta, queued) = match timeout(interval, orders.recv()).await {
+                Ok(Some(Order::Send(delta, queued))) => (delta, queued.into()),
+                Ok(Some(Order::Close(outcome))) => return Ok(outcome?),
+                Ok(None) => return Err(Refusal::NotLeading),
+                Err(_) => {
+                    let epoch = self.tables.load().epoch();
+                    (Delta { epoch, ..Delta::default() }, Instant::now())
+                }
+            };
+            self.tell(Told::Delta(delta), queued).await?;
+        }
+    }
+
+    /// No message may wait longer than the worker's own heartbeat could, which bounds the queue.
+    async fn tell(&self, message: Told, queued: Instant) -> Result<(), Refusal> {
+        // If the stream has closed, `converse` sees that.
+        let sent = timeout_at(queued + self.patience, self.outgoing.send(message)).await;
+        sent.map(drop).or(Err(Refusal::NotReading(self.patience)))
+    }
+}
