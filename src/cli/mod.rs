@@ -1,5 +1,6 @@
 //! The command line: one file per command, and in `shared` what several of them use.
 
+mod backup;
 mod chunks;
 mod completions;
 mod config;
@@ -9,6 +10,8 @@ mod locate;
 mod orphans;
 mod pause;
 mod plan;
+mod restore;
+mod serve;
 mod shared;
 mod status;
 mod worker;
@@ -43,6 +46,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a scheduler
+    Serve(serve::Args),
     /// Run a worker: hold the chunks that the scheduler assigns, and serve them over HTTP
     Worker(Box<worker::Args>),
     /// Run a gateway: serve every chunk over HTTP, from whichever worker has it
@@ -65,6 +70,10 @@ enum Command {
     Resume(pause::Args),
     /// List or release the chunks that workers hold and the catalog lacks
     Orphans(orphans::Args),
+    /// Save a live cluster's catalog and state to a file
+    Backup(backup::Args),
+    /// Put a backup into a live scheduler, on either store
+    Restore(restore::Args),
     /// Check or show the scheduler's settings
     Config(config::Args),
     /// Print a completion script for a shell
@@ -74,6 +83,7 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Serve(args) => serve::run(args).await,
             Self::Worker(args) => worker::run(*args).await,
             Self::Gateway(args) => gateway::run(args).await,
             Self::Chunks(args) => chunks::run(args).await,
@@ -85,6 +95,8 @@ impl Command {
             Self::Pause(args) => pause::pause(args).await,
             Self::Resume(args) => pause::resume(args).await,
             Self::Orphans(args) => orphans::run(args).await,
+            Self::Backup(args) => backup::run(args).await,
+            Self::Restore(args) => restore::run(args).await,
             Self::Config(args) => config::run(args),
             Self::Completions(args) => completions::run(args),
         }

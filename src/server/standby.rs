@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio_util::{
-    sync::{CancellationToken, DropGuard},
-    task::AbortOnDropHandle,
-};
+use tokio_util::{sync::DropGuard, task::AbortOnDropHandle};
 
 use super::{
     Node,
@@ -29,9 +26,12 @@ impl Following {
             SettingsError::invalid("advertise", format!("cannot reach the leader: {error}"))
         })?;
         // Its own connection, so that a long snapshot holds up no forwarded call.
-        let router = Router::start_current(connection.separate());
+        let router = Router::follow(connection.separate(), node.tables.load().whole.is_some());
         let ended = node.stopping.child_token();
-        let publisher = tokio::spawn(publish(Arc::clone(node), router.clone(), ended.clone()));
+        let (tables, source) = (node.tables.clone(), ended.clone());
+        let publisher = tokio::spawn(router.clone().relay(move |routes, traffic| {
+            tables.publish(View { routes, traffic, source: Source::Followed(source.clone()) });
+        }));
         node.take_role(Role::Standby(Arc::new(Upstream { connection, ended: ended.clone() })));
         node.became_ready.cancel();
         let (_publisher, _ended) = (AbortOnDropHandle::new(publisher), ended.drop_guard());
@@ -40,18 +40,5 @@ impl Following {
 
     pub fn is_connected(&self) -> bool {
         self.router.is_connected()
-    }
-}
-
-async fn publish(node: Arc<Node>, router: Router, ended: CancellationToken) {
-    let mut updates = router.updates();
-    loop {
-        if *updates.borrow_and_update() {
-            let (routes, traffic) = router.parts();
-            node.tables.publish(View { routes, traffic, source: Source::Followed(ended.clone()) });
-        }
-        if updates.changed().await.is_err() {
-            return;
-        }
     }
 }

@@ -2,4 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 
+#[cfg(feature = "etcd")]
+mod availability;
+mod backup;
+mod durability;
+mod serve;
 mod support;

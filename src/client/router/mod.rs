@@ -43,17 +43,20 @@ struct Shared {
     connection: Connection,
     /// `warming` until the first table arrives.
     routes: ArcSwap<Routes>,
-    traffic: Traffic,
+    traffic: Arc<Traffic>,
+    /// Whether to refuse the table of a cut-off scheduler even while it has none.
+    current_only: bool,
     /// Whether an open stream has delivered its snapshot.
     following: watch::Sender<bool>,
 }
 
 impl Shared {
-    fn new(connection: Connection, routes: Routes) -> Arc<Self> {
+    fn new(connection: Connection, routes: Routes, current_only: bool) -> Arc<Self> {
         Arc::new(Self {
             connection,
             routes: ArcSwap::from_pointee(routes),
-            traffic: Traffic::default(),
+            traffic: Arc::default(),
+ current_only,
             following: watch::Sender::new(false),
         })
     }
@@ -65,7 +68,12 @@ impl Router {
     /// # Panics
     /// Outside a Tokio runtime.
     pub fn start(connection: Connection) -> Self {
-        let shared = Shared::new(connection, Routes { warming: true, ..Routes::default() });
+        Self::follow(connection, false)
+    }
+
+    pub(crate) fn follow(connection: Connection, current_only: bool) -> Self {
+        let nothing = Routes { warming: true, ..Routes::default() };
+        let shared = Shared::new(connection, nothing, current_only);
         let tasks = [
             tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
             tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
@@ -104,12 +112,24 @@ impl Router {
         accesses::report(&self.shared).await
     }
 
+    /// Hands each new table to `publish`, with the counters that this router reports from.
+    #[cfg(feature = "etcd")]
+    pub(crate) async fn relay(self, publish: impl Fn(Routes, Arc<Traffic>)) {
+        let mut following = self.shared.following.subscribe();
+        following.mark_changed();
+        while following.changed().await.is_ok() {
+            if self.is_connected() {
+                publish(Routes::clone(&self.shared.routes.load()), Arc::clone(&self.shared.traffic));
+            }
+        }
+    }
+
     /// A router with this table and no scheduler.
     #[cfg(test)]
     #[cfg(feature = "cli")]
     pub(crate) fn fixed(routes: Routes) -> Self {
         let unused = Connection::new("127.0.0.1:1").unwrap();
-        Self { shared: Shared::new(unused, routes), _tasks: Arc::new([]) }
+        Self { shared: Shared::new(unused, routes, false), _tasks: Arc::new([]) }
     }
 
     fn look_up(&self, id: &str, peek: bool) -> Result<Location, LocateError> {

@@ -39,7 +39,8 @@ pub(super) async fn follow_routes(shared: Arc<Shared>) {
 async fn follow_stream(shared: &Shared, mirror: &mut Mirror) -> Result<Infallible, Status> {
     let silent = |_| Status::unavailable(format!("it was silent for {SILENCE:?}"));
     let mut client = RouterServiceClient::new(shared.connection.clone());
-    let opening = client.watch_routes(WatchRoutesRequest::default());
+    let current_only = shared.current_only || !shared.routes.load().warming;
+    let opening = client.watch_routes(WatchRoutesRequest { current_only });
     let mut updates = timeout(SILENCE, opening).await.map_err(silent)??.into_inner();
     loop {
         let update = timeout(SILENCE, updates.message()).await.map_err(silent)??;

@@ -1,6 +1,7 @@
 //! Real `chunkherd` processes on loopback, each stopped when its owner is dropped.
 
 mod bucket;
+mod catalog;
 mod certificates;
 mod cluster;
 mod port;
@@ -13,6 +14,7 @@ use tokio::time::{Instant, sleep};
 
 pub use self::{
     bucket::Bucket,
+    catalog::{catalog, chunks},
     certificates::Authority,
     cluster::Cluster,
     port::Port,

@@ -99,9 +99,12 @@ impl Node {
         .await;
     }
 
+    pub fn id(&self) -> i32 {
+        self.child.as_ref().expect("it is not running").id().try_into().unwrap()
+    }
+
     pub fn signal(&self, signal: Signal) {
-        let child = self.child.as_ref().expect("it is not running");
-        kill(Pid::from_raw(child.id().try_into().unwrap()), signal).unwrap();
+        kill(Pid::from_raw(self.id()), signal).unwrap();
     }
 
     /// `kill -9`, if it is running.
