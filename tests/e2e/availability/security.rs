@@ -2,33 +2,18 @@
 
 use std::process::Command;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-
 use super::etcd::Etcd;
-use crate::support::{Cluster, eventually, run};
+use crate::support::{Authority, Cluster, Node, eventually, run};
 
 const ADMIN_TOKEN: &str = "admin-token-for-this-test";
 const VIEWER_TOKEN: &str = "viewer-token-for-this-test";
-
-/// Writes `ca.pem`, and `cert.pem` with `key.pem` for every server and client on loopback.
-fn issue_certificates(cluster: &Cluster) {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, "test authority");
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
-    let cert = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority);
-    cluster.write("ca.pem", authority.pem());
-    cluster.write("cert.pem", cert.unwrap().pem());
-    cluster.write("key.pem", key.serialize_pem());
-}
 
 #[tokio::test]
 #[ignore = "needs etcd"]
 async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
     let mut cluster = Cluster::new(&[]);
-    issue_certificates(&cluster);
-    let tls = "--cert-file cert.pem --key-file key.pem --trusted-ca-file ca.pem --client-cert-auth";
+    Authority::create(&cluster.path("ca.pem")).issue(&cluster.path("node"));
+    let tls = "--cert-file node.pem --key-file node.key --trusted-ca-file ca.pem --client-cert-auth";
     let etcd = Etcd::start(&cluster.path(""), 1, "https", &tls.split(' ').collect::<Vec<_>>()).await;
     let endpoint = format!("https://{}", etcd.members[0].port);
     for step in [
@@ -42,7 +27,7 @@ async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
     ] {
         let mut etcdctl = Command::new("etcdctl");
         etcdctl.args(["--endpoints", &endpoint, "--command-timeout", "60s", "--dial-timeout", "60s"]);
-        etcdctl.args(["--cacert", "ca.pem", "--cert", "cert.pem", "--key", "key.pem"]);
+        etcdctl.args(["--cacert", "ca.pem", "--cert", "node.pem", "--key", "node.key"]);
         etcdctl.args(step.split(' ')).current_dir(cluster.path(""));
         run(etcdctl).await.ok();
     }
@@ -53,18 +38,18 @@ async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
         "chunkherd.toml",
         format!(
             "http_listen = '127.0.0.1:0'
-            tls = {{ cert = 'cert.pem', key = 'key.pem', peer_ca = 'ca.pem' }}
+            tls = {{ cert = 'node.pem', key = 'node.key', peer_ca = 'ca.pem' }}
             auth = {{ tokens_file = 'tokens', peer_token_file = 'peer.token' }}
             [etcd]
             endpoints = ['{endpoint}']
             user = 'herd'
             password_file = 'password'
             ca = 'ca.pem'
-            cert = 'cert.pem'
-            key = 'key.pem'"
+            cert = 'node.pem'
+            key = 'node.key'"
         ),
     );
-    let serve = || crate::support::Node::listening(cluster.command(&["serve", "--config", "chunkherd.toml"]));
+    let serve = || Node::listening(cluster.command(&["serve", "--config", "chunkherd.toml"]));
     let (mut leader, mut standby) = (serve(), serve());
     cluster.write("password", "wrong-password\n");
     let refused = cluster.cli(&["serve", "--config", "chunkherd.toml", "--listen", "127.0.0.1:0"]).await.failed(1);
