@@ -29,7 +29,8 @@ impl Settings {
     fn policy(&self) -> Policy {
         let copies = |count: u32| u16::try_from(count).unwrap_or(u16::MAX);
         let placement = &self.placement;
-        let mut policy = Policy::new(copies(placement.min_replicas), placement.replication_factor());
+        let mut policy =
+            Policy::new(copies(placement.min_replicas), placement.replication_factor());
         policy.imbalance = placement.imbalance;
         for setting in &self.datasets {
             let dataset = Dataset {

@@ -150,7 +150,8 @@ impl Driver {
         if let Kind::Report(report) = &message
             && *report == heartbeat(report.utilization)
         {
-            let mut waiting = self.shared.utilizations.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut waiting =
+                self.shared.utilizations.lock().unwrap_or_else(PoisonError::into_inner);
             waiting.extend(report.utilization.map(|utilization| (session, utilization)));
             return Ok(());
         }

@@ -48,7 +48,9 @@ pub async fn to_leader(State(node): State<Arc<Node>>, request: Request, next: Ne
         Role::Standby(upstream) if !request.headers().contains_key(FORWARDED) => {
             upstream.forward(request).await.unwrap_or_else(Status::into_http)
         }
-        Role::Starting if !node.stopping.is_cancelled() => Status::from(Refusal::Starting).into_http(),
+        Role::Starting if !node.stopping.is_cancelled() => {
+            Status::from(Refusal::Starting).into_http()
+        }
         _ => next.run(request).await,
     }
 }
@@ -58,7 +60,8 @@ impl Upstream {
         request.headers_mut().insert(FORWARDED, HeaderValue::from_static("1"));
         // A stream that its caller stops reading would stall any other on the same connection.
         let is_brief = request.uri().path().contains(admin_service_server::SERVICE_NAME);
-        let connection = if is_brief { self.connection.clone() } else { self.connection.separate() };
+        let connection =
+            if is_brief { self.connection.clone() } else { self.connection.separate() };
         let ended = self.ended.child_token();
         let call = connection.oneshot(request.map(tonic::body::Body::new));
         let response = ended.run_until_cancelled(call).await.ok_or(Refusal::NotLeading)??;

@@ -33,11 +33,10 @@ pub fn services(
 
     let for_the_leader = Routes::new(admin).add_service(backup).add_service(worker);
     #[cfg(feature = "etcd")]
-    let for_the_leader = Routes::from(
-        for_the_leader
-            .into_axum_router()
-            .route_layer(axum::middleware::from_fn_with_state(shared(), super::forward::to_leader)),
-    );
+    let for_the_leader =
+        Routes::from(for_the_leader.into_axum_router().route_layer(
+            axum::middleware::from_fn_with_state(shared(), super::forward::to_leader),
+        ));
     let all = for_the_leader
         .add_service(router)
         .add_service(health)

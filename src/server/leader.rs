@@ -9,12 +9,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Node, ServeError,
-    driver::Driver,
-    error::Refusal,
-    node::Role,
-    recovery::recover,
-    unblock,
+    Node, ServeError, driver::Driver, error::Refusal, node::Role, recovery::recover, unblock,
     writer::Writer,
 };
 use crate::{

@@ -31,9 +31,8 @@ pub async fn recover<E>(
             let finish = move || recovery.finish(checkpoint.as_deref(), Duration::ZERO);
             return Ok((unblock(finish).await.map_err(unreadable)?, log_bytes));
         }
-        let replay = move || {
-            batch.iter().try_for_each(|entry| recovery.replay(entry)).map(|()| recovery)
-        };
+        let replay =
+            move || batch.iter().try_for_each(|entry| recovery.replay(entry)).map(|()| recovery);
         recovery = unblock(replay).await.map_err(&unreadable)?;
     }
 }

@@ -38,7 +38,10 @@ impl RouterService for Node {
         check_id("chunk_id", chunk_id).map_err(Refusal::from)?;
         let (location, epoch) = {
             let tables = self.tables.load();
-            (locate(&tables, chunk_id, Query::new(max_replicas, max_fallbacks, peek)), tables.epoch())
+            (
+                locate(&tables, chunk_id, Query::new(max_replicas, max_fallbacks, peek)),
+                tables.epoch(),
+            )
         };
         #[cfg(feature = "etcd")]
         let location = {
@@ -125,7 +128,9 @@ fn locate_all(
     let (mut locations, mut bytes) = (Vec::with_capacity(ids.len()), 0);
     for id in ids {
         let location = locate(tables, id, query);
-        for Endpoint { worker_id, address, zone } in location.replicas.iter().chain(&location.fallbacks) {
+        for Endpoint { worker_id, address, zone } in
+            location.replicas.iter().chain(&location.fallbacks)
+        {
             bytes += worker_id.len() + address.len() + zone.len() + ENDPOINT_FRAMING;
         }
         if bytes > max_bytes {
@@ -136,7 +141,10 @@ fn locate_all(
     Ok(BatchLocateResponse { locations, epoch: tables.epoch() })
 }
 
-fn count(tables: &Tables, request: &ReportAccessesRequest) -> Result<ReportAccessesResponse, Refusal> {
+fn count(
+    tables: &Tables,
+    request: &ReportAccessesRequest,
+) -> Result<ReportAccessesResponse, Refusal> {
     for (id, &count) in &request.counts {
         check_id("a key of counts", id)?;
         if count > MAX_COUNT {

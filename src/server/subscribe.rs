@@ -17,8 +17,9 @@ use crate::{
     cluster::{Rejection, Session},
     net::tokens::BoundWorker,
     proto::{
-        Delta, Hello, SubscribeRequest, SubscribeResponse, Welcome, subscribe_request::Kind as Said,
-        subscribe_response::Kind as Told, worker_service_server::WorkerService,
+        Delta, Hello, SubscribeRequest, SubscribeResponse, Welcome,
+        subscribe_request::Kind as Said, subscribe_response::Kind as Told,
+        worker_service_server::WorkerService,
     },
     table::BadField,
 };

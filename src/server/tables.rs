@@ -73,9 +73,8 @@ impl Tables {
     }
 
     pub fn locate(&self, id: &str, query: Query, answer: &mut Answer) -> Outcome<'_> {
-        let mut look = |view: &View| {
-            view.routes.locate(id, query, &view.traffic, &mut rand::rng(), answer)
-        };
+        let mut look =
+            |view: &View| view.routes.locate(id, query, &view.traffic, &mut rand::rng(), answer);
         let Some(latest) = self.latest() else { return Outcome::CannotTell };
         match (look(latest), &self.whole) {
             (Lookup::Found, _) => Outcome::Found(&latest.routes.fleet),

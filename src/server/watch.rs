@@ -48,7 +48,8 @@ pub async fn start(
         return Err(node.leader().await.err().unwrap_or(Refusal::CutOff));
     }
     let (updates, stream) = mpsc::channel(1);
-    let watcher = Watcher { tables: node.tables.clone(), updates, has: None, spoke: Instant::now() };
+    let watcher =
+        Watcher { tables: node.tables.clone(), updates, has: None, spoke: Instant::now() };
     tokio::spawn(watcher.run(source, request.current_only));
     Ok(ReceiverStream::new(stream))
 }
@@ -98,8 +99,7 @@ impl Watcher {
 
     async fn catch_up(&mut self, current_only: bool) {
         let whole = self.tables.load().whole.clone();
-        let Some(new) = whole.filter(|view| !current_only || !view.source.is_over())
-        else {
+        let Some(new) = whole.filter(|view| !current_only || !view.source.is_over()) else {
             return;
         };
         let (mut changes, mut nothing) = match self.has.replace(Arc::clone(&new)) {

@@ -4,11 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Settings, SettingsError,
-    check::require,
-    value,
-};
+use super::{Settings, SettingsError, check::require, value};
 use crate::net::{client_tls::ClientTls, dialer::Dialer};
 
 #[derive(Debug, Clone, PartialEq, Deserialize, Serialize)]
@@ -74,7 +70,11 @@ impl Settings {
         require(etcd.stall_timeout.as_secs() >= 1, "etcd.stall_timeout", "be at least 1s")?;
         let paired = etcd.user.is_some() == etcd.password_file.is_some();
         require(paired, "etcd.password_file", "be set along with etcd.user")?;
-        require(etcd.cert.is_some() == etcd.key.is_some(), "etcd.key", "be set along with etcd.cert")?;
+        require(
+            etcd.cert.is_some() == etcd.key.is_some(),
+            "etcd.key",
+            "be set along with etcd.cert",
+        )?;
         if !etcd.is_used() {
             return Ok(());
         }

@@ -40,10 +40,10 @@ impl From<io::Error> for ArchiveError {
 }
 
 /// The backup, in pieces of about one entry each.
-pub fn write(
+pub fn write<E: Iterator<Item = Vec<u8>>>(
     checkpoint: &[u8],
-    entries: impl Iterator<Item = Vec<u8>>,
-) -> impl Iterator<Item = Vec<u8>> {
+    entries: E,
+) -> impl Iterator<Item = Vec<u8>> + use<E> {
     let start = [MAGIC.as_slice(), &FORMAT.to_le_bytes(), &section(checkpoint)].concat();
     let marked = entries.map(Some).chain([None]).zip(0u64..);
     iter::once(start).chain(marked.map(|(entry, before)| match entry {
@@ -64,7 +64,8 @@ pub async fn read<R: AsyncRead + Unpin>(
         0 => return Err(damaged("it has no format version")),
         newer => return Err(ArchiveError::NewerFormat(newer)),
     }
-    let checkpoint = read_section(&mut from).await?.ok_or_else(|| damaged("it has no checkpoint"))?;
+    let checkpoint =
+        read_section(&mut from).await?.ok_or_else(|| damaged("it has no checkpoint"))?;
     let entries = stream::try_unfold((from, 0), |(mut from, count)| async move {
         if let Some(entry) = read_section(&mut from).await? {
             Ok(Some((entry, (from, count + 1))))
@@ -84,7 +85,9 @@ fn section(content: &[u8]) -> Vec<u8> {
     [&(frame.len() as u64).to_le_bytes(), frame.as_slice()].concat()
 }
 
-async fn read_section(from: &mut (impl AsyncRead + Unpin)) -> Result<Option<Vec<u8>>, ArchiveError> {
+async fn read_section(
+    from: &mut (impl AsyncRead + Unpin),
+) -> Result<Option<Vec<u8>>, ArchiveError> {
     let length = from.read_u64_le().await?;
     let frame = up_to(from, length).await?;
     if (frame.len() as u64) < length {

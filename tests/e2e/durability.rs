@@ -93,7 +93,8 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
     cluster.settle(0).await;
 
     let mut admin = cluster.admin();
-    let mut add = async |number| admin.add_chunks(AddChunksRequest { chunks: chunks(&batch(number)) }).await;
+    let mut add =
+        async |number| admin.add_chunks(AddChunksRequest { chunks: chunks(&batch(number)) }).await;
     let mut stored = 0;
     let refusal = loop {
         match add(stored).await {
@@ -104,7 +105,9 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
     };
     assert_eq!(refusal.code(), Code::ResourceExhausted, "{refusal}");
     assert!(refusal.message().contains("out of space"), "{refusal}");
-    let warns = |status: &chunkherd::proto::GetStatusResponse| status.warnings.concat().contains("out of space");
+    let warns = |status: &chunkherd::proto::GetStatusResponse| {
+        status.warnings.concat().contains("out of space")
+    };
     assert_eq!(cluster.until("it warns", warns).await.chunks, stored * BATCH as u64);
 
     let (process, size) = (cluster.scheduler.id(), rlimit::Resource::FSIZE);
@@ -131,9 +134,19 @@ async fn a_corrupt_store_stops_the_start_and_is_never_an_empty_catalog() {
     let at = middle.chunks(12).find_map(|part| whole.windows(12).position(|bytes| bytes == part));
     flipped[at.unwrap()] ^= 1;
 
-    for damaged in [vec![], vec![0; whole.len()], noise(1, whole.len()), whole[..5000].to_vec(), flipped] {
+    for damaged in
+        [vec![], vec![0; whole.len()], noise(1, whole.len()), whole[..5000].to_vec(), flipped]
+    {
         cluster.write("data/store.redb", &damaged);
-        let args = ["serve", "--data-dir", "data", "--listen", "127.0.0.1:0", "--http-listen", "127.0.0.1:0"];
+        let args = [
+            "serve",
+            "--data-dir",
+            "data",
+            "--listen",
+            "127.0.0.1:0",
+            "--http-listen",
+            "127.0.0.1:0",
+        ];
         let error = cluster.cli(&args).await.failed(1);
         assert!(error.contains("is corrupt") && error.lines().count() == 1, "{error}");
     }

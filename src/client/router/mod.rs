@@ -56,7 +56,7 @@ impl Shared {
             connection,
             routes: ArcSwap::from_pointee(routes),
             traffic: Arc::default(),
- current_only,
+            current_only,
             following: watch::Sender::new(false),
         })
     }
@@ -119,7 +119,10 @@ impl Router {
         following.mark_changed();
         while following.changed().await.is_ok() {
             if self.is_connected() {
-                publish(Routes::clone(&self.shared.routes.load()), Arc::clone(&self.shared.traffic));
+                publish(
+                    Routes::clone(&self.shared.routes.load()),
+                    Arc::clone(&self.shared.traffic),
+                );
             }
         }
     }

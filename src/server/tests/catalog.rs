@@ -4,8 +4,14 @@ use prost::Message;
 
 use super::*;
 
-async fn page(rig: &Rig, prefix: &str, size: u32, token: &str) -> Result<ListChunksResponse, Status> {
-    let request = ListChunksRequest { prefix: prefix.into(), page_size: size, page_token: token.into() };
+async fn page(
+    rig: &Rig,
+    prefix: &str,
+    size: u32,
+    token: &str,
+) -> Result<ListChunksResponse, Status> {
+    let request =
+        ListChunksRequest { prefix: prefix.into(), page_size: size, page_token: token.into() };
     Ok(rig.admin().list_chunks(request).await?.into_inner())
 }
 
@@ -80,7 +86,9 @@ async fn a_dry_run_foretells_the_epoch_and_changes_nothing() {
     let _fleet = rig.fleet(4).await;
     rig.add(&names(100)).await;
     let before = rig.settle(4).await;
-    let run = async |dry_run| *rig.admin().run_epoch(RunEpochRequest { dry_run }).await.unwrap().get_ref();
+    let run = async |dry_run| {
+        *rig.admin().run_epoch(RunEpochRequest { dry_run }).await.unwrap().get_ref()
+    };
     let foretold = run(true).await;
     assert_eq!(rig.settle(4).await, before);
     assert_eq!((run(false).await, foretold.epoch), (foretold, before.epoch + 1));
@@ -98,8 +106,8 @@ async fn a_catalog_that_turns_over_does_not_grow_the_store() {
     let rig = Rig::start(|_| {});
     rig.add(&names(10)).await;
     // 16 MiB of IDs that don't compress, a quarter of a MiB at a time.
-    for round in 0..64 {
-        let id = |number| hex::encode(crate::store::tests::noise(round * 256 + number, 500));
+    for round in 0..64u64 {
+        let id = |number: u64| hex::encode(crate::store::tests::noise(round * 256 + number, 500));
         let ids: Vec<_> = (0..256).map(id).collect();
         rig.add(&ids).await;
         assert_eq!(remove(&rig, &ids).await, 256);

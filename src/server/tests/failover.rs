@@ -14,7 +14,10 @@ async fn pair(etcd: &Etcd, stall_timeout: Duration) -> [Rig; 2] {
         rig
     };
     let pair = [start().await, start().await];
-    assert!(matches!(pair.each_ref().map(|rig| rig.node.role()), [Role::Leader(_), Role::Standby(_)]));
+    assert!(matches!(
+        pair.each_ref().map(|rig| rig.node.role()),
+        [Role::Leader(_), Role::Standby(_)]
+    ));
     pair
 }
 
@@ -90,7 +93,9 @@ async fn a_node_that_is_cut_off_gives_its_last_table_only_to_a_router_with_none(
 
     assert!(leader.replicas("chunk-0").await.is_ok());
     assert_refused(leader.replicas("nothing").await, Code::Unavailable, "try again");
-    let watch = async |current_only| leader.router().watch_routes(WatchRoutesRequest { current_only }).await;
+    let watch = async |current_only| {
+        leader.router().watch_routes(WatchRoutesRequest { current_only }).await
+    };
     assert_refused(watch(true).await, Code::Unavailable, "etcd");
     let mut updates = watch(false).await.unwrap().into_inner();
     assert_eq!(updates.message().await.unwrap().unwrap().routes.len(), 1);

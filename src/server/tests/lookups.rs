@@ -24,8 +24,10 @@ async fn a_batch_answers_each_id_in_order() {
     rig.add(&names(2)).await;
     rig.settle(3).await;
     let ids = ["chunk-0", "nothing", "chunk-1"].map(String::from);
-    let locations = rig.router().batch_locate(batch(ids.into())).await.unwrap().into_inner().locations;
-    let shapes: Vec<_> = locations.iter().map(|at| (at.found, at.replicas.len(), at.fallbacks.len())).collect();
+    let locations =
+        rig.router().batch_locate(batch(ids.into())).await.unwrap().into_inner().locations;
+    let shapes: Vec<_> =
+        locations.iter().map(|at| (at.found, at.replicas.len(), at.fallbacks.len())).collect();
     assert_eq!(shapes, [(true, 2, 1), (false, 0, 0), (true, 2, 1)]);
 }
 
@@ -37,11 +39,19 @@ async fn bad_lookups_and_reports_name_their_field() {
     let (mut router, invalid) = (rig.router(), Code::InvalidArgument);
     for id in ["", "a\0b", &"x".repeat(1025)] {
         assert_refused(rig.replicas(id).await, invalid, "chunk_id");
-        assert_refused(router.batch_locate(batch(vec!["a".into(), id.into()])).await, invalid, "chunk_ids[1]");
+        assert_refused(
+            router.batch_locate(batch(vec!["a".into(), id.into()])).await,
+            invalid,
+            "chunk_ids[1]",
+        );
         assert_refused(router.report_accesses(accesses(&[(id, 1)])).await, invalid, "counts");
     }
     assert_refused(router.batch_locate(batch(names(1001))).await, invalid, "chunk_ids");
-    assert_refused(router.report_accesses(accesses(&[("chunk-0", u64::MAX)])).await, invalid, "counts");
+    assert_refused(
+        router.report_accesses(accesses(&[("chunk-0", u64::MAX)])).await,
+        invalid,
+        "counts",
+    );
     let huge = router.batch_locate(batch(vec!["chunk-0".into(); 1000])).await;
     assert_refused(huge, Code::ResourceExhausted, "max_fallbacks");
     let partly_known = router.report_accesses(accesses(&[("chunk-0", 1), ("nothing", 1)])).await;
@@ -86,7 +96,8 @@ async fn lookups_health_and_heartbeats_go_on_while_the_driver_is_busy() {
     let (release, released) = channel::<()>();
     let (busy, is_busy) = tokio::sync::oneshot::channel();
     let leader = rig.node.leader().await.unwrap();
-    let blocking = async move { leader.driver.ask(move |_, _| (busy.send(()), released.recv())).await };
+    let blocking =
+        async move { leader.driver.ask(move |_, _| (busy.send(()), released.recv())).await };
     let blocking = tokio::spawn(blocking);
     is_busy.await.unwrap();
     // For longer than the timeout.

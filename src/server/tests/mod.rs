@@ -190,7 +190,9 @@ pub fn names(count: usize) -> Vec<String> {
 }
 
 pub fn chunks(ids: &[String]) -> Vec<Chunk> {
-    ids.iter().map(|id| Chunk { id: id.clone(), size_bytes: Some(100), ..Chunk::default() }).collect()
+    ids.iter()
+        .map(|id| Chunk { id: id.clone(), size_bytes: Some(100), ..Chunk::default() })
+        .collect()
 }
 
 pub fn hello(id: &str) -> Hello {

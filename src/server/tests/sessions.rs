@@ -59,7 +59,8 @@ async fn a_leaver_that_hangs_up_is_not_told_that_it_was_released() {
 async fn a_stop_ends_every_stream_as_unavailable() {
     let rig = Rig::start(|_| {});
     let mut worker = rig.join("w", &[]).await;
-    let mut watcher = rig.router().watch_routes(WatchRoutesRequest::default()).await.unwrap().into_inner();
+    let mut watcher =
+        rig.router().watch_routes(WatchRoutesRequest::default()).await.unwrap().into_inner();
     rig.settle(1).await;
     rig.stop.cancel();
     assert_refused(worker.ending().await, Code::Unavailable, "stopped");

@@ -48,7 +48,8 @@ async fn a_watcher_gets_one_snapshot_then_changes_then_heartbeats() {
     fleet.pop();
     watcher.until((25, 25)).await;
     assert_eq!(watcher.snapshots, 1);
-    eventually(async || (watcher.next().await == WatchRoutesResponse::default()).then_some(())).await;
+    eventually(async || (watcher.next().await == WatchRoutesResponse::default()).then_some(()))
+        .await;
 }
 
 #[tokio::test]

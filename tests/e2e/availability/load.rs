@@ -126,9 +126,11 @@ pub async fn route(router: Router, ids: Vec<String>, record: Shared) {
 pub async fn witness(node: usize, connection: Connection, record: Shared) {
     let mut calls = tokio::task::JoinSet::new();
     loop {
-        let (mut admin, record) = (AdminServiceClient::new(connection.clone()), Arc::clone(&record));
+        let (mut admin, record) =
+            (AdminServiceClient::new(connection.clone()), Arc::clone(&record));
         calls.spawn(async move {
-            let mut request = Request::new(ListChunksRequest { page_size: 1, ..Default::default() });
+            let mut request =
+                Request::new(ListChunksRequest { page_size: 1, ..Default::default() });
             request.metadata_mut().insert("chunkherd-forwarded", 1.into());
             let asked = Instant::now();
             let answer = timeout(Duration::from_secs(60), admin.list_chunks(request)).await;

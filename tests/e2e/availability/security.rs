@@ -13,8 +13,10 @@ const VIEWER_TOKEN: &str = "viewer-token-for-this-test";
 async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
     let mut cluster = Cluster::new(&[]);
     Authority::create(&cluster.path("ca.pem")).issue(&cluster.path("node"));
-    let tls = "--cert-file node.pem --key-file node.key --trusted-ca-file ca.pem --client-cert-auth";
-    let etcd = Etcd::start(&cluster.path(""), 1, "https", &tls.split(' ').collect::<Vec<_>>()).await;
+    let tls =
+        "--cert-file node.pem --key-file node.key --trusted-ca-file ca.pem --client-cert-auth";
+    let etcd =
+        Etcd::start(&cluster.path(""), 1, "https", &tls.split(' ').collect::<Vec<_>>()).await;
     let endpoint = format!("https://{}", etcd.members[0].port);
     for step in [
         "user add root:root-password",
@@ -26,7 +28,14 @@ async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
         "auth enable",
     ] {
         let mut etcdctl = Command::new("etcdctl");
-        etcdctl.args(["--endpoints", &endpoint, "--command-timeout", "60s", "--dial-timeout", "60s"]);
+        etcdctl.args([
+            "--endpoints",
+            &endpoint,
+            "--command-timeout",
+            "60s",
+            "--dial-timeout",
+            "60s",
+        ]);
         etcdctl.args(["--cacert", "ca.pem", "--cert", "node.pem", "--key", "node.key"]);
         etcdctl.args(step.split(' ')).current_dir(cluster.path(""));
         run(etcdctl).await.ok();
@@ -52,19 +61,28 @@ async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
     let serve = || Node::listening(cluster.command(&["serve", "--config", "chunkherd.toml"]));
     let (mut leader, mut standby) = (serve(), serve());
     cluster.write("password", "wrong-password\n");
-    let refused = cluster.cli(&["serve", "--config", "chunkherd.toml", "--listen", "127.0.0.1:0"]).await.failed(1);
-    assert!(refused.contains("authentication failed") && !refused.contains("wrong-password"), "{refused}");
+    let refused = cluster
+        .cli(&["serve", "--config", "chunkherd.toml", "--listen", "127.0.0.1:0"])
+        .await
+        .failed(1);
+    assert!(
+        refused.contains("authentication failed") && !refused.contains("wrong-password"),
+        "{refused}"
+    );
 
     cluster.write("password", "herd-password\n");
     leader.start().await;
     eventually("the first leads", async || leader.log().contains("in charge")).await;
     standby.start().await;
     cluster.scheduler = standby;
-    cluster.env.extend([("CHUNKHERD_CA_CERT", "ca.pem".into()), ("CHUNKHERD_TOKEN", ADMIN_TOKEN.into())]);
+    cluster
+        .env
+        .extend([("CHUNKHERD_CA_CERT", "ca.pem".into()), ("CHUNKHERD_TOKEN", ADMIN_TOKEN.into())]);
     cluster.add_workers(2, &[]).await;
     cluster.import_files(3, 10).await;
     cluster.settle(2).await;
-    eventually("the standby has routes", async || cluster.replicas("part-0000").await.len() == 2).await;
+    eventually("the standby has routes", async || cluster.replicas("part-0000").await.len() == 2)
+        .await;
 
     // A standby lends its own token to nobody.
     cluster.env.insert("CHUNKHERD_TOKEN", VIEWER_TOKEN.into());

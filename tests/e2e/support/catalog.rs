@@ -8,7 +8,9 @@ use chunkherd::{
 };
 
 pub fn chunks(ids: &[String]) -> Vec<Chunk> {
-    ids.iter().map(|id| Chunk { id: id.clone(), size_bytes: Some(100), ..Chunk::default() }).collect()
+    ids.iter()
+        .map(|id| Chunk { id: id.clone(), size_bytes: Some(100), ..Chunk::default() })
+        .collect()
 }
 
 /// Every ID in the catalog.
