@@ -36,6 +36,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Action::Check => {
             settings.server_tls()?;
             settings.tokens()?;
+            if settings.etcd.is_used() {
+                settings.etcd.dialer()?;
+            }
             settings.discovery.watch()?;
             settings.discovery.watch()?;
             let own_address = settings.listen.to_string();

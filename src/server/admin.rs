@@ -48,6 +48,65 @@ impl AdminService for Node {
         let (fetches, fetch_bytes, drops) = (plan.fetches(), plan.fetch_bytes(), plan.drops());
         Ok(RunEpochResponse { epoch, fetches, fetch_bytes, drops }.into())
     }
+
+    async fn list_workers(&self, _: Request<ListWorkersRequest>) -> Reply<ListWorkersResponse> {
+        Err(Status::unimplemented("ListWorkers"))
+    }
+
+    async fn inspect_chunks(
+        &self,
+        _: Request<InspectChunksRequest>,
+    ) -> Reply<InspectChunksResponse> {
+        Err(Status::unimplemented("InspectChunks"))
+    }
+
+    async fn explain_chunk(&self, _: Request<ExplainChunkRequest>) -> Reply<ExplainChunkResponse> {
+        Err(Status::unimplemented("ExplainChunk"))
+    }
+
+    async fn list_epochs(&self, _: Request<ListEpochsRequest>) -> Reply<ListEpochsResponse> {
+        Err(Status::unimplemented("ListEpochs"))
+    }
+
+    async fn preview_plan(&self, _: Request<PreviewPlanRequest>) -> Reply<PreviewPlanResponse> {
+        Err(Status::unimplemented("PreviewPlan"))
+    }
+
+    async fn drain_worker(&self, _: Request<DrainWorkerRequest>) -> Reply<DrainWorkerResponse> {
+        Err(Status::unimplemented("DrainWorker"))
+    }
+
+    async fn undrain_worker(
+        &self,
+        _: Request<UndrainWorkerRequest>,
+    ) -> Reply<UndrainWorkerResponse> {
+        Err(Status::unimplemented("UndrainWorker"))
+    }
+
+    async fn forget_worker(&self, _: Request<ForgetWorkerRequest>) -> Reply<ForgetWorkerResponse> {
+        Err(Status::unimplemented("ForgetWorker"))
+    }
+
+    async fn release_orphans(
+        &self,
+        _: Request<ReleaseOrphansRequest>,
+    ) -> Reply<ReleaseOrphansResponse> {
+        Err(Status::unimplemented("ReleaseOrphans"))
+    }
+
+    async fn pause_movement(
+        &self,
+        _: Request<PauseMovementRequest>,
+    ) -> Reply<PauseMovementResponse> {
+        Err(Status::unimplemented("PauseMovement"))
+    }
+
+    async fn resume_movement(
+        &self,
+        _: Request<ResumeMovementRequest>,
+    ) -> Reply<ResumeMovementResponse> {
+        Err(Status::unimplemented("ResumeMovement"))
+    }
 }
 
 impl Node {
