@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::{
     sync::{mpsc, oneshot, watch},
-    time::sleep,
+    time::{Instant, sleep, sleep_until},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -19,6 +19,9 @@ use crate::{
 };
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// After a save that nobody asked for, the next waits this many times as long as it took. Surges
+/// could otherwise keep the writer busy with checkpoints.
+const REST: u32 = 4;
 /// What a store spends on an entry besides its content, roughly.
 const ENTRY_OVERHEAD: u64 = 256;
 /// A log that wastes less than this isn't worth rewriting.
@@ -106,23 +109,27 @@ struct Log {
 
 impl Log {
     async fn run(mut self, mut queue: mpsc::Receiver<Request>, stop: CancellationToken) {
+        let mut rested = Instant::now();
         while self.tenure.holds() {
             let behind = self.record.is_some() || self.checkpoint.is_some();
             let request = tokio::select! {
                 () = stop.cancelled() => break,
                 Some(request) = queue.recv() => Some(request),
-                () = self.driver.unsaved(), if !behind => None,
+                () = async { sleep_until(rested).await; self.driver.unsaved().await }, if !behind => None,
                 () = sleep(RETRY_PAUSE), if behind => None,
             };
-            let (task, reply) = request.unzip();
+            let (started, (task, reply)) = (Instant::now(), request.unzip());
             let outcome = match task.unwrap_or(Task::Save) {
                 Task::Execute(command) => self.execute(command).await,
                 Task::Save => self.save().await.map(|()| 0),
                 Task::Restore { cluster, replace } => self.restore(*cluster, replace).await,
             };
             self.note(&outcome);
-            if let Some(reply) = reply {
-                drop(reply.send(outcome));
+            match reply {
+                Some(reply) => drop(reply.send(outcome)),
+                None => {
+                    rested = Instant::now() + (started.elapsed() * REST).min(RETRY_PAUSE * REST)
+                }
             }
             if self.log_bytes >= self.review_at
                 && self.tenure.holds()
