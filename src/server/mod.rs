@@ -76,7 +76,10 @@ impl Server {
             let node = Arc::clone(&node);
             move || node.readiness()
         });
-        tracing::info!(grpc = %address, http = %http_url, "listening");
+        let announcing = node.stopping.run_until_cancelled(async {
+            node.became_ready.cancelled().await;
+            tracing::info!(grpc = %address, http = %http_url, "ready");
+        });
 
         let scheduling = async {
             let _stop_the_rest = node.stopping.clone().drop_guard();
@@ -89,6 +92,7 @@ impl Server {
         let (outcome, ..) = tokio::join!(
             scheduling,
             relay_stop,
+            announcing,
             grpc::report_health(&node, health),
             grpc.serve(grpc_app, node.stopping.clone()),
             http.serve(http_app, node.stopping.clone()),
