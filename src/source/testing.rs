@@ -30,10 +30,6 @@ impl Files {
         fs::write(path, content).unwrap();
     }
 
-    pub fn remove(&self, key: &str) {
-        fs::remove_file(self.dir.path().join(key)).unwrap();
-    }
-
     pub fn source(&self) -> Source {
         Source::directory(self.dir.path()).unwrap()
     }

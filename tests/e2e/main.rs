@@ -7,4 +7,8 @@ mod availability;
 mod backup;
 mod durability;
 mod serve;
+mod catalog;
+mod data_path;
+mod data_ports;
+mod examples;
 mod support;
