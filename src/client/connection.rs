@@ -19,6 +19,7 @@ use crate::net::{
     bearer::Bearer,
     client_tls::ClientTls,
     dialer::{Dialer, Unreachable},
+    root_cause,
 };
 
 /// A scheduler is kept at least this long, so that a run of refusals is no storm of connections.
@@ -111,7 +112,7 @@ impl Connection {
     }
 
     fn status_of(&self, error: &(dyn Error + 'static)) -> Status {
-        let cause = std::iter::successors(Some(error), |&e| e.source()).last().unwrap_or(error);
+        let cause = root_cause(error);
         if cause.is::<TimeoutExpired>() {
             Status::deadline_exceeded(format!("the scheduler at {self} did not answer in time"))
         } else if cause.is::<Unreachable>() {

@@ -1,6 +1,6 @@
 //! One attempt to read from one place: a worker, or the source.
 
-use std::{error::Error, fmt, time::Duration};
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use futures::{
@@ -10,7 +10,7 @@ use futures::{
 use http::{Method, StatusCode, header};
 
 use crate::{
-    net::{FileError, bearer::Bearer, client_tls::ClientTls},
+    net::{FileError, bearer::Bearer, client_tls::ClientTls, root_cause},
     reads::{self, About, ContentRange, Read},
     source::{self, Key, Source, is_folder},
 };
@@ -171,8 +171,4 @@ impl fmt::Display for Upstream {
             Self::Source(_) => formatter.write_str("the source"),
         }
     }
-}
-
-fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a dyn Error {
-    error.source().map_or(error, root_cause)
 }

@@ -12,6 +12,7 @@ use tracing::warn;
 use url::Url;
 
 use super::{Credentials, Download, Entry, Error, Key, credentials};
+use crate::net::{provider, root_cause};
 
 /// How long a store may stay silent, and how long one request is tried again.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -41,7 +42,7 @@ impl Bucket {
         let (scheme, prefix) = ObjectStoreScheme::parse(url).map_err(|_| unknown())?;
 
         // The store's client takes the process's provider. One that is there already serves as well.
-        let _ = Arc::unwrap_or_clone(crate::net::provider()).install_default();
+        let _ = Arc::unwrap_or_clone(provider()).install_default();
         // The default timeout covers the whole body, and so would limit a chunk's size.
         let client = ClientOptions::new()
             .with_timeout_disabled()
@@ -142,8 +143,20 @@ impl fmt::Display for Bucket {
     }
 }
 
+/// The library's own text has timings and request IDs, and hides the cause at its end.
 fn failed(error: object_store::Error) -> Error {
-    Error::Store(Box::new(error))
+    if let object_store::Error::InvalidPath { source } = &error {
+        return Error::Store(format!(
+            "a key is not a plain path, so rename or delete it: {source}"
+        ));
+    }
+    let cause = root_cause(&error).to_string();
+    let element = |name| {
+        let (_, rest) = cause.split_once(&format!("<{name}>"))?;
+        rest.split(['<', '\n']).next()
+    };
+    let said = element("Code").zip(element("Message"));
+    Error::Store(said.map_or_else(|| cause.clone(), |(code, message)| format!("{code}: {message}")))
 }
 
 fn failed_on(key: &Key) -> impl FnOnce(object_store::Error) -> Error {

@@ -48,8 +48,8 @@ pub enum Error {
     NotFound(String),
     #[error("cannot read {path}: {cause}")]
     Io { path: String, cause: io::Error },
-    #[error("{0}")]
-    Store(Box<object_store::Error>),
+    #[error("cannot read the bucket: {0}")]
+    Store(String),
     #[error("the read was interrupted")]
     Interrupted(#[from] tokio::task::JoinError),
 }

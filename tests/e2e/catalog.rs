@@ -99,6 +99,20 @@ async fn the_metadata_service_is_asked_only_on_request() {
 }
 
 #[tokio::test]
+#[ignore = "needs moto_server"]
+async fn a_bucket_that_cannot_be_read_says_why() {
+    let (mut bucket, mut cluster) = (Bucket::start().await, Cluster::new(&[]));
+    bucket.serve(&mut cluster);
+    let import = ["chunks", "import", "s3://misspelt", "--dry-run"];
+    assert_eq!(
+        cluster.cli(&import).await.failed(1),
+        "error: cannot read the bucket: NoSuchBucket: The specified bucket does not exist\n"
+    );
+    bucket.server.kill();
+    assert!(cluster.cli(&import).await.failed(1).contains("Connection refused"));
+}
+
+#[tokio::test]
 async fn fault_06_discovery_outlasts_a_source_that_is_gone_or_empty() {
     let watch =
         ["discovery.source=source", "discovery.interval=50ms", "discovery.remove_vanished=true"];

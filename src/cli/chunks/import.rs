@@ -83,6 +83,9 @@ pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()>
         return outcome.context(format!("stopped after adding {added}; it is safe to run again"));
     }
     outcome?;
+    if tally.chunks == 0 && Source::is_url(&args.source) {
+        tracing::warn!("nothing is there; a URL names a whole folder, not a part of a name");
+    }
 
     if json { output::json(&tally) } else { output::line(tally.summary(args.dry_run)) }?;
     ensure!(
