@@ -4,6 +4,7 @@ mod backup;
 mod chunks;
 mod completions;
 mod config;
+mod demo;
 mod explain;
 mod gateway;
 mod locate;
@@ -20,6 +21,7 @@ mod workers;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing::Level;
 
 use self::shared::{exit, logging::LogArgs};
 
@@ -46,6 +48,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a whole cluster on this machine, and watch it balance reads and lose a worker
+    Demo(demo::Args),
     /// Run a scheduler
     Serve(serve::Args),
     /// Run a worker: hold the chunks that the scheduler assigns, and serve them over HTTP
@@ -83,6 +87,7 @@ enum Command {
 impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(args) => demo::run(args).await,
             Self::Serve(args) => serve::run(args).await,
             Self::Worker(args) => worker::run(*args).await,
             Self::Gateway(args) => gateway::run(args).await,
@@ -107,8 +112,12 @@ impl Command {
 pub fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let is_service = matches!(matches.subcommand_name(), Some("serve" | "worker" | "gateway"));
-    cli.log.start(is_service);
+    cli.log.start(match matches.subcommand_name() {
+        Some("serve" | "worker" | "gateway") => Level::INFO,
+        // It causes its own warnings, and tells of them in its own words.
+        Some("demo") => Level::ERROR,
+        _ => Level::WARN,
+    });
     exit::report(run(cli.command), cli.log.is_json())
 }
 

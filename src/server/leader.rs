@@ -3,14 +3,14 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::{
-    sync::{Mutex, Notify},
+    sync::{Mutex, Notify, watch},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Node, ServeError, driver::Driver, error::Refusal, node::Role, recovery::recover, unblock,
-    writer::Writer,
+    Node, ServeError, discovery::discover, driver::Driver, error::Refusal, node::Role,
+    recovery::recover, unblock, writer::Writer,
 };
 use crate::{
     cluster::{Cluster, EpochSummary},
@@ -33,6 +33,7 @@ pub struct Leader {
     pub ended: CancellationToken,
     /// Differs from every other tenure's. Chunk indices hold for one tenure only.
     pub id: u64,
+    pub discovery_warnings: watch::Sender<Vec<String>>,
     epoch_ended: Notify,
     rehearsal: Arc<Mutex<()>>,
 }
@@ -74,6 +75,7 @@ impl Leader {
             tenure,
             ended,
             id: rand::random(),
+            discovery_warnings: watch::Sender::default(),
             epoch_ended: Notify::new(),
             rehearsal: Arc::default(),
         });
@@ -90,6 +92,7 @@ impl Leader {
         tokio::select! {
             () = writing => Ok(()),
             never = working => match never {},
+            never = discover(node, &leader) => match never {},
             () = leader.driver.stopped() => {
                 if leader.tenure.holds() { Err(ServeError::Crashed) } else { Ok(()) }
             }
@@ -102,12 +105,14 @@ impl Leader {
     /// The cluster's status, with what the store has to add.
     pub async fn status(&self) -> Result<GetStatusResponse, Refusal> {
         let backlog = self.writer.backlog.clone();
+        let mut discovery_warnings = self.discovery_warnings.borrow().clone();
         let status = self.driver.ask(move |cluster, _| {
             let (mut status, backlog) = (cluster.status(), backlog.borrow());
             status.settled &= !cluster.has_unsaved() && !backlog.in_flight;
             if let Some(failure) = &backlog.failure {
                 status.warnings.insert(0, format!("The last write failed, because {failure}."));
             }
+            status.warnings.append(&mut discovery_warnings);
             status
         });
         status.await

@@ -7,6 +7,7 @@
 mod admin;
 mod backup;
 mod config;
+mod discovery;
 mod driver;
 #[cfg(feature = "etcd")]
 mod election;
@@ -53,7 +54,7 @@ impl Server {
         let (tls, bounds) = (settings.server_tls()?, settings.limits.bounds());
         let grpc = Listener::bind(settings.listen, tls.clone(), bounds)?;
         let http = Listener::bind(settings.http_listen, tls, bounds)?;
-        Ok(Self { node: Arc::new(Node::new(settings)), grpc, http })
+        Ok(Self { node: Arc::new(Node::new(settings)?), grpc, http })
     }
 
     /// The gRPC address, with its real port.

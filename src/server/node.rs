@@ -6,7 +6,10 @@ use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{Leader, error::Refusal, tables::Published};
-use crate::settings::Settings;
+use crate::{
+    settings::{Settings, SettingsError},
+    source::Watch,
+};
 
 /// A call that arrives while the store is being read waits this long before it is turned away.
 const START_PATIENCE: Duration = Duration::from_secs(3);
@@ -26,6 +29,8 @@ pub enum Role {
 /// It implements every gRPC service.
 pub struct Node {
     pub settings: Settings,
+    /// The source to discover chunks in. Each tenure starts from a copy.
+    pub watch: Option<Watch>,
     pub tables: Published,
     pub stopping: CancellationToken,
     /// Cancelled when it first leads or follows. It can answer routers from then on.
@@ -34,14 +39,15 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(settings: Settings) -> Self {
-        Self {
+    pub fn new(settings: Settings) -> Result<Self, SettingsError> {
+        Ok(Self {
+            watch: settings.discovery.watch()?,
             settings,
             tables: Published::default(),
             stopping: CancellationToken::new(),
             became_ready: CancellationToken::new(),
             role: watch::Sender::new(Role::Starting),
-        }
+        })
     }
 
     pub fn role(&self) -> Role {

@@ -15,6 +15,7 @@ use crate::{human, proto::Chunk, table::Table};
 const MAX_NEW: usize = 1_000_000;
 const PROBES_AT_ONCE: usize = 16;
 
+#[derive(Clone)]
 pub struct Watch {
     source: Source,
     selection: Selection,

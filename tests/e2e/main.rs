@@ -5,10 +5,10 @@
 #[cfg(feature = "etcd")]
 mod availability;
 mod backup;
-mod durability;
-mod serve;
 mod catalog;
 mod data_path;
 mod data_ports;
+mod durability;
 mod examples;
+mod serve;
 mod support;

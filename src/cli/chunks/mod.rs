@@ -7,7 +7,7 @@ mod list;
 mod manifest;
 mod remove;
 
-use self::catalog::Catalog;
+pub(super) use self::catalog::Catalog;
 use super::shared::{connect::ConnectArgs, inspect::InspectArgs};
 use crate::proto::ChunkView;
 

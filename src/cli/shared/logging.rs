@@ -27,8 +27,7 @@ impl LogArgs {
         self.log_format == Format::Json
     }
 
-    pub fn start(&self, is_service: bool) {
-        let usual = if is_service { tracing::Level::INFO } else { tracing::Level::WARN };
+    pub fn start(&self, usual: tracing::Level) {
         let level = self.log_level.unwrap_or(usual);
         // Libraries are held to warnings: below that some of them log whole headers, with tokens.
         let filter = format!("{},chunkherd={level}", level.min(tracing::Level::WARN));

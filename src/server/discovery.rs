@@ -1,0 +1,54 @@
+//! Keeps the catalog in step with a source, for one tenure.
+
+use std::convert::Infallible;
+
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use super::{Node, error::Refusal, leader::Leader};
+use crate::{
+    client::paging::page,
+    cluster::Command,
+    source::{self, Watch},
+};
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("Discovery cannot list its source, and changes nothing until it can: {0}.")]
+    Source(#[from] source::Error),
+    #[error("Discovery cannot change the catalog: {0}.")]
+    Catalog(#[from] Refusal),
+}
+
+/// What goes wrong is in the leader's status until a later round goes well.
+pub async fn discover(node: &Node, leader: &Leader) -> Infallible {
+    let Some(mut watch) = node.watch.clone() else { return std::future::pending().await };
+    loop {
+        let outcome = round(leader, &mut watch).await;
+        let warnings = outcome.unwrap_or_else(|failure| vec![failure.to_string()]);
+        let before = leader.discovery_warnings.send_replace(warnings.clone());
+        warnings.iter().filter(|warning| !before.contains(warning)).for_each(|new| warn!("{new}"));
+        sleep(node.settings.discovery.interval).await;
+    }
+}
+
+/// Returns its warnings.
+async fn round(leader: &Leader, watch: &mut Watch) -> Result<Vec<String>, Failure> {
+    let catalog = leader.driver.ask(|cluster, _| cluster.routes().table).await?;
+    let found = watch.look(catalog).await?;
+    let (mut appeared, mut vanished) = (found.appeared.into_iter(), found.vanished.into_iter());
+    let (mut added, mut removed) = (0, 0);
+    // Removals first, because they make room in a catalog that is at its limit.
+    while vanished.len() > 0 {
+        let ids = page(&mut vanished, String::len);
+        removed += leader.writer.execute(Command::RemoveChunks(ids)).await?;
+    }
+    while appeared.len() > 0 {
+        let chunks = page(&mut appeared, |chunk| chunk.id.len());
+        added += leader.writer.execute(Command::AddChunks(chunks)).await?;
+    }
+    if added + removed + found.waiting > 0 {
+        info!(added, removed, waiting_to_settle = found.waiting, "listed the source");
+    }
+    Ok(found.warnings)
+}
