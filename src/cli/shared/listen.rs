@@ -1,6 +1,6 @@
 //! The flags that secure the worker's and the gateway's port.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::ensure;
 
@@ -10,6 +10,9 @@ use crate::net::{
     server_tls::ServerTls,
     tokens::Tokens,
 };
+
+/// How long open reads may go on after a stop: under the 30 s that Kubernetes allows by default.
+const LAST_READS: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Default, clap::Args)]
 #[command(next_help_heading = "Securing the port")]
@@ -46,7 +49,11 @@ impl ListenArgs {
             .map(|(cert, key)| ServerTls::open(cert, key, self.tls_client_ca.as_deref()))
             .transpose()?;
         let tokens = self.tokens_file.as_deref().map(Tokens::open).transpose()?;
-        let listener = Listener::bind(address, tls, Bounds::default())?;
+        let listener = Listener::bind(
+            address,
+            tls,
+            Bounds { shutdown_timeout: LAST_READS, ..Bounds::default() },
+        )?;
         Ok((listener, AuthLayer::new(tokens, auth::data_port)))
     }
 }

@@ -50,8 +50,8 @@ pub enum WorkerError {
     #[error("the scheduler refused this worker: {0}")]
     Refused(String),
     /// Another process subscribed with the same worker ID. Reconnecting would only push it out.
-    #[error("another worker has taken this one's ID: {0}")]
-    Replaced(String),
+    #[error("another process has subscribed with this worker's ID")]
+    Replaced,
     /// It asked to leave, and no other worker can take its chunks.
     #[error("the scheduler cannot release this worker: {0}")]
     NotReleased(String),

@@ -66,7 +66,7 @@ impl<S: ChunkStore> Session<S> {
             let Err(status) = self.converse(&mut stream).await else { return Ok(()) };
             let reason = status.message().to_owned();
             match status.code() {
-                Code::Aborted => return Err(WorkerError::Replaced(reason)),
+                Code::Aborted => return Err(WorkerError::Replaced),
                 Code::FailedPrecondition if self.leaving.borrow().is_some() => {
                     return Err(WorkerError::NotReleased(reason));
                 }

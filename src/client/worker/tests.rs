@@ -215,7 +215,7 @@ async fn it_gives_up_when_refused_or_replaced() {
     let mut call = calls.recv().await.unwrap();
     call.welcome(NEVER).await;
     call.end(Status::aborted("twin"));
-    assert_eq!(worker.ended().await, Err(WorkerError::Replaced("twin".into())));
+    assert_eq!(worker.ended().await, Err(WorkerError::Replaced));
 }
 
 #[tokio::test]
