@@ -19,6 +19,12 @@ pub enum Command {
     ReleaseOrphans,
     Pause,
     Resume,
+    /// Turns open bids into claims of the reservation `name`.
+    Confirm {
+        name: String,
+        bids: Vec<u64>,
+    },
+    ReleaseReservation(String),
 }
 
 impl Cluster {
@@ -51,6 +57,17 @@ impl Cluster {
             Command::ReleaseOrphans => {
                 let orphans = self.planner.ledger.select(|_, e| e.listing == Listing::Orphan);
                 record.removed = orphans.iter().map(|&c| self.table().id(c).to_owned()).collect();
+            }
+            Command::Confirm { name, bids } => {
+                record.reserved =
+                    Some(self.confirmed(name, &bids)).filter(|r| !r.claims.is_empty());
+            }
+            Command::ReleaseReservation(name) => {
+                check_id("name", &name)?;
+                if !self.reservations.claims.by_name().contains_key(name.as_str()) {
+                    return Err(Rejection::UnknownReservation(name));
+                }
+                record.released = Some(name);
             }
             Command::Pause => record.paused = (!self.planner.is_paused()).then_some(true),
             Command::Resume => record.paused = self.planner.is_paused().then_some(false),

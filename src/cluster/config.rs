@@ -20,6 +20,8 @@ pub struct Config {
     pub max_chunks: usize,
     pub max_inventory: usize,
     pub max_labels: usize,
+    /// Claims of reservations and open bids, together.
+    pub max_reserved: usize,
 }
 
 impl Default for Config {
@@ -38,6 +40,7 @@ impl Default for Config {
             max_chunks: 50_000_000,
             max_inventory: 20_000_000,
             max_labels: 64,
+            max_reserved: 5_000_000,
         }
     }
 }

@@ -4,13 +4,14 @@
 //! sending, so an entry that has gone stale is skipped.
 
 use std::{
-    collections::{BTreeSet, HashSet, VecDeque},
+    cmp::Reverse,
+    collections::{BTreeSet, BinaryHeap, HashSet, VecDeque},
     time::Duration,
 };
 
 use prost::Message;
 
-use super::{Action, Cluster, Time};
+use super::{Action, Cluster, Time, pace::Pace, reservations::Reservations};
 use crate::{
     proto::{Chunk, Delta},
     table::{ChunkCopy, ChunkIx, Intent, State, Urgency, WorkerIx},
@@ -22,14 +23,25 @@ const DROP_WINDOW: usize = 4096;
 const DELTA_BYTES: usize = 512 * 1024;
 /// The tag and the length before each element of a repeated field, at most.
 const FRAMING_BYTES: usize = 3;
-const URGENCIES: [Urgency; 5] =
-    [Urgency::Unavailable, Urgency::Short, Urgency::Hot, Urgency::Routine, Urgency::Retry];
+const URGENCIES: [Urgency; 6] = [
+    Urgency::Unavailable,
+    Urgency::Short,
+    Urgency::Reserved,
+    Urgency::Hot,
+    Urgency::Routine,
+    Urgency::Retry,
+];
 
 /// What one session has been sent, and is still to be.
 #[derive(Clone, Default)]
 pub(super) struct Outbox {
     /// By urgency.
     queued: [VecDeque<ChunkIx>; URGENCIES.len()],
+    /// What stands behind the line of reserved copies, by the time when each is needed.
+    reserved: BinaryHeap<Reverse<(Time, ChunkIx)>>,
+    to_measure: VecDeque<ChunkIx>,
+    open_measures: usize,
+    pub pace: Pace,
     condemned: BTreeSet<ChunkIx>,
     /// Drops that don't wait for the window. They count as open already.
     urgent_drops: Vec<String>,
@@ -40,7 +52,8 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn fetch_answered(&mut self, chunk: ChunkIx, now: Time) {
+    pub fn fetch_answered(&mut self, chunk: ChunkIx, bytes: u64, now: Time) {
+        self.pace.record(bytes, now.saturating_sub(self.waiting_since));
         self.close_fetch(chunk);
         self.waiting_since = now;
     }
@@ -58,16 +71,43 @@ impl Outbox {
         self.open_drops += 1;
     }
 
+    pub fn queue_measure(&mut self, chunk: ChunkIx) {
+        self.to_measure.push_back(chunk);
+    }
+
+    pub fn measure_answered(&mut self) {
+        self.open_measures = self.open_measures.saturating_sub(1);
+    }
+
     pub fn stalls_at(&self, fetch_timeout: Duration) -> Option<Time> {
         (!self.open_fetches.is_empty()).then(|| self.waiting_since.saturating_add(fetch_timeout))
     }
 
     fn queued(&self) -> usize {
-        self.queued.iter().map(VecDeque::len).sum()
+        self.queued.iter().map(VecDeque::len).sum::<usize>() + self.reserved.len()
+    }
+
+    #[inline]
+    fn join_line(&mut self, line: Urgency, chunk: ChunkIx, reservations: &Reservations) {
+        match line {
+            Urgency::Reserved => {
+                self.reserved.push(Reverse((reservations.needed_at(chunk), chunk)))
+            }
+            _ => self.queued[line as usize].push_back(chunk),
+        }
+    }
+
+    fn next_in(&mut self, line: Urgency) -> Option<ChunkIx> {
+        match self.queued[line as usize].pop_front() {
+            None if line == Urgency::Reserved => {
+                self.reserved.pop().map(|Reverse((_, chunk))| chunk)
+            }
+            next => next,
+        }
     }
 
     fn is_idle(&self) -> bool {
-        self.queued() == 0 && self.condemned.is_empty() && self.urgent_drops.is_empty()
+        self.queued() + self.to_measure.len() + self.condemned.len() + self.urgent_drops.len() == 0
     }
 }
 
@@ -78,21 +118,28 @@ impl Cluster {
 
     /// Puts the chunk's missing copies in line, or further up it.
     pub(super) fn queue_fetches(&mut self, chunk: ChunkIx) {
-        let urgency = self.urgency(chunk);
         for at in 0..self.table().copies(chunk).len() {
             let copy = self.table().copies(chunk)[at];
-            if copy.state == State::Absent || matches!(copy.state, State::Queued(u) if u > urgency)
+            if copy.state.is_on_disk() {
+                continue;
+            }
+            let urgency = self.urgency(chunk, copy);
+            if !matches!(copy.state, State::Queued(line) if line <= urgency)
+                && let Some(service) = self.workers[copy.worker].service_mut()
             {
-                self.queue_fetch(chunk, copy, urgency);
+                service.outbox.join_line(urgency, chunk, &self.reservations);
+                self.set_state(chunk, copy, State::Queued(urgency));
             }
         }
     }
 
-    #[inline]
-    fn queue_fetch(&mut self, chunk: ChunkIx, copy: ChunkCopy, urgency: Urgency) {
-        if let Some(outbox) = self.outbox(copy.worker) {
-            outbox.queued[urgency as usize].push_back(chunk);
-            self.set_state(chunk, copy, State::Queued(urgency));
+    /// Takes the chunk's reserved copies out of line, since the time when it is needed has changed.
+    pub(super) fn requeue_reserved(&mut self, chunk: ChunkIx) {
+        for at in 0..self.table().copies(chunk).len() {
+            let copy = self.table().copies(chunk)[at];
+            if copy.state == State::Queued(Urgency::Reserved) {
+                self.set_state(chunk, copy, State::Absent);
+            }
         }
     }
 
@@ -143,11 +190,12 @@ impl Cluster {
             let drops = self.take_drops(worker, &mut outbox);
             let fetches =
                 if staying { self.take_fetches(worker, &mut outbox, now) } else { Vec::new() };
+            let measures = self.take_measures(&mut outbox);
             self.weed(worker, &mut outbox);
             if let Some(slot) = self.outbox(worker) {
                 *slot = outbox;
             }
-            let deltas = deltas(self.epoch, fetches, drops).into_iter();
+            let deltas = deltas(self.epoch, fetches, drops, measures).into_iter();
             self.actions.extend(deltas.map(|delta| Action::Send(session, delta)));
         }
     }
@@ -166,22 +214,29 @@ impl Cluster {
         drops
     }
 
+    fn take_measures(&self, outbox: &mut Outbox) -> Vec<String> {
+        let room = self.config.fetch_window.saturating_sub(outbox.open_measures);
+        let chunks = outbox.to_measure.drain(..room.min(outbox.to_measure.len()));
+        outbox.open_measures += chunks.len();
+        chunks.map(|chunk| self.table().id(chunk).to_owned()).collect()
+    }
+
     fn take_fetches(&mut self, worker: WorkerIx, outbox: &mut Outbox, now: Time) -> Vec<Chunk> {
         let mut fetches = Vec::new();
         let capacity = self.planner.roster().member(worker).capacity;
         for line in URGENCIES {
             while outbox.open_fetches.len() < self.config.fetch_window
                 && outbox.open_drops <= DROP_WINDOW
-                && let Some(chunk) = outbox.queued[line as usize].pop_front()
+                && let Some(chunk) = outbox.next_in(line)
             {
                 let Some(copy) = self.copy_in_state(chunk, worker, State::Queued(line)) else {
                     continue;
                 };
-                let (urgency, misfits) = (self.urgency(chunk), &self.workers[worker].misfits);
+                let (urgency, misfits) = (self.urgency(chunk, copy), &self.workers[worker].misfits);
                 let size = self.table().entry(chunk).size;
                 if urgency > line {
                     // Another worker has been asked for the chunk meanwhile.
-                    outbox.queued[urgency as usize].push_back(chunk);
+                    outbox.join_line(urgency, chunk, &self.reservations);
                     self.set_state(chunk, copy, State::Queued(urgency));
                 } else if !misfits.is_empty() && misfits.contains_key(self.table().id(chunk)) {
                     self.set_state(chunk, copy, State::Absent);
@@ -206,6 +261,14 @@ impl Cluster {
     /// memory of lines that have emptied.
     fn weed(&self, worker: WorkerIx, outbox: &mut Outbox) {
         let mostly_stale = outbox.queued() as u64 > 2 * self.planner.account(worker).fetches;
+        if mostly_stale {
+            let (line, mut kept) = (State::Queued(Urgency::Reserved), HashSet::new());
+            outbox.reserved.retain(|&Reverse((needed_at, chunk))| {
+                self.copy_in_state(chunk, worker, line).is_some()
+                    && needed_at <= self.reservations.needed_at(chunk)
+                    && kept.insert(chunk)
+            });
+        }
         for (line, queue) in URGENCIES.into_iter().zip(&mut outbox.queued) {
             if mostly_stale {
                 let mut kept = HashSet::new();
@@ -225,10 +288,16 @@ impl Cluster {
     }
 }
 
-fn deltas(epoch: u64, fetches: Vec<Chunk>, drops: Vec<String>) -> Vec<Delta> {
+fn deltas(
+    epoch: u64,
+    fetches: Vec<Chunk>,
+    drops: Vec<String>,
+    measures: Vec<String>,
+) -> Vec<Delta> {
+    let mut measures = measures.into_iter();
     let (mut fetches, mut drops) = (fetches.into_iter(), drops.into_iter());
     let mut deltas = Vec::new();
-    while fetches.len() + drops.len() > 0 {
+    while fetches.len() + drops.len() + measures.len() > 0 {
         let (mut delta, mut bytes) = (Delta { epoch, ..Delta::default() }, 0);
         while bytes < DELTA_BYTES {
             if let Some(id) = drops.next() {
@@ -237,6 +306,9 @@ fn deltas(epoch: u64, fetches: Vec<Chunk>, drops: Vec<String>) -> Vec<Delta> {
             } else if let Some(chunk) = fetches.next() {
                 bytes += chunk.encoded_len() + FRAMING_BYTES;
                 delta.fetch.push(chunk);
+            } else if let Some(id) = measures.next() {
+                bytes += id.len() + FRAMING_BYTES;
+                delta.measure.push(id);
             } else {
                 break;
             }

@@ -79,7 +79,17 @@ impl Cluster {
         facts: Facts,
         now: Time,
     ) -> Option<ChunkIx> {
-        let chunk = self.table().find(id).unwrap_or_else(|| self.add_orphan(id, facts, now));
+        let chunk = match self.table().find(id) {
+            Some(chunk) => chunk,
+            // The hot set isn't stored, so this is how it comes back after a restart.
+            None if self.planner.is_on_demand(id) => {
+                let chunk = self.planner.add_on_demand(id, Some(facts));
+                self.planner.make_hot(chunk);
+                chunk
+            }
+            None => self.add_orphan(id, facts, now),
+        };
+        self.planner.set_size(chunk, facts);
         if !self.is_copy_of(chunk, &facts) {
             self.add_misfit(worker, id, facts, false);
             return None;

@@ -70,7 +70,7 @@ impl Cluster {
                 // Another holder may have failed meanwhile.
                 Stage::Departing { .. } => match self.hand_over(worker, permanent, Vec::new()) {
                     Ok(Stage::SteppingOut) => {
-                        self.release(worker, permanent, now);
+                        self.let_leave(worker, permanent, now);
                         continue;
                     }
                     setback => setback,
@@ -137,7 +137,7 @@ impl Cluster {
         !has_heir && !may_find_room
     }
 
-    fn release(&mut self, worker: WorkerIx, permanent: bool, now: Time) {
+    fn let_leave(&mut self, worker: WorkerIx, permanent: bool, now: Time) {
         self.close(worker, Ok(()), now);
         if permanent {
             self.dismiss(&[worker], now);

@@ -51,6 +51,9 @@ impl Cluster {
         let (id, facts) = (self.table().id(chunk).to_owned(), self.table().facts(chunk));
         for copy in self.table().copies(chunk).to_vec() {
             self.planner.ledger.remove(chunk, copy.worker);
+            if !copy.state.is_on_disk() {
+                continue;
+            }
             self.add_misfit(copy.worker, &id, facts, !copy.state.is_confirmed());
             if copy.state == State::Fetching
                 && let Some(outbox) = self.outbox(copy.worker)

@@ -9,15 +9,18 @@ mod config;
 mod delivery;
 mod inventory;
 mod leave;
+mod measuring;
 mod membership;
 mod misfits;
 mod orphans;
+mod pace;
 mod planning;
 mod reconcile;
 mod record;
 mod recovery;
 mod rejection;
 mod reports;
+mod reservations;
 mod retirement;
 mod routes;
 mod session;
@@ -25,7 +28,10 @@ mod status;
 mod troubles;
 mod worker;
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 pub use command::Command;
 pub use config::Config;
@@ -33,11 +39,13 @@ pub use planning::EpochSummary;
 pub use record::Record;
 pub use recovery::{Recovery, Unreadable};
 pub use rejection::Rejection;
+pub use reservations::Deal;
 pub use worker::Session;
 
 use self::{
     membership::Brake, orphans::Orphans, reconcile::Healths, record::Unsaved,
-    retirement::Retirements, routes::ShownFleet, troubles::Troubles, worker::Workers,
+    reservations::Reservations, retirement::Retirements, routes::ShownFleet, troubles::Troubles,
+    worker::Workers,
 };
 use crate::{
     planner::{ChunkSet, Planner, Report},
@@ -46,7 +54,8 @@ use crate::{
     table::{ChunkCopy, ChunkIx, State, Table, WorkerIx},
 };
 
-/// The time since any fixed moment. It never goes back.
+/// The time since the Unix epoch, by a clock that never goes back. Only reservations mind when it
+/// starts.
 pub type Time = Duration;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -80,6 +89,9 @@ pub struct Cluster {
     retirements: Retirements,
     troubles: Troubles,
     orphans: Orphans,
+    reservations: Reservations,
+    /// The sessions that have been asked for an object's size.
+    measurers: BTreeMap<ChunkIx, Session>,
     fleet: ShownFleet,
 
     /// Chunks with a copy whose fate waits for the next plan.
@@ -110,6 +122,8 @@ impl Cluster {
             retirements: Retirements::default(),
             troubles: Troubles::default(),
             orphans: Orphans::default(),
+            reservations: Reservations::default(),
+            measurers: BTreeMap::new(),
             fleet: ShownFleet::default(),
             undecided: ChunkSet::default(),
             changed_presence: Vec::new(),
@@ -152,6 +166,7 @@ impl Cluster {
             self.next_orphan_sweep(),
             self.retirements.deadline(),
             self.troubles.deadline(),
+            self.reservations.deadline(),
             self.fleet.stale_at,
         ];
         of_workers.chain(deadlines).flatten().min()
@@ -162,6 +177,7 @@ impl Cluster {
         self.admit(now);
         self.take_attendance(now);
         self.expire_orphans(now);
+        self.end_reservations(now);
         self.judge_misfits(now);
         self.time_out_fetches(now);
         self.end_backoffs(now);

@@ -3,7 +3,11 @@
 use std::{fmt, time::Duration};
 
 use super::{Cluster, Time};
-use crate::{human, planner::Report, table::ChunkIx};
+use crate::{
+    human,
+    planner::Report,
+    table::{ChunkIx, Entry},
+};
 
 /// A plan that found no room is tried again this long after holdings change. It looks at every
 /// chunk, so the wait grows with the catalog.
@@ -27,6 +31,13 @@ impl Cluster {
     /// Counts accesses, in the order in which they came as far as the caller knows it.
     pub fn observe(&mut self, accesses: &[(ChunkIx, u64)], _now: Time) {
         self.planner.observe(accesses);
+        self.planner.observe_objects(accesses);
+    }
+
+    /// Counts accesses to IDs that routers didn't find in their tables. Those outside on-demand
+    /// datasets are ignored.
+    pub fn observe_on_demand(&mut self, accesses: &[(String, u64)]) {
+        self.planner.observe_unrouted(accesses);
     }
 
     /// Closes the epoch and plans the next. [`advance`](Self::advance) then acts on that plan.
@@ -43,6 +54,8 @@ impl Cluster {
                 summary.plan = self.plan();
             }
             self.planner.end_epoch();
+            self.planner.ledger.touched.extend(self.reservations.unmet.iter().copied());
+            self.touch_on_demand(|entry| entry.target > 0);
             summary.plan += &self.plan();
             summary.whole = std::mem::take(&mut self.planned_this_epoch);
         }
@@ -75,7 +88,24 @@ impl Cluster {
         }
     }
 
+    /// Has reconciliation look again at the copies that it places itself.
+    fn touch_sited(&mut self) {
+        self.planner.ledger.touched.extend(self.reservations.claims.by_chunk().keys().copied());
+        self.touch_on_demand(|_| true);
+    }
+
+    fn touch_on_demand(&mut self, keep: impl Fn(&Entry) -> bool + Sync) {
+        if self.planner.policy().datasets.iter().any(|dataset| dataset.on_demand) {
+            let objects =
+                self.planner.ledger.select(|_, entry| entry.is_on_demand() && keep(entry));
+            self.planner.ledger.touched.extend(objects);
+        }
+    }
+
     fn plan(&mut self) -> Report {
+        if self.planner.reviews_everything() {
+            self.touch_sited();
+        }
         let report = self.planner.plan();
         self.planned_this_epoch += &report;
         self.plan_not_before = None;

@@ -4,7 +4,10 @@
 //! can be read, and comes back if they no longer can.
 
 use super::Cluster;
-use crate::table::{ChunkCopy, ChunkIx, Column, Entry, Intent, Listing, State, Urgency};
+use crate::{
+    rendezvous::Ranking,
+    table::{ChunkCopy, ChunkIx, Column, Entry, Intent, Listing, State, Urgency},
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Health {
@@ -45,13 +48,41 @@ impl Cluster {
         let changed = std::mem::take(&mut self.changed_presence);
         let affected = self.planner.ledger.chunks_on(&changed);
         self.planner.ledger.touched.extend(affected);
+        let (plan_is_current, mut ranking) = (self.is_plan_current(), Ranking::default());
         for chunk in self.planner.ledger.touched.take() {
             let entry = *self.table().entry(chunk);
-            if entry.in_catalog() {
+            if entry.is_on_demand() || !self.reservations.claims.on(chunk).is_empty() {
+                match plan_is_current {
+                    true => self.site_copies(chunk, &entry, &mut ranking),
+                    false => self.undecided.insert(chunk),
+                }
+            }
+            if entry.is_routed() {
                 self.reconcile_listed(chunk, &entry);
             } else {
                 self.reconcile_stray(chunk, entry.listing);
             }
+            if !entry.in_catalog() {
+                self.forget_if_unused(chunk, &entry);
+            }
+        }
+    }
+
+    /// Plans the copies that reservations and the hot set call for. No balance ties them to other
+    /// chunks, so they need no plan of the whole.
+    fn site_copies(&mut self, chunk: ChunkIx, entry: &Entry, ranking: &mut Ranking) {
+        let is_claimed = !self.reservations.claims.on(chunk).is_empty();
+        if entry.listing == Listing::Unsized {
+            if is_claimed || entry.target > 0 {
+                self.ask_size(chunk, ranking);
+            }
+            return;
+        }
+        if is_claimed {
+            self.honour_claims(chunk, None, ranking);
+        }
+        if entry.is_on_demand() {
+            self.planner.place_earned(chunk, ranking);
         }
     }
 
@@ -73,6 +104,7 @@ impl Cluster {
             self.queue_fetches(chunk);
         }
         let health = match self.replicas(chunk) {
+            _ if !entry.in_catalog() => Health::Sound,
             0 => Health::Unavailable,
             replicas if replicas < self.minimum(entry) => Health::Short,
             _ => Health::Sound,
@@ -80,14 +112,19 @@ impl Cluster {
         self.healths.set(chunk, health);
     }
 
-    /// Deals with the copies of a catalog chunk that are out of the plan.
+    /// Deals with the copies that are out of the plan.
     fn let_go(&mut self, chunk: ChunkIx, entry: &Entry) {
-        let mut kept = usize::from(entry.target);
-        if self.is_plan_current() {
-            kept = kept.min(self.planner.planned(chunk).count().max(self.minimum(entry)));
-        } else {
+        let (planned, target) = (self.planner.planned(chunk).count(), usize::from(entry.target));
+        let kept = if !self.is_plan_current() {
             self.undecided.insert(chunk);
-        }
+            target.max(1)
+        } else if entry.in_catalog() {
+            target.min(planned.max(self.minimum(entry)))
+        } else {
+            planned
+        };
+        // An on-demand object can be read through, and so can do without its last copy.
+        let last = usize::from(entry.in_catalog());
         let mut readable = self.count_copies(chunk, State::Held, |worker| worker.is_staying());
         for at in 0..self.table().copies(chunk).len() {
             let copy = self.table().copies(chunk)[at];
@@ -96,19 +133,21 @@ impl Cluster {
                 continue;
             }
             let (evicted, staying) = (copy.intent == Intent::Evicted, worker.is_staying());
-            let floor = if evicted { 1 } else { kept };
+            let floor = if evicted { last } else { kept };
             match copy.state {
                 State::Held if staying && readable > floor => {
                     readable -= 1;
                     self.retire(chunk, copy);
                 }
-                State::Held if evicted => self.reprieve(chunk, copy),
+                State::Held if evicted && readable <= last && last > 0 => {
+                    self.reprieve(chunk, copy)
+                }
                 State::Retiring | State::Condemned if readable < floor => {
                     readable += usize::from(staying);
                     self.reprieve(chunk, copy);
                 }
                 // With no copy to read, a download under way is the quickest way to one.
-                State::Fetching if evicted || readable > 0 => self.cancel_fetch(chunk, copy),
+                State::Fetching if evicted || readable >= last => self.cancel_fetch(chunk, copy),
                 State::Condemned => self.queue_drop(chunk, copy.worker),
                 _ => {}
             }
@@ -137,21 +176,34 @@ impl Cluster {
                 _ => {}
             }
         }
-        let is_remembered = listing == Listing::Removed && self.has_unseen;
-        if listing != Listing::Vacant && !is_remembered && self.table().copies(chunk).is_empty() {
-            self.planner.ledger.forget(chunk);
+    }
+
+    fn forget_if_unused(&mut self, chunk: ChunkIx, entry: &Entry) {
+        let is_kept = match entry.listing {
+            Listing::Vacant | Listing::Catalog => true,
+            Listing::Removed => self.has_unseen,
+            Listing::Orphan => false,
+            Listing::Cached | Listing::Unsized => {
+                entry.target > 0 || !self.reservations.claims.on(chunk).is_empty()
+            }
+        };
+        if !is_kept && self.table().copies(chunk).is_empty() && self.measurer(chunk).is_none() {
+            self.planner.forget(chunk);
+            self.troubles.remove(chunk);
+            self.measurers.remove(&chunk);
             self.misfits_due = true;
         }
     }
 
-    /// How urgent the chunk's next fetch is, given those that have been sent.
-    pub(super) fn urgency(&self, chunk: ChunkIx) -> Urgency {
+    /// How urgent the fetch of `copy` is, given those of the chunk that have been sent.
+    pub(super) fn urgency(&self, chunk: ChunkIx, copy: ChunkCopy) -> Urgency {
         let entry = self.table().entry(chunk);
         let coming = self.count_copies(chunk, State::Fetching, |worker| worker.is_serving());
         match self.replicas(chunk) + coming {
             _ if self.troubles.get(chunk).is_some() => Urgency::Retry,
-            0 => Urgency::Unavailable,
-            copies if copies < self.minimum(entry) => Urgency::Short,
+            0 if entry.in_catalog() => Urgency::Unavailable,
+            copies if entry.in_catalog() && copies < self.minimum(entry) => Urgency::Short,
+            _ if copy.intent == Intent::Reserved => Urgency::Reserved,
             _ if entry.target > self.planner.policy().base(entry.dataset) => Urgency::Hot,
             _ => Urgency::Routine,
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use prost::Message;
 
-use super::{Cluster, Time};
+use super::{Cluster, Time, reservations::StoredReservation};
 use crate::{
     proto::{Chunk, Hello},
     table::{Facts, Listing},
@@ -32,6 +32,11 @@ pub struct Record {
     pub(super) paused: Option<bool>,
     #[prost(uint64, optional, tag = "8")]
     pub(super) epoch: Option<u64>,
+    #[prost(message, optional, tag = "9")]
+    pub(super) reserved: Option<StoredReservation>,
+    /// The name of a reservation.
+    #[prost(string, optional, tag = "10")]
+    pub(super) released: Option<String>,
 }
 
 impl Record {
@@ -54,7 +59,7 @@ pub(super) struct Unsaved {
 
 impl Cluster {
     /// Applies a record that [`prepare`](Self::prepare) made, and that is durable by now. Returns
-    /// how many chunks it added or removed.
+    /// how many chunks it added, removed or claimed.
     pub fn apply(&mut self, record: Record, now: Time) -> usize {
         let added = self.add_chunks(&record.added);
         self.planner.expect_demand(&added);
@@ -96,7 +101,7 @@ impl Cluster {
         added
     }
 
-    /// Applies all but the additions, and returns how many chunks it removed.
+    /// Applies all but the additions, and returns how many chunks it removed or claimed.
     pub(super) fn apply_rest(&mut self, record: Record, now: Time) -> usize {
         for id in &record.removed {
             self.remove_chunk(id);
@@ -120,12 +125,20 @@ impl Cluster {
             self.planner.set_paused(paused);
         }
         self.epoch = record.epoch.unwrap_or(self.epoch);
-        record.removed.len()
+        let claims = record.reserved.as_ref().map_or(0, |reservation| reservation.claims.len());
+        if let Some(reservation) = record.reserved {
+            self.add_claims(reservation);
+        }
+        if let Some(name) = record.released {
+            self.release(&name);
+        }
+        record.removed.len() + claims
     }
 
     fn remove_chunk(&mut self, id: &str) {
         match self.table().find(id) {
             Some(chunk) => {
+                self.end_claims(chunk, |_| true);
                 self.planner.remove_chunk(chunk);
                 self.troubles.remove(chunk);
             }

@@ -100,11 +100,13 @@ impl Cluster {
                         bytes += table.id(chunk).len();
                         record.removed.push(table.id(chunk).to_owned());
                     }
-                    Listing::Orphan | Listing::Vacant => {}
+                    Listing::Cached | Listing::Unsized | Listing::Orphan | Listing::Vacant => {}
                 }
             }
             (bytes > 0).then_some(record)
         });
-        std::iter::once(first).chain(rest).map(|record| record.to_bytes())
+        let reservations = self.stored_reservations();
+        let reservations = reservations.map(|r| Record { reserved: Some(r), ..Record::default() });
+        std::iter::once(first).chain(rest).chain(reservations).map(|record| record.to_bytes())
     }
 }

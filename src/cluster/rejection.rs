@@ -17,6 +17,8 @@ pub enum Rejection {
     Limit { what: &'static str, setting: &'static str, limit: usize },
     #[error("worker_id: no worker {0:?} is registered")]
     UnknownWorker(String),
+    #[error("name: there is no reservation {0:?}")]
+    UnknownReservation(String),
     #[error("worker {0:?} is connected: drain it, or stop it first")]
     StillConnected(String),
     #[error("no other worker can take {chunk_id:?}, so leaving would make it unavailable")]

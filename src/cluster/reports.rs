@@ -3,7 +3,7 @@
 use super::{Cluster, Rejection, Time};
 use crate::{
     proto::Report,
-    table::{BadField, ChunkCopy, ChunkIx, State, WorkerIx, check_id},
+    table::{BadField, ChunkCopy, ChunkIx, Facts, State, WorkerIx, check_id},
 };
 
 /// The weight of the latest utilization in the smoothed one.
@@ -18,13 +18,13 @@ impl Cluster {
         report: &Report,
         now: Time,
     ) -> Result<(), Rejection> {
-        let Report { fetched, dropped, failed, lost, utilization } = report;
+        let Report { fetched, dropped, failed, lost, utilization, measured } = report;
         if utilization.is_some_and(|value| !(value.is_finite() && value >= 0.0)) {
             return Err(
                 BadField::new("report.utilization", "must be a number, zero or more").into()
             );
         }
-        if fetched.len() + dropped.len() + failed.len() + lost.len() > 0 {
+        if fetched.len() + dropped.len() + failed.len() + lost.len() + measured.len() > 0 {
             self.require_service(worker, "report came before the inventory's last page", now)?;
         }
         let fetched_chunks = self.resolve(worker, "report.fetched", fetched)?;
@@ -33,17 +33,28 @@ impl Cluster {
         let failed_chunks =
             self.resolve(worker, "report.failed", failed.iter().map(|f| &f.chunk_id))?;
 
+        let measured_chunks =
+            self.resolve(worker, "report.measured", measured.iter().map(|c| &c.id))?;
+        let sizes = (measured.iter().enumerate())
+            .map(|(at, chunk)| Facts::of(chunk).map_err(|bad| bad.within("report.measured", at)))
+            .collect::<Result<Vec<_>, _>>()?;
+
+        for (chunk, facts) in measured_chunks.into_iter().zip(sizes) {
+            chunk.into_iter().for_each(|chunk| self.take_size(worker, chunk, Ok(facts), now));
+        }
         for chunk in fetched_chunks {
-            if let Some((chunk, copy)) = self.answer_fetch(worker, chunk, now) {
+            if let Some((chunk, copy)) = self.answer_fetch(worker, chunk, true, now) {
                 self.set_state(chunk, copy, State::Held);
                 self.planner.ledger.touched.insert(chunk);
                 self.fetch_succeeded(chunk, worker);
             }
         }
         for (chunk, failure) in failed_chunks.into_iter().zip(failed) {
-            if let Some((chunk, _)) = self.answer_fetch(worker, chunk, now) {
+            if let Some((chunk, _)) = self.answer_fetch(worker, chunk, false, now) {
                 self.planner.ledger.remove(chunk, worker);
                 self.fetch_failed(chunk, worker, &failure.reason, now);
+            } else if let Some(chunk) = chunk {
+                self.take_size(worker, chunk, Err(&failure.reason), now);
             }
         }
         for (chunk, id) in dropped_chunks.into_iter().zip(dropped) {
@@ -95,10 +106,12 @@ impl Cluster {
         &mut self,
         worker: WorkerIx,
         chunk: Option<ChunkIx>,
+        succeeded: bool,
         now: Time,
     ) -> Option<(ChunkIx, ChunkCopy)> {
         let copy = self.table().copy(chunk?, worker).filter(|c| c.state == State::Fetching)?;
-        self.outbox(worker)?.fetch_answered(chunk?, now);
+        let bytes = if succeeded { self.table().entry(chunk?).size } else { 0 };
+        self.outbox(worker)?.fetch_answered(chunk?, bytes, now);
         Some((chunk?, copy))
     }
 

@@ -56,6 +56,7 @@ impl Cluster {
         self.is_plan_current()
             && self.retry_at.is_none()
             && !self.has_news()
+            && self.measurers.keys().all(|&chunk| self.measurer(chunk).is_none())
             && !self.workers.iter().any(|(_, w)| w.has_listed() || w.leaving().is_some())
     }
 
@@ -66,6 +67,7 @@ impl Cluster {
             self.overfull_warning(),
             self.orphan_warning(),
             self.failure_warning(),
+            self.reservation_warning(),
             status
                 .paused
                 .then(|| "Optional movement is paused: `chunkherd resume` ends that.".into()),
@@ -167,6 +169,14 @@ impl Cluster {
             self.table().id(chunk),
             trouble.worker_id,
             trouble.reason,
+        ))
+    }
+
+    fn reservation_warning(&self) -> Option<String> {
+        let unmet = Some(self.reservations.unmet.len() as u64).filter(|&count| count > 0)?;
+        Some(format!(
+            "No worker has room for {}: add capacity, or see `chunkherd reservations list`.",
+            counted(unmet, "reserved object"),
         ))
     }
 

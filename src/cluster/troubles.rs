@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{Cluster, Time};
-use crate::table::{ChunkIx, WorkerIx};
+use crate::table::{ChunkIx, Listing, WorkerIx};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_mins(5);
@@ -66,7 +66,7 @@ impl Cluster {
         now: Time,
     ) {
         self.planner.ledger.touched.insert(chunk);
-        if !self.table().entry(chunk).in_catalog() {
+        if matches!(self.table().entry(chunk).listing, Listing::Removed | Listing::Orphan) {
             return;
         }
         self.planner.fetch_failed(chunk, worker);

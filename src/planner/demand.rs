@@ -117,6 +117,13 @@ impl Demand {
         }
     }
 
+    /// Counts accesses to an object that has no estimate of its own.
+    pub(super) fn count_unlisted(&mut self, accesses: u64) {
+        self.total += accesses as f64;
+        self.window_total += accesses as f64;
+        self.epoch_total = self.epoch_total.saturating_add(accesses);
+    }
+
     /// The chunk's part of the open window. One that isn't full yet counts as if it were, so the
     /// first few accesses in it don't look like all the traffic.
     pub(super) fn recent(&self, chunk: ChunkIx, workers: usize) -> Evidence {

@@ -29,7 +29,7 @@ impl Planner {
                 self.ledger.describe(chunk, id, facts);
                 self.ledger.amend(chunk, list);
                 for copy in self.table().copies(chunk).to_vec() {
-                    if copy.claims_room() {
+                    if copy.claims_room() && !copy.is_planned() {
                         self.ledger.put(chunk, ChunkCopy::planned(copy.worker, copy.state));
                     }
                 }
@@ -38,6 +38,7 @@ impl Planner {
         };
         self.agenda.chunks.insert(chunk);
         self.agenda.arrived.insert(chunk);
+
         chunk
     }
 
@@ -47,6 +48,13 @@ impl Planner {
             self.unplan(chunk, copy, Intent::Surplus, Reason::Catalog);
         }
         self.ledger.amend(chunk, |entry| entry.listing = Listing::Removed);
+        self.demand.set_accesses(chunk, 0.0);
+        self.avoided.remove(&chunk);
+    }
+
+    /// Frees the index of a chunk that has no copies and isn't in the catalog.
+    pub fn forget(&mut self, chunk: ChunkIx) {
+        self.ledger.forget(chunk);
         self.demand.set_accesses(chunk, 0.0);
         self.avoided.remove(&chunk);
     }
@@ -162,13 +170,17 @@ impl Planner {
     /// is taken as part of the plan from before a restart, even beyond the checkpoint's count.
     pub fn discover(&mut self, chunk: ChunkIx, worker: WorkerIx, was_planned: bool) {
         let entry = *self.table().entry(chunk);
-        let kept = entry.in_catalog() && self.roster.member(worker).may_keep(self.pool_of(chunk));
+        let kept = entry.is_routed() && self.roster.member(worker).may_keep(self.pool_of(chunk));
         let intent = if kept { Intent::Planned } else { Intent::Surplus };
         self.ledger.append(chunk, [ChunkCopy { worker, intent, state: State::Held }]);
         self.ledger.touched.insert(chunk);
         if kept && entry.presumed > 0 {
             self.ledger.set_presumed(chunk, entry.presumed - 1);
-        } else if kept && was_planned && self.planned(chunk).count() > entry.target.into() {
+        } else if kept
+            && was_planned
+            && entry.target > 0
+            && self.planned(chunk).count() > entry.target.into()
+        {
             let target = self.policy.dataset(entry.dataset).clamp(entry.target.saturating_add(1));
             self.ledger.amend(chunk, |entry| entry.target = target);
         }

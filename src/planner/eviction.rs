@@ -8,11 +8,14 @@ use crate::table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx};
 /// The kinds of copy that can give way, in the order in which they do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Expendable {
+    /// Of an on-demand object, which can always be read through.
+    Cached,
     /// Above the minimum of a chunk that isn't hot.
     Cold,
     /// Above the minimum of one that is.
     Popular,
     Orphan,
+    Reserved,
     /// Within the minimum, but not the last.
     Redundant,
 }
@@ -136,6 +139,13 @@ impl Planner {
         if !copy.is_planned() {
             return (entry.listing == Listing::Orphan).then_some(Expendable::Orphan);
         }
+        let least = match copy.intent {
+            Intent::Reserved => Expendable::Reserved,
+            _ => Expendable::Cached,
+        };
+        if !entry.in_catalog() {
+            return Some(least);
+        }
         // A confirmed copy gives way only to others that can be read now.
         let stands_in = |other: &ChunkCopy| match copy.state.is_confirmed() {
             true => other.state == State::Held && standing(other) == Standing::Active,
@@ -145,9 +155,9 @@ impl Planner {
         if others < self.policy.dataset(entry.dataset).min_replicas.into() {
             (others > 0).then_some(Expendable::Redundant)
         } else if entry.target > self.policy.base(entry.dataset) {
-            Some(Expendable::Popular)
+            Some(least.max(Expendable::Popular))
         } else {
-            Some(Expendable::Cold)
+            Some(least.max(Expendable::Cold))
         }
     }
 

@@ -24,17 +24,20 @@ enum Level {
 }
 
 /// Each level takes free room, and then the room of ever less expendable copies.
-const PASSES: [(Level, Option<Expendable>); 10] = [
+const PASSES: [(Level, Option<Expendable>); 13] = [
     (Level::First, None),
     (Level::First, Some(Expendable::Popular)),
     (Level::First, Some(Expendable::Orphan)),
+    (Level::First, Some(Expendable::Reserved)),
     (Level::First, Some(Expendable::Redundant)),
     (Level::Minimum, None),
     (Level::Minimum, Some(Expendable::Popular)),
     (Level::Minimum, Some(Expendable::Orphan)),
+    (Level::Minimum, Some(Expendable::Reserved)),
     (Level::Demand, None),
     (Level::Demand, Some(Expendable::Cold)),
     (Level::Target, None),
+    (Level::Target, Some(Expendable::Cached)),
 ];
 
 impl Planner {

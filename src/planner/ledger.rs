@@ -25,20 +25,26 @@ pub struct Account {
     pub used: Bytes,
     /// The part of `used` that is orphans.
     pub orphaned: Bytes,
+    /// Planned, and not confirmed yet.
+    pub incoming: Bytes,
+    /// Planned for reservations, and otherwise for on-demand objects.
+    pub reserved: Bytes,
+    pub earned: Bytes,
     /// How many copies it has, in any state.
     pub copies: u64,
-    /// Held copies of catalog chunks.
+    /// Held copies that routers are told of.
     pub replicas: u64,
     /// Fetches and drops that are open, or still to be sent.
     pub fetches: u64,
     pub drops: u64,
-    /// By pool.
+    /// Of catalog chunks by pool, and of on-demand objects.
     planned: Vec<Bytes>,
+    planned_on_demand: Bytes,
 }
 
 impl Account {
     pub fn planned(&self) -> Bytes {
-        self.planned.iter().sum()
+        self.planned.iter().sum::<Bytes>() + self.planned_on_demand
     }
 
     pub fn planned_in(&self, pool: PoolIx) -> Bytes {
@@ -54,7 +60,18 @@ impl Account {
         };
         let orphan = entry.listing == Listing::Orphan;
         if copy.is_planned() {
-            self.planned[pool.index()] += size;
+            match entry.in_catalog() {
+                true => self.planned[pool.index()] += size,
+                false => self.planned_on_demand += size,
+            }
+            if copy.intent == Intent::Reserved {
+                self.reserved += size;
+            } else if !entry.in_catalog() {
+                self.earned += size;
+            }
+            if !copy.state.is_confirmed() {
+                self.incoming += size;
+            }
         }
         if copy.claims_room() {
             self.claimed += size;
@@ -65,7 +82,7 @@ impl Account {
         }
         let kept = copy.is_planned() || (orphan && copy.claims_room());
         count(&mut self.copies, true);
-        count(&mut self.replicas, entry.in_catalog() && copy.state == State::Held);
+        count(&mut self.replicas, entry.is_routed() && copy.state == State::Held);
         count(&mut self.fetches, copy.is_planned() && !copy.state.is_confirmed());
         count(&mut self.drops, !kept || copy.state == State::Dropping);
     }
@@ -107,6 +124,8 @@ pub struct Ledger {
     stocks: Vec<Stock>,
     pools: Vec<PoolIx>,
     orphans: u64,
+    /// The on-demand objects whose size is known.
+    objects: Stock,
     /// Chunks whose plan or holdings have changed since the cluster last acted on them.
     pub touched: ChunkSet,
     scratch: Vec<ChunkCopy>,
@@ -120,6 +139,7 @@ impl Ledger {
             stocks: vec![Stock::default(); pools.len()],
             pools,
             orphans: 0,
+            objects: Stock::default(),
             touched: ChunkSet::default(),
             scratch: Vec::new(),
         }
@@ -146,6 +166,11 @@ impl Ledger {
 
     pub fn catalog_bytes(&self) -> Bytes {
         self.stocks.iter().map(Stock::bytes).sum()
+    }
+
+    /// The mean size of the on-demand objects in the table.
+    pub fn usual_object_size(&self) -> Option<u64> {
+        self.objects.bytes().checked_div(self.objects.chunks.into()).map(|size| size as u64)
     }
 
     pub fn orphan_chunks(&self) -> u64 {
@@ -284,7 +309,8 @@ impl Ledger {
         match entry.listing {
             Listing::Catalog => self.stocks[entry.dataset.index()].book(entry, sign),
             Listing::Orphan => self.orphans = self.orphans.wrapping_add_signed(sign),
-            Listing::Removed | Listing::Vacant => {}
+            Listing::Cached => self.objects.book(entry, sign),
+            Listing::Unsized | Listing::Removed | Listing::Vacant => {}
         }
         let pool = self.pool(entry.dataset);
         for &copy in self.table.copies(chunk) {

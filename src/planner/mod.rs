@@ -16,6 +16,7 @@ mod demand;
 mod events;
 mod eviction;
 mod fill;
+mod hot_set;
 mod ledger;
 mod moves;
 mod policy;
@@ -23,6 +24,8 @@ mod report;
 mod review;
 mod roster;
 mod shares;
+mod sites;
+mod sketch;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,8 +35,9 @@ pub use demand::Demand;
 pub use ledger::{Account, Bytes, Ledger};
 pub use policy::{Dataset, Policy, PoolIx};
 pub use report::{Reason, Report, Tally};
-pub use roster::{Roster, Standing};
+pub use roster::{Roster, Standing, Zone};
 pub use shares::Shares;
+pub use sites::Subject;
 
 use crate::{
     rendezvous::Simd,
@@ -47,6 +51,10 @@ pub struct Planner {
     policy: Policy,
     roster: Roster,
     demand: Demand,
+    /// Accesses to the on-demand objects that aren't in the table.
+    sketch: sketch::Sketch,
+    /// The size of the hot set.
+    hot_objects: usize,
     agenda: Agenda,
     /// Workers that may take their share from the others.
     owed: BTreeSet<WorkerIx>,
@@ -80,6 +88,8 @@ impl Planner {
             demand: Demand::new(policy.datasets.len()),
             policy,
             agenda: Agenda::default(),
+            sketch: sketch::Sketch::default(),
+            hot_objects: 0,
             owed: BTreeSet::new(),
             avoided: BTreeMap::new(),
             paused: false,
@@ -121,6 +131,7 @@ impl Planner {
         if !self.paused {
             self.agenda.rising.clear();
             self.recount(None);
+            self.age_hot_set();
             self.find_owed();
         }
         self.checkpoint_due |= self.demand.epoch_accesses() > 0;
@@ -131,6 +142,11 @@ impl Planner {
     pub fn has_work(&self) -> bool {
         let Agenda { everything, chunks, rising, .. } = &self.agenda;
         *everything || !chunks.is_empty() || !rising.is_empty()
+    }
+
+    /// Whether the next plan looks at every chunk, as it does when the fleet has changed.
+    pub fn reviews_everything(&self) -> bool {
+        self.agenda.everything
     }
 
     /// Whether a copy found no room, so that a change of holdings may let the plan go further.
@@ -173,6 +189,12 @@ impl Planner {
     #[inline]
     pub fn planned(&self, chunk: ChunkIx) -> impl Iterator<Item = ChunkCopy> {
         self.table().copies(chunk).iter().copied().filter(|copy| copy.is_planned())
+    }
+
+    /// The planned copies that no reservation pins.
+    #[inline]
+    fn movable(&self, chunk: ChunkIx) -> impl Iterator<Item = ChunkCopy> {
+        self.planned(chunk).filter(|copy| copy.intent != Intent::Reserved)
     }
 
     #[inline]

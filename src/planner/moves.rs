@@ -31,7 +31,7 @@ impl Planner {
             let hash = self.table().entry(chunk).hash;
             loop {
                 self.cover(chunk, &mut zones);
-                let doubled = self.planned(chunk).filter(|c| self.is_doubled(chunk, c.worker));
+                let doubled = self.movable(chunk).filter(|c| self.is_doubled(chunk, c.worker));
                 let worst = doubled.max_by_key(|copy| self.roster.member(copy.worker).score(hash));
                 let has_new_zone = self.roster.field(self.pool_of(chunk)).zones_beyond(&zones) > 0;
                 let Some(from) = worst.filter(|_| has_new_zone) else { break };
@@ -122,7 +122,7 @@ impl Planner {
         let member = |worker| self.roster.member(worker);
         let givers = || {
             let active = |copy: &ChunkCopy| member(copy.worker).standing == Standing::Active;
-            let copies = self.planned(chunk).filter(active).filter(|copy| gives(copy.worker));
+            let copies = self.movable(chunk).filter(active).filter(|copy| gives(copy.worker));
             copies.map(|copy| (member(copy.worker).score(hash), copy))
         };
         let worst = givers().map(|(score, _)| score).max()?;

@@ -12,6 +12,8 @@ pub struct Policy {
     pub replication_factor: f64,
     /// How far above its share of bytes a worker may be, and still be given a copy.
     pub imbalance: f64,
+    /// The part of each worker's capacity that reservations may take.
+    pub reserved_share: f64,
     /// At most 256. The first has the empty prefix, and takes what no other matches.
     pub datasets: Vec<Dataset>,
 }
@@ -23,6 +25,8 @@ pub struct Dataset {
     pub max_replicas: u16,
     /// The labels that a worker must have to hold its chunks.
     pub selector: Labels,
+    /// Any ID under the prefix can be read, whether or not the catalog has it.
+    pub on_demand: bool,
 }
 
 /// Datasets with the same selector share a pool of workers, and are balanced together. A pool is
@@ -50,8 +54,14 @@ impl Policy {
             min_replicas,
             max_replicas: u16::MAX,
             selector: Labels::new(),
+            on_demand: false,
         };
-        Self { replication_factor, imbalance: 0.05, datasets: vec![everything] }
+        Self {
+            replication_factor,
+            imbalance: 0.05,
+            reserved_share: 0.5,
+            datasets: vec![everything],
+        }
     }
 
     pub fn dataset(&self, dataset: DatasetIx) -> &Dataset {

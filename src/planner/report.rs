@@ -21,10 +21,13 @@ pub enum Reason {
     Room,
     /// A chunk had more copies than it should.
     Excess,
+    /// An on-demand object became hot, or neither hot nor reserved.
+    Cache,
+    Reservation,
 }
 
 impl Reason {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::Catalog,
         Self::Repair,
         Self::Demand,
@@ -33,6 +36,8 @@ impl Reason {
         Self::Zones,
         Self::Room,
         Self::Excess,
+        Self::Cache,
+        Self::Reservation,
     ];
 
     /// One word, for people and for metric labels.
@@ -46,6 +51,8 @@ impl Reason {
             Self::Zones => "zones",
             Self::Room => "room",
             Self::Excess => "excess",
+            Self::Cache => "cache",
+            Self::Reservation => "reservation",
         }
     }
 }

@@ -176,9 +176,9 @@ impl Planner {
     }
 
     /// The planned copy that is missed least.
-    fn worst_planned(&self, chunk: ChunkIx) -> Option<ChunkCopy> {
+    pub(super) fn worst_planned(&self, chunk: ChunkIx) -> Option<ChunkCopy> {
         let hash = self.table().entry(chunk).hash;
-        self.planned(chunk).max_by_key(|copy| {
+        self.movable(chunk).max_by_key(|copy| {
             let member = self.roster.member(copy.worker);
             let inactive = member.standing != Standing::Active;
             let doubled = self.is_doubled(chunk, copy.worker);

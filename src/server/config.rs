@@ -23,6 +23,7 @@ impl Settings {
             max_chunks: limits.max_chunks as usize,
             max_inventory: limits.max_inventory as usize,
             max_labels: limits.max_labels as usize,
+            max_reserved: limits.max_reserved as usize,
         }
     }
 
@@ -32,12 +33,14 @@ impl Settings {
         let mut policy =
             Policy::new(copies(placement.min_replicas), placement.replication_factor());
         policy.imbalance = placement.imbalance;
+        policy.reserved_share = placement.reserved_share;
         for setting in &self.datasets {
             let dataset = Dataset {
                 prefix: setting.prefix.clone(),
                 min_replicas: copies(setting.min_replicas(placement)),
                 max_replicas: setting.max_replicas.map_or(u16::MAX, copies),
                 selector: setting.selector.clone(),
+                on_demand: setting.on_demand,
             };
             if dataset.prefix.is_empty() {
                 policy.datasets[0] = dataset;

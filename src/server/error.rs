@@ -71,6 +71,8 @@ pub enum Refusal {
     StaleToken,
     #[error("the catalog is not empty: to discard it, set replace (--replace)")]
     NotEmpty,
+    #[error("some bids lapsed while they were being confirmed: ask for the objects again")]
+    Lapsed,
 
     #[error("no Hello came within {0:?} (limits.hello_timeout)")]
     NoHello(Duration),
@@ -91,7 +93,7 @@ impl Refusal {
                 Rejection::Invalid(_) | Rejection::OutOfOrder(_) => Code::InvalidArgument,
                 Rejection::Conflict { .. } => Code::AlreadyExists,
                 Rejection::Limit { .. } => Code::ResourceExhausted,
-                Rejection::UnknownWorker(_) => Code::NotFound,
+                Rejection::UnknownWorker(_) | Rejection::UnknownReservation(_) => Code::NotFound,
                 Rejection::StillConnected(_) | Rejection::Irreplaceable { .. } => {
                     Code::FailedPrecondition
                 }
@@ -111,7 +113,7 @@ impl Refusal {
             Self::NoLeader(_) | Self::LeaderLost => Code::Unavailable,
             Self::NotInCatalog(_) => Code::NotFound,
             Self::AnswerTooLarge(_) | Self::NotReading(_) => Code::ResourceExhausted,
-            Self::StaleToken => Code::Aborted,
+            Self::StaleToken | Self::Lapsed => Code::Aborted,
             Self::NotEmpty => Code::FailedPrecondition,
             Self::NoHello(_) | Self::Silent(_) => Code::DeadlineExceeded,
             Self::WrongWorker(_) => Code::PermissionDenied,

@@ -12,7 +12,8 @@ use tonic_health::{
 use super::{Node, ServeError};
 use crate::proto::{
     self, admin_service_server as admin, backup_service_server as backup,
-    router_service_server as router, worker_service_server as worker,
+    reservation_service_server as reservation, router_service_server as router,
+    worker_service_server as worker,
 };
 
 pub fn services(
@@ -25,13 +26,16 @@ pub fn services(
     let backup = backup::BackupServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let worker = worker::WorkerServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let router = router::RouterServiceServer::from_arc(shared()).max_decoding_message_size(limit);
+    let reservation =
+        reservation::ReservationServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(proto::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
 
-    let for_the_leader = Routes::new(admin).add_service(backup).add_service(worker);
+    let for_the_leader =
+        Routes::new(admin).add_service(backup).add_service(reservation).add_service(worker);
     #[cfg(feature = "etcd")]
     let for_the_leader =
         Routes::from(for_the_leader.into_axum_router().route_layer(
@@ -48,8 +52,13 @@ pub fn services(
 /// Keeps gRPC health in step with [`Node::readiness`], until the node stops.
 pub async fn report_health(node: &Node, health: HealthReporter) {
     let report = async |status| {
-        let names =
-            [admin::SERVICE_NAME, backup::SERVICE_NAME, router::SERVICE_NAME, worker::SERVICE_NAME];
+        let names = [
+            admin::SERVICE_NAME,
+            backup::SERVICE_NAME,
+            reservation::SERVICE_NAME,
+            router::SERVICE_NAME,
+            worker::SERVICE_NAME,
+        ];
         for name in names.into_iter().chain([""]) {
             health.set_service_status(name, status).await;
         }

@@ -19,6 +19,7 @@ mod leader;
 mod listing;
 mod node;
 mod recovery;
+mod reservations;
 mod router;
 #[cfg(feature = "etcd")]
 mod standby;

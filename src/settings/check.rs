@@ -65,6 +65,11 @@ impl Placement {
             "placement.replication_factor",
             &format!("be from placement.min_replicas ({min_replicas}) to {MAX_REPLICAS}"),
         )?;
+        require(
+            (0.0..=1.0).contains(&self.reserved_share),
+            "placement.reserved_share",
+            "be from 0 to 1",
+        )?;
         require(imbalance.is_finite() && imbalance >= 0.0, "placement.imbalance", "be 0 or more")
     }
 }

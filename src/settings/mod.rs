@@ -94,6 +94,9 @@ pub struct Placement {
     pub replication_factor: Option<f64>,
     #[serde(deserialize_with = "value::number")]
     pub imbalance: f64,
+    /// The part of each worker's capacity that reservations may take.
+    #[serde(deserialize_with = "value::number")]
+    pub reserved_share: f64,
 }
 
 impl Placement {
@@ -104,7 +107,7 @@ impl Placement {
 
 impl Default for Placement {
     fn default() -> Self {
-        Self { min_replicas: 2, replication_factor: None, imbalance: 0.05 }
+        Self { min_replicas: 2, replication_factor: None, imbalance: 0.05, reserved_share: 0.5 }
     }
 }
 
@@ -179,6 +182,9 @@ pub struct Limits {
     /// Of one worker.
     #[serde(deserialize_with = "value::number")]
     pub max_labels: u32,
+    /// Reserved objects and open bids, together.
+    #[serde(deserialize_with = "value::number")]
+    pub max_reserved: u32,
     /// For a connection to make its first call, and for a worker's stream to say Hello.
     #[serde(with = "value::duration")]
     pub hello_timeout: Duration,
@@ -212,6 +218,7 @@ impl Default for Limits {
             max_chunks: 100_000_000,
             max_inventory: 50_000_000,
             max_labels: 64,
+            max_reserved: 5_000_000,
             hello_timeout: bounds.hello_timeout,
         }
     }
@@ -231,6 +238,9 @@ pub struct Dataset {
     /// Labels that a worker must have, all of them, to hold these chunks.
     #[serde(default)]
     pub selector: BTreeMap<String, String>,
+    /// Any ID under the prefix can be read, with no catalog.
+    #[serde(default)]
+    pub on_demand: bool,
 }
 
 impl Dataset {

@@ -22,6 +22,8 @@ pub struct ChunkCopy {
 pub enum Intent {
     #[default]
     Planned,
+    /// Planned, and promised to a job: it stays where it is.
+    Reserved,
     /// Out of the plan. It serves until the planned copies are confirmed.
     Surplus,
     /// Out of the plan, and its room is promised to another. It goes without waiting for them.
@@ -55,6 +57,8 @@ pub enum Urgency {
     Unavailable,
     /// The chunk is below its minimum.
     Short,
+    /// A job waits for the copy. These go in the order in which they are needed.
+    Reserved,
     /// A surge is waiting for the copy.
     Hot,
     Routine,
@@ -80,14 +84,14 @@ impl ChunkCopy {
     }
 
     pub fn is_planned(self) -> bool {
-        self.intent == Intent::Planned
+        matches!(self.intent, Intent::Planned | Intent::Reserved)
     }
 
     /// Whether its room is spoken for. Room that isn't becomes free with time alone, so a copy
     /// that is planned into it can't wait in a circle with others.
     pub fn claims_room(self) -> bool {
         match self.intent {
-            Intent::Planned => true,
+            Intent::Planned | Intent::Reserved => true,
             Intent::Surplus => matches!(self.state, State::Fetching | State::Held),
             Intent::Evicted => false,
         }

@@ -52,6 +52,10 @@ pub enum Listing {
     Removed,
     /// A worker holds it, and the catalog has never heard of it.
     Orphan,
+    /// An object of an on-demand dataset that is hot or reserved, and so may have planned copies.
+    Cached,
+    /// The same, while its size isn't known.
+    Unsized,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -70,6 +74,15 @@ pub struct Entry {
 impl Entry {
     pub fn in_catalog(&self) -> bool {
         self.listing == Listing::Catalog
+    }
+
+    pub fn is_on_demand(&self) -> bool {
+        matches!(self.listing, Listing::Cached | Listing::Unsized)
+    }
+
+    /// Whether routers are told of its copies.
+    pub fn is_routed(&self) -> bool {
+        matches!(self.listing, Listing::Catalog | Listing::Cached)
     }
 }
 

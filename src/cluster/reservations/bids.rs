@@ -1,0 +1,95 @@
+//! Open bids, and the room that they hold. They are never stored: a restart lapses them.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use super::StoredClaim;
+use crate::{cluster::Time, planner::Bytes, table::WorkerIx};
+
+pub const BID_LIFETIME: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub struct OpenBid {
+    pub name: Arc<str>,
+    pub claim: StoredClaim,
+    pub worker: WorkerIx,
+    /// The room that it holds, and what it would add to the worker's downloads.
+    pub room: u64,
+    pub download: u64,
+    pub lapses: Time,
+}
+
+/// What the open bids on one worker add up to.
+#[derive(Clone, Copy, Default)]
+pub struct Promised {
+    pub room: Bytes,
+    pub download: Bytes,
+}
+
+#[derive(Clone, Default)]
+pub struct Bids {
+    /// In order of ID, which is also the order in which they lapse.
+    slots: VecDeque<Option<OpenBid>>,
+    first_id: u64,
+    by_worker: Vec<Promised>,
+}
+
+impl Bids {
+    /// How many IDs are in use. A closed bid keeps its own until all older ones have closed.
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn promised(&self, worker: WorkerIx) -> Promised {
+        self.by_worker.get(worker.index()).copied().unwrap_or_default()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.slots.front()?.as_ref().map(|bid| bid.lapses)
+    }
+
+    /// Returns its ID.
+    pub fn open(&mut self, bid: OpenBid, now: Time) -> u64 {
+        if self.slots.is_empty() {
+            // Counting from the time keeps an ID from before a restart from naming a new bid.
+            self.first_id = self.first_id.max(now.as_micros() as u64);
+        }
+        self.book(&bid, 1);
+        self.slots.push_back(Some(bid));
+        self.first_id + self.slots.len() as u64 - 1
+    }
+
+    pub fn get(&self, name: &str, id: u64) -> Option<&OpenBid> {
+        let slot = self.slots.get(usize::try_from(id.checked_sub(self.first_id)?).ok()?)?;
+        slot.as_ref().filter(|bid| *bid.name == *name)
+    }
+
+    pub fn close(&mut self, name: &str, id: u64) {
+        if self.get(name, id).is_some()
+            && let Some(bid) = self.slots[(id - self.first_id) as usize].take()
+        {
+            self.book(&bid, -1);
+            self.lapse(Time::ZERO);
+        }
+    }
+
+    pub fn lapse(&mut self, now: Time) {
+        let is_over =
+            |slot: &mut Option<OpenBid>| slot.as_ref().is_none_or(|bid| bid.lapses <= now);
+        while let Some(slot) = self.slots.pop_front_if(is_over) {
+            self.first_id += 1;
+            if let Some(bid) = slot {
+                self.book(&bid, -1);
+            }
+        }
+        if self.slots.is_empty() {
+            self.slots.shrink_to_fit();
+        }
+    }
+
+    fn book(&mut self, bid: &OpenBid, sign: Bytes) {
+        let at = bid.worker.index();
+        self.by_worker.resize(self.by_worker.len().max(at + 1), Promised::default());
+        self.by_worker[at].room += sign * Bytes::from(bid.room);
+        self.by_worker[at].download += sign * Bytes::from(bid.download);
+    }
+}

@@ -1,0 +1,63 @@
+//! How far each reservation has got.
+
+use std::ops::Bound;
+
+use super::{claims::Claim, timestamp};
+use crate::{
+    cluster::{Cluster, Time},
+    proto::{ListReservationsRequest, ListReservationsResponse, Reservation},
+    table::{ChunkCopy, ChunkIx, Intent, State},
+};
+
+const PAGE_SIZE: usize = 1000;
+/// A page ends once it has looked at this many objects, since every worker waits for it.
+const OBJECTS_PER_PAGE: u64 = 1_000_000;
+
+impl Cluster {
+    pub fn list_reservations(&self, request: &ListReservationsRequest) -> ListReservationsResponse {
+        let ListReservationsRequest { prefix, page_size, page_token } = request;
+        let size = if *page_size == 0 { PAGE_SIZE } else { PAGE_SIZE.min(*page_size as usize) };
+        let from = (Bound::Included(prefix.max(page_token).as_str()), Bound::Unbounded);
+        let named = self.reservations.claims.by_name().range::<str, _>(from);
+        let (mut page, mut objects) = (ListReservationsResponse::default(), 0);
+        for (name, chunks) in named.take_while(|(name, _)| name.starts_with(prefix)) {
+            if page.reservations.len() == size || objects >= OBJECTS_PER_PAGE {
+                page.next_page_token = name.to_string();
+                break;
+            }
+            let reservation = self.reservation(name, chunks.iter().copied());
+            objects += reservation.objects;
+            page.reservations.push(reservation);
+        }
+        page
+    }
+
+    fn reservation(&self, name: &str, chunks: impl Iterator<Item = ChunkIx>) -> Reservation {
+        let mut sum = Reservation { name: name.to_owned(), ..Reservation::default() };
+        let mut end = Time::ZERO;
+        for chunk in chunks {
+            for claim in self.reservations.claims.on(chunk).iter().filter(|c| *c.name == *name) {
+                let is_ready = self.copies_for(chunk, claim).any(|copy| {
+                    copy.state == State::Held && self.workers[copy.worker].is_routable()
+                });
+                sum.objects += 1;
+                sum.bytes = sum.bytes.saturating_add(self.table().entry(chunk).size);
+                sum.ready += u64::from(is_ready);
+                sum.failing += u64::from(!is_ready && self.troubles.get(chunk).is_some());
+                sum.unplaced += u64::from(
+                    self.reservations.unmet.contains(&chunk)
+                        && !self.copies_for(chunk, claim).any(|c| c.intent == Intent::Reserved),
+                );
+                end = end.max(claim.end);
+            }
+        }
+        Reservation { end_time: Some(timestamp(end)), ..sum }
+    }
+
+    fn copies_for(&self, chunk: ChunkIx, claim: &Claim) -> impl Iterator<Item = &ChunkCopy> {
+        let zone = claim.zone();
+        self.table().copies(chunk).iter().filter(move |copy| {
+            zone.is_none_or(|zone| zone == self.planner.roster().member(copy.worker).zone)
+        })
+    }
+}
