@@ -12,7 +12,7 @@ use crate::{
 
 #[derive(Clone, Copy)]
 pub(super) struct Misfit {
-    facts: Facts,
+    pub facts: Facts,
     pub dropping: bool,
 }
 

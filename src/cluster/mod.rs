@@ -25,6 +25,8 @@ mod retirement;
 mod routes;
 mod session;
 mod status;
+#[cfg(test)]
+pub(crate) mod tests;
 mod troubles;
 mod worker;
 

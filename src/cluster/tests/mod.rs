@@ -1,0 +1,14 @@
+//! The cluster, run against model workers in virtual time.
+//!
+//! Every test goes through [`rig::World`], which checks the guarantees after each step. So a test
+//! asserts only what is special to its scenario.
+
+mod catalog;
+mod delivery;
+mod fuzz;
+mod membership;
+mod operators;
+mod restarts;
+pub mod rig;
+mod room;
+mod simulation;

@@ -1,0 +1,208 @@
+//! The guarantees that hold at every step.
+//!
+//! It judges from the outside: by what operators were promised, what went over each stream, and
+//! what routers are shown. Only [`audit`] looks inside. Each [`Machine`](super::Machine) checks
+//! its own capacity.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use prost::Message;
+
+use super::stream::Stream;
+use crate::{
+    cluster::{Cluster, Command, Time},
+    planner::{Bytes, Standing},
+    proto::{Delta, subscribe_request::Kind},
+    routing::Routes,
+    table::Facts,
+};
+
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Checker {
+    /// By worker.
+    pub streams: BTreeMap<usize, Stream>,
+    /// As it was acknowledged.
+    pub catalog: BTreeMap<String, Listed>,
+    /// Every ID that has been removed on purpose.
+    removed: BTreeSet<String>,
+    /// When each ID was first in an inventory.
+    first_listed: BTreeMap<String, Time>,
+    has_released_orphans: bool,
+}
+
+pub(super) struct Listed {
+    pub facts: Facts,
+    /// Each worker that has been a replica, and when it ceased to be one.
+    routed: BTreeMap<usize, Option<Time>>,
+}
+
+impl Checker {
+    pub fn acknowledged(&mut self, command: &Command) {
+        match command {
+            Command::AddChunks(chunks) => {
+                for chunk in chunks {
+                    let listed =
+                        Listed { facts: Facts::of(chunk).unwrap(), routed: BTreeMap::new() };
+                    self.catalog.entry(chunk.id.clone()).or_insert(listed);
+                }
+            }
+            Command::RemoveChunks(ids) => {
+                let listed = ids.iter().filter(|id| self.catalog.remove(*id).is_some());
+                self.removed.extend(listed.cloned());
+            }
+            Command::ReleaseOrphans => self.has_released_orphans = true,
+            _ => {}
+        }
+    }
+
+    pub fn heard(&mut self, worker: usize, message: &Kind, now: Time) {
+        if let Kind::Inventory(page) = message {
+            for chunk in &page.chunks {
+                self.first_listed.entry(chunk.id.clone()).or_insert(now);
+            }
+        }
+        self.stream(worker).heard(message);
+    }
+
+    pub fn sent(&mut self, worker: usize, delta: &Delta, cluster: &Cluster, now: Time) {
+        assert!(self.stream(worker).serving, "w{worker} is sent a delta during its inventory");
+        assert!(!cluster.is_warming(), "w{worker} is sent a delta during warm-up");
+        assert!(delta.encoded_len() < MAX_MESSAGE_BYTES);
+        for id in &delta.drop {
+            let Some(facts) = self.stream(worker).sent_drop(id) else { continue };
+            match self.catalog.get(id) {
+                Some(listed) if listed.facts.agrees_with(&facts) => {
+                    self.check_drop_of_copy(worker, id, cluster, now);
+                }
+                Some(_) => {}
+                None => self.check_drop_of_stray(worker, id, cluster, now),
+            }
+        }
+        for chunk in &delta.fetch {
+            let listed = self.catalog.get(&chunk.id).map(|listed| listed.facts.to_chunk(&chunk.id));
+            assert_eq!(Some(chunk), listed.as_ref(), "w{worker} is asked for no catalog chunk");
+            self.stream(worker).sent_fetch(chunk);
+        }
+        let open = self.stream(worker).fetching.len();
+        assert!(open <= cluster.config.fetch_window, "w{worker} has {open} open fetches");
+    }
+
+    /// The worker has been told that it may stop.
+    pub fn released(&self, worker: usize) {
+        for (id, listed) in &self.catalog {
+            let is_needed = self.streams[&worker].has(id, &listed.facts) && !self.is_doomed(worker, id);
+            let mut heirs = self.holders(id).filter(|heir| !self.streams[heir].leaving);
+            assert!(!is_needed || heirs.next().is_some(), "w{worker} leaves with the last {id}");
+        }
+    }
+
+    /// Locate tells the truth, the catalog is what was acknowledged, and status agrees with both.
+    pub fn published(&mut self, cluster: &Cluster, now: Time) {
+        let (routes, status) = (cluster.routes(), cluster.status());
+        let (mut replicas, mut unavailable, mut short) = (0, 0, 0);
+        for (id, listed) in &mut self.catalog {
+            let chunk = routes.table.find_in_catalog(id).expect("an acknowledged chunk is lost");
+            assert_eq!(routes.table.facts(chunk), listed.facts);
+            let named = named(&routes, id);
+            for (worker, until) in &mut listed.routed {
+                if !named.contains(worker) {
+                    until.get_or_insert(now);
+                }
+            }
+            for &worker in &named {
+                let has = self.streams.get(&worker).is_some_and(|s| s.has(id, &listed.facts));
+                assert!(has, "Locate names w{worker}, which hasn't confirmed {id}");
+                listed.routed.insert(worker, None);
+            }
+            replicas += named.len() as u64;
+            unavailable += u64::from(named.is_empty());
+            short += u64::from(named.len() < cluster.minimum(routes.table.entry(chunk)));
+        }
+        assert_eq!(
+            (status.chunks, status.replicas, status.unavailable_chunks, status.under_replicated_chunks),
+            (self.catalog.len() as u64, replicas, unavailable, short),
+            "status miscounts chunks, replicas, the unavailable or the under-replicated"
+        );
+        audit(cluster);
+    }
+
+    /// The connected workers that have confirmed the catalog chunk.
+    pub fn holders(&self, id: &str) -> impl Iterator<Item = usize> {
+        let facts = self.catalog[id].facts;
+        self.streams.iter().filter(move |(_, s)| s.has(id, &facts)).map(|(&worker, _)| worker)
+    }
+
+    /// Fetch before drop, and the drop delay.
+    fn check_drop_of_copy(&self, worker: usize, id: &str, cluster: &Cluster, now: Time) {
+        if self.is_doomed(worker, id) {
+            return;
+        }
+        if let Some(until) = self.catalog[id].routed.get(&worker) {
+            let waited = now - until.unwrap_or(now);
+            assert!(waited >= cluster.config.drop_delay, "w{worker} drops {id} after {waited:?}");
+        }
+        let entry = cluster.table().entry(cluster.table().find(id).unwrap());
+        let pool = cluster.planner.ledger.pool(entry.dataset);
+        let members = || cluster.planner.roster().members().map(|(_, member)| member);
+        let is_limited = |stream: &Stream| stream.hello.capacity_bytes.is_some();
+        let is_steady = !cluster.planner.is_paused()
+            && members().all(|member| member.standing == Standing::Active);
+        let floor = if is_limited(&self.streams[&worker]) {
+            1
+        } else if is_steady && !self.streams.values().any(is_limited) {
+            let eligible = members().filter(|member| member.may_keep(pool)).count();
+            eligible.min(entry.target.into()).max(cluster.minimum(entry))
+        } else {
+            cluster.minimum(entry)
+        };
+        let left = self.holders(id).count();
+        assert!(left >= floor, "w{worker} drops {id}, which leaves {left} copies of {floor}");
+    }
+
+    /// An orphan is kept for its grace, unless it is released or its room is needed.
+    fn check_drop_of_stray(&self, worker: usize, id: &str, cluster: &Cluster, now: Time) {
+        let may_go = self.removed.contains(id)
+            || self.has_released_orphans
+            || self.streams[&worker].hello.capacity_bytes.is_some()
+            || now - self.first_listed[id] >= cluster.config.orphan_grace;
+        assert!(may_go, "w{worker} drops the orphan {id} within its grace");
+    }
+
+    /// The chunk was removed and added again, and this copy hasn't been routed to since. Its drop
+    /// may be the one that the removal asked for.
+    fn is_doomed(&self, worker: usize, id: &str) -> bool {
+        self.removed.contains(id) && !self.catalog[id].routed.contains_key(&worker)
+    }
+
+    fn stream(&mut self, worker: usize) -> &mut Stream {
+        self.streams.get_mut(&worker).expect("the stream is open")
+    }
+}
+
+/// The numbers of the workers that Locate names as the chunk's replicas, in order.
+pub(super) fn named(routes: &Routes, id: &str) -> Vec<usize> {
+    let replicas = routes.table.find_in_catalog(id).into_iter().flat_map(|c| routes.replicas(c));
+    let number = |at| routes.fleet.endpoint(at).unwrap().worker_id[1..].parse().unwrap();
+    let mut numbers: Vec<_> = replicas.map(number).collect();
+    numbers.sort_unstable();
+    numbers
+}
+
+/// The ledger's sums are those of its table, and each copy is on a worker of its own.
+fn audit(cluster: &Cluster) {
+    let mut booked = 0;
+    for (at, worker) in cluster.workers.iter() {
+        let mut account = cluster.planner.ledger.audit(at);
+        for misfit in worker.misfits.values() {
+            account.used += Bytes::from(misfit.facts.size);
+            account.claimed += if misfit.dropping { 0 } else { Bytes::from(misfit.facts.size) };
+        }
+        assert_eq!(cluster.planner.account(at), &account, "the account of {}", worker.id());
+        booked += account.copies as usize;
+    }
+    let table = cluster.table();
+    let copies: usize = table.entries().map(|(chunk, _)| table.copies(chunk).len()).sum();
+    assert_eq!(copies, booked, "a copy is doubled, or on a worker that has gone");
+}

@@ -1,0 +1,56 @@
+//! What the tests of the cluster and of the planner share.
+
+mod checker;
+mod machine;
+mod outcome;
+mod seeds;
+mod stream;
+mod world;
+
+use std::{ops::Range, time::Duration};
+
+pub use machine::Machine;
+pub use seeds::for_seeds;
+pub use world::World;
+
+use crate::{
+    cluster::Config,
+    planner::Policy,
+    proto::{Chunk, Hello},
+};
+
+/// The size of a chunk, where it doesn't matter.
+pub const SIZE: u64 = 100;
+/// Longer than any test.
+pub const FOREVER: Duration = Duration::from_hours(1_000_000);
+
+pub fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// The default settings, with exactly this many copies of each chunk.
+pub fn copies(count: u16) -> Config {
+    Config { policy: Policy::new(count, count.into()), ..Config::default() }
+}
+
+pub fn chunk(id: &str, size: u64) -> Chunk {
+    Chunk { id: id.to_owned(), size_bytes: Some(size), ..Chunk::default() }
+}
+
+/// `c0`, `c1` and so on.
+pub fn chunks(numbers: Range<usize>) -> Vec<Chunk> {
+    numbers.map(|number| chunk(&format!("c{number}"), SIZE)).collect()
+}
+
+pub fn ids(chunks: &[Chunk]) -> Vec<String> {
+    chunks.iter().map(|chunk| chunk.id.clone()).collect()
+}
+
+/// A worker with room for this many chunks of [`SIZE`].
+pub fn room_for(chunks: u64) -> Hello {
+    Hello { capacity_bytes: Some(chunks * SIZE), ..Hello::default() }
+}
+
+pub fn in_zone(zone: &str) -> Hello {
+    Hello { zone: zone.to_owned(), ..Hello::default() }
+}

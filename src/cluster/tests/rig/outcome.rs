@@ -1,0 +1,58 @@
+//! The guarantees that hold once a cluster has settled, with every worker connected.
+
+use std::collections::BTreeSet;
+
+use super::{Machine, World};
+use crate::{cluster::Config, proto::Chunk, table::Facts};
+
+impl World {
+    /// Every chunk has its copies, in as many zones as can be, unless there is no room for more
+    /// and status says so.
+    pub fn check_outcome(&self) {
+        let is_connected = |machine: &&Machine| machine.is_connected();
+        let on_disks: u64 = self.machines.iter().filter(is_connected).map(Machine::used).sum();
+        assert_eq!(self.status().used_bytes, on_disks, "status miscounts the bytes on disks");
+        for (id, listed) in &self.checker.catalog {
+            self.check_chunk(id, &listed.facts);
+        }
+    }
+
+    fn check_chunk(&self, id: &str, facts: &Facts) {
+        let (table, Config { policy, .. }) = (self.cluster.table(), &self.cluster.config);
+        let entry = table.entry(table.find(id).unwrap());
+        let replicas = self.replicas(id);
+        let holders = (0..self.machines.len()).filter(|&w| self[w].disk.contains_key(id));
+        let holders: Vec<_> = holders.filter(|&worker| self[worker].is_connected()).collect();
+        assert_eq!(replicas, holders, "the replicas of {id} aren't the workers that have it");
+
+        let is_eligible = |worker: &usize| {
+            let Machine { hello, .. } = &self[*worker];
+            self[*worker].is_connected()
+                && policy.dataset(entry.dataset).admits(&hello.labels)
+                && !self.cluster.drained.contains(&hello.worker_id)
+        };
+        let eligible: Vec<_> = (0..self.machines.len()).filter(is_eligible).collect();
+        let placed: Vec<_> = replicas.iter().copied().filter(is_eligible).collect();
+        let has_room = |worker: &&usize| {
+            let capacity = self[**worker].hello.capacity_bytes.unwrap_or(u64::MAX);
+            let used: u64 = self[**worker].disk.values().map(Chunk::size_bytes).sum();
+            !replicas.contains(worker) && used + facts.size <= capacity
+        };
+        let open: Vec<_> = eligible.iter().filter(has_room).collect();
+        let target = usize::from(entry.target);
+        assert!(placed.len() <= target, "{id} is on {replicas:?}, and should have {target} copies");
+        if placed.len() < target.min(eligible.len()) {
+            assert!(open.is_empty(), "{id} is on {replicas:?} of {target}, and fits on {open:?}");
+            assert!(self.warns_of("add capacity"), "{id} is short, and status doesn't say so");
+        }
+        if placed.len() >= target {
+            assert_eq!(placed, replicas, "{id} stays on a worker that may not have it");
+        }
+        let zones: BTreeSet<_> = placed.iter().map(|&worker| &self[worker].hello.zone).collect();
+        let new_zone = open.iter().find(|&&&worker| !zones.contains(&self[worker].hello.zone));
+        assert!(
+            zones.len() == placed.len() || new_zone.is_none(),
+            "{id} doubles a zone on {replicas:?}, and fits on {new_zone:?}"
+        );
+    }
+}

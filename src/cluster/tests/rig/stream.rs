@@ -1,0 +1,72 @@
+//! What has passed between the scheduler and one worker, as someone on the wire would know it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::{
+    proto::{Chunk, Hello, subscribe_request::Kind},
+    table::Facts,
+};
+
+#[derive(Default)]
+pub(super) struct Stream {
+    pub hello: Hello,
+    /// The inventory is complete.
+    pub serving: bool,
+    pub leaving: bool,
+    /// What the worker has said that it has, and hasn't been told to drop.
+    pub confirmed: BTreeMap<String, Facts>,
+    /// Sent, and not answered.
+    pub fetching: BTreeMap<String, Facts>,
+    dropping: BTreeSet<String>,
+}
+
+impl Stream {
+    pub fn new(hello: Hello) -> Self {
+        Self { hello, ..Self::default() }
+    }
+
+    pub fn has(&self, id: &str, facts: &Facts) -> bool {
+        self.serving && self.confirmed.get(id).is_some_and(|held| held.agrees_with(facts))
+    }
+
+    pub fn heard(&mut self, message: &Kind) {
+        match message {
+            Kind::Hello(_) => {}
+            Kind::Leave(_) => self.leaving = true,
+            Kind::Inventory(page) => {
+                let listed = page.chunks.iter().map(|c| (c.id.clone(), Facts::of(c).unwrap()));
+                self.confirmed.extend(listed);
+                self.serving = page.last;
+            }
+            Kind::Report(report) => {
+                for id in &report.fetched {
+                    self.confirmed.extend(self.fetching.remove_entry(id));
+                }
+                for failure in &report.failed {
+                    self.fetching.remove(&failure.chunk_id);
+                }
+                for id in &report.dropped {
+                    self.dropping.remove(id);
+                }
+                for id in report.dropped.iter().chain(&report.lost) {
+                    self.confirmed.remove(id);
+                }
+            }
+        }
+    }
+
+    pub fn sent_fetch(&mut self, chunk: &Chunk) {
+        let (name, id) = (&self.hello.worker_id, &chunk.id);
+        assert!(!self.dropping.contains(id), "{name} is asked for {id} during its drop");
+        let earlier = self.fetching.insert(id.clone(), Facts::of(chunk).unwrap());
+        assert!(earlier.is_none(), "{name} is asked for {id} twice");
+    }
+
+    /// Returns the confirmed copy that this costs, if any.
+    pub fn sent_drop(&mut self, id: &str) -> Option<Facts> {
+        let name = &self.hello.worker_id;
+        assert!(self.dropping.insert(id.to_owned()), "{name} is told twice to drop {id}");
+        self.fetching.remove(id);
+        self.confirmed.remove(id)
+    }
+}

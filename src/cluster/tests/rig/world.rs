@@ -1,0 +1,324 @@
+//! A scheduler, its store and its workers, in virtual time.
+//!
+//! Workers are numbered from zero, and `world[3]` is the machine whose ID is `w3`. What a test
+//! does takes effect when it next lets time pass.
+
+use std::{ops, time::Duration};
+
+use super::{
+    Machine,
+    checker::{Checker, named},
+    chunks,
+    stream::Stream,
+};
+use crate::{
+    cluster::{Action, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
+    planner::Planner,
+    proto::{Chunk, GetStatusResponse, Hello, Leave, subscribe_request::Kind},
+    rendezvous::Simd,
+};
+
+/// More steps than this at one moment are a livelock.
+const STEPS_PER_MOMENT: usize = 1000;
+const PATIENCE: Duration = Duration::from_mins(30);
+
+pub struct World {
+    pub cluster: Cluster,
+    pub now: Time,
+    pub machines: Vec<Machine>,
+    /// Prints every message.
+    pub verbose: bool,
+    pub(super) checker: Checker,
+    log: Vec<Vec<u8>>,
+    checkpoint: Option<Vec<u8>>,
+    /// The cluster has had an event since it last advanced.
+    changed: bool,
+}
+
+/// Setting up.
+impl World {
+    pub fn new(config: Config) -> Self {
+        Self::on_simd(config, Simd::best())
+    }
+
+    pub fn on_simd(config: Config, simd: Simd) -> Self {
+        let planner = Planner::new(config.policy.clone(), simd);
+        Self {
+            cluster: Cluster { planner, ..Cluster::new(config) },
+            now: Time::ZERO,
+            machines: Vec::new(),
+            verbose: false,
+            checker: Checker::default(),
+            log: Vec::new(),
+            checkpoint: None,
+            changed: true,
+        }
+    }
+
+    /// Alike workers that hold the first `catalog` [`chunks`].
+    pub fn settled(config: Config, workers: usize, catalog: usize) -> Self {
+        Self::settled_on(config, vec![Hello::default(); workers], chunks(0..catalog))
+    }
+
+    /// It counts fetches and drops from here on.
+    pub fn settled_on(config: Config, fleet: Vec<Hello>, catalog: Vec<Chunk>) -> Self {
+        let mut world = Self::new(config);
+        for hello in fleet {
+            world.join(hello);
+        }
+        world.add(catalog);
+        world.settle();
+        world.take_traffic();
+        world
+    }
+
+    /// Adds a machine, and doesn't start it.
+    pub fn install(&mut self, hello: Hello) -> usize {
+        let (worker, mut machine) = (self.machines.len(), Machine::default());
+        machine.hello = Hello { worker_id: format!("w{worker}"), ..hello };
+        self.machines.push(machine);
+        worker
+    }
+}
+
+/// What workers do.
+impl World {
+    pub fn join(&mut self, hello: Hello) -> usize {
+        let worker = self.install(hello);
+        self.start(worker);
+        worker
+    }
+
+    /// Opens a stream, which replaces any that the worker has.
+    pub fn start(&mut self, worker: usize) {
+        let (hello, now) = (self[worker].hello.clone(), self.now);
+        let session = self.cluster.connect(hello.clone(), now).unwrap();
+        self[worker].open(session, now);
+        self.checker.streams.insert(worker, Stream::new(hello));
+        self.changed = true;
+    }
+
+    pub fn start_all(&mut self) {
+        for worker in 0..self.machines.len() {
+            if !self[worker].is_connected() {
+                self.start(worker);
+            }
+        }
+    }
+
+    pub fn crash(&mut self, worker: usize) {
+        if let Some(session) = self[worker].session {
+            self.cluster.disconnect(session, self.now);
+            self.hang_up(worker);
+        }
+    }
+
+    pub fn leave(&mut self, worker: usize, permanent: bool) {
+        self.machines[worker].say(Kind::Leave(Leave { permanent }), self.now);
+    }
+
+    pub fn lose(&mut self, worker: usize, id: &str) {
+        self.machines[worker].lose(id, self.now);
+    }
+
+    /// Hands the scheduler a message at once, true or not.
+    pub fn receive(&mut self, worker: usize, message: Kind) -> Result<(), Rejection> {
+        let Some(session) = self[worker].session else { return Ok(()) };
+        self.trace(format_args!("w{worker} says {message:?}"));
+        self.changed = true;
+        let outcome = self.cluster.receive(session, message.clone(), self.now);
+        match outcome {
+            Ok(()) => self.checker.heard(worker, &message, self.now),
+            Err(_) => self.hang_up(worker),
+        }
+        outcome
+    }
+
+    fn hang_up(&mut self, worker: usize) {
+        self[worker].hang_up();
+        self.checker.streams.remove(&worker);
+        self.changed = true;
+    }
+}
+
+/// What operators, routers and the scheduler's host do.
+impl World {
+    pub fn execute(&mut self, command: Command) -> Result<usize, Rejection> {
+        let record = self.cluster.prepare(command.clone())?;
+        self.log.push(record.to_bytes());
+        self.checker.acknowledged(&command);
+        self.changed = true;
+        Ok(self.cluster.apply(record, self.now))
+    }
+
+    pub fn add(&mut self, chunks: Vec<Chunk>) {
+        self.execute(Command::AddChunks(chunks)).unwrap();
+    }
+
+    pub fn remove(&mut self, ids: Vec<String>) {
+        self.execute(Command::RemoveChunks(ids)).unwrap();
+    }
+
+    pub fn read(&mut self, id: &str, times: u64) {
+        let accesses = self.cluster.table().find_in_catalog(id).map(|chunk| (chunk, times));
+        self.cluster.observe(accesses.as_slice(), self.now);
+        self.changed = true;
+    }
+
+    pub fn end_epoch(&mut self) -> EpochSummary {
+        self.changed = true;
+        self.cluster.end_epoch(self.now)
+    }
+
+    pub fn compact_log(&mut self) {
+        self.log = self.cluster.snapshot().collect();
+    }
+
+    /// Kills the scheduler and starts it from its store. Every worker is left disconnected.
+    pub fn restart(&mut self) {
+        (0..self.machines.len()).for_each(|worker| self.hang_up(worker));
+        let mut recovery = Recovery::new(self.cluster.config.clone());
+        self.log.iter().for_each(|record| recovery.replay(record).unwrap());
+        self.cluster = recovery.finish(self.checkpoint.as_deref(), self.now).unwrap();
+        self.checker.published(&self.cluster, self.now);
+    }
+
+    /// Starts the scheduler on an empty data directory.
+    pub fn lose_store(&mut self) {
+        (self.log, self.checkpoint) = (Vec::new(), None);
+        self.checker.catalog.clear();
+        self.restart();
+    }
+}
+
+/// Time.
+impl World {
+    pub fn run_for(&mut self, duration: Duration) {
+        self.run(duration, |_| false);
+    }
+
+    /// Stops at the first step after which `done` holds, and returns how long that took.
+    pub fn run_until(&mut self, done: impl FnMut(&Self) -> bool) -> Duration {
+        let start = self.now;
+        assert!(self.run(PATIENCE, done), "it waited in vain: {:?}", self.status());
+        self.now - start
+    }
+
+    pub fn settle(&mut self) {
+        self.settle_while(|_| {});
+    }
+
+    /// Lets `watch` look at every step until nothing is under way.
+    pub fn settle_while(&mut self, mut watch: impl FnMut(&Self)) {
+        self.run_until(|world| {
+            watch(world);
+            world.machines.iter().all(|machine| machine.next_event().is_none())
+                && world.status().settled
+        });
+    }
+
+    fn run(&mut self, duration: Duration, mut done: impl FnMut(&Self) -> bool) -> bool {
+        let (end, mut steps) = (self.now + duration, 0);
+        loop {
+            self.step();
+            if done(self) {
+                return true;
+            }
+            let events = self.machines.iter().filter_map(Machine::next_event);
+            let next = events.chain(self.cluster.next_deadline()).min().unwrap_or(Time::MAX);
+            if next > end {
+                self.now = end;
+                return false;
+            }
+            steps = if next > self.now { 0 } else { steps + 1 };
+            assert!(steps < STEPS_PER_MOMENT, "time stands still: {:?}", self.status());
+            self.now = self.now.max(next);
+        }
+    }
+
+    /// One round, as the server's driver makes it.
+    fn step(&mut self) {
+        let now = self.now;
+        for worker in 0..self.machines.len() {
+            for message in self[worker].work(now) {
+                self.receive(worker, message).expect("a worker that keeps the contract is refused");
+            }
+        }
+        let is_due = self.cluster.next_deadline().is_some_and(|deadline| deadline <= now);
+        if !self.changed && !is_due {
+            return;
+        }
+        self.cluster.advance(now).into_iter().for_each(|action| self.act(action));
+        self.changed = false;
+        self.checker.published(&self.cluster, now);
+        self.log.extend(self.cluster.take_unsaved().map(|record| record.to_bytes()));
+        if let Some(checkpoint) = self.cluster.take_checkpoint() {
+            self.checkpoint = Some(checkpoint.to_bytes());
+        }
+    }
+
+    fn act(&mut self, action: Action) {
+        let (Action::Send(session, _) | Action::Close(session, _)) = action;
+        let Some(worker) = self.machines.iter().position(|m| m.session == Some(session)) else {
+            return;
+        };
+        match action {
+            Action::Send(_, delta) => {
+                let fetches = super::ids(&delta.fetch);
+                self.trace(format_args!("w{worker} must fetch {fetches:?}, drop {:?}", delta.drop));
+                self.checker.sent(worker, &delta, &self.cluster, self.now);
+                self.machines[worker].send(delta, self.now);
+            }
+            Action::Close(_, outcome) => {
+                self.trace(format_args!("w{worker} is closed with {outcome:?}"));
+                if outcome.is_ok() {
+                    self.checker.released(worker);
+                }
+                self.hang_up(worker);
+                self[worker].farewell = Some(outcome);
+            }
+        }
+    }
+}
+
+/// Looking.
+impl World {
+    pub fn status(&self) -> GetStatusResponse {
+        self.cluster.status()
+    }
+
+    pub fn warns_of(&self, words: &str) -> bool {
+        self.status().warnings.iter().any(|warning| warning.contains(words))
+    }
+
+    pub fn replicas(&self, id: &str) -> Vec<usize> {
+        named(&self.cluster.routes(), id)
+    }
+
+    /// How many fetches and drops have reached workers since the last call.
+    pub fn take_traffic(&mut self) -> (usize, usize) {
+        self.machines.iter_mut().fold((0, 0), |(fetches, drops), machine| {
+            (fetches + machine.fetches.drain(..).len(), drops + machine.drops.drain(..).len())
+        })
+    }
+
+    pub fn trace(&self, line: std::fmt::Arguments) {
+        if self.verbose {
+            eprintln!("{:>9.3} {line}", self.now.as_secs_f64());
+        }
+    }
+}
+
+impl ops::Index<usize> for World {
+    type Output = Machine;
+
+    fn index(&self, worker: usize) -> &Machine {
+        &self.machines[worker]
+    }
+}
+
+impl ops::IndexMut<usize> for World {
+    fn index_mut(&mut self, worker: usize) -> &mut Machine {
+        &mut self.machines[worker]
+    }
+}

@@ -1,0 +1,254 @@
+//! Faults at random, with the guarantees checked after every step.
+
+use std::{env, time::Duration};
+
+use rand::prelude::*;
+
+use super::rig::{FOREVER, World, chunk, for_seeds, secs};
+use crate::{
+    cluster::{Command, Config},
+    planner::{Dataset, Policy},
+    proto::{Chunk, Hello},
+};
+
+const FAULTS: usize = 50;
+const MAX_WORKERS: usize = 8;
+/// IDs come from a small set, so that they are removed, added again and found as orphans.
+const IDS: usize = 24;
+
+#[derive(Debug)]
+enum Event {
+    Join(Hello),
+    Start(usize),
+    Crash(usize),
+    /// It connects again with another weight, zone, capacity or label.
+    Change(usize, Hello),
+    LoseDisk(usize),
+    LoseCopy(usize, String),
+    /// It connects again with this on its disk.
+    Plant(usize, Chunk),
+    Leave { worker: usize, permanent: bool },
+    Slow { worker: usize, latency: Duration, download_time: Duration },
+    Unfetchable(Vec<usize>, String),
+    Heal(usize),
+    Operator(Command),
+    Read(String, u64),
+    EndEpoch,
+    CompactLog,
+    /// These workers connect to the new scheduler at once.
+    Restart(Vec<usize>),
+}
+
+struct Simulation {
+    world: World,
+    rng: StdRng,
+    /// Some workers have small disks.
+    is_tight: bool,
+    zones: u32,
+}
+
+impl Simulation {
+    fn new(mut rng: StdRng) -> Self {
+        let min_replicas = rng.random_range(1..=3);
+        let spare = *[0.0, 0.5, 1.5].choose(&mut rng).unwrap();
+        let mut policy = Policy::new(min_replicas, f64::from(min_replicas) + spare);
+        if rng.random() {
+            policy.datasets.push(Dataset {
+                prefix: "c1".into(),
+                min_replicas: rng.random_range(1..=2),
+                max_replicas: 3,
+                selector: [("disk".into(), "ssd".into())].into(),
+            });
+        }
+        let config = Config {
+            policy,
+            drop_delay: secs(*[0, 5, 30].choose(&mut rng).unwrap()),
+            fetch_window: *[2, 8, 256].choose(&mut rng).unwrap(),
+            restart_grace: secs(100),
+            orphan_grace: secs(200),
+            fetch_timeout: secs(60),
+            ..Config::default()
+        };
+        let mut world = World::new(config);
+        world.verbose = env::var_os("TRANSCRIPT").is_some();
+        world.trace(format_args!("{:?}", world.cluster.config));
+        Self { world, is_tight: rng.random(), zones: rng.random_range(1..=3), rng }
+    }
+
+    fn run(mut self) {
+        for _ in 0..self.rng.random_range(1..=5) {
+            let hello = self.hello();
+            self.apply(Event::Join(hello));
+        }
+        let catalog = (0..IDS * 2 / 3).map(|number| self.chunk(format!("c{number}"))).collect();
+        self.apply(Event::Operator(Command::AddChunks(catalog)));
+        for _ in 0..FAULTS {
+            if let Some(&millis) = [100, 1000, 8000, 40_000].get(self.rng.random_range(0..6)) {
+                self.world.run_for(Duration::from_millis(self.rng.random_range(0..millis)));
+            }
+            let event = self.event();
+            self.apply(event);
+        }
+        self.stop_faults();
+        self.world.check_outcome();
+        self.check_quiet();
+        self.check_nothing_is_left();
+    }
+
+    fn event(&mut self) -> Event {
+        let workers = self.world.machines.len();
+        let (worker, id) = (self.rng.random_range(0..workers), self.id());
+        let name = format!("w{worker}");
+        let stopped = (0..workers).filter(|&worker| !self.world[worker].is_connected());
+        let stopped = stopped.choose(&mut self.rng).unwrap_or(worker);
+        let most = (0..workers).filter(|_| self.rng.random_bool(0.8)).collect();
+        match self.rng.random_range(0..36) {
+            0..2 if workers < MAX_WORKERS => Event::Join(self.hello()),
+            0..8 => Event::Start(stopped),
+            8..11 => Event::Crash(worker),
+            11 => Event::Change(worker, self.hello()),
+            12 => Event::LoseDisk(worker),
+            13 => Event::LoseCopy(worker, id),
+            14 => Event::Plant(worker, self.chunk(id)),
+            15..17 => Event::Leave { worker, permanent: self.rng.random() },
+            17..19 => Event::Slow {
+                worker,
+                latency: secs(*[0, 1, 4].choose(&mut self.rng).unwrap()),
+                download_time: *[secs(2), secs(20), FOREVER].choose(&mut self.rng).unwrap(),
+            },
+            19 => Event::Unfetchable(most, id),
+            20 => Event::Heal(worker),
+            21..24 => Event::Operator(Command::AddChunks(vec![self.chunk(id)])),
+            24..26 => Event::Operator(Command::RemoveChunks(vec![id, self.id()])),
+            26 => Event::Operator(Command::Drain(name)),
+            27 => Event::Operator(Command::Undrain(name)),
+            28 => Event::Operator(Command::Forget(format!("w{stopped}"))),
+            29 => {
+                let commands = [Command::Pause, Command::Resume, Command::ReleaseOrphans];
+                Event::Operator(commands.choose(&mut self.rng).unwrap().clone())
+            }
+            30..32 => Event::Read(id, self.rng.random_range(1..5000)),
+            32..34 => Event::EndEpoch,
+            34 => Event::CompactLog,
+            _ => Event::Restart(most),
+        }
+    }
+
+    fn apply(&mut self, event: Event) {
+        let world = &mut self.world;
+        world.trace(format_args!("{event:?}"));
+        match event {
+            Event::Join(hello) => drop(world.join(hello)),
+            Event::Start(worker) => world.start(worker),
+            Event::Crash(worker) => world.crash(worker),
+            Event::Change(worker, hello) => {
+                world[worker].hello = Hello { worker_id: format!("w{worker}"), ..hello };
+                world.start(worker);
+            }
+            Event::LoseDisk(worker) => {
+                world.crash(worker);
+                world[worker].disk.clear();
+            }
+            Event::LoseCopy(worker, id) => world.lose(worker, &id),
+            Event::Plant(worker, chunk) => {
+                world[worker].store(vec![chunk]);
+                world.start(worker);
+            }
+            Event::Leave { worker, permanent } => world.leave(worker, permanent),
+            Event::Slow { worker, latency, download_time } => {
+                (world[worker].latency, world[worker].download_time) = (latency, download_time);
+            }
+            Event::Unfetchable(workers, id) => {
+                for worker in workers {
+                    world[worker].unfetchable.insert(id.clone());
+                }
+            }
+            Event::Heal(worker) => {
+                (world[worker].latency, world[worker].download_time) = (secs(0), secs(0));
+                world[worker].unfetchable.clear();
+            }
+            // One that is refused changes nothing, which the checker sees.
+            Event::Operator(command) => drop(world.execute(command)),
+            Event::Read(id, times) => world.read(&id, times),
+            Event::EndEpoch => drop(world.end_epoch()),
+            Event::CompactLog => world.compact_log(),
+            Event::Restart(workers) => {
+                world.restart();
+                workers.into_iter().for_each(|worker| world.start(worker));
+            }
+        }
+    }
+
+    /// Some workers never come back, and the operator says so.
+    fn stop_faults(&mut self) {
+        self.apply(Event::Operator(Command::Resume));
+        (0..self.world.machines.len()).for_each(|worker| self.apply(Event::Heal(worker)));
+        self.world.run_for(secs(30));
+        self.world.run_until(|world| world.cluster.workers.iter().all(|(_, w)| w.leaving().is_none()));
+        for worker in 0..self.world.machines.len() {
+            match self.world[worker].is_connected() {
+                true => {}
+                false if self.rng.random() => self.apply(Event::Start(worker)),
+                false => self.apply(Event::Operator(Command::Forget(format!("w{worker}")))),
+            }
+        }
+        self.world.settle();
+    }
+
+    /// Once the counts have caught up, neither epochs nor restarts download anything.
+    fn check_quiet(&mut self) {
+        for _ in 0..3 {
+            self.apply(Event::EndEpoch);
+            self.world.settle();
+        }
+        self.world.take_traffic();
+        self.apply(Event::EndEpoch);
+        self.world.settle();
+        assert_eq!(self.world.take_traffic(), (0, 0), "an idle epoch moves copies");
+        let workers = 0..self.world.machines.len();
+        let connected = workers.filter(|&worker| self.world[worker].is_connected()).collect();
+        self.apply(Event::Restart(connected));
+        self.world.settle();
+        assert_eq!(self.world.take_traffic().0, 0, "a restart of the scheduler downloads");
+        self.world.check_outcome();
+    }
+
+    fn check_nothing_is_left(&mut self) {
+        let all = (0..IDS).map(|number| format!("c{number}")).collect();
+        self.apply(Event::Operator(Command::RemoveChunks(all)));
+        self.apply(Event::Operator(Command::ReleaseOrphans));
+        self.world.settle();
+        self.world.run_for(secs(600));
+        let World { cluster, machines, .. } = &self.world;
+        assert!(machines.iter().all(|machine| !machine.is_connected() || machine.disk.is_empty()));
+        assert_eq!((cluster.table().len(), cluster.troubles.all().len()), (0, 0));
+        assert_eq!(cluster.next_deadline(), None);
+    }
+
+    fn hello(&mut self) -> Hello {
+        let rng = &mut self.rng;
+        let is_small = self.is_tight && rng.random_bool(0.9);
+        Hello {
+            capacity_bytes: is_small.then(|| rng.random_range(0..1500)),
+            weight: Some(*[1.0, 1.0, 0.5, 3.0].choose(rng).unwrap()),
+            zone: format!("z{}", rng.random_range(0..self.zones)),
+            labels: rng.random_bool(0.7).then(|| ("disk".into(), "ssd".into())).into_iter().collect(),
+            ..Hello::default()
+        }
+    }
+
+    fn id(&mut self) -> String {
+        format!("c{}", self.rng.random_range(0..IDS))
+    }
+
+    fn chunk(&mut self, id: String) -> Chunk {
+        let size = *[0, 30, 100, 100, 100, 100, 300].choose(&mut self.rng).unwrap();
+        let digit = ["", "", "a", "a", "b"].choose(&mut self.rng).unwrap();
+        Chunk { sha256: digit.repeat(64), ..chunk(&id, size) }
+    }
+}
+
+#[test]
+fn the_guarantees_hold_through_random_faults() {
+    for_seeds(0..100, |rng| Simulation::new(rng).run());
+}
