@@ -73,6 +73,8 @@ impl Cluster {
     }
 
     pub(super) fn plan_if_due(&mut self, now: Time) {
+        // What the plan itself touches is no reason to try it again.
+        let holdings_changed = !self.planner.ledger.touched.is_empty();
         if self.next_plan().is_some_and(|at| at <= now) {
             if self.retry_at.take_if(|at| *at <= now).is_some() {
                 self.planner.reconsider_all();
@@ -82,7 +84,7 @@ impl Cluster {
         if self.is_plan_current() {
             self.planner.ledger.touched.extend(self.undecided.take());
         }
-        if self.planner.is_unfinished() && !self.planner.ledger.touched.is_empty() {
+        if self.planner.is_unfinished() && holdings_changed {
             let per_chunk = RETRY_DELAY_PER_CHUNK * self.table().len() as u32;
             self.retry_at.get_or_insert(now + RETRY_DELAY + per_chunk);
         }

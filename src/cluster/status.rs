@@ -33,6 +33,7 @@ impl Cluster {
             capacity_bytes: Some(0),
             ..GetStatusResponse::default()
         };
+        let mut outgoing = 0;
         for (at, worker) in self.workers.iter() {
             status.away_workers += u32::from(worker.is_away());
             if worker.is_serving() {
@@ -42,12 +43,17 @@ impl Cluster {
                 status.replicas += if worker.is_routable() { account.replicas } else { 0 };
                 status.pending_fetches += account.fetches;
                 status.pending_drops += account.drops + misfits as u64;
+                outgoing += account.outgoing;
                 status.used_bytes = status.used_bytes.saturating_add(saturate(account.used));
                 let capacities = status.capacity_bytes.zip(worker.hello.capacity_bytes);
                 status.capacity_bytes = capacities.map(|(sum, one)| sum.saturating_add(one));
             }
         }
-        status.settled = status.pending_fetches + status.pending_drops == 0 && self.is_at_rest();
+        if status.pending_fetches == 0 && self.is_at_rest() {
+            // Nothing is on its way to replace these, so they stay. A warning says why.
+            status.pending_drops -= outgoing;
+            status.settled = status.pending_drops == 0;
+        }
         status.warnings = self.warnings(&status);
         status
     }

@@ -37,6 +37,8 @@ pub struct Account {
     /// Fetches and drops that are open, or still to be sent.
     pub fetches: u64,
     pub drops: u64,
+    /// The part of `drops` that serves until other copies are confirmed.
+    pub outgoing: u64,
     /// Of catalog chunks by pool, and of on-demand objects.
     planned: Vec<Bytes>,
     planned_on_demand: Bytes,
@@ -85,6 +87,7 @@ impl Account {
         count(&mut self.replicas, entry.is_routed() && copy.state == State::Held);
         count(&mut self.fetches, copy.is_planned() && !copy.state.is_confirmed());
         count(&mut self.drops, !kept || copy.state == State::Dropping);
+        count(&mut self.outgoing, !kept && copy.state == State::Held);
     }
 }
 
