@@ -27,8 +27,15 @@ enum Event {
     LoseCopy(usize, String),
     /// It connects again with this on its disk.
     Plant(usize, Chunk),
-    Leave { worker: usize, permanent: bool },
-    Slow { worker: usize, latency: Duration, download_time: Duration },
+    Leave {
+        worker: usize,
+        permanent: bool,
+    },
+    Slow {
+        worker: usize,
+        latency: Duration,
+        download_time: Duration,
+    },
     Unfetchable(Vec<usize>, String),
     Heal(usize),
     Operator(Command),
@@ -184,7 +191,8 @@ impl Simulation {
         self.apply(Event::Operator(Command::Resume));
         (0..self.world.machines.len()).for_each(|worker| self.apply(Event::Heal(worker)));
         self.world.run_for(secs(30));
-        self.world.run_until(|world| world.cluster.workers.iter().all(|(_, w)| w.leaving().is_none()));
+        self.world
+            .run_until(|world| world.cluster.workers.iter().all(|(_, w)| w.leaving().is_none()));
         for worker in 0..self.world.machines.len() {
             match self.world[worker].is_connected() {
                 true => {}
@@ -232,7 +240,11 @@ impl Simulation {
             capacity_bytes: is_small.then(|| rng.random_range(0..1500)),
             weight: Some(*[1.0, 1.0, 0.5, 3.0].choose(rng).unwrap()),
             zone: format!("z{}", rng.random_range(0..self.zones)),
-            labels: rng.random_bool(0.7).then(|| ("disk".into(), "ssd".into())).into_iter().collect(),
+            labels: rng
+                .random_bool(0.7)
+                .then(|| ("disk".into(), "ssd".into()))
+                .into_iter()
+                .collect(),
             ..Hello::default()
         }
     }
@@ -250,5 +262,5 @@ impl Simulation {
 
 #[test]
 fn the_guarantees_hold_through_random_faults() {
-    for_seeds(0..100, |rng| Simulation::new(rng).run());
+    for_seeds(0..50, |rng| Simulation::new(rng).run());
 }

@@ -92,7 +92,8 @@ impl Checker {
     /// The worker has been told that it may stop.
     pub fn released(&self, worker: usize) {
         for (id, listed) in &self.catalog {
-            let is_needed = self.streams[&worker].has(id, &listed.facts) && !self.is_doomed(worker, id);
+            let is_needed =
+                self.streams[&worker].has(id, &listed.facts) && !self.is_doomed(worker, id);
             let mut heirs = self.holders(id).filter(|heir| !self.streams[heir].leaving);
             assert!(!is_needed || heirs.next().is_some(), "w{worker} leaves with the last {id}");
         }
@@ -121,7 +122,12 @@ impl Checker {
             short += u64::from(named.len() < cluster.minimum(routes.table.entry(chunk)));
         }
         assert_eq!(
-            (status.chunks, status.replicas, status.unavailable_chunks, status.under_replicated_chunks),
+            (
+                status.chunks,
+                status.replicas,
+                status.unavailable_chunks,
+                status.under_replicated_chunks
+            ),
             (self.catalog.len() as u64, replicas, unavailable, short),
             "status miscounts chunks, replicas, the unavailable or the under-replicated"
         );
