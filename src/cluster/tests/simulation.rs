@@ -64,6 +64,7 @@ impl Simulation {
                 prefix: "c1".into(),
                 min_replicas: rng.random_range(1..=2),
                 max_replicas: 3,
+                on_demand: false,
                 selector: [("disk".into(), "ssd".into())].into(),
             });
         }
