@@ -41,7 +41,7 @@ pub use planning::EpochSummary;
 pub use record::Record;
 pub use recovery::{Recovery, Unreadable};
 pub use rejection::Rejection;
-pub use reservations::Deal;
+pub use reservations::{Deal, MAX_AHEAD, MAX_WANTS};
 pub use worker::Session;
 
 use self::{

@@ -37,7 +37,7 @@ pub use policy::{Dataset, Policy, PoolIx};
 pub use report::{Reason, Report, Tally};
 pub use roster::{Roster, Standing, Zone};
 pub use shares::Shares;
-pub use sites::Subject;
+pub use sites::{Promised, Subject};
 
 use crate::{
     rendezvous::Simd,

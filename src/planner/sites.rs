@@ -26,6 +26,15 @@ pub struct Subject {
     pub size: u64,
 }
 
+/// What open bids hold of one worker.
+#[derive(Clone, Copy, Default)]
+pub struct Promised {
+    /// Of its share for reservations.
+    pub share: Bytes,
+    /// Of its free room: what it would have to download.
+    pub download: Bytes,
+}
+
 impl Planner {
     pub fn subject(&self, chunk: ChunkIx) -> Subject {
         let entry = self.table().entry(chunk);
@@ -38,13 +47,13 @@ impl Planner {
     }
 
     /// The best worker in `zone` for a reserved copy: one that has the copy or will, or else
-    /// `preferred`, or else the best-ranked. `promised` is the room that open bids hold.
+    /// `preferred`, or else the best-ranked.
     pub fn site(
         &self,
         subject: Subject,
         zone: Option<Zone>,
         preferred: Option<WorkerIx>,
-        promised: impl Fn(WorkerIx) -> Bytes,
+        promised: impl Fn(WorkerIx) -> Promised,
         ranking: &mut Ranking,
     ) -> Option<WorkerIx> {
         let copies = subject.chunk.map_or(&[][..], |chunk| self.table().copies(chunk));
@@ -57,11 +66,12 @@ impl Planner {
             if copy.is_some_and(|copy| copy.intent == Intent::Reserved) {
                 return member.may_keep(subject.pool) && member.standing != Standing::Away;
             }
-            let wanted = promised(worker) + Bytes::from(subject.size);
+            let (promised, size) = (promised(worker), Bytes::from(subject.size));
             let share = member.capacity as f64 * self.policy.reserved_share;
             member.may_take(subject.pool)
-                && (self.account(worker).reserved + wanted) as f64 <= share
-                && (copy.is_some_and(|copy| copy.claims_room()) || wanted <= self.room(worker))
+                && (self.account(worker).reserved + promised.share + size) as f64 <= share
+                && (copy.is_some_and(|copy| copy.claims_room())
+                    || promised.download + size <= self.room(worker))
         };
         let holders =
             copies.iter().filter(|copy| copy.state != State::Dropping && fits(&copy.worker));

@@ -97,6 +97,7 @@ impl Refusal {
                 Rejection::StillConnected(_) | Rejection::Irreplaceable { .. } => {
                     Code::FailedPrecondition
                 }
+                Rejection::WarmingUp => Code::Unavailable,
                 Rejection::Replaced => Code::Aborted,
                 Rejection::Unfinished => Code::DeadlineExceeded,
             },

@@ -3,7 +3,11 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use super::StoredClaim;
-use crate::{cluster::Time, planner::Bytes, table::WorkerIx};
+use crate::{
+    cluster::Time,
+    planner::{Bytes, Promised},
+    table::WorkerIx,
+};
 
 pub const BID_LIFETIME: Duration = Duration::from_secs(60);
 
@@ -12,17 +16,10 @@ pub struct OpenBid {
     pub name: Arc<str>,
     pub claim: StoredClaim,
     pub worker: WorkerIx,
-    /// The room that it holds, and what it would add to the worker's downloads.
-    pub room: u64,
+    /// What it adds to the worker's [`Promised`].
+    pub share: u64,
     pub download: u64,
     pub lapses: Time,
-}
-
-/// What the open bids on one worker add up to.
-#[derive(Clone, Copy, Default)]
-pub struct Promised {
-    pub room: Bytes,
-    pub download: Bytes,
 }
 
 #[derive(Clone, Default)]
@@ -89,7 +86,7 @@ impl Bids {
     fn book(&mut self, bid: &OpenBid, sign: Bytes) {
         let at = bid.worker.index();
         self.by_worker.resize(self.by_worker.len().max(at + 1), Promised::default());
-        self.by_worker[at].room += sign * Bytes::from(bid.room);
+        self.by_worker[at].share += sign * Bytes::from(bid.share);
         self.by_worker[at].download += sign * Bytes::from(bid.download);
     }
 }

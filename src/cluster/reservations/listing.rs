@@ -40,18 +40,30 @@ impl Cluster {
                 let is_ready = self.copies_for(chunk, claim).any(|copy| {
                     copy.state == State::Held && self.workers[copy.worker].is_routable()
                 });
+                let entry = self.table().entry(chunk);
                 sum.objects += 1;
-                sum.bytes = sum.bytes.saturating_add(self.table().entry(chunk).size);
-                sum.ready += u64::from(is_ready);
-                sum.failing += u64::from(!is_ready && self.troubles.get(chunk).is_some());
-                sum.unplaced += u64::from(
-                    self.reservations.unmet.contains(&chunk)
-                        && !self.copies_for(chunk, claim).any(|c| c.intent == Intent::Reserved),
-                );
+                if entry.is_routed() {
+                    sum.bytes = sum.bytes.saturating_add(entry.size);
+                }
+                if is_ready {
+                    sum.ready += 1;
+                } else if self.troubles.get(chunk).is_some() {
+                    sum.failing += 1;
+                } else if self.is_plan_current() && self.is_unplaced(chunk, claim) {
+                    sum.unplaced += 1;
+                }
                 end = end.max(claim.end);
             }
         }
         Reservation { end_time: Some(timestamp(end)), ..sum }
+    }
+
+    fn is_unplaced(&self, chunk: ChunkIx, claim: &Claim) -> bool {
+        if self.table().entry(chunk).is_routed() {
+            !self.copies_for(chunk, claim).any(|copy| copy.intent == Intent::Reserved)
+        } else {
+            self.measurer(chunk).is_none()
+        }
     }
 
     fn copies_for(&self, chunk: ChunkIx, claim: &Claim) -> impl Iterator<Item = &ChunkCopy> {

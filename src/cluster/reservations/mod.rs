@@ -13,13 +13,14 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use prost::Message;
 use prost_types::Timestamp;
 
-pub use self::offers::Deal;
+pub use self::offers::{Deal, MAX_AHEAD, MAX_WANTS};
 use self::{
     bids::Bids,
     claims::{Claim, Claims},
 };
 use super::{Cluster, Time};
 use crate::{
+    planner::Promised,
     rendezvous::Ranking,
     table::{ChunkIx, Facts, Listing, WorkerIx},
 };
@@ -139,7 +140,8 @@ impl Cluster {
         let (subject, mut workers, mut unmet) = (self.planner.subject(chunk), Vec::new(), false);
         for zone in zones {
             if zone.is_some() || workers.is_empty() {
-                let site = self.planner.site(subject, zone, preferred, |_| 0, ranking);
+                let site =
+                    self.planner.site(subject, zone, preferred, |_| Promised::default(), ranking);
                 unmet |= site.is_none();
                 workers.extend(site);
             }
@@ -187,6 +189,13 @@ impl Cluster {
         let Some(chunk) = self.table().find(id) else {
             return self.planner.is_on_demand(id).then(|| self.planner.add_on_demand(id, facts));
         };
+        // The log doesn't say when an object was forgotten, and with it a size that may have been
+        // wrong. So until there is a copy, the latest claim decides.
+        if self.table().entry(chunk).listing == Listing::Cached
+            && self.table().copies(chunk).is_empty()
+        {
+            self.planner.ledger.amend(chunk, |entry| entry.listing = Listing::Unsized);
+        }
         if let Some(facts) = facts {
             self.planner.set_size(chunk, facts);
         }

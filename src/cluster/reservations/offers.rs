@@ -20,8 +20,9 @@ use crate::{
     table::{BadField, Intent, Listing, MAX_CHUNK_BYTES, State, WorkerIx, check_id},
 };
 
-const MAX_WANTS: usize = 10_000;
-const MAX_AHEAD: Duration = Duration::from_hours(30 * 24);
+/// In each list of one request.
+pub const MAX_WANTS: usize = 10_000;
+pub const MAX_AHEAD: Duration = Duration::from_hours(30 * 24);
 /// Stands for the usual size of an object while none is known.
 const GUESSED_SIZE: u64 = 1 << 20;
 
@@ -51,9 +52,14 @@ impl Cluster {
     pub fn negotiate(&mut self, request: ReserveRequest, now: Time) -> Result<Deal, Rejection> {
         let ReserveRequest { name, wants, mut confirm, cancel } = request;
         check_id("name", &name)?;
-        if wants.len() > MAX_WANTS {
-            let problem = format!("has {} entries, and the limit is {MAX_WANTS}", wants.len());
-            return Err(BadField::new("wants", problem).into());
+        let lists = [("wants", wants.len()), ("confirm", confirm.len()), ("cancel", cancel.len())];
+        if let Some((field, len)) = lists.into_iter().find(|&(_, len)| len > MAX_WANTS) {
+            let problem = format!("has {len} entries, and the limit is {MAX_WANTS}");
+            return Err(BadField::new(field, problem).into());
+        }
+        // Until the inventories are in, nobody knows what is held or how much room is left.
+        if self.is_warming() && !wants.is_empty() {
+            return Err(Rejection::WarmingUp);
         }
         let claims = (wants.into_iter().enumerate())
             .map(|(at, want)| claim_of(want, now).map_err(|bad| bad.within("wants", at)))
@@ -92,7 +98,7 @@ impl Cluster {
     /// An offer to hold is a bid that goes straight into `confirm`.
     fn offer(
         &mut self,
-        claim: StoredClaim,
+        mut claim: StoredClaim,
         round: &mut Round,
         confirm: &mut Vec<u64>,
     ) -> Result<Kind, RefusalReason> {
@@ -104,7 +110,7 @@ impl Cluster {
         let worker = self.site_for(subject, &claim.zone, round)?;
         let copy = subject.chunk.and_then(|chunk| self.table().copy(chunk, worker));
         let is_held = copy.is_some_and(|copy| copy.state == State::Held);
-        let room =
+        let share =
             if copy.is_some_and(|c| c.intent == Intent::Reserved) { 0 } else { subject.size };
         let download = if copy.is_some() { 0 } else { subject.size };
         let ready = if is_held { round.now } else { self.ready_time(worker, download, round.now) };
@@ -112,8 +118,11 @@ impl Cluster {
             return Err(RefusalReason::TooLate);
         }
 
+        if subject.chunk.is_some_and(|chunk| self.table().entry(chunk).is_routed()) {
+            claim.size_bytes = Some(subject.size);
+        }
         let (name, lapses) = (round.name.clone(), round.now + BID_LIFETIME);
-        let bid = OpenBid { name, claim, worker, room, download, lapses };
+        let bid = OpenBid { name, claim, worker, share, download, lapses };
         let bid_id = self.reservations.bids.open(bid, round.now);
         let worker_id = self.workers[worker].id().to_owned();
         if is_held {
@@ -155,7 +164,7 @@ impl Cluster {
             _ => {}
         }
         let zone = (!zone_name.is_empty()).then(|| hash_id(zone_name.as_bytes()));
-        let promised = |worker| self.reservations.bids.promised(worker).room;
+        let promised = |worker| self.reservations.bids.promised(worker);
         self.planner.site(subject, zone, None, promised, &mut round.ranking).ok_or_else(|| {
             let zones = &self.planner.roster().field(subject.pool).zones;
             let has_workers = zone.map_or(!zones.is_empty(), |zone| zones.contains(&zone));
