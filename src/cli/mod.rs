@@ -7,10 +7,13 @@ mod config;
 mod demo;
 mod explain;
 mod gateway;
+mod health;
 mod locate;
 mod orphans;
 mod pause;
 mod plan;
+mod reservations;
+mod reserve;
 mod restore;
 mod serve;
 mod shared;
@@ -60,6 +63,10 @@ enum Command {
     Chunks(chunks::Args),
     /// Show the workers that a router would go to for a chunk
     Locate(locate::Args),
+    /// Have workers fetch a job's objects, and keep them for a time
+    Reserve(Box<reserve::Args>),
+    /// List or release reservations
+    Reservations(reservations::Args),
     /// Show the cluster's health, and what needs attention
     Status(status::Args),
     /// List, drain, undrain or forget workers
@@ -80,6 +87,8 @@ enum Command {
     Restore(restore::Args),
     /// Check or show the scheduler's settings
     Config(config::Args),
+    /// Ask one scheduler, worker or gateway whether it is ready, as a container's health check
+    Health(health::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -93,6 +102,8 @@ impl Command {
             Self::Gateway(args) => gateway::run(args).await,
             Self::Chunks(args) => chunks::run(args).await,
             Self::Locate(args) => locate::run(args).await,
+            Self::Reserve(args) => reserve::run(*args).await,
+            Self::Reservations(args) => reservations::run(args).await,
             Self::Status(args) => status::run(args).await,
             Self::Workers(args) => workers::run(args).await,
             Self::Explain(args) => explain::run(args).await,
@@ -103,6 +114,7 @@ impl Command {
             Self::Backup(args) => backup::run(args).await,
             Self::Restore(args) => restore::run(args).await,
             Self::Config(args) => config::run(args),
+            Self::Health(args) => health::run(args).await,
             Self::Completions(args) => completions::run(args),
         }
     }

@@ -15,7 +15,6 @@ use super::shared::{
 use crate::{
     client::{Worker, WorkerBuilder},
     net::listener::{self, Listener},
-    table::check_id,
     worker::{self, Options},
 };
 
@@ -30,7 +29,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// This worker's name. Keep it across restarts: placement is a function of it
-    #[arg(long, env = "CHUNKHERD_WORKER_ID", value_parser = worker_id)]
+    #[arg(long, env = "CHUNKHERD_WORKER_ID", value_parser = values::id)]
     id: String,
     /// Where chunks come from: a directory, or an s3://, gs:// or az:// URL
     #[arg(long, env = "CHUNKHERD_SOURCE")]
@@ -126,10 +125,6 @@ impl Args {
             .concurrent_fetches(self.concurrent_fetches);
         Ok(self.label.iter().fold(worker, |worker, (name, value)| worker.label(name, value)))
     }
-}
-
-fn worker_id(text: &str) -> Result<String, String> {
-    check_id("it", text).map(|()| text.to_owned()).map_err(|bad| bad.to_string())
 }
 
 fn address(text: &str) -> Result<String, &'static str> {

@@ -5,4 +5,4 @@ mod messages;
 mod numbers;
 
 pub use messages::{Health, chunk_facts, copy_state, status_facts, worker_load, worker_state};
-pub use numbers::{bytes, count, counted, duration, percent, times, usage};
+pub use numbers::{bytes, count, counted, duration, percent, time, times, usage};

@@ -1,6 +1,6 @@
 //! Counts, sizes and shares.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
 
@@ -56,6 +56,11 @@ pub fn times(ratio: f64) -> String {
 /// `2m 5s`
 pub fn duration(duration: Duration) -> String {
     humantime::format_duration(Duration::from_secs(duration.as_secs())).to_string()
+}
+
+/// `2027-01-31T12:00:00Z`
+pub fn time(time: SystemTime) -> String {
+    jiff::Timestamp::try_from(time).map_or_else(|_| "-".into(), |time| format!("{time:.0}"))
 }
 
 #[cfg(test)]

@@ -17,6 +17,8 @@ pub struct Column {
     /// Whether a word that follows a spelling is a unit, as in `size_mb`.
     pub is_unit: fn(&str) -> bool,
     pub required: bool,
+    /// Whether a file with no header and one value on each line is a list of these.
+    pub stands_alone: bool,
     /// The user's choice, which replaces the spellings.
     pub chosen: Option<String>,
 }
@@ -28,6 +30,7 @@ const OPTIONAL: Column = Column {
     spellings: &[],
     is_unit: |_| false,
     required: false,
+    stands_alone: false,
     chosen: None,
 };
 

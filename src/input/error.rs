@@ -75,6 +75,11 @@ pub(super) enum Cause {
     )]
     DataAboveHeader(u64),
     #[error(
+        "{0} could be a header or an ID; pass --id-column if it is a header, \
+         or --columns id if the file is a plain list"
+    )]
+    HeaderOrId(Excerpt),
+    #[error(
         "has {found} cells, but the header has {expected}; quote values that contain the separator"
     )]
     TooManyCells { found: usize, expected: usize },

@@ -3,11 +3,11 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::columns::{DIGEST, MANIFEST_ID, SIZE};
+use super::columns::{Column, DIGEST, MANIFEST_ID, SIZE};
 use super::error::{Cause, Error, Flaw};
 use super::number::Numbers;
 use super::options::{Kilo, Options};
-use super::rows::{Row, Rows};
+use super::rows::{Cell, Row, Rows};
 use super::{lines, size};
 use crate::proto::Chunk;
 use crate::table::{MAX_CHUNK_BYTES, MAX_ID_BYTES};
@@ -19,6 +19,13 @@ pub struct Entry {
     pub chunk: Chunk,
 }
 
+/// Whether every row must give a size. If not, a plain list of IDs is a manifest too.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sizes {
+    Required,
+    Optional,
+}
+
 /// The chunks of a manifest, in constant memory. It goes on after a bad row, so that one pass can
 /// report them all.
 pub struct Manifest {
@@ -26,14 +33,15 @@ pub struct Manifest {
     rows: Rows<3>,
     numbers: Numbers,
     kilo: Option<Kilo>,
+    sizes: Sizes,
     total_bytes: u64,
 }
 
 impl Manifest {
     /// Reads a file, or standard input for `-`.
-    pub fn open(path: &Path, options: &Options) -> Result<Self, Error> {
+    pub fn open(path: &Path, options: &Options, sizes: Sizes) -> Result<Self, Error> {
         let (name, bytes) = lines::open(path)?;
-        Self::new(name, bytes, options)
+        Self::new(name, bytes, options, sizes)
     }
 
     /// Reads `bytes`, which errors call `name`.
@@ -41,15 +49,23 @@ impl Manifest {
         name: impl Into<String>,
         bytes: impl Read + Send + 'static,
         options: &Options,
+        sizes: Sizes,
     ) -> Result<Self, Error> {
-        let name = name.into();
+        let (name, required) = (name.into(), sizes == Sizes::Required);
         let columns = [
-            MANIFEST_ID.named(options.id_column.as_ref()),
-            SIZE.named(options.size_column.as_ref()),
+            Column { stands_alone: !required, ..MANIFEST_ID }.named(options.id_column.as_ref()),
+            Column { required, ..SIZE }.named(options.size_column.as_ref()),
             DIGEST,
         ];
         let rows = Rows::new(Box::new(bytes), columns, options).map_err(|f| f.in_file(&name))?;
-        Ok(Self { name, numbers: rows.numbers(options), rows, kilo: options.kilo, total_bytes: 0 })
+        Ok(Self {
+            name,
+            numbers: rows.numbers(options),
+            rows,
+            kilo: options.kilo,
+            sizes,
+            total_bytes: 0,
+        })
     }
 
     fn chunk(&mut self, row: Row<3>) -> Result<Chunk, Cause> {
@@ -60,20 +76,27 @@ impl Manifest {
         }
         check_id(&id).map_err(|flaw| flaw.of(MANIFEST_ID.what, &id))?;
 
-        let size = size.ok_or(Cause::Missing(SIZE.what))?;
-        let size = size::parse(&size, &mut self.numbers, self.kilo)
-            .and_then(|size| if size > MAX_CHUNK_BYTES { Err(Flaw::TooLarge) } else { Ok(size) })
-            .map_err(|flaw| flaw.of(SIZE.what, &size.text))?;
-        // Sizes with units are rounded, so their total is only near the sum.
-        let is_sum = size > 0 && size.abs_diff(self.total_bytes) <= size / 20;
-        if is_sum && self.rows.is_totals_label(&id) {
-            return Err(Cause::Totals(id.as_str().into()));
+        if size.is_none() && self.sizes == Sizes::Required {
+            return Err(Cause::Missing(SIZE.what));
         }
-        self.total_bytes = self.total_bytes.saturating_add(size);
+        let size_bytes = size.map(|cell| self.size(&id, &cell)).transpose()?;
 
         let digest = digest.map(|cell| cell.text).unwrap_or_default();
         let sha256 = parse_digest(&digest).map_err(|flaw| flaw.of(DIGEST.what, &digest))?;
-        Ok(Chunk { id, size_bytes: Some(size), sha256 })
+        Ok(Chunk { id, size_bytes, sha256 })
+    }
+
+    fn size(&mut self, id: &str, cell: &Cell) -> Result<u64, Cause> {
+        let size = size::parse(cell, &mut self.numbers, self.kilo)
+            .and_then(|size| if size > MAX_CHUNK_BYTES { Err(Flaw::TooLarge) } else { Ok(size) })
+            .map_err(|flaw| flaw.of(SIZE.what, &cell.text))?;
+        // Sizes with units are rounded, so their total is only near the sum.
+        let is_sum = size > 0 && size.abs_diff(self.total_bytes) <= size / 20;
+        if is_sum && self.rows.is_totals_label(id) {
+            return Err(Cause::Totals(id.into()));
+        }
+        self.total_bytes = self.total_bytes.saturating_add(size);
+        Ok(size)
     }
 }
 

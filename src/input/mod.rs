@@ -22,6 +22,6 @@ mod time;
 mod trace;
 
 pub use error::Error;
-pub use manifest::{Entry, Manifest};
+pub use manifest::{Entry, Manifest, Sizes};
 pub use options::{Options, TimeOptions};
 pub use trace::{Access, Needs, Trace};

@@ -32,10 +32,19 @@ impl<const N: usize> Table<N> {
             let separator = SEPARATORS.into_iter().find(fits).unwrap_or(',');
             return Ok((0, Self::new(separator, given.to_vec(), columns)?));
         }
-        let (index, separator) = find_header(head, columns)?;
+        let may_be_list = columns[0].stands_alone && columns[0].chosen.is_none();
+        let (index, separator) = match (find_header(head, columns), list_separator(head)) {
+            (Err(_), Some(separator)) if may_be_list => {
+                return Ok((0, Self::new(separator, vec!["id".to_owned()], columns)?));
+            }
+            (header, _) => header?,
+        };
         let header = &head[index];
         let table = Self::new(separator, names(&header.text, separator), columns)
             .map_err(|cause| cause.at(header.number))?;
+        if may_be_list && table.could_be_listed(&head[..index], header) {
+            return Err(Cause::HeaderOrId(header.text.as_str().into()).at(header.number));
+        }
         match head[..index].last() {
             Some(above) if above.number + 1 == header.number && table.could_be_data(above) => {
                 Err(Cause::DataAboveHeader(header.number).at(above.number))
@@ -64,6 +73,18 @@ impl<const N: usize> Table<N> {
             && cells.len() == self.names.len()
             && cells.iter().all(|cell| !cell.is_empty() && !cell.ends_with(':'))
             && self.found.iter().flatten().any(|found| is_number(&cells[found.index]))
+    }
+
+    /// A list may hold an ID such as `key` or `my file`, and lose it and all `above` it as a header
+    /// and a title. One line and a gap is taken for a title.
+    fn could_be_listed(&self, above: &[Line], header: &Line) -> bool {
+        let above: Vec<_> = above.iter().filter(|line| !is_remark(&line.text)).collect();
+        match (self.names.len(), above.as_slice()) {
+            (1, []) => false,
+            (1, [title]) => title.number + 1 == header.number,
+            (1, _) => true,
+            _ => self.separator == SPACES && self.found.iter().flatten().count() == 1,
+        }
     }
 
     pub fn read(&mut self, lines: &mut Lines) -> Result<Option<Row<N>>, Fault> {
@@ -151,6 +172,21 @@ fn find_header(head: &[Line], columns: &[Column]) -> Result<(usize, char), Fault
         let Column { wanted, option, .. } = columns[0];
         Cause::NoHeader { found: found.into(), wanted, option }.at(number)
     })
+}
+
+/// If each line holds one value, the separator of the empty cells that a spreadsheet may have put
+/// after it. Numbers beside every value, as `du` prints them, make it a table instead.
+fn list_separator(head: &[Line]) -> Option<char> {
+    let lines = || head.iter().map(|line| line.text.as_str()).filter(|text| !is_remark(text));
+    let mut marks = SEPARATORS.into_iter().filter(|&separator| separator != SPACES);
+    let used = marks.find(|&separator| lines().any(|text| text.contains(separator)));
+    let has_number = |text| {
+        let words = names(text, SPACES);
+        words.len() > 1 && words.iter().any(|word| word.parse::<f64>().is_ok())
+    };
+    let separator = used.unwrap_or('\t');
+    let is_list = lines().all(|text| names(text, separator).len() <= 1) && !lines().all(has_number);
+    is_list.then_some(separator)
 }
 
 /// The cells of a line that may be a header.

@@ -15,11 +15,12 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use tonic::Code;
 
-use super::{Catalog, manifest};
+use super::Catalog;
 use crate::{
-    cli::shared::{output, source::SourceArgs},
+    cli::shared::{manifest, output, source::SourceArgs},
     client::paging::Room,
-    human, input,
+    human,
+    input::{self, Sizes},
     proto::Chunk,
     source::{Selection, Source},
 };
@@ -109,9 +110,8 @@ impl Args {
                 self.prefix.is_none() && self.depth.is_none() && !self.sha256,
                 "--prefix, --depth and --sha256 are for a directory or a bucket, not a manifest"
             );
-            return Ok(stream::iter(manifest::check(path, &self.manifest)?)
-                .err_into()
-                .boxed_local());
+            let (_, chunks) = manifest::check(path, &self.manifest, Sizes::Required, "imported")?;
+            return Ok(stream::iter(chunks).err_into().boxed_local());
         }
         let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?
             .marked_by(self.marker.as_deref())?;

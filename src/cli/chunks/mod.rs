@@ -4,7 +4,6 @@ mod catalog;
 mod export;
 mod import;
 mod list;
-mod manifest;
 mod remove;
 
 pub(super) use self::catalog::Catalog;

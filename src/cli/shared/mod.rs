@@ -5,6 +5,7 @@ pub mod exit;
 pub mod inspect;
 pub mod listen;
 pub mod logging;
+pub mod manifest;
 pub mod output;
 pub mod patience;
 pub mod settings;

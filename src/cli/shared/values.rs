@@ -5,6 +5,12 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 pub use crate::settings::value::duration::parse as duration;
+use crate::table::check_id;
+
+/// An ID, or a name that follows the same rules.
+pub fn id(text: &str) -> Result<String, String> {
+    check_id("it", text).map(|()| text.to_owned()).map_err(|bad| bad.to_string())
+}
 
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|time| !time.is_zero()).ok_or("must be more than zero".into())

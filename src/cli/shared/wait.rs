@@ -6,12 +6,15 @@ use std::{
 };
 
 use anyhow::bail;
+use indicatif::ProgressBar;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
 use super::{exit::Exit, output::safe, values};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// A look that kept the scheduler busy is followed by a pause this many times as long.
+const REST: u32 = 4;
 const REPORT_INTERVAL: Duration = Duration::from_secs(2);
 /// Long enough for a scheduler and its workers to start, or for a new leader to take charge.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -38,12 +41,22 @@ impl WaitArgs {
     /// Calls `look` until it is done, and reports progress on standard error.
     pub async fn until(
         &self,
+        look: impl AsyncFnMut() -> Result<Progress, Status>,
+    ) -> anyhow::Result<()> {
+        self.until_shown(&ProgressBar::hidden(), look).await
+    }
+
+    /// Like [`until`](Self::until), but progress is `bar`'s message wherever that can be seen.
+    pub async fn until_shown(
+        &self,
+        bar: &ProgressBar,
         mut look: impl AsyncFnMut() -> Result<Progress, Status>,
     ) -> anyhow::Result<()> {
         let started = Instant::now();
         let (mut moved, mut reported) = (started, (started, String::new()));
         loop {
             let time_left = self.timeout.map_or(PATIENCE, |t| t.saturating_sub(started.elapsed()));
+            let asked = Instant::now();
             let found =
                 timeout(time_left.max(REPORT_INTERVAL), look()).await.unwrap_or_else(|_| {
                     Err(Status::unavailable("the scheduler did not answer in time"))
@@ -67,12 +80,14 @@ impl WaitArgs {
                 found?;
                 bail!(Exit::Attention(format!("{reason}: {left}")));
             }
-            if reported.0.elapsed() >= REPORT_INTERVAL && reported.1 != left {
+            if !bar.is_hidden() {
+                bar.set_message(safe(&left).into_owned());
+            } else if reported.0.elapsed() >= REPORT_INTERVAL && reported.1 != left {
                 // Progress that can't be shown is no reason to stop.
                 let _ = writeln!(io::stderr(), "waiting: {}", safe(&left));
                 reported = (Instant::now(), left);
             }
-            sleep(POLL_INTERVAL).await;
+            sleep((asked.elapsed() * REST).clamp(POLL_INTERVAL, REPORT_INTERVAL)).await;
         }
     }
 }

@@ -1,6 +1,6 @@
 use std::io::{self, Cursor, Read};
 
-use super::{Manifest, Options, assert_fails, gzip, manifest, utf16};
+use super::{Manifest, Options, Sizes, assert_fails, gzip, manifest, utf16};
 
 fn two_chunks() -> Result<Vec<(String, u64)>, String> {
     Ok(vec![("é".to_owned(), 1), ("007".to_owned(), 2048)])
@@ -140,16 +140,17 @@ fn damage_is_never_read_as_data() {
 fn reading_goes_on_after_a_bad_row() {
     let digest = "AB".repeat(32);
     let text = format!("id,size,SHA-256\r\na,x\r\n\r\n#b,2,{digest}\r\nc\r\ntotal,9\r\n");
-    let rows: Vec<_> = Manifest::new("file", Cursor::new(text), &Options::default())
-        .unwrap()
-        .map(|entry| entry.ok().map(|entry| (entry.line, entry.chunk.sha256)))
-        .collect();
+    let rows: Vec<_> =
+        Manifest::new("file", Cursor::new(text), &Options::default(), Sizes::Required)
+            .unwrap()
+            .map(|entry| entry.ok().map(|entry| (entry.line, entry.chunk.sha256)))
+            .collect();
     assert_eq!(rows, [None, Some((4, digest.to_lowercase())), None, Some((6, String::new()))]);
 }
 
 #[test]
 fn an_endless_line_is_refused() {
     let endless = Cursor::new("id,size\n").chain(io::repeat(b'x'));
-    let error = Manifest::new("file", endless, &Options::default()).err().unwrap();
+    let error = Manifest::new("file", endless, &Options::default(), Sizes::Required).err().unwrap();
     assert!(error.to_string().starts_with("file, line 2: is longer than 1 MiB"));
 }

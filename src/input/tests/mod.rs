@@ -1,5 +1,6 @@
 //! The reader is tested from outside: bytes in, chunks, accesses or a message out.
 
+mod lists;
 mod manifests;
 mod properties;
 mod traces;
@@ -9,7 +10,8 @@ use std::io::{Cursor, Write};
 use clap::Parser;
 use flate2::{Compression, write::GzEncoder};
 
-use super::{Manifest, Needs, Options, TimeOptions, Trace};
+use super::{Manifest, Needs, Options, Sizes, TimeOptions, Trace};
+use crate::proto::Chunk;
 
 #[derive(Parser)]
 struct Flags {
@@ -25,10 +27,13 @@ fn parse_flags(flags: &str) -> Flags {
 
 /// Each chunk's ID and size, or the first error.
 fn manifest(bytes: impl AsRef<[u8]>, flags: &str) -> Result<Vec<(String, u64)>, String> {
-    Manifest::new("file", Cursor::new(bytes.as_ref().to_vec()), &parse_flags(flags).options)
-        .and_then(|entries| {
-            entries.map(|e| e.map(|e| (e.chunk.id.clone(), e.chunk.size_bytes()))).collect()
-        })
+    let chunks = chunks(bytes, flags, Sizes::Required)?.into_iter();
+    Ok(chunks.map(|chunk| (chunk.id, chunk.size_bytes.unwrap())).collect())
+}
+
+fn chunks(bytes: impl AsRef<[u8]>, flags: &str, sizes: Sizes) -> Result<Vec<Chunk>, String> {
+    Manifest::new("file", Cursor::new(bytes.as_ref().to_vec()), &parse_flags(flags).options, sizes)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.chunk)).collect())
         .map_err(|error| error.to_string())
 }
 

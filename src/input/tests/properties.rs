@@ -8,7 +8,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use super::{Manifest, Needs, Options, gzip, manifest, trace, utf16};
+use super::{Manifest, Needs, Options, Sizes, gzip, manifest, trace, utf16};
 
 /// One way to save a file of two columns.
 #[derive(Clone, Debug)]
@@ -190,7 +190,8 @@ fn mutated_files_give_valid_rows_or_errors() {
 
 /// Returns how many rows were accepted.
 fn check(bytes: &[u8], needs: Needs) -> usize {
-    let entries = Manifest::new("file", Cursor::new(bytes.to_vec()), &Options::default());
+    let entries =
+        Manifest::new("file", Cursor::new(bytes.to_vec()), &Options::default(), Sizes::Optional);
     let entries: Vec<_> = entries.into_iter().flatten().take(1000).collect();
     assert!(entries.len() < 1000, "the reader doesn't end");
     let entries: Vec<_> = entries.into_iter().flatten().collect();

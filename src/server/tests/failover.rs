@@ -5,10 +5,15 @@ use crate::{server::node::Role, store::etcd::testing::Etcd};
 
 /// A leader, then a standby.
 async fn pair(etcd: &Etcd, stall_timeout: Duration) -> [Rig; 2] {
+    pair_with(etcd, stall_timeout, |_| {}).await
+}
+
+async fn pair_with(etcd: &Etcd, stall_timeout: Duration, adjust: fn(&mut Settings)) -> [Rig; 2] {
     let start = async || {
         let rig = Rig::start(|settings| {
             settings.etcd.endpoints = vec![etcd.url.clone()];
             settings.etcd.stall_timeout = stall_timeout;
+            adjust(settings);
         });
         rig.until(|_| true).await;
         rig
@@ -100,4 +105,26 @@ async fn a_node_that_is_cut_off_gives_its_last_table_only_to_a_router_with_none(
     let mut updates = watch(false).await.unwrap().into_inner();
     assert_eq!(updates.message().await.unwrap().unwrap().routes.len(), 1);
     assert_refused(updates.message().await, Code::Unavailable, "cut off");
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_reservation_outlasts_its_leader() {
+    let etcd = Etcd::start(&[]).await;
+    let [first, second] = pair_with(&etcd, PATIENCE, reservations::on_demand).await;
+    let _fleet = first.fleet(1).await;
+    first.settle(1).await;
+    let mut job = second.job().await;
+    let bids = job.bids(&names(3)).await;
+    job.confirm(&bids[..2]).await;
+    second.until_reserved(2, 2).await;
+
+    first.stop.cancel();
+    first.running.await.unwrap().unwrap();
+    assert_eq!(job.ask(ReserveRequest::default()).await.unwrap_err().code(), Code::Unavailable);
+    second.until(|status| status.warming_up).await;
+    second.until_reserved(2, 0).await;
+    let _worker = second.join("w0", &names(1)).await.obey();
+    second.until_reserved(2, 2).await;
+    assert_eq!(second.job().await.confirm(&bids[2..]).await, bids[2..]);
 }

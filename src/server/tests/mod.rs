@@ -4,6 +4,7 @@ mod catalog;
 #[cfg(feature = "etcd")]
 mod failover;
 mod lookups;
+mod reservations;
 mod sessions;
 mod watching;
 

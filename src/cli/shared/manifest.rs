@@ -1,4 +1,4 @@
-//! Checks a whole manifest before any of it is imported.
+//! Checks a whole manifest before any of it is used.
 
 use std::{
     collections::HashMap,
@@ -9,12 +9,11 @@ use std::{
 use anyhow::{Context, ensure};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
+use super::output::safe;
 use crate::{
-    cli::shared::output::safe,
     human,
-    input::{Entry, Manifest, Options},
+    input::{Entry, Manifest, Options, Sizes},
     proto::Chunk,
-    table::Facts,
 };
 
 const FAULTS_SHOWN: u64 = 20;
@@ -22,22 +21,25 @@ const FAULTS_SHOWN: u64 = 20;
 /// What is kept of a row, to compare a later one for the same chunk with.
 struct Seen {
     line: u64,
-    size: u64,
-    digest: Option<u64>,
+    size: Option<u64>,
+    digest: u64,
 }
 
-/// The distinct chunks of the manifest at `path`, if every row is good. They wait in a temporary
-/// file, because standard input can't be read twice.
+/// The distinct chunks of the manifest at `path` and their number, if every row is good. They wait
+/// in a temporary file, because standard input can't be read twice. `done` is what becomes of them.
 pub fn check(
     path: &Path,
     options: &Options,
-) -> anyhow::Result<impl Iterator<Item = io::Result<Chunk>> + use<>> {
+    sizes: Sizes,
+    done: &str,
+) -> anyhow::Result<(u64, impl Iterator<Item = io::Result<Chunk>> + use<>)> {
     let mut spool = BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?);
     let (mut seen, mut faults) = (HashMap::new(), 0);
-    for entry in Manifest::open(path, options)? {
+    for entry in Manifest::open(path, options, sizes)? {
         match entry.map_err(|error| error.to_string()).and_then(|entry| admit(entry, &mut seen)) {
             Ok(Some(chunk)) => {
-                writeln!(spool, "{} {} {}", chunk.size_bytes(), chunk.sha256, chunk.id)?;
+                let size = chunk.size_bytes.map(|size| size.to_string()).unwrap_or_default();
+                writeln!(spool, "{size} {} {}", chunk.sha256, chunk.id)?;
             }
             Ok(None) => {}
             Err(fault) => {
@@ -48,13 +50,13 @@ pub fn check(
             }
         }
     }
-    ensure!(faults == 0, "{}; nothing was imported", human::counted(faults, "bad row"));
+    ensure!(faults == 0, "{}; nothing was {done}", human::counted(faults, "bad row"));
 
     let mut spool = spool.into_inner()?;
     spool.rewind()?;
-    Ok(BufReader::new(spool)
-        .lines()
-        .map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into())))
+    let lines = BufReader::new(spool).lines();
+    let chunks = lines.map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into()));
+    Ok((seen.len() as u64, chunks))
 }
 
 /// `None` for a row that says nothing new.
@@ -62,8 +64,7 @@ fn admit(
     Entry { line, chunk }: Entry,
     seen: &mut HashMap<[u8; 16], Seen>,
 ) -> Result<Option<Chunk>, String> {
-    let facts = Facts::of(&chunk).map_err(|bad| format!("line {line}: {bad}"))?;
-    let this = Seen { line, size: facts.size, digest: facts.digest.map(|digest| xxh3_64(&digest)) };
+    let this = Seen { line, size: chunk.size_bytes, digest: xxh3_64(chunk.sha256.as_bytes()) };
     let key = xxh3_128(chunk.id.as_bytes()).to_le_bytes();
     let Some(first) = seen.get(&key) else {
         seen.insert(key, this);
@@ -78,5 +79,5 @@ fn admit(
 fn unspool(line: &str) -> Option<Chunk> {
     let (size, rest) = line.split_once(' ')?;
     let (sha256, id) = rest.split_once(' ')?;
-    Some(Chunk { id: id.into(), size_bytes: Some(size.parse().ok()?), sha256: sha256.into() })
+    Some(Chunk { id: id.into(), size_bytes: size.parse().ok(), sha256: sha256.into() })
 }

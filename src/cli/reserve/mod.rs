@@ -1,0 +1,138 @@
+//! `chunkherd reserve`: has workers fetch a job's objects, and keep them for a time.
+
+mod negotiation;
+mod tally;
+
+use std::{
+    path::PathBuf,
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Context, ensure};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use tonic::Status;
+
+use self::negotiation::Negotiation;
+use super::shared::{
+    connect::ConnectArgs,
+    manifest, output, values,
+    wait::{Progress, WaitArgs},
+};
+use crate::{
+    cluster::MAX_AHEAD,
+    human,
+    input::{self, Sizes},
+    proto::{Reservation, Want},
+};
+
+const EXAMPLES: &str = "\
+What is granted stays reserved even if the rest is refused. It then exits with 4 if all of the
+rest are unknown IDs, and otherwise with 3.
+
+Examples:
+  chunkherd reserve tonight.txt --for 2h --wait
+  chunkherd reserve manifest.csv --for 30m --name training-17 --zone eu-west-1a
+  chunkherd reservations release training-17";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// IDs, one on each line; or CSV, TSV or JSON Lines, with sizes if you have them (- for stdin)
+    manifest: PathBuf,
+    /// How long to keep them, from now. At most 30d
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration)]
+    duration: Duration,
+    /// Using a name again adds to that reservation, or extends it [default: a new one]
+    #[arg(long, value_parser = values::id)]
+    name: Option<String>,
+    /// Keep them in this zone [default: any]
+    #[arg(long, value_parser = values::id)]
+    zone: Option<String>,
+    #[command(flatten)]
+    wait: WaitArgs,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: ConnectArgs,
+    #[command(flatten)]
+    input: input::Options,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (count, chunks) =
+        manifest::check(&args.manifest, &args.input, Sizes::Optional, "reserved")?;
+    ensure!(count > 0, "the manifest lists no objects");
+    let name = args.name.unwrap_or_else(|| format!("job-{:08x}", rand::random::<u32>()));
+    let (end, zone) = (SystemTime::now() + args.duration, args.zone.unwrap_or_default());
+    let wants = chunks.map(|chunk| {
+        chunk.map(|chunk| Want {
+            chunk_id: chunk.id,
+            size_bytes: chunk.size_bytes,
+            zone: zone.clone(),
+            start_time: None,
+            end_time: Some(end.into()),
+        })
+    });
+
+    let mut negotiation = Negotiation::new(args.connect.connection()?, name, end);
+    let outcome = negotiation.reserve_all(wants, bar("Reserving", count)?).await;
+    let reserved = negotiation.tally.reserved();
+    if reserved > 0 && outcome.is_err() {
+        let (objects, name) = (human::counted(reserved, "object"), &negotiation.tally.name);
+        return outcome.context(format!("stopped after {objects}; run again with --name {name}"));
+    }
+    outcome?;
+    if !args.json {
+        negotiation.tally.print()?;
+    }
+    let waits = args.wait.wait && reserved > 0;
+    let waited = if waits { wait(&args.wait, &mut negotiation).await } else { Ok(()) };
+    if args.json {
+        output::json(&negotiation.tally)?;
+    } else if waits && waited.is_ok() {
+        output::line("Every reserved object is ready.")?;
+    }
+    waited?;
+    Ok(negotiation.tally.verdict()?)
+}
+
+async fn wait(args: &WaitArgs, negotiation: &mut Negotiation) -> anyhow::Result<()> {
+    let bar = bar("Fetching", negotiation.tally.reserved())?;
+    let look = async || {
+        let ended = || Status::not_found("the reservation has ended, or has been released");
+        let found = negotiation.look_up().await?.ok_or_else(ended)?;
+        negotiation.tally.ready = Some(found.ready);
+        bar.set_length(found.objects);
+        bar.set_position(found.ready);
+        Ok(progress(&found))
+    };
+    args.until_shown(&bar, look).await
+}
+
+fn progress(reservation: &Reservation) -> Progress {
+    let &Reservation { objects, ready, failing, unplaced, .. } = reservation;
+    if ready == objects {
+        return Progress::Done;
+    }
+    let coming = objects.saturating_sub(ready + failing + unplaced);
+    let parts = [
+        (coming, "to fetch"),
+        (failing, "failing (see `chunkherd chunks failing`)"),
+        (unplaced, "with no worker that has room"),
+    ];
+    let parts = parts.into_iter().filter(|&(count, _)| count > 0);
+    let left: Vec<_> = parts.map(|(count, how)| format!("{} {how}", human::count(count))).collect();
+    if coming > 0 { Progress::Moving(left.join(", ")) } else { Progress::Idle(left.join(", ")) }
+}
+
+fn bar(doing: &'static str, objects: u64) -> anyhow::Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{prefix} {bar:30} {human_pos}/{human_len} {msg}")?;
+    let bar = ProgressBar::new(objects).with_style(style).with_prefix(doing);
+    Ok(bar.with_finish(ProgressFinish::AndClear))
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    let duration = values::positive_duration(text)?;
+    (duration <= MAX_AHEAD).then_some(duration).ok_or("must be at most 30d".into())
+}
