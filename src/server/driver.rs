@@ -23,6 +23,7 @@ use tokio::{
 
 use super::{
     ServeError,
+    clock::Clock,
     error::Refusal,
     tables::{Published, Source, View},
 };
@@ -66,8 +67,12 @@ struct Shared {
 }
 
 impl Driver {
-    /// The cluster's time starts now, at zero.
-    pub fn start(cluster: Cluster, tenure: Tenure, tables: Published) -> Result<Self, ServeError> {
+    pub fn start(
+        cluster: Cluster,
+        clock: Clock,
+        tenure: Tenure,
+        tables: Published,
+    ) -> Result<Self, ServeError> {
         let (jobs, queue) = mpsc::channel(QUEUE);
         let shared = Arc::<Shared>::default();
         let core = Core {
@@ -76,7 +81,7 @@ impl Driver {
             tables,
             shared: Arc::clone(&shared),
             traffic: Arc::default(),
-            started: Instant::now(),
+            clock,
             outboxes: HashMap::new(),
             questions: Vec::new(),
             changed: true,
@@ -202,7 +207,7 @@ struct Core {
     tables: Published,
     shared: Arc<Shared>,
     traffic: Arc<Traffic>,
-    started: Instant,
+    clock: Clock,
     outboxes: HashMap<Session, mpsc::UnboundedSender<Order>>,
     /// For the end of this round.
     questions: Vec<Question>,
@@ -211,7 +216,7 @@ struct Core {
 
 impl Core {
     fn run(mut self, mut queue: mpsc::Receiver<Job>, runtime: &Handle) {
-        let mut next_tick = TICK;
+        let mut next_tick = self.now() + TICK;
         while self.finish_round() {
             let wake = self.cluster.next_deadline().map_or(next_tick, |due| due.min(next_tick));
             let pause = wake.saturating_sub(self.now());
@@ -306,7 +311,7 @@ impl Core {
     }
 
     fn now(&self) -> Duration {
-        self.started.elapsed()
+        self.clock.now()
     }
 }
 

@@ -43,10 +43,17 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
             // This node before a kill, most likely. Its lease has to run out like any other.
             Ok(Standing::Lost(leader)) if leader.address == address => {
                 following = None;
-                let reason = "the last one had this one's address, and its lease has yet to end";
+                let reason = "the lease is held under this scheduler's own address: by its last \
+                              run, or by another with the same advertise setting";
+                if !matches!(node.role(), Role::Adrift(known) if &*known == reason) {
+                    tracing::warn!("waiting, because {reason}");
+                }
                 node.take_role(Role::Adrift(reason.into()));
             }
             Ok(Standing::Lost(leader)) => {
+                if following.take_if(|following| following.is_out_of_reach()).is_some() {
+                    tracing::warn!(leader = leader.address, "cannot reach the leader");
+                }
                 if following.as_ref().is_none_or(|following| following.leader != leader) {
                     tracing::info!(leader = leader.address, "standing by");
                     following = Some(Following::start(node, leader)?);

@@ -9,8 +9,8 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Node, ServeError, discovery::discover, driver::Driver, error::Refusal, node::Role,
-    recovery::recover, unblock, writer::Writer,
+    Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal,
+    node::Role, recovery::recover, unblock, writer::Writer,
 };
 use crate::{
     cluster::{Cluster, EpochSummary},
@@ -60,13 +60,15 @@ impl Leader {
         tenure: Tenure,
         ended: CancellationToken,
     ) -> Result<(), ServeError> {
+        let clock = Clock::start();
         let (config, checkpoint) = (node.settings.cluster(), store.checkpoint().await?);
         let (cluster, log_bytes) =
-            recover(config, store.entries(), checkpoint, |error| store.corrupt(error)).await?;
+            recover(config, clock, store.entries(), checkpoint, |error| store.corrupt(error))
+                .await?;
         let GetStatusResponse { chunks, epoch, .. } = cluster.status();
         tracing::info!(epoch, "in charge of {}", human::counted(chunks, "chunk"));
 
-        let driver = Driver::start(cluster, tenure.clone(), node.tables.clone())?;
+        let driver = Driver::start(cluster, clock, tenure.clone(), node.tables.clone())?;
         let (writer, writing) =
             Writer::new(store, log_bytes, driver.clone(), tenure.clone(), node.stopping.clone());
         let leader = Arc::new(Self {

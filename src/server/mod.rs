@@ -6,6 +6,7 @@
 
 mod admin;
 mod backup;
+mod clock;
 mod config;
 mod discovery;
 mod driver;

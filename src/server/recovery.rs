@@ -1,18 +1,19 @@
 //! Rebuilds a cluster from a log, be it a store's or a backup's.
 
-use std::{pin::pin, time::Duration};
+use std::pin::pin;
 
 use futures::{Stream, TryStreamExt};
 
-use super::{unblock, writer::weight};
+use super::{clock::Clock, unblock, writer::weight};
 use crate::cluster::{Cluster, Config, Recovery, Unreadable};
 
 /// Small entries are replayed this many at a time, to save on changes of thread.
 const BATCH_BYTES: u64 = 1 << 20;
 
-/// Returns the cluster as of time zero, and the size of the log.
+/// Returns the cluster, and the size of the log.
 pub async fn recover<E>(
     config: Config,
+    clock: Clock,
     entries: impl Stream<Item = Result<Vec<u8>, E>>,
     checkpoint: Option<Vec<u8>>,
     unreadable: impl Fn(Unreadable) -> E,
@@ -28,7 +29,7 @@ pub async fn recover<E>(
             batch.push(entry);
         }
         if batch.is_empty() {
-            let finish = move || recovery.finish(checkpoint.as_deref(), Duration::ZERO);
+            let finish = move || recovery.finish(checkpoint.as_deref(), clock.now());
             return Ok((unblock(finish).await.map_err(unreadable)?, log_bytes));
         }
         let replay =

@@ -1,8 +1,10 @@
 //! A standby's routes: it follows the leader as any router does, and publishes each table.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use tokio::time::{sleep, timeout};
 use tokio_util::{sync::DropGuard, task::AbortOnDropHandle};
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use super::{
     Node,
@@ -10,13 +12,22 @@ use super::{
     node::Role,
     tables::{Source, View},
 };
-use crate::{client::Router, settings::SettingsError, store::etcd};
+use crate::{
+    client::{Connection, Router},
+    settings::SettingsError,
+    store::etcd,
+};
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(2);
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+/// A leader that fails this many probes in a row is out of reach.
+const PROBES: u32 = 3;
 
 /// Dropping it ends every call that was forwarded to this leader. The last table stays.
 pub struct Following {
     pub leader: etcd::Leader,
     router: Router,
-    _publisher: AbortOnDropHandle<()>,
+    task: AbortOnDropHandle<()>,
     _ended: DropGuard,
 }
 
@@ -29,16 +40,37 @@ impl Following {
         let router = Router::follow(connection.separate(), node.tables.load().whole.is_some());
         let ended = node.stopping.child_token();
         let (tables, source) = (node.tables.clone(), ended.clone());
-        let publisher = tokio::spawn(router.clone().relay(move |routes, traffic| {
+        let relay = router.clone().relay(move |routes, traffic| {
             tables.publish(View { routes, traffic, source: Source::Followed(source.clone()) });
+        });
+        let probe = out_of_reach(connection.clone());
+        let task = AbortOnDropHandle::new(tokio::spawn(async {
+            tokio::select! {
+                () = relay => {}
+                () = probe => {}
+            }
         }));
         node.take_role(Role::Standby(Arc::new(Upstream { connection, ended: ended.clone() })));
         node.became_ready.cancel();
-        let (_publisher, _ended) = (AbortOnDropHandle::new(publisher), ended.drop_guard());
-        Ok(Self { leader, router, _publisher, _ended })
+        Ok(Self { leader, router, task, _ended: ended.drop_guard() })
     }
 
     pub fn is_connected(&self) -> bool {
-        self.router.is_connected()
+        self.router.is_connected() && !self.is_out_of_reach()
+    }
+
+    /// It has stopped following then. Dropping it sends its watchers to look for a better node.
+    pub fn is_out_of_reach(&self) -> bool {
+        self.task.is_finished()
+    }
+}
+
+/// The routes can't tell, since a leader that is warming up sends none either.
+async fn out_of_reach(leader: Connection) {
+    let (mut health, mut failures) = (HealthClient::new(leader), 0);
+    while failures < PROBES {
+        sleep(PROBE_INTERVAL).await;
+        let answer = timeout(PROBE_PATIENCE, health.check(HealthCheckRequest::default())).await;
+        failures = if matches!(answer, Ok(Ok(_))) { 0 } else { failures + 1 };
     }
 }

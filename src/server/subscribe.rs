@@ -88,7 +88,7 @@ impl Subscription {
             ending = self.listen(session, incoming) => ending,
             () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
         };
-        let reason = ending.as_ref().err().map_or("it has left", Status::message);
+        let reason = ending.as_ref().err().map_or("its stream has closed", Status::message);
         tracing::info!(worker, reason, "worker disconnected");
         self.leader.driver.disconnect(session).await?;
         ending

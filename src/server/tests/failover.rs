@@ -128,3 +128,21 @@ async fn a_reservation_outlasts_its_leader() {
     second.until_reserved(2, 2).await;
     assert_eq!(second.job().await.confirm(&bids[2..]).await, bids[2..]);
 }
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_standby_that_cannot_reach_the_leader_sends_its_watchers_elsewhere() {
+    let etcd = Etcd::start(&[]).await;
+    let deaf = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut election = etcd.election(&deaf.local_addr().unwrap().to_string(), PATIENCE);
+    election.stand().await.unwrap();
+    let standby = Rig::start(|settings| {
+        settings.etcd.endpoints = vec![etcd.url.clone()];
+        settings.etcd.prefix = "/test".into();
+    });
+    standby.node.became_ready.cancelled().await;
+    let updates = standby.router().watch_routes(WatchRoutesRequest::default()).await;
+    let mut updates = updates.unwrap().into_inner();
+    assert_eq!(eventually(async || updates.message().await.err()).await.code(), Code::Unavailable);
+    assert_refused(standby.replicas("any").await, Code::Unavailable, "try again");
+}

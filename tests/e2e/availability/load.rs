@@ -108,11 +108,19 @@ pub async fn locate(node: usize, connection: Connection, record: Shared) {
     }
 }
 
-/// Looks up every settled chunk, again and again, through a router that has all the addresses.
+/// Looks up every settled chunk, again and again, through a router that has all the addresses. The
+/// first worker that it names must be a holder: a fallback, if all holders are reconnecting.
 pub async fn route(router: Router, ids: Vec<String>, record: Shared) {
+    let holders =
+        |id: &String| -> Vec<_> { router.peek(id).unwrap().replicas().cloned().collect() };
+    let holders: Vec<_> = ids.iter().map(holders).collect();
     loop {
-        let lost = |id: &&String| !router.peek(id).is_ok_and(|at| at.replicas().next().is_some());
-        let failure = ids.iter().find(lost).map(|id| format!("{id}: {:?}", router.peek(id)));
+        let failure = ids.iter().zip(&holders).find_map(|(id, holders)| {
+            let first =
+                router.peek(id).map(|at| at.replicas().chain(at.fallbacks(1)).next().cloned());
+            let is_right = matches!(&first, Ok(Some(worker)) if holders.contains(worker));
+            (!is_right).then(|| format!("{id}: {first:?}"))
+        });
         record.lock().unwrap().violations.extend(failure);
         record.lock().unwrap().lookups += ids.len();
         sleep(PAUSE).await;
