@@ -65,6 +65,7 @@ impl BackupService for Node {
         let chunks = cluster.status().chunks;
         leader.writer.restore(cluster, replace).await?;
         tracing::info!("restored a backup of {}", human::counted(chunks, "chunk"));
+        self.steady().await;
         Ok(RestoreResponse { chunks }.into())
     }
 }

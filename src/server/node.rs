@@ -60,13 +60,18 @@ impl Node {
 
     /// The role, after a short wait if it is changing.
     pub async fn steady_role(&self) -> Role {
+        drop(timeout(START_PATIENCE, self.steady()).await);
+        self.role()
+    }
+
+    /// Resolves once the role isn't changing, or the node is stopping.
+    pub async fn steady(&self) {
         let mut roles = self.role.subscribe();
         let steady = roles.wait_for(|role| match role {
             Role::Leader(leader) => leader.tenure.holds(),
             role => !matches!(role, Role::Starting),
         });
-        drop(self.stopping.run_until_cancelled(timeout(START_PATIENCE, steady)).await);
-        self.role()
+        drop(self.stopping.run_until_cancelled(steady).await);
     }
 
     /// The way to the cluster, if this node leads.

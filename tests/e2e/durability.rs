@@ -4,10 +4,13 @@ use std::{collections::BTreeMap, fs, process::Command, time::Duration};
 
 use chunkherd::proto::{AddChunksRequest, RemoveChunksRequest};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tokio::time::sleep;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 use tonic::Code;
 
-use crate::support::{Cluster, Node, Port, catalog, chunks, noise};
+use crate::support::{Cluster, Node, PATIENCE, Port, catalog, chunks, noise};
 
 const BATCH: usize = 40;
 
@@ -32,7 +35,7 @@ async fn a_hundred_kills_under_writes_lose_nothing_and_halve_nothing() {
     let mut rng = StdRng::seed_from_u64(1);
     let mut cluster = Cluster::start(&["epoch=20ms"]).await;
     // Each writer adds batches and removes them again, and is cut off in one call or the other.
-    let (mut next, mut acknowledged) = (0, 0);
+    let (mut next, acknowledged) = (0, &watch::Sender::new(0));
     let mut present = [(); 3].map(|()| Vec::<u64>::new());
     for kill in 0..100 {
         cluster.until("it answers", |_| true).await;
@@ -40,7 +43,7 @@ async fn a_hundred_kills_under_writes_lose_nothing_and_halve_nothing() {
             let (mut admin, first) = (cluster.admin(), next);
             next += 1_000_000;
             async move {
-                for (done, number) in (first..).enumerate() {
+                for number in first.. {
                     let (touched, outcome) = if mine.len() < 5 {
                         let request = AddChunksRequest { chunks: chunks(&batch(number)) };
                         (number, admin.add_chunks(request).await.map(|_| mine.push(number)))
@@ -50,15 +53,19 @@ async fn a_hundred_kills_under_writes_lose_nothing_and_halve_nothing() {
                         (oldest, admin.remove_chunks(request).await.map(drop))
                     };
                     if outcome.is_err() {
-                        return (touched, done);
+                        return touched;
                     }
+                    acknowledged.send_modify(|count| *count += 1);
                 }
                 unreachable!("the numbers don't run out")
             }
         });
         let writers = futures::future::join_all(writers.collect::<Vec<_>>());
         let killer = async {
-            sleep(Duration::from_micros(rng.random_range(0..200_000))).await;
+            let enough = *acknowledged.borrow() + rng.random_range(0..12);
+            let mut count = acknowledged.subscribe();
+            timeout(PATIENCE, count.wait_for(|&count| count >= enough)).await.unwrap().unwrap();
+            sleep(Duration::from_millis(rng.random_range(0..20))).await;
             cluster.scheduler.kill();
         };
         let (in_doubt, ()) = tokio::join!(writers, killer);
@@ -66,16 +73,14 @@ async fn a_hundred_kills_under_writes_lose_nothing_and_halve_nothing() {
         cluster.scheduler.start().await;
         let found = batches(&cluster).await;
         assert!(found.values().all(|&count| count == BATCH), "kill {kill} left {found:?}");
-        for (mine, (touched, done)) in present.iter_mut().zip(in_doubt) {
+        for (mine, touched) in present.iter_mut().zip(in_doubt) {
             mine.extend(found.contains_key(&touched).then_some(touched));
-            acknowledged += done;
         }
         let mut expected = present.concat();
         expected.sort_unstable();
         assert_eq!(found.into_keys().collect::<Vec<_>>(), expected, "after kill {kill}");
     }
-    println!("{acknowledged} writes were acknowledged");
-    assert!(acknowledged >= 100, "only {acknowledged} writes got through");
+    println!("{} writes were acknowledged", *acknowledged.borrow());
 }
 
 /// A limit on the size of files stands in for the disk: a write past it fails as on a full one.

@@ -22,7 +22,7 @@ pub use self::{
 };
 
 /// Generous, because the machine may be busy. A test that passes never waits it out.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Polls until `holds`, and fails the test with `what` if it never does.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
