@@ -7,6 +7,7 @@
 mod command;
 mod config;
 mod delivery;
+pub mod inspect;
 mod inventory;
 mod leave;
 mod measuring;

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, collections::HashSet, fmt, sync::Arc};
 
-use axum::{Router, response::IntoResponse, routing::get};
+use axum::{Router, routing::get};
 use http::{StatusCode, header::CONTENT_TYPE};
 use prometheus_client::{
     encoding::text::encode_registry,
@@ -20,18 +20,26 @@ pub fn registry() -> Registry {
 }
 
 /// The three routes. `ready` says why the process should get no traffic, if so.
-pub fn routes<F>(registry: Registry, ready: F) -> Router
-where
-    F: Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
-{
+pub fn routes(
+    registry: Registry,
+    ready: impl Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
+) -> Router {
+    sampling_routes(registry, || async { Registry::default() }, ready)
+}
+
+/// [`routes`], for a process with more metrics that take an `await`: `sample` reads them for each
+/// scrape.
+pub fn sampling_routes<F: Future<Output = Registry> + Send + 'static>(
+    registry: Registry,
+    sample: impl Fn() -> F + Clone + Send + Sync + 'static,
+    ready: impl Fn() -> Result<(), &'static str> + Clone + Send + Sync + 'static,
+) -> Router {
     let registry = Arc::new(registry);
-    let metrics = move || {
-        std::future::ready(match exposition(&registry) {
-            Ok(text) => {
-                ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
-            }
-            Err(fmt::Error) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
-        })
+    let metrics = move || async move {
+        let sampled = sample().await;
+        let text: Result<String, _> = [&*registry, &sampled].into_iter().map(exposition).collect();
+        let text = text.or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
+        Ok::<_, StatusCode>(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
     };
     let readiness = move || {
         std::future::ready(match ready() {

@@ -158,6 +158,11 @@ impl Planner {
         self.paused
     }
 
+    /// Whether the worker is avoided for the chunk, having failed to fetch it.
+    pub fn has_failed(&self, chunk: ChunkIx, worker: WorkerIx) -> bool {
+        self.avoided.get(&chunk).is_some_and(|workers| workers.contains(&worker))
+    }
+
     pub fn policy(&self) -> &Policy {
         &self.policy
     }

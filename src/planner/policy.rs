@@ -47,6 +47,9 @@ impl Default for Policy {
 }
 
 impl Policy {
+    /// A setting of more copies than this is a slip of the finger.
+    pub const MAX_REPLICAS: u16 = 1000;
+
     /// One dataset for everything.
     pub fn new(min_replicas: u16, replication_factor: f64) -> Self {
         let everything = Dataset {

@@ -2,10 +2,11 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Node, error::Refusal, listing, unblock};
+use super::{Node, error::Refusal, inspect, listing, unblock};
 use crate::{
     cluster::Command,
     proto::{admin_service_server::AdminService, *},
+    table::check_id,
 };
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -49,68 +50,114 @@ impl AdminService for Node {
         Ok(RunEpochResponse { epoch, fetches, fetch_bytes, drops }.into())
     }
 
-    async fn list_workers(&self, _: Request<ListWorkersRequest>) -> Reply<ListWorkersResponse> {
-        Err(Status::unimplemented("ListWorkers"))
+    async fn list_workers(
+        &self,
+        request: Request<ListWorkersRequest>,
+    ) -> Reply<ListWorkersResponse> {
+        let leader = self.leader().await?;
+        let queries = leader.history.lock().recent_queries(leader.driver.traffic());
+        let page = leader
+            .driver
+            .ask(move |cluster, _| inspect::workers(cluster, request.get_ref(), &queries));
+        Ok(page.await?.into())
     }
 
     async fn inspect_chunks(
         &self,
-        _: Request<InspectChunksRequest>,
+        request: Request<InspectChunksRequest>,
     ) -> Reply<InspectChunksResponse> {
-        Err(Status::unimplemented("InspectChunks"))
+        let leader = self.leader().await?;
+        let page = leader.rehearse(move |cluster, _| inspect::chunks(&cluster, request.get_ref()));
+        Ok(page.await?.map_err(Refusal::from)?.into())
     }
 
-    async fn explain_chunk(&self, _: Request<ExplainChunkRequest>) -> Reply<ExplainChunkResponse> {
-        Err(Status::unimplemented("ExplainChunk"))
+    async fn explain_chunk(
+        &self,
+        request: Request<ExplainChunkRequest>,
+    ) -> Reply<ExplainChunkResponse> {
+        let id = request.into_inner().chunk_id;
+        check_id("chunk_id", &id).map_err(Refusal::from)?;
+        let leader = self.leader().await?;
+        let explained =
+            leader.driver.ask(|cluster, _| cluster.explain(&id).ok_or(Refusal::NotInCatalog(id)));
+        Ok(explained.await??.into())
     }
 
     async fn list_epochs(&self, _: Request<ListEpochsRequest>) -> Reply<ListEpochsResponse> {
-        Err(Status::unimplemented("ListEpochs"))
+        let epochs = self.leader().await?.history.lock().epochs.clone().into();
+        Ok(ListEpochsResponse { epochs }.into())
     }
 
-    async fn preview_plan(&self, _: Request<PreviewPlanRequest>) -> Reply<PreviewPlanResponse> {
-        Err(Status::unimplemented("PreviewPlan"))
+    async fn preview_plan(
+        &self,
+        request: Request<PreviewPlanRequest>,
+    ) -> Reply<PreviewPlanResponse> {
+        let leader = self.leader().await?;
+        let preview = leader.rehearse(|cluster, now| match cluster.is_warming() {
+            true => Err(Refusal::WarmingUp),
+            false => Ok(cluster.preview(request.into_inner(), now)?),
+        });
+        Ok(preview.await??.into())
     }
 
-    async fn drain_worker(&self, _: Request<DrainWorkerRequest>) -> Reply<DrainWorkerResponse> {
-        Err(Status::unimplemented("DrainWorker"))
+    async fn drain_worker(
+        &self,
+        request: Request<DrainWorkerRequest>,
+    ) -> Reply<DrainWorkerResponse> {
+        self.decide(Command::Drain(request.into_inner().worker_id)).await?;
+        Ok(DrainWorkerResponse {}.into())
     }
 
     async fn undrain_worker(
         &self,
-        _: Request<UndrainWorkerRequest>,
+        request: Request<UndrainWorkerRequest>,
     ) -> Reply<UndrainWorkerResponse> {
-        Err(Status::unimplemented("UndrainWorker"))
+        self.decide(Command::Undrain(request.into_inner().worker_id)).await?;
+        Ok(UndrainWorkerResponse {}.into())
     }
 
-    async fn forget_worker(&self, _: Request<ForgetWorkerRequest>) -> Reply<ForgetWorkerResponse> {
-        Err(Status::unimplemented("ForgetWorker"))
+    async fn forget_worker(
+        &self,
+        request: Request<ForgetWorkerRequest>,
+    ) -> Reply<ForgetWorkerResponse> {
+        self.decide(Command::Forget(request.into_inner().worker_id)).await?;
+        Ok(ForgetWorkerResponse {}.into())
     }
 
     async fn release_orphans(
         &self,
         _: Request<ReleaseOrphansRequest>,
     ) -> Reply<ReleaseOrphansResponse> {
-        Err(Status::unimplemented("ReleaseOrphans"))
+        let released = self.decide(Command::ReleaseOrphans).await? as u64;
+        Ok(ReleaseOrphansResponse { released }.into())
     }
 
     async fn pause_movement(
         &self,
         _: Request<PauseMovementRequest>,
     ) -> Reply<PauseMovementResponse> {
-        Err(Status::unimplemented("PauseMovement"))
+        self.decide(Command::Pause).await?;
+        Ok(PauseMovementResponse {}.into())
     }
 
     async fn resume_movement(
         &self,
         _: Request<ResumeMovementRequest>,
     ) -> Reply<ResumeMovementResponse> {
-        Err(Status::unimplemented("ResumeMovement"))
+        self.decide(Command::Resume).await?;
+        Ok(ResumeMovementResponse {}.into())
     }
 }
 
 impl Node {
     async fn execute(&self, command: Command) -> Result<usize, Refusal> {
         self.leader().await?.writer.execute(command).await
+    }
+
+    /// Executes an operator's decision, and leaves a trace of it in the log.
+    async fn decide(&self, command: Command) -> Result<usize, Refusal> {
+        let changed = self.execute(command.clone()).await?;
+        tracing::info!(?command, changed, "an operator's decision is in force");
+        Ok(changed)
     }
 }

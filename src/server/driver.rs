@@ -64,6 +64,7 @@ struct Shared {
     utilizations: Mutex<HashMap<Session, f64>>,
     unsaved: Notify,
     rounds: AtomicU64,
+    traffic: Arc<Traffic>,
 }
 
 impl Driver {
@@ -80,7 +81,6 @@ impl Driver {
             tenure,
             tables,
             shared: Arc::clone(&shared),
-            traffic: Arc::default(),
             clock,
             outboxes: HashMap::new(),
             questions: Vec::new(),
@@ -187,6 +187,11 @@ impl Driver {
         self.shared.rounds.load(Ordering::Relaxed)
     }
 
+    /// What has been routed in this tenure.
+    pub fn traffic(&self) -> &Traffic {
+        &self.shared.traffic
+    }
+
     pub async fn stopped(&self) {
         self.jobs.closed().await;
     }
@@ -206,7 +211,6 @@ struct Core {
     tenure: Tenure,
     tables: Published,
     shared: Arc<Shared>,
-    traffic: Arc<Traffic>,
     clock: Clock,
     outboxes: HashMap<Session, mpsc::UnboundedSender<Order>>,
     /// For the end of this round.
@@ -251,7 +255,8 @@ impl Core {
             return false;
         }
         if let Some(actions) = actions {
-            let (traffic, source) = (Arc::clone(&self.traffic), Source::Own(self.tenure.clone()));
+            let (traffic, source) =
+                (Arc::clone(&self.shared.traffic), Source::Own(self.tenure.clone()));
             self.tables.publish(View { routes: self.cluster.routes(), traffic, source });
             actions.into_iter().for_each(|action| self.act(action));
             if self.cluster.has_unsaved() {
@@ -289,7 +294,7 @@ impl Core {
     }
 
     fn count_accesses(&mut self) {
-        let accesses = self.traffic.take_accesses();
+        let accesses = self.shared.traffic.take_accesses();
         if !accesses.is_empty() {
             let now = self.event();
             self.cluster.observe(&accesses, now);

@@ -9,7 +9,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal,
+    Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal, history::SharedHistory,
     node::Role, recovery::recover, unblock, writer::Writer,
 };
 use crate::{
@@ -34,6 +34,7 @@ pub struct Leader {
     /// Differs from every other tenure's. Chunk indices hold for one tenure only.
     pub id: u64,
     pub discovery_warnings: watch::Sender<Vec<String>>,
+    pub history: SharedHistory,
     epoch_ended: Notify,
     rehearsal: Arc<Mutex<()>>,
 }
@@ -78,6 +79,7 @@ impl Leader {
             ended,
             id: rand::random(),
             discovery_warnings: watch::Sender::default(),
+            history: SharedHistory::default(),
             epoch_ended: Notify::new(),
             rehearsal: Arc::default(),
         });
@@ -123,9 +125,11 @@ impl Leader {
     /// Ends the epoch now. The next one gets its full time.
     pub async fn end_epoch(&self) -> Result<EpochSummary, Refusal> {
         self.epoch_ended.notify_waiters();
-        let summary = self.driver.change(|cluster, now| {
+        let (history, driver) = (self.history.clone(), self.driver.clone());
+        let summary = self.driver.change(move |cluster, now| {
             let summary = cluster.end_epoch(now);
             tracing::info!("{summary}");
+            history.lock().end_epoch(cluster, &summary, driver.traffic());
             summary
         });
         summary.await

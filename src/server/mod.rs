@@ -4,6 +4,7 @@
 //! given. Everything else needs a [`Leader`], which lives for one tenure and is made of a driver
 //! thread that owns the cluster and a writer task that owns the store.
 
+mod access;
 mod admin;
 mod backup;
 mod clock;
@@ -16,9 +17,15 @@ mod error;
 #[cfg(feature = "etcd")]
 mod forward;
 mod grpc;
+mod history;
+mod inspect;
 mod leader;
 mod listing;
+mod metrics;
 mod node;
+mod oversize;
+mod page;
+mod ports;
 mod recovery;
 mod reservations;
 mod router;
@@ -38,7 +45,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::error::ServeError;
 use self::{leader::Leader, node::Node};
 use crate::{
-    net::{listener::Listener, probes},
+    net::listener::Listener,
     settings::Settings,
     store::{Store, Tenure},
 };
@@ -74,15 +81,11 @@ impl Server {
         let (address, http_url) = (self.address(), self.http.url());
         let Self { node, grpc, http } = self;
         let (health, health_service) = tonic_health::server::health_reporter();
-        let grpc_app = grpc::services(&node, health_service)?;
-        let http_app = probes::routes(probes::registry(), {
-            let node = Arc::clone(&node);
-            move || node.readiness()
-        });
         let announcing = node.stopping.run_until_cancelled(async {
             node.became_ready.cancelled().await;
             tracing::info!(grpc = %address, http = %http_url, "ready");
         });
+        let (grpc_app, http_app) = ports::apps(&node, grpc::services(&node, health_service)?)?;
 
         let scheduling = async {
             let _stop_the_rest = node.stopping.clone().drop_guard();

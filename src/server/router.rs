@@ -159,5 +159,13 @@ fn count(
             None => unknown_chunks += 1,
         }
     }
+    if !request.first_choices.is_empty() {
+        let fleet = &view.routes.fleet;
+        for worker in (0..fleet.slots()).map(|slot| WorkerIx(slot as u16)) {
+            let count =
+                fleet.endpoint(worker).and_then(|e| request.first_choices.get(&e.worker_id));
+            view.traffic.count_choices(worker, count.copied().unwrap_or(0));
+        }
+    }
     Ok(ReportAccessesResponse { unknown_chunks })
 }

@@ -5,10 +5,9 @@ use std::{collections::HashSet, time::Duration};
 use bytesize::ByteSize;
 
 use super::{Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
-use crate::client::Connection;
+use crate::{client::Connection, planner::Policy};
 
-/// More copies than this are a slip of the finger.
-const MAX_REPLICAS: u32 = 1000;
+const MAX_REPLICAS: u32 = Policy::MAX_REPLICAS as u32;
 /// The chunk table keeps a dataset in 8 bits, and a worker in 16.
 const MAX_DATASETS: usize = u8::MAX as usize;
 const MAX_WORKERS: u32 = u16::MAX as u32;

@@ -10,5 +10,6 @@ mod data_path;
 mod data_ports;
 mod durability;
 mod examples;
+mod operators;
 mod serve;
 mod support;

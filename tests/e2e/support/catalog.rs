@@ -7,9 +7,9 @@ use chunkherd::{
     proto::{Chunk, ListChunksRequest, admin_service_client::AdminServiceClient},
 };
 
-pub fn chunks(ids: &[String]) -> Vec<Chunk> {
-    ids.iter()
-        .map(|id| Chunk { id: id.clone(), size_bytes: Some(100), ..Chunk::default() })
+pub fn chunks(ids: impl IntoIterator<Item: ToString>) -> Vec<Chunk> {
+    ids.into_iter()
+        .map(|id| Chunk { id: id.to_string(), size_bytes: Some(100), ..Chunk::default() })
         .collect()
 }
 

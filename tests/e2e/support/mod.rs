@@ -1,9 +1,11 @@
 //! Real `chunkherd` processes on loopback, each stopped when its owner is dropped.
 
+mod browser;
 mod bucket;
 mod catalog;
 mod certificates;
 mod cluster;
+mod manual;
 mod port;
 mod process;
 
@@ -13,10 +15,12 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::time::{Instant, sleep};
 
 pub use self::{
+    browser::Browser,
     bucket::Bucket,
     catalog::{catalog, chunks},
     certificates::Authority,
     cluster::Cluster,
+    manual::{examples, source_file},
     port::Port,
     process::{Finished, Node, chunkherd, run},
 };

@@ -1,0 +1,76 @@
+//! What a leader remembers for operators alone. No plan depends on it, and none of it is stored.
+
+use std::{
+    collections::VecDeque,
+    mem,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::SystemTime,
+};
+
+use crate::{
+    cluster::{Cluster, EpochSummary, inspect},
+    planner::Report,
+    proto::EpochRecord,
+    routing::Traffic,
+};
+
+const EPOCHS_KEPT: usize = 120;
+
+#[derive(Clone, Default)]
+pub struct SharedHistory(Arc<Mutex<History>>);
+
+impl SharedHistory {
+    pub fn lock(&self) -> MutexGuard<'_, History> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Default)]
+pub struct History {
+    /// The oldest first.
+    pub epochs: VecDeque<EpochRecord>,
+    /// Both over every epoch that has ended.
+    pub accesses: u64,
+    pub planned: Report,
+    /// First choices by worker index: in the open epoch, and in the one before.
+    open: Vec<u64>,
+    previous: Vec<u64>,
+}
+
+impl History {
+    /// First choices by worker index, since the start of the last epoch that has ended.
+    pub fn recent_queries(&mut self, traffic: &Traffic) -> Vec<u64> {
+        self.collect(traffic);
+        let previous = self.previous.iter().chain(std::iter::repeat(&0));
+        self.open.iter().zip(previous).map(|(&open, &past)| open.saturating_add(past)).collect()
+    }
+
+    pub fn end_epoch(&mut self, cluster: &Cluster, summary: &EpochSummary, traffic: &Traffic) {
+        self.collect(traffic);
+        let zeros = vec![0; self.open.len()];
+        self.previous = mem::replace(&mut self.open, zeros);
+        self.accesses = self.accesses.saturating_add(summary.accesses);
+        self.planned += &summary.whole;
+        if self.epochs.len() == EPOCHS_KEPT {
+            self.epochs.pop_front();
+        }
+        self.epochs.push_back(EpochRecord {
+            epoch: summary.epoch,
+            end_time: Some(SystemTime::now().into()),
+            accesses: summary.accesses,
+            query_imbalance: cluster.query_imbalance(&self.previous),
+            byte_imbalance: cluster.byte_imbalance(),
+            fetches: summary.whole.fetches(),
+            fetch_bytes: summary.whole.fetch_bytes(),
+            drops: summary.whole.drops(),
+            movements: inspect::movements(&summary.whole),
+        });
+    }
+
+    fn collect(&mut self, traffic: &Traffic) {
+        for (worker, choices) in traffic.take_choices() {
+            self.open.resize(self.open.len().max(worker.index() + 1), 0);
+            self.open[worker.index()] = self.open[worker.index()].saturating_add(choices);
+        }
+    }
+}

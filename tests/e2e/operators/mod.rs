@@ -1,0 +1,79 @@
+//! What operators see, steer, secure and deploy.
+
+mod deploy;
+mod limits;
+mod metrics;
+mod page;
+mod roles;
+mod seeing;
+mod steering;
+mod tls;
+
+use chunkherd::{
+    client::Connection,
+    proto::{
+        Hello, Inventory, LocateRequest, RunEpochRequest, SubscribeRequest, SubscribeResponse,
+        router_service_client::RouterServiceClient, subscribe_request::Kind,
+        worker_service_client::WorkerServiceClient,
+    },
+};
+use futures::{StreamExt, stream};
+use serde_json::Value;
+use tonic::{Status, Streaming};
+
+use crate::support::{Cluster, chunks};
+
+/// For tests whose workers are bare streams, which send no heartbeat.
+const NO_HEARTBEATS: &str = "membership.heartbeat_timeout=1h";
+
+/// A settled cluster of real workers, with chunks of 1,000 bytes from `part-0000` on.
+async fn fleet(settings: &[&str], workers: u32, chunks: u64) -> Cluster {
+    let mut cluster = Cluster::start(settings).await;
+    cluster.add_workers(workers as usize, &["--capacity", "1MB"]).await;
+    cluster.settle(workers).await;
+    cluster.import_files(chunks, 1000).await;
+    cluster.settle(workers).await;
+    cluster
+}
+
+/// What a command that must succeed prints with `--json`.
+async fn json(cluster: &Cluster, args: &[&str]) -> Value {
+    serde_json::from_str(&cluster.cli(&[args, &["--json"]].concat()).await.ok()).unwrap()
+}
+
+async fn locate(cluster: &Cluster, id: &str, times: usize) {
+    let mut router = RouterServiceClient::new(cluster.connection());
+    for _ in 0..times {
+        router.locate(LocateRequest { chunk_id: id.into(), ..Default::default() }).await.unwrap();
+    }
+}
+
+async fn end_epoch(cluster: &Cluster) {
+    cluster.admin().run_epoch(RunEpochRequest::default()).await.unwrap();
+}
+
+fn hello(id: &str) -> Hello {
+    Hello { worker_id: id.into(), address: "127.0.0.1:1".into(), ..Hello::default() }
+}
+
+/// A worker's stream that says this much, and then stays open.
+async fn subscribe(
+    connection: &Connection,
+    said: Vec<Kind>,
+) -> Result<Streaming<SubscribeResponse>, Status> {
+    let said = stream::iter(said).map(|kind| SubscribeRequest { kind: Some(kind) });
+    let mut client = WorkerServiceClient::new(connection.clone());
+    Ok(client.subscribe(said.chain(stream::pending())).await?.into_inner())
+}
+
+/// A worker that holds nothing and fetches nothing, once it has been welcomed.
+async fn join(
+    connection: &Connection,
+    hello: Hello,
+) -> Result<Streaming<SubscribeResponse>, Status> {
+    let inventory = Inventory { last: true, ..Inventory::default() };
+    let mut stream =
+        subscribe(connection, vec![Kind::Hello(hello), Kind::Inventory(inventory)]).await?;
+    stream.message().await?.expect("a welcome");
+    Ok(stream)
+}
