@@ -75,7 +75,7 @@ async fn etcd_loses_each_member_in_turn_and_then_all() {
     for node in &service.nodes {
         let mut admin = AdminServiceClient::new(connect([node]));
         eventually("it says that it has lost etcd", async || {
-            let write = AddChunksRequest { chunks: chunks(&["refused".into()]) };
+            let write = AddChunksRequest { chunks: chunks(["refused"]) };
             let refusal = admin.add_chunks(write).await.unwrap_err();
             assert_eq!(refusal.code(), Code::Unavailable, "{refusal}");
             refusal.message().contains("no leader") && refusal.message().contains("etcd")
@@ -126,7 +126,7 @@ async fn a_backup_moves_a_catalog_from_one_node_to_several_and_back() {
     }
     let standby = nodes[1].port.to_string();
     single.cli(&["restore", "one", "--scheduler", &standby]).await.ok();
-    let more = AddChunksRequest { chunks: chunks(&["more".into()]) };
+    let more = AddChunksRequest { chunks: chunks(["more"]) };
     let mut admin = AdminServiceClient::new(connect(&nodes));
     eventually("a write goes through", async || admin.add_chunks(more.clone()).await.is_ok()).await;
     settle(connect([&nodes[1]]), 0).await;
