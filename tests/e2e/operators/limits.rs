@@ -30,7 +30,7 @@ fn assert_past(limit: &str, outcome: Result<impl Debug, Status>) {
 /// How a worker's stream ends once it has said this much.
 async fn ending(cluster: &Cluster, said: Vec<Kind>) -> Result<(), Status> {
     let mut stream = subscribe(&cluster.connection(), said).await?;
-    while timeout(PATIENCE, stream.message()).await.unwrap()?.is_some() {}
+    while timeout(PATIENCE, stream.responses.message()).await.unwrap()?.is_some() {}
     Ok(())
 }
 

@@ -17,8 +17,9 @@ use chunkherd::{
         worker_service_client::WorkerServiceClient,
     },
 };
-use futures::{StreamExt, stream};
 use serde_json::Value;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 
 use crate::support::{Cluster, chunks};
@@ -56,24 +57,25 @@ fn hello(id: &str) -> Hello {
     Hello { worker_id: id.into(), address: "127.0.0.1:1".into(), ..Hello::default() }
 }
 
-/// A worker's stream that says this much, and then stays open.
-async fn subscribe(
-    connection: &Connection,
-    said: Vec<Kind>,
-) -> Result<Streaming<SubscribeResponse>, Status> {
-    let said = stream::iter(said).map(|kind| SubscribeRequest { kind: Some(kind) });
+/// A worker's stream, which stays open until this is dropped.
+#[derive(Debug)]
+struct Subscription {
+    responses: Streaming<SubscribeResponse>,
+    _requests: mpsc::UnboundedSender<SubscribeRequest>,
+}
+
+async fn subscribe(connection: &Connection, said: Vec<Kind>) -> Result<Subscription, Status> {
+    let (requests, queued) = mpsc::unbounded_channel();
+    said.into_iter().for_each(|kind| requests.send(SubscribeRequest { kind: Some(kind) }).unwrap());
     let mut client = WorkerServiceClient::new(connection.clone());
-    Ok(client.subscribe(said.chain(stream::pending())).await?.into_inner())
+    let responses = client.subscribe(UnboundedReceiverStream::new(queued)).await?.into_inner();
+    Ok(Subscription { responses, _requests: requests })
 }
 
 /// A worker that holds nothing and fetches nothing, once it has been welcomed.
-async fn join(
-    connection: &Connection,
-    hello: Hello,
-) -> Result<Streaming<SubscribeResponse>, Status> {
-    let inventory = Inventory { last: true, ..Inventory::default() };
-    let mut stream =
-        subscribe(connection, vec![Kind::Hello(hello), Kind::Inventory(inventory)]).await?;
-    stream.message().await?.expect("a welcome");
-    Ok(stream)
+async fn join(connection: &Connection, hello: Hello) -> Result<Subscription, Status> {
+    let inventory = Kind::Inventory(Inventory { last: true, ..Inventory::default() });
+    let mut subscription = subscribe(connection, vec![Kind::Hello(hello), inventory]).await?;
+    subscription.responses.message().await?.expect("a welcome");
+    Ok(subscription)
 }
