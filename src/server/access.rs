@@ -30,6 +30,10 @@ pub fn grpc(path: &str) -> Access {
             "AddChunks" | "RemoveChunks" | "RunEpoch" | "DrainWorker" | "UndrainWorker"
             | "ForgetWorker" | "ReleaseOrphans" | "PauseMovement" | "ResumeMovement",
         ) => Access::Role(Role::Admin),
+        ("chunkherd.v1.ReservationService", "Reserve" | "ReleaseReservation") => {
+            Access::Role(Role::Router)
+        }
+        ("chunkherd.v1.ReservationService", "ListReservations") => Access::Role(Role::Viewer),
         ("chunkherd.v1.BackupService", "Backup" | "Restore") => Access::Role(Role::Admin),
         _ => Access::Nobody,
     }

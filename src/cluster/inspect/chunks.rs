@@ -48,11 +48,11 @@ impl Cluster {
             replicas: self.replicas(chunk) as u32,
             ..ChunkStatus::default()
         };
-        if entry.in_catalog() {
+        if entry.in_catalog() || entry.is_on_demand() {
             let dataset = self.planner.policy().dataset(entry.dataset);
             status.dataset.clone_from(&dataset.prefix);
             status.demand_share = self.planner.demand().evidence(chunk).share();
-            status.min_replicas = dataset.min_replicas.into();
+            status.min_replicas = if entry.in_catalog() { dataset.min_replicas.into() } else { 0 };
             status.target_replicas = entry.target.into();
             status.trouble = self.troubles.get(chunk).map(|trouble| FetchTrouble {
                 failures: trouble.failures,
@@ -70,7 +70,7 @@ impl Cluster {
         limit: usize,
     ) -> Vec<Position> {
         let mut kept = BinaryHeap::new();
-        for (chunk, _) in self.table().catalog() {
+        for (chunk, _) in self.table().entries().filter(|(_, entry)| entry.is_routed()) {
             let accesses = self.planner.demand().accesses(chunk);
             // Positive floats sort as their bits do.
             let position = Position { coldness: !accesses.to_bits(), chunk };

@@ -6,22 +6,23 @@ use crate::{
     cluster::Cluster,
     human::{self, counted},
     planner::{Shares, Standing},
-    proto::{CopyState, ExplainChunkResponse, RankedWorker},
+    proto::{ChunkStatus, CopyState, ExplainChunkResponse, RankedWorker},
     table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
 };
 
 const MAX_PASSED_OVER: usize = 100;
 
 impl Cluster {
-    /// `None` if neither the catalog nor any worker has the chunk.
+    /// `None` if no worker has the chunk, and no router could locate it.
     pub fn explain(&self, id: &str) -> Option<ExplainChunkResponse> {
-        let chunk = self.table().find(id)?;
+        let Some(chunk) = self.table().find(id) else { return self.explain_unknown(id) };
         let reasons = match self.table().entry(chunk).listing {
             Listing::Catalog => {
                 let always = [self.why_base(chunk), self.why_need(chunk)];
                 let gaps = [self.why_not_as_needed(chunk), self.why_not_all_planned(chunk)];
                 always.into_iter().chain(gaps.into_iter().flatten()).collect()
             }
+            Listing::Cached | Listing::Unsized => vec![self.why_on_demand(chunk)],
             Listing::Orphan => {
                 vec!["It is an orphan: workers hold it, and the catalog lacks it.".into()]
             }
@@ -34,6 +35,26 @@ impl Cluster {
         };
         let (status, workers) = (self.chunk_status(chunk), self.ranked_workers(chunk));
         Some(ExplainChunkResponse { chunk: Some(status), reasons, workers })
+    }
+
+    fn explain_unknown(&self, id: &str) -> Option<ExplainChunkResponse> {
+        let dataset = self.planner.policy().dataset(self.planner.policy().dataset_of(id));
+        let chunk = ChunkStatus {
+            chunk_id: id.into(),
+            dataset: dataset.prefix.clone(),
+            ..Default::default()
+        };
+        let reason = "It is read on demand, and is neither hot nor reserved, so no copy is planned. \
+                      Workers may keep it as a spare.";
+        let (chunk, reasons) = (Some(chunk), vec![reason.to_owned()]);
+        dataset.on_demand.then_some(ExplainChunkResponse { chunk, reasons, workers: Vec::new() })
+    }
+
+    fn why_on_demand(&self, chunk: ChunkIx) -> String {
+        let entry = self.table().entry(chunk);
+        let earned = counted(entry.target, "copy");
+        let wait = if entry.listing == Listing::Unsized { ", once its size is known" } else { "" };
+        format!("It is read on demand, and its accesses earn it {earned}{wait}.")
     }
 
     fn why_base(&self, chunk: ChunkIx) -> String {
@@ -128,9 +149,9 @@ impl Cluster {
         for (rank, (_, at)) in (1..).zip(ranked) {
             let copy = self.table().copy(chunk, at);
             let reason = match copy {
-                Some(_) if !entry.in_catalog() => "it is on its disk",
+                Some(_) if !entry.is_routed() => "it is on its disk",
                 Some(copy) => self.why_copy(chunk, copy, rank as usize == holders.len() + 1),
-                None if entry.in_catalog() && to_come > 0 && passed_over < MAX_PASSED_OVER => {
+                None if entry.is_routed() && to_come > 0 && passed_over < MAX_PASSED_OVER => {
                     passed_over += 1;
                     self.why_passed_over(chunk, at, &holders, &shares)
                 }
@@ -159,6 +180,7 @@ impl Cluster {
             }
             Intent::Planned if is_first_in_line => "it is next in rank",
             Intent::Planned => "it is next in rank after those passed over",
+            Intent::Reserved => "a job has reserved its copy",
             Intent::Evicted => "its copy gives way on a full disk",
             Intent::Surplus => {
                 self.unfitness(chunk, copy.worker).unwrap_or("its copy has left the plan")
