@@ -9,8 +9,8 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal, history::SharedHistory,
-    node::Role, recovery::recover, unblock, writer::Writer,
+    Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal,
+    history::SharedHistory, node::Role, recovery::recover, unblock, writer::Writer,
 };
 use crate::{
     cluster::{Cluster, EpochSummary},
