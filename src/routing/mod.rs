@@ -18,8 +18,9 @@ pub use changes::Changes;
 pub use fleet::Fleet;
 pub use locate::{Answer, Lookup, Query};
 pub use mirror::{BadUpdate, Mirror};
+pub use shuffle::Loads;
 
-use self::{counters::Counters, shuffle::Loads};
+use self::counters::Counters;
 use crate::table::{ChunkCopy, ChunkIx, State, Table, WorkerIx};
 
 /// Who holds what, at one moment. A clone is cheap.

@@ -1,56 +1,96 @@
 //! The load-aware shuffle.
+//!
+//! Each worker has a *lead*: how many more first choices it has had than its share. The contender
+//! with the least lead goes first. Leads don't fade, so any lasting bias is paid back in full, but
+//! they are bounded, so a worker that has been absent or idle isn't flooded to make up for it.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rand::{Rng, seq::SliceRandom};
 
-use super::{Fleet, counters::Counters};
-use crate::table::WorkerIx;
+use super::{Fleet, counters::Counters, fleet::Gauge};
+use crate::{proto::Presence, table::WorkerIx};
 
 /// How many of the shuffled replicas compete for first place.
-const CONTENDERS: usize = 4;
-/// All counts are halved after this many choices per worker.
-const MEMORY: u64 = 512;
+const CONTENDERS: usize = 8;
+/// The bounds on a lead, in queries. Catching up raises a worker's load and waiting lowers it, so
+/// only the lower one has to be tight.
+const MOST_BEHIND: f64 = 12.0;
+const MOST_AHEAD: f64 = 512.0;
+/// Choices per worker from one levelling to the next.
+const PERIOD: u64 = 2;
 /// A saturated worker's queries count this many times more than an idle one's.
 const SATURATION_PENALTY: f32 = 3.0;
+/// One query, in the fixed point of a lead.
+const QUERY: f64 = 65_536.0;
 
-/// How often each worker has been the first choice of late.
+/// Each worker's lead at one router.
 #[derive(Default)]
 pub struct Loads {
-    chosen: Counters,
-    since_halving: AtomicU64,
+    /// Signed, in two's complement.
+    leads: Counters,
+    since_levelling: AtomicU64,
 }
 
 impl Loads {
     /// Shuffles `replicas`, puts first the least loaded of the first few, and counts that choice.
     pub fn shuffle(&self, fleet: &Fleet, replicas: &mut [WorkerIx], rng: &mut impl Rng) {
         replicas.shuffle(rng);
-        let loads = replicas.iter().take(CONTENDERS).map(|&worker| self.load(fleet, worker));
+        let loads = replicas.iter().take(CONTENDERS).map(|&worker| {
+            let gauge = fleet.gauge(worker);
+            (self.lead(worker) + cost(gauge) / 2.0) / f64::from(gauge.weight)
+        });
         let Some((least, _)) = loads.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
             return;
         };
         replicas.swap(0, least);
-        self.chosen.at(replicas[0].index()).fetch_add(1, Relaxed);
-        self.forget_slowly(fleet);
-    }
+        self.add(replicas[0], cost(fleet.gauge(replicas[0])));
 
-    /// What the worker's load would be with one more query.
-    fn load(&self, fleet: &Fleet, worker: WorkerIx) -> f32 {
-        let gauge = fleet.gauge(worker);
-        let chosen = self.chosen.at(worker.index()).load(Relaxed) + 1;
-        let penalty = 1.0 + SATURATION_PENALTY * gauge.utilization * gauge.utilization;
-        chosen as f32 * penalty / gauge.weight
-    }
-
-    fn forget_slowly(&self, fleet: &Fleet) {
-        let period = MEMORY * fleet.serving() as u64;
-        if self.since_halving.fetch_add(1, Relaxed) < period
-            || self.since_halving.swap(0, Relaxed) < period
+        let period = PERIOD * fleet.slots() as u64;
+        if self.since_levelling.fetch_add(1, Relaxed) >= period
+            && self.since_levelling.swap(0, Relaxed) >= period
         {
-            return;
-        }
-        for slot in 0..fleet.slots() {
-            self.chosen.at(slot).update(Relaxed, Relaxed, |count| count / 2);
+            self.level(fleet);
         }
     }
+
+    /// Takes from each lead the worker's share of their sum, and bounds what is left.
+    fn level(&self, fleet: &Fleet) {
+        let weights = || {
+            (0..fleet.slots()).map(|slot| WorkerIx(slot as u16)).map(|worker| {
+                let Gauge { presence, weight, .. } = fleet.gauge(worker);
+                (worker, (presence == Presence::Serving).then_some(f64::from(weight)))
+            })
+        };
+        let (mut total_lead, mut total_weight) = (0.0, 0.0);
+        for (worker, weight) in weights().filter_map(|(worker, weight)| Some((worker, weight?))) {
+            total_lead += self.lead(worker);
+            total_weight += weight;
+        }
+        for (worker, weight) in weights() {
+            let lead = self.lead(worker);
+            let levelled = weight.map_or(0.0, |weight| {
+                let share = weight / total_weight;
+                // A large worker needs room to follow the coarser steps of the small ones.
+                let scale = (share * fleet.serving() as f64).max(1.0);
+                (lead - share * total_lead).clamp(-MOST_BEHIND * scale, MOST_AHEAD * scale)
+            });
+            self.add(worker, levelled - lead);
+        }
+    }
+
+    fn lead(&self, worker: WorkerIx) -> f64 {
+        self.leads.at(worker.index()).load(Relaxed).cast_signed() as f64 / QUERY
+    }
+
+    fn add(&self, worker: WorkerIx, queries: f64) {
+        self.leads
+            .at(worker.index())
+            .fetch_add(((queries * QUERY) as i64).cast_unsigned(), Relaxed);
+    }
+}
+
+/// What one query adds to a worker's lead.
+fn cost(gauge: Gauge) -> f64 {
+    f64::from(1.0 + SATURATION_PENALTY * gauge.utilization * gauge.utilization)
 }

@@ -78,6 +78,27 @@ fn first_choices_follow_weight_and_avoid_a_busy_worker() {
 }
 
 #[test]
+fn a_worker_that_joins_or_returns_gets_its_share_and_no_more() {
+    let mut routes = routes((0..4).map(|slot| worker(slot, Presence::Serving)));
+    let traffic = Traffic::default();
+    place(&mut routes, "a", &[0, 1, 2].map(|slot| (slot, State::Held)));
+    first_choices(&routes, &traffic, 10_000);
+    place(&mut routes, "a", &[0, 1, 2, 3].map(|slot| (slot, State::Held)));
+    let chosen = first_choices(&routes, &traffic, 1000);
+    assert!(chosen.iter().all(|count| count.abs_diff(250) <= 15), "{chosen:?}");
+}
+
+#[test]
+fn queries_that_had_no_choice_are_made_up_for() {
+    let mut routes = routes((0..50).map(|slot| worker(slot, Presence::Serving)));
+    let traffic = Traffic::default();
+    place(&mut routes, "a", &[(0, State::Held)]);
+    first_choices(&routes, &traffic, 100);
+    place(&mut routes, "a", &[(0, State::Held), (1, State::Held)]);
+    assert_eq!(first_choices(&routes, &traffic, 100)[..2], [0, 100]);
+}
+
+#[test]
 fn counters_stop_at_their_maximum() {
     let traffic = Traffic::default();
     (0..2).for_each(|_| traffic.count(ChunkIx(5_000_000), u64::MAX - 1));
