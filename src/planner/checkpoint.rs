@@ -101,6 +101,7 @@ impl Planner {
                 let target = self.rebased(entry.dataset, target as u16, base as u16);
                 self.ledger.amend(chunk, |entry| entry.target = target);
                 self.demand.set_accesses(chunk, accesses.into());
+                self.hot.insert(chunk);
             }
         }
         for StoredDataset { prefix, arrivals, share_per_arrival } in stored.datasets {

@@ -1,122 +1,13 @@
-//! Turns demand into the number of copies that each chunk should have.
+//! Keeps the number of copies that each chunk should have in step with its demand, within the
+//! budget.
+//!
+//! Only a [hot](super::needs::Needs::is_hot) chunk's count can have to change, and only accesses
+//! make a chunk hot. So the planner lists them as it counts, and looks at no others.
 
-use std::collections::BinaryHeap;
-
-use super::{Bytes, Planner, demand::Evidence};
-use crate::table::{ChunkIx, DatasetIx, Entry};
-
-/// The part of one worker's fair load that a copy should carry.
-const LOAD_PER_COPY: f64 = 0.03;
-/// However large a chunk's share, each copy must be backed by this many accesses.
-const ACCESSES_PER_COPY: f64 = 10.0;
-/// A count falls once it is this many times what the high end of the estimate needs.
-const SLACK: f64 = 3.0;
-/// Between epochs, a count rises only if it is this many times too low.
-const SURGE: f64 = 2.0;
-const BISECTIONS: usize = 24;
-
-/// Works out needs. It is made anew for each use, since it depends on the fleet.
-pub struct Needs<'a> {
-    planner: &'a Planner,
-    /// By dataset, the workers that may hold its chunks. Those that are away count, so that a
-    /// restart changes no need.
-    workers: Vec<usize>,
-    /// Below one when the budget can't cover every need.
-    scale: f64,
-}
-
-impl Needs<'_> {
-    /// The copies that `evidence` calls for, before rounding and limits.
-    pub fn raw(&self, entry: &Entry, evidence: Evidence) -> f64 {
-        let by_load = evidence.share() * self.workers[entry.dataset.index()] as f64 / LOAD_PER_COPY;
-        by_load.min(evidence.accesses / ACCESSES_PER_COPY)
-    }
-
-    pub fn copies(&self, entry: &Entry, evidence: Evidence) -> u16 {
-        let copies = self.raw(entry, evidence).min(self.workers[entry.dataset.index()] as f64);
-        self.planner.policy.dataset(entry.dataset).clamp((copies * self.scale + 0.5) as u16)
-    }
-
-    fn of(&self, chunk: ChunkIx) -> u16 {
-        self.copies(self.planner.table().entry(chunk), self.planner.demand.evidence(chunk))
-    }
-
-    /// Scales the needs of `hot` down together, until they fit what minimum copies leave.
-    fn fit_budget(&mut self, hot: &[ChunkIx]) {
-        let planner = self.planner;
-        let minimum = |dataset| Bytes::from(planner.policy.dataset(dataset).min_replicas);
-        let stocks = planner.ledger.stocks().iter().enumerate();
-        let minimums = stocks.map(|(at, stock)| minimum(DatasetIx(at as u8)) * stock.bytes());
-        let available = planner.budget() - minimums.sum::<Bytes>();
-        let mut fits = |scale| {
-            self.scale = scale;
-            let extra = hot.iter().map(|&chunk| {
-                let entry = planner.table().entry(chunk);
-                (Bytes::from(self.of(chunk)) - minimum(entry.dataset)) * Bytes::from(entry.size)
-            });
-            extra.sum::<Bytes>() <= available
-        };
-        if fits(1.0) {
-            return;
-        }
-        let (mut low, mut high) = (0.0, 1.0);
-        for _ in 0..BISECTIONS {
-            let middle = f64::midpoint(low, high);
-            if fits(middle) { low = middle } else { high = middle }
-        }
-        self.scale = low;
-    }
-
-    /// The count that the chunk should have now, which within the confidence band is the one that
-    /// it has.
-    fn revised(&self, chunk: ChunkIx, may_fall: bool) -> u16 {
-        let (entry, evidence) =
-            (self.planner.table().entry(chunk), self.planner.demand.evidence(chunk));
-        let base = self.planner.policy.base(entry.dataset);
-        if self.copies(entry, evidence.low()) > entry.target {
-            self.copies(entry, evidence)
-        } else if may_fall && self.raw(entry, evidence.high()) * SLACK < entry.target.into() {
-            self.copies(entry, evidence.high()).max(base).min(entry.target)
-        } else {
-            entry.target
-        }
-    }
-
-    /// The coldest copies that aren't needed, as many as make up `bytes`. A chunk is named once
-    /// for each copy that it gives.
-    fn donors(&self, bytes: Bytes) -> Vec<ChunkIx> {
-        let mut coldest = BinaryHeap::<(_, ChunkIx, Bytes)>::new();
-        let mut found = 0;
-        for (chunk, entry) in self.planner.table().catalog().filter(|(_, entry)| entry.size > 0) {
-            let accesses = self.planner.demand.accesses(chunk);
-            for remaining in (1..entry.target).rev() {
-                let key = ((accesses / f64::from(remaining)).to_bits(), entry.hash);
-                let is_colder = found < bytes || coldest.peek().is_some_and(|&(top, ..)| key < top);
-                if !is_colder || remaining < self.of(chunk) {
-                    break;
-                }
-                coldest.push((key, chunk, Bytes::from(entry.size)));
-                found += Bytes::from(entry.size);
-                while let Some(&(.., size)) = coldest.peek().filter(|top| found - top.2 >= bytes) {
-                    found -= size;
-                    coldest.pop();
-                }
-            }
-        }
-        coldest.into_iter().map(|(_, chunk, _)| chunk).collect()
-    }
-}
+use super::{Bytes, Planner};
+use crate::table::ChunkIx;
 
 impl Planner {
-    pub fn needs(&self) -> Needs<'_> {
-        let workers = |dataset| {
-            let pool = self.ledger.pool(DatasetIx(dataset as u8));
-            self.roster.members().filter(|(_, member)| member.may_keep(pool)).count()
-        };
-        let workers = (0..self.policy.datasets.len()).map(workers).collect();
-        Needs { planner: self, workers, scale: 1.0 }
-    }
-
     /// Counts accesses, and notices a surge.
     pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
         let table = self.ledger.table();
@@ -125,14 +16,19 @@ impl Planner {
             self.demand.count(chunk, table.entry(chunk).dataset, count);
         }
         let (needs, workers) = (self.needs(), self.roster.members().count());
-        let surging = counted().filter_map(|&(chunk, _)| {
-            let (entry, recent) = (table.entry(chunk), self.demand.recent(chunk, workers).low());
-            let outgrown = needs.raw(entry, recent) >= SURGE * f64::from(entry.target)
-                && needs.copies(entry, recent) > entry.target;
-            outgrown.then_some((chunk, recent.share()))
-        });
-        for (chunk, share) in surging.collect::<Vec<_>>() {
+        let (mut hot, mut surging) = (Vec::new(), Vec::new());
+        for &(chunk, _) in counted() {
+            let recent = self.demand.recent(chunk, workers).low();
+            if needs.is_surge(table.entry(chunk), recent) {
+                surging.push((chunk, recent.share()));
+            } else if needs.is_hot(chunk) {
+                hot.push(chunk);
+            }
+        }
+        self.hot.extend(hot);
+        for (chunk, share) in surging {
             self.demand.presume(chunk, share);
+            self.hot.insert(chunk);
             self.agenda.rising.push(chunk);
         }
         self.demand.close_window_if_full(workers);
@@ -148,37 +44,31 @@ impl Planner {
             self.demand.presume(chunk, share);
         }
         let needs = self.needs();
+        let hot: Vec<_> = added.iter().copied().filter(|&chunk| needs.is_hot(chunk)).collect();
         let rises =
-            |chunk: &ChunkIx| needs.revised(*chunk, false) > self.table().entry(*chunk).target;
-        let rising: Vec<_> = added.iter().copied().filter(rises).collect();
+            |&chunk: &ChunkIx| needs.revised(chunk, false) > self.table().entry(chunk).target;
+        let rising: Vec<_> = hot.iter().copied().filter(rises).collect();
         self.agenda.rising.extend(rising);
+        self.hot.extend(hot);
     }
 
-    /// Revises the counts of `rising`, or at the end of an epoch, with `None`, of every chunk.
+    /// Revises the counts of `rising`, or at the end of an epoch, with `None`, of every hot chunk.
     pub(super) fn recount(&mut self, rising: Option<Vec<ChunkIx>>) {
+        let mut hot = std::mem::take(&mut self.hot);
         let mut needs = self.needs();
-        let hot = self.ledger.select(|chunk, entry| {
-            entry.in_catalog()
-                && (entry.target > self.policy.base(entry.dataset)
-                    || (self.demand.accesses(chunk) > ACCESSES_PER_COPY
-                        && needs.of(chunk) > self.policy.dataset(entry.dataset).min_replicas))
-        });
-        needs.fit_budget(&hot);
+        hot.retain(|&chunk| needs.is_hot(chunk));
+        needs.fit(hot.iter().copied(), self.budget() - self.minimum_bytes());
         let may_fall = rising.is_none();
-        let listed =
-            rising.unwrap_or(hot).into_iter().filter(|&c| self.table().entry(c).in_catalog());
+        let listed = rising.unwrap_or_else(|| hot.iter().copied().collect());
+        let listed = listed.into_iter().filter(|chunk| hot.contains(chunk));
         let revised: Vec<_> = listed.map(|chunk| (chunk, needs.revised(chunk, may_fall))).collect();
         let scale = needs.scale;
+        self.hot = hot;
         for (chunk, target) in revised {
             self.retarget(chunk, target);
         }
-
         let spent: Bytes = self.ledger.stocks().iter().map(|stock| stock.target_bytes()).sum();
-        if spent > self.budget() {
-            for chunk in (Needs { scale, ..self.needs() }).donors(spent - self.budget()) {
-                self.retarget(chunk, self.table().entry(chunk).target - 1);
-            }
-        }
+        self.reclaim(spent - self.budget(), scale);
     }
 
     pub(super) fn retarget(&mut self, chunk: ChunkIx, target: u16) {
@@ -192,12 +82,17 @@ impl Planner {
 
     /// The bytes that all copies together may take.
     fn budget(&self) -> Bytes {
-        let budgets =
-            self.ledger.stocks().iter().zip(&self.policy.datasets).map(|(stock, dataset)| {
-                // The whole part is kept exact, so that an even spread is never over the budget.
-                let factor = self.policy.replication_factor.max(dataset.min_replicas.into());
-                factor as Bytes * stock.bytes() + (factor.fract() * stock.bytes() as f64) as Bytes
-            });
+        let stocks = self.ledger.stocks().iter().zip(&self.policy.datasets);
+        let budgets = stocks.map(|(stock, dataset)| {
+            // The whole part is kept exact, so that an even spread is never over the budget.
+            let factor = self.policy.replication_factor.max(dataset.min_replicas.into());
+            factor as Bytes * stock.bytes() + (factor.fract() * stock.bytes() as f64) as Bytes
+        });
         budgets.sum()
+    }
+
+    fn minimum_bytes(&self) -> Bytes {
+        let stocks = self.ledger.stocks().iter().zip(&self.policy.datasets);
+        stocks.map(|(stock, dataset)| Bytes::from(dataset.min_replicas) * stock.bytes()).sum()
     }
 }

@@ -1,18 +1,29 @@
 //! Estimates each chunk's share of the accesses.
 //!
 //! A chunk's estimate is its accesses over all accesses, both summed with weights that fall by
-//! [`DECAY`] each epoch. The sum itself says how far the estimate can be trusted.
+//! [`DECAY`] each epoch. The sum itself says how far the estimate can be trusted. Sums are aged as
+//! they are read, so the end of an epoch costs nothing for a chunk that nobody asked for.
 
-use crate::table::{ChunkIx, Column, DatasetIx, PAGE};
+use crate::table::{ChunkIx, Column, DatasetIx};
 
 /// What is left of an access's weight after one epoch.
-const DECAY: f64 = 0.7;
+const DECAY: f64 = 0.8;
 /// Half the width of the confidence interval, in standard deviations.
-const CONFIDENCE: f64 = 2.0;
+const CONFIDENCE: f64 = 3.0;
 /// Surges are looked for in windows of this many accesses per worker.
 const WINDOW_PER_WORKER: f64 = 300.0;
-/// A sum below this is forgotten.
-const NEGLIGIBLE: f32 = 1e-3;
+
+/// The powers of [`DECAY`], by multiplication, on which every platform agrees. After the last,
+/// nothing is left of even the largest count.
+static WEIGHT_BY_AGE: [f64; 256] = {
+    let mut weights = [1.0; 256];
+    let mut age = 1;
+    while age < weights.len() {
+        weights[age] = weights[age - 1] * DECAY;
+        age += 1;
+    }
+    weights
+};
 
 /// Some of the accesses, out of all of them.
 #[derive(Clone, Copy, Debug)]
@@ -39,9 +50,12 @@ impl Evidence {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-struct Heat {
+/// A chunk's accesses. It changes only when they do, not as they age.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Heat {
+    /// As it stood when the demand's age was `since`.
     sum: f32,
+    since: u32,
     /// Accesses in the open window.
     recent: f32,
 }
@@ -60,6 +74,8 @@ pub(super) struct Arrivals {
 #[derive(Clone)]
 pub struct Demand {
     heat: Column<Heat>,
+    /// How many epochs have had accesses.
+    age: u32,
     total: f64,
     epoch_total: u64,
     window_total: f64,
@@ -73,6 +89,7 @@ impl Demand {
     pub(super) fn new(datasets: usize) -> Self {
         Self {
             heat: Column::default(),
+            age: 0,
             total: 0.0,
             epoch_total: 0,
             window_total: 0.0,
@@ -85,12 +102,19 @@ impl Demand {
     /// The weighted sum of the chunk's accesses.
     #[inline]
     pub fn accesses(&self, chunk: ChunkIx) -> f64 {
-        self.heat.get(chunk.index()).sum.into()
+        let Heat { sum, since, .. } = self.heat(chunk);
+        let weight = WEIGHT_BY_AGE.get(self.age.wrapping_sub(since) as usize);
+        weight.map_or(0.0, |weight| f64::from(sum) * weight)
     }
 
     #[inline]
     pub fn evidence(&self, chunk: ChunkIx) -> Evidence {
         Evidence { accesses: self.accesses(chunk), total: self.total }
+    }
+
+    #[inline]
+    pub(super) fn heat(&self, chunk: ChunkIx) -> Heat {
+        *self.heat.get(chunk.index())
     }
 
     pub(super) fn total(&self) -> f64 {
@@ -103,12 +127,12 @@ impl Demand {
     }
 
     pub(super) fn count(&mut self, chunk: ChunkIx, dataset: DatasetIx, accesses: u64) {
+        let sum = (self.accesses(chunk) + accesses as f64) as f32;
         let heat = self.heat.get_mut(chunk.index());
         if heat.recent == 0.0 {
             self.in_window.push(chunk);
         }
-        heat.sum += accesses as f32;
-        heat.recent += accesses as f32;
+        *heat = Heat { sum, since: self.age, recent: heat.recent + accesses as f32 };
         self.total += accesses as f64;
         self.window_total += accesses as f64;
         self.epoch_total = self.epoch_total.saturating_add(accesses);
@@ -128,7 +152,7 @@ impl Demand {
     /// first few accesses in it don't look like all the traffic.
     pub(super) fn recent(&self, chunk: ChunkIx, workers: usize) -> Evidence {
         let total = self.window_total.max(WINDOW_PER_WORKER * workers as f64);
-        Evidence { accesses: self.heat.get(chunk.index()).recent.into(), total }
+        Evidence { accesses: self.heat(chunk).recent.into(), total }
     }
 
     pub(super) fn close_window_if_full(&mut self, workers: usize) {
@@ -145,7 +169,8 @@ impl Demand {
     pub(super) fn set_accesses(&mut self, chunk: ChunkIx, accesses: f64) {
         // A page that is never written takes no memory.
         if accesses != self.accesses(chunk) {
-            self.heat.get_mut(chunk.index()).sum = accesses as f32;
+            let heat = self.heat.get_mut(chunk.index());
+            (heat.sum, heat.since) = (accesses as f32, self.age);
         }
     }
 
@@ -165,9 +190,8 @@ impl Demand {
         arrivals.previous_share * crowding.min(1.0)
     }
 
-    /// Ages the estimates of the first `pages` pages of chunks. An idle epoch says nothing about
-    /// shares, so it leaves them as they are.
-    pub(super) fn end_epoch(&mut self, pages: usize) {
+    /// Ages the estimates. An idle epoch says nothing about shares, so it leaves them as they are.
+    pub(super) fn end_epoch(&mut self) {
         let accesses = std::mem::take(&mut self.epoch_total) as f64;
         self.close_window();
         self.newcomers.clear();
@@ -178,17 +202,9 @@ impl Demand {
             }
             (arrivals.count, arrivals.accesses) = (0, 0.0);
         }
-        if accesses == 0.0 {
-            return;
-        }
-        self.total *= DECAY;
-        for page in 0..pages {
-            if self.heat.page(page).iter().any(|heat| heat.sum > 0.0) {
-                let heats: &mut [Heat; PAGE] = self.heat.page_mut(page);
-                for heat in heats {
-                    heat.sum = if heat.sum < NEGLIGIBLE { 0.0 } else { heat.sum * DECAY as f32 };
-                }
-            }
+        if accesses > 0.0 {
+            self.total *= DECAY;
+            self.age = self.age.wrapping_add(1);
         }
     }
 

@@ -183,6 +183,7 @@ impl Planner {
         {
             let target = self.policy.dataset(entry.dataset).clamp(entry.target.saturating_add(1));
             self.ledger.amend(chunk, |entry| entry.target = target);
+            self.hot.insert(chunk);
         }
     }
 }

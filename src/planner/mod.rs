@@ -13,12 +13,14 @@ mod choice;
 mod chunk_set;
 mod counts;
 mod demand;
+mod donors;
 mod events;
 mod eviction;
 mod fill;
 mod hot_set;
 mod ledger;
 mod moves;
+mod needs;
 mod policy;
 mod report;
 mod review;
@@ -55,6 +57,10 @@ pub struct Planner {
     sketch: sketch::Sketch,
     /// The size of the hot set.
     hot_objects: usize,
+    /// Every chunk whose count may have to change, and some that have cooled since.
+    hot: BTreeSet<ChunkIx>,
+    /// The next to give up a copy is last.
+    donors: Vec<donors::Donor>,
     agenda: Agenda,
     /// Workers that may take their share from the others.
     owed: BTreeSet<WorkerIx>,
@@ -87,6 +93,8 @@ impl Planner {
             roster: Roster::new(policy.datasets.len(), simd),
             demand: Demand::new(policy.datasets.len()),
             policy,
+            hot: BTreeSet::new(),
+            donors: Vec::new(),
             agenda: Agenda::default(),
             sketch: sketch::Sketch::default(),
             hot_objects: 0,
@@ -135,7 +143,7 @@ impl Planner {
             self.find_owed();
         }
         self.checkpoint_due |= self.demand.epoch_accesses() > 0;
-        self.demand.end_epoch(self.table().pages());
+        self.demand.end_epoch();
     }
 
     /// Whether it has been told anything since the last plan that the plan should reflect.

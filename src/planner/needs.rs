@@ -1,0 +1,111 @@
+//! How many copies a chunk's demand calls for, and when that is reason enough to change its count.
+
+use super::{Bytes, Planner, demand::Evidence};
+use crate::table::{ChunkIx, DatasetIx, Entry};
+
+/// The part of one worker's fair load that a copy should carry.
+const LOAD_PER_COPY: f64 = 0.03;
+/// Between epochs, a count rises only if each copy carries this part. The shuffle absorbs less.
+const SURGE_LOAD_PER_COPY: f64 = 0.25;
+/// However large a chunk's share, each copy must be backed by this many accesses.
+const ACCESSES_PER_COPY: f64 = 10.0;
+/// A count falls once it is this many times what the high end of the estimate needs.
+const SLACK: f64 = 3.0;
+const BISECTIONS: usize = 24;
+
+/// Works out needs. It is made anew for each use, since it depends on the fleet.
+pub struct Needs<'a> {
+    planner: &'a Planner,
+    /// By dataset, the workers that may hold its chunks. Those that are away count, so that a
+    /// restart changes no need.
+    workers: Vec<usize>,
+    /// Below one when the budget can't cover every need.
+    pub(super) scale: f64,
+}
+
+impl Planner {
+    pub fn needs(&self) -> Needs<'_> {
+        let workers = |dataset| {
+            let pool = self.ledger.pool(DatasetIx(dataset as u8));
+            self.roster.members().filter(|(_, member)| member.may_keep(pool)).count()
+        };
+        let workers = (0..self.policy.datasets.len()).map(workers).collect();
+        Needs { planner: self, workers, scale: 1.0 }
+    }
+}
+
+impl Needs<'_> {
+    /// The copies that `evidence` calls for, before rounding and limits.
+    pub fn raw(&self, entry: &Entry, evidence: Evidence) -> f64 {
+        (self.load(entry, evidence) / LOAD_PER_COPY).min(evidence.accesses / ACCESSES_PER_COPY)
+    }
+
+    pub fn copies(&self, entry: &Entry, evidence: Evidence) -> u16 {
+        let copies = self.raw(entry, evidence).min(self.workers[entry.dataset.index()] as f64);
+        self.planner.policy.dataset(entry.dataset).clamp((copies * self.scale + 0.5) as u16)
+    }
+
+    /// The copies that the chunk's estimate calls for.
+    pub(super) fn of(&self, chunk: ChunkIx) -> u16 {
+        self.copies(self.planner.table().entry(chunk), self.planner.demand.evidence(chunk))
+    }
+
+    /// Whether the chunk's count could have to change, with no more accesses than it has had.
+    pub(super) fn is_hot(&self, chunk: ChunkIx) -> bool {
+        let entry = self.planner.table().entry(chunk);
+        entry.in_catalog()
+            && (entry.target > self.planner.policy.base(entry.dataset)
+                || self.raw(entry, self.planner.demand.evidence(chunk)) >= 1.0)
+    }
+
+    /// Whether `recent` can't wait for the end of the epoch.
+    pub(super) fn is_surge(&self, entry: &Entry, recent: Evidence) -> bool {
+        self.load(entry, recent) >= SURGE_LOAD_PER_COPY * f64::from(entry.target)
+            && self.copies(entry, recent) > entry.target
+    }
+
+    /// The count that the chunk should have now, which within the confidence band is the one that
+    /// it has.
+    pub(super) fn revised(&self, chunk: ChunkIx, may_fall: bool) -> u16 {
+        let (entry, evidence) =
+            (self.planner.table().entry(chunk), self.planner.demand.evidence(chunk));
+        // A copy needs accesses behind it to be made, but not to be kept: a lull proves nothing.
+        let most = self.load(entry, evidence.high()) / LOAD_PER_COPY;
+        if self.copies(entry, evidence.low()) > entry.target {
+            self.copies(entry, evidence)
+        } else if may_fall && most * SLACK < entry.target.into() {
+            ((most + 0.5) as u16).max(self.planner.policy.base(entry.dataset)).min(entry.target)
+        } else {
+            entry.target
+        }
+    }
+
+    /// Scales the needs of `hot` down together, until their copies above the minimum take no more
+    /// than `available`.
+    pub(super) fn fit(&mut self, hot: impl Iterator<Item = ChunkIx> + Clone, available: Bytes) {
+        let planner = self.planner;
+        let mut fits = |scale| {
+            self.scale = scale;
+            let extra = hot.clone().map(|chunk| {
+                let entry = planner.table().entry(chunk);
+                let minimum = planner.policy.dataset(entry.dataset).min_replicas;
+                Bytes::from(self.of(chunk) - minimum) * Bytes::from(entry.size)
+            });
+            extra.sum::<Bytes>() <= available
+        };
+        if fits(1.0) {
+            return;
+        }
+        let (mut low, mut high) = (0.0, 1.0);
+        for _ in 0..BISECTIONS {
+            let middle = f64::midpoint(low, high);
+            if fits(middle) { low = middle } else { high = middle }
+        }
+        self.scale = low;
+    }
+
+    /// In workers' fair loads.
+    fn load(&self, entry: &Entry, evidence: Evidence) -> f64 {
+        evidence.share() * self.workers[entry.dataset.index()] as f64
+    }
+}
