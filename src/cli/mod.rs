@@ -17,6 +17,7 @@ mod reserve;
 mod restore;
 mod serve;
 mod shared;
+mod simulate;
 mod status;
 mod worker;
 mod workers;
@@ -85,6 +86,8 @@ enum Command {
     Backup(backup::Args),
     /// Put a backup into a live scheduler, on either store
     Restore(restore::Args),
+    /// Compare placement strategies on made-up traffic or on an access log
+    Simulate(Box<simulate::Args>),
     /// Check or show the scheduler's settings
     Config(config::Args),
     /// Ask one scheduler, worker or gateway whether it is ready, as a container's health check
@@ -113,6 +116,7 @@ impl Command {
             Self::Orphans(args) => orphans::run(args).await,
             Self::Backup(args) => backup::run(args).await,
             Self::Restore(args) => restore::run(args).await,
+            Self::Simulate(args) => simulate::run(&args),
             Self::Config(args) => config::run(args),
             Self::Health(args) => health::run(args).await,
             Self::Completions(args) => completions::run(args),

@@ -1,1 +1,93 @@
-//! Workloads, baselines and reports.
+//! Plays the same traffic through chunkherd and through the strategies that it is compared with.
+//!
+//! A [`workload`] is a list of epochs. Each [`strategy`] of the [`lineup`] serves them in virtual
+//! time, and a [`run`] turns what it did into an [`Outcome`]. The product's strategy is the real
+//! `Cluster`, with a [`fleet`] of virtual workers and the real shuffle in its [`routers`].
+
+mod baseline;
+mod fleet;
+mod lineup;
+mod outcome;
+mod product;
+pub mod report;
+mod routers;
+mod run;
+mod setup;
+mod strategy;
+#[cfg(test)]
+mod tests;
+mod workload;
+
+use rayon::prelude::*;
+
+pub use self::outcome::{Comparison, Outcome};
+use self::{lineup::Lineup, run::Run, setup::Setup, workload::Source};
+use crate::{cluster::Rejection, input};
+
+/// Everything that decides a simulation's figures.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Experiment {
+    #[command(flatten)]
+    source: Source,
+    #[command(flatten)]
+    setup: Setup,
+    #[command(flatten)]
+    lineup: Lineup,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Trace(#[from] input::Error),
+    #[error("that is more than {limit} {what}")]
+    TooMany { what: &'static str, limit: usize },
+    #[error("the trace spans {0} epochs, which is too many; pass a longer --epoch-length")]
+    TooManyEpochs(usize),
+    #[error("--min-replicas is {0}, which is more than --replication-factor")]
+    MinOverMean(usize),
+    #[error("--skew leaves no chunk any demand")]
+    Skew(#[from] rand_distr::weighted::Error),
+    #[error("the scheduler refused: {0}")]
+    Rejected(#[from] Rejection),
+}
+
+impl Experiment {
+    /// Calls `progress` with the epochs that are done and the epochs in all.
+    pub fn run(&self, mut progress: impl FnMut(usize, usize)) -> Result<Comparison, Error> {
+        let Self { source, setup, lineup } = self;
+        if setup.min_replicas as f64 > setup.replication_factor {
+            return Err(Error::MinOverMean(setup.min_replicas));
+        }
+        let workload = source.workload(setup)?;
+        let epochs = workload.epochs.len();
+        progress(0, epochs);
+        let mut runs: Vec<_> = (lineup.names().into_par_iter())
+            .map(|name| Run::start(name, lineup.build(name, setup), setup, &workload.catalog))
+            .collect::<Result<_, _>>()?;
+
+        let (mut sizes, mut latest, mut queries) = (workload.catalog, Vec::new(), 0);
+        for (number, epoch) in workload.epochs.enumerate() {
+            runs.par_iter_mut().try_for_each(|run| run.play(&epoch))?;
+            sizes.extend(epoch.new_sizes());
+            queries += epoch.accesses.len() as u64;
+            if !epoch.accesses.is_empty() {
+                latest = epoch.accesses;
+            }
+            progress(number + 1, epochs);
+        }
+
+        let mut last_queries = vec![0; sizes.len()];
+        latest.iter().for_each(|&chunk| last_queries[chunk as usize] += 1);
+        let warm_up = source.warm_up.min(epochs / 2);
+        let outcomes = runs.into_par_iter().map(|run| run.finish(&sizes, warm_up));
+        Ok(Comparison {
+            traffic: source.name(),
+            setup: setup.clone(),
+            epochs,
+            warm_up,
+            queries,
+            last_queries,
+            outcomes: outcomes.collect::<Result<_, _>>()?,
+        })
+    }
+}

@@ -1,0 +1,191 @@
+//! Runs a [`Scheme`] as a strategy.
+//!
+//! The scheme is followed at once, as a hash function is: queries go to a new holder from the
+//! start, and miss until its download is done.
+
+use super::{Chunk, Scheme, proportional};
+use crate::{
+    proto::{Presence, RouteWorker},
+    rendezvous::hash_id,
+    routing::Fleet,
+    sim::{
+        Error,
+        routers::Routers,
+        setup::{Setup, Shuffle, Worker, chunk_id},
+        strategy::{Change, Strategy, Tally},
+    },
+    table::WorkerIx,
+};
+
+/// How many copies each chunk gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Copies {
+    /// The whole part of the replication factor.
+    Fixed,
+    Proportional,
+}
+
+#[derive(Clone, Copy)]
+struct Holding {
+    worker: usize,
+    /// When its download ends, in seconds.
+    ready: f64,
+}
+
+pub struct Baseline {
+    scheme: Box<dyn Scheme>,
+    copies: Copies,
+    setup: Setup,
+    workers: Vec<Worker>,
+    workers_changed: bool,
+    chunks: Vec<Chunk>,
+    holdings: Vec<Vec<Holding>>,
+    now: f64,
+    /// By worker number, when its last download ends.
+    busy_until: Vec<f64>,
+    fleet: Fleet,
+    routers: Routers,
+    tally: Tally,
+}
+
+impl Baseline {
+    pub fn new(scheme: Box<dyn Scheme>, copies: Copies, setup: &Setup) -> Self {
+        Self {
+            scheme,
+            copies,
+            setup: setup.clone(),
+            workers: Vec::new(),
+            workers_changed: false,
+            chunks: Vec::new(),
+            holdings: Vec::new(),
+            now: 0.0,
+            busy_until: Vec::new(),
+            fleet: Fleet::default(),
+            routers: Routers::new(setup, Shuffle::Uniform),
+            tally: Tally::default(),
+        }
+    }
+
+    fn follow_scheme(&mut self) {
+        let workers_changed = std::mem::take(&mut self.workers_changed);
+        if workers_changed {
+            self.scheme.set_workers(&self.workers);
+            self.fleet = fleet(&self.workers);
+        }
+        let Setup { replication_factor, min_replicas, .. } = self.setup;
+        let most = self.workers.len();
+        match self.copies {
+            Copies::Fixed => {
+                let copies = most.min(replication_factor as usize);
+                self.chunks.iter_mut().for_each(|chunk| chunk.copies = copies);
+            }
+            Copies::Proportional => {
+                proportional::apportion(&mut self.chunks, replication_factor, min_replicas, most);
+            }
+        }
+        let everything = self.scheme.review(&self.chunks) || workers_changed;
+        let mut holders = Vec::new();
+        for number in 0..self.chunks.len() {
+            if everything || self.holdings[number].len() != self.chunks[number].copies {
+                holders.clear();
+                self.scheme.place(&self.chunks[number], &mut holders);
+                self.move_copies(number, &holders);
+            }
+        }
+    }
+
+    fn move_copies(&mut self, chunk: usize, holders: &[usize]) {
+        let (holdings, size) = (&mut self.holdings[chunk], self.chunks[chunk].size);
+        for dropped in holdings.extract_if(.., |holding| !holders.contains(&holding.worker)) {
+            self.tally.worker(dropped.worker).drops += 1;
+        }
+        for &worker in holders {
+            if holdings.iter().all(|holding| holding.worker != worker) {
+                let start = self.busy_until[worker].max(self.now);
+                let ready = start + size as f64 / self.setup.bandwidth.as_u64() as f64;
+                self.busy_until[worker] = ready;
+                holdings.push(Holding { worker, ready });
+                self.tally.worker(worker).fetch(size);
+            }
+        }
+    }
+
+    fn route(&mut self, chunk: usize) -> Option<Holding> {
+        let holdings = &self.holdings[chunk];
+        let replicas = holdings.iter().map(|holding| WorkerIx(holding.worker as u16));
+        let chosen = self.routers.choose(&self.fleet, replicas)?;
+        holdings.iter().copied().find(|holding| holding.worker == chosen.index())
+    }
+}
+
+impl Strategy for Baseline {
+    fn change(&mut self, change: &Change) -> Result<(), Error> {
+        match change {
+            Change::Add(sizes) => {
+                for &size in sizes {
+                    let hash = hash_id(chunk_id(self.chunks.len()).as_bytes());
+                    self.chunks.push(Chunk { hash, size, ..Chunk::default() });
+                    self.holdings.push(Vec::new());
+                }
+            }
+            Change::Join(worker) => {
+                self.workers.push(*worker);
+                self.busy_until.resize(self.busy_until.len().max(worker.number + 1), 0.0);
+                self.workers_changed = true;
+            }
+            Change::Leave(number) | Change::Fail(number) => {
+                if let Some(at) = self.workers.iter().position(|worker| worker.number == *number) {
+                    self.workers.swap_remove(at);
+                    self.workers_changed = true;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, accesses: &[u32]) -> Result<(), Error> {
+        self.follow_scheme();
+        self.chunks.iter_mut().for_each(|chunk| chunk.recent = 0);
+        let length = self.setup.epoch().as_secs_f64();
+        for (position, &chunk) in accesses.iter().enumerate() {
+            let now = self.now + length * position as f64 / accesses.len() as f64;
+            let holding = self.route(chunk as usize);
+            let hit = holding.is_some_and(|holding| holding.ready <= now);
+            self.tally.query(holding.map(|holding| holding.worker), hit);
+            let chunk = &mut self.chunks[chunk as usize];
+            chunk.recent += 1;
+            chunk.all_time += 1;
+        }
+        self.now += length;
+        Ok(())
+    }
+
+    fn settle(&mut self) -> Result<(), Error> {
+        self.follow_scheme();
+        self.chunks.iter_mut().for_each(|chunk| chunk.recent = 0);
+        self.now = self.busy_until.iter().copied().fold(self.now, f64::max);
+        Ok(())
+    }
+
+    fn take_tally(&mut self) -> Tally {
+        std::mem::take(&mut self.tally)
+    }
+
+    fn holders(&self, chunk: usize) -> Vec<usize> {
+        self.holdings[chunk].iter().map(|holding| holding.worker).collect()
+    }
+
+    fn passed_per_placement(&self) -> Option<f64> {
+        self.scheme.passed_per_placement()
+    }
+}
+
+/// The workers as the shuffle sees them, each in the slot of its number.
+fn fleet(workers: &[Worker]) -> Fleet {
+    let mut slots = vec![None; workers.iter().map(|worker| worker.number + 1).max().unwrap_or(0)];
+    for &Worker { number, weight } in workers {
+        let (slot, presence) = (number as u32, Presence::Serving.into());
+        slots[number] = Some(RouteWorker { slot, weight, presence, ..RouteWorker::default() });
+    }
+    Fleet::new(slots, Vec::new())
+}

@@ -1,0 +1,94 @@
+//! The strategies that can be compared, by name.
+
+use std::fmt;
+
+use super::{
+    baseline::{
+        Baseline, BoundedRing, Copies, Jump, Modulo, MultiProbe, Rendezvous, Ring, Scheme, Slots,
+        Trie,
+    },
+    product::Product,
+    setup::{Setup, count, name_of},
+    strategy::Strategy,
+};
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Strategies")]
+pub struct Lineup {
+    /// Strategies to compare [default: all but proportional-ring]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', alias = "strategy")]
+    strategies: Vec<Name>,
+    /// Points on a ring for a worker of weight 1
+    #[arg(long, value_name = "N", default_value_t = 160, value_parser = count(1, 10_000))]
+    virtual_nodes: usize,
+    /// Probes per chunk, for multi-probe
+    #[arg(long, value_name = "N", default_value_t = 21, value_parser = count(1, 1000))]
+    probes: usize,
+    /// Slots in the central map, for slots
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = count(1, 16_384))]
+    slots: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+pub enum Name {
+    /// The real scheduler and shuffle
+    Chunkherd,
+    /// Rendezvous hashing, with copies in proportion to all-time accesses
+    Proportional,
+    /// Rendezvous hashing, with a fixed number of copies
+    Rendezvous,
+    /// Consistent hashing
+    Ring,
+    /// Consistent hashing, with copies in proportion to all-time accesses
+    ProportionalRing,
+    /// Consistent hashing with bounded loads
+    BoundedRing,
+    /// Multi-probe consistent hashing
+    MultiProbe,
+    /// Jump consistent hashing
+    Jump,
+    /// The hash modulo the number of workers
+    Modulo,
+    /// A bit trie that splits a leaf on a join and merges on a leave
+    Trie,
+    /// A fixed number of slots in a central map, moved by load
+    Slots,
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&name_of(*self))
+    }
+}
+
+impl Lineup {
+    /// Each once, in a fixed order.
+    pub fn names(&self) -> Vec<Name> {
+        let is_wanted = |name: &Name| match self.strategies.as_slice() {
+            [] => *name != Name::ProportionalRing,
+            chosen => chosen.contains(name),
+        };
+        <Name as clap::ValueEnum>::value_variants().iter().copied().filter(is_wanted).collect()
+    }
+
+    pub fn build(&self, name: Name, setup: &Setup) -> Box<dyn Strategy> {
+        let scheme: Box<dyn Scheme> = match name {
+            Name::Chunkherd => return Box::new(Product::new(setup)),
+            Name::Proportional | Name::Rendezvous => Box::new(Rendezvous::new(&[])),
+            Name::Ring | Name::ProportionalRing => Box::new(Ring::new(self.virtual_nodes)),
+            Name::BoundedRing => Box::new(BoundedRing::new(self.virtual_nodes, setup.imbalance)),
+            Name::MultiProbe => Box::new(MultiProbe::new(self.probes)),
+            Name::Jump => Box::new(Jump::default()),
+            Name::Modulo => Box::new(Modulo::default()),
+            Name::Trie => Box::new(Trie::default()),
+            Name::Slots => {
+                Box::new(Slots::new(self.slots, setup.replication_factor as usize, setup.imbalance))
+            }
+        };
+        let copies = match name {
+            Name::Proportional | Name::ProportionalRing => Copies::Proportional,
+            _ => Copies::Fixed,
+        };
+        Box::new(Baseline::new(scheme, copies, setup))
+    }
+}

@@ -1,0 +1,49 @@
+//! Routers that share the queries among them, and know nothing of each other's choices.
+
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+use super::setup::{Setup, Shuffle};
+use crate::{
+    routing::{Fleet, Loads},
+    table::WorkerIx,
+};
+
+pub struct Routers {
+    /// One for each router, or none for a uniform shuffle.
+    loads: Vec<Loads>,
+    replicas: Vec<WorkerIx>,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl Routers {
+    /// They shuffle in the `usual` way unless the setup names another.
+    pub fn new(setup: &Setup, usual: Shuffle) -> Self {
+        let aware =
+            if setup.shuffle.unwrap_or(usual) == Shuffle::LoadAware { setup.routers } else { 0 };
+        Self {
+            loads: (0..aware).map(|_| Loads::default()).collect(),
+            replicas: Vec::new(),
+            // Not the workload's seed, or choices would be correlated with the chunks asked for.
+            rng: Xoshiro256PlusPlus::seed_from_u64(!setup.seed),
+        }
+    }
+
+    /// The first choice of the router that the next query happens to reach.
+    pub fn choose(
+        &mut self,
+        fleet: &Fleet,
+        replicas: impl Iterator<Item = WorkerIx>,
+    ) -> Option<WorkerIx> {
+        self.replicas.clear();
+        self.replicas.extend(replicas);
+        if self.replicas.is_empty() {
+            return None;
+        }
+        if self.loads.is_empty() {
+            return Some(self.replicas[self.rng.random_range(0..self.replicas.len())]);
+        }
+        let router = &self.loads[self.rng.random_range(0..self.loads.len())];
+        router.shuffle(fleet, &mut self.replicas, &mut self.rng);
+        Some(self.replicas[0])
+    }
+}

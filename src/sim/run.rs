@@ -1,0 +1,141 @@
+//! Takes one strategy through a workload, and measures it.
+
+use std::collections::BTreeSet;
+
+use super::{
+    Error,
+    lineup::Name,
+    outcome::{EpochFigures, Outcome, Peak},
+    setup::Setup,
+    strategy::{Change, Strategy, Tally},
+    workload::Epoch,
+};
+
+pub struct Run<'a> {
+    name: Name,
+    strategy: Box<dyn Strategy>,
+    setup: &'a Setup,
+    /// The numbers of the workers that have joined and haven't left, and how many ever joined.
+    members: BTreeSet<usize>,
+    joined: usize,
+    epochs: Vec<EpochFigures>,
+    total: Tally,
+}
+
+impl<'a> Run<'a> {
+    /// Loads the catalog onto the fleet. Those first downloads aren't counted.
+    pub fn start(
+        name: Name,
+        strategy: Box<dyn Strategy>,
+        setup: &'a Setup,
+        catalog: &[u64],
+    ) -> Result<Self, Error> {
+        let (members, epochs, total) = Default::default();
+        let mut run = Self { name, strategy, setup, members, joined: 0, epochs, total };
+        for number in 0..setup.workers {
+            run.change(&Change::Join(setup.worker(number)))?;
+        }
+        run.downloaded_after(&Change::Add(catalog.to_vec()))?;
+        Ok(run)
+    }
+
+    pub fn play(&mut self, epoch: &Epoch) -> Result<(), Error> {
+        epoch.changes.iter().try_for_each(|change| self.change(change))?;
+        self.strategy.serve(&epoch.accesses)?;
+        let tally = self.strategy.take_tally();
+        let queries: Vec<_> = tally.workers.iter().map(|work| work.queries as f64).collect();
+        self.epochs.push(EpochFigures {
+            peak_over_mean: self.peak_over_mean(&queries),
+            queries: epoch.accesses.len() as u64,
+            misses: tally.misses,
+            downloads: tally.total(|work| work.fetches),
+            downloaded_bytes: tally.total(|work| work.fetched_bytes),
+        });
+        self.total.add(&tally);
+        Ok(())
+    }
+
+    /// Sums the run up. Then a worker joins and another leaves, to see what that moves.
+    pub fn finish(mut self, sizes: &[u64], warm_up: usize) -> Result<Outcome, Error> {
+        self.strategy.settle()?;
+        self.strategy.take_tally();
+        let copies: Vec<_> =
+            (0..sizes.len()).map(|c| self.strategy.holders(c).len() as u32).collect();
+        let storage_spread = self.peak_over_mean(&self.stored(sizes));
+        let passed_per_placement = self.strategy.passed_per_placement();
+        self.total.workers.resize(self.joined, Default::default());
+
+        let leaver = self.members.iter().nth(self.members.len() / 2).copied().unwrap_or_default();
+        let newcomer = self.setup.worker(self.joined);
+        let moved = self.downloaded_after(&Change::Join(newcomer))?;
+        let stored = self.stored(sizes);
+        let moved_on_join = ratio(moved, stored[newcomer.number]);
+        let moved_on_leave = ratio(self.downloaded_after(&Change::Leave(leaver))?, stored[leaver]);
+
+        let counted = &self.epochs[warm_up..];
+        let sum =
+            |field: fn(&EpochFigures) -> u64| counted.iter().map(|e| field(e) as f64).sum::<f64>();
+        let peaks: Vec<_> = counted.iter().filter_map(|epoch| epoch.peak_over_mean).collect();
+        Ok(Outcome {
+            name: self.name,
+            peak_over_mean: Peak {
+                mean: ratio(peaks.iter().sum(), peaks.len() as f64),
+                worst: peaks.iter().copied().reduce(f64::max),
+            },
+            downloads_per_epoch: sum(|epoch| epoch.downloads) / counted.len() as f64,
+            downloaded_bytes_per_epoch: sum(|epoch| epoch.downloaded_bytes) / counted.len() as f64,
+            miss_share: ratio(sum(|epoch| epoch.misses), sum(|epoch| epoch.queries)),
+            moved_on_join,
+            moved_on_leave,
+            storage_spread,
+            passed_per_placement,
+            mean_copies: copies.iter().map(|&n| f64::from(n)).sum::<f64>() / copies.len() as f64,
+            epochs: self.epochs,
+            workers: self.total.workers,
+            copies,
+        })
+    }
+
+    fn change(&mut self, change: &Change) -> Result<(), Error> {
+        match change {
+            Change::Add(_) => {}
+            Change::Join(worker) => {
+                self.members.insert(worker.number);
+                self.joined += 1;
+            }
+            Change::Leave(number) | Change::Fail(number) => drop(self.members.remove(number)),
+        }
+        self.strategy.change(change)
+    }
+
+    /// The bytes that are downloaded until the change has settled.
+    fn downloaded_after(&mut self, change: &Change) -> Result<f64, Error> {
+        self.change(change)?;
+        self.strategy.settle()?;
+        Ok(self.strategy.take_tally().total(|work| work.fetched_bytes) as f64)
+    }
+
+    /// Bytes by worker number.
+    fn stored(&self, sizes: &[u64]) -> Vec<f64> {
+        let mut stored = vec![0.0; self.joined];
+        for (chunk, &size) in sizes.iter().enumerate() {
+            self.strategy
+                .holders(chunk)
+                .into_iter()
+                .for_each(|worker| stored[worker] += size as f64);
+        }
+        stored
+    }
+
+    /// The highest of `amounts`, which are by worker number, over that worker's share of their sum.
+    fn peak_over_mean(&self, amounts: &[f64]) -> Option<f64> {
+        let weight = |number: usize| self.setup.worker(number).weight;
+        let peak = amounts.iter().enumerate().map(|(number, amount)| amount / weight(number));
+        let total_weight: f64 = self.members.iter().copied().map(weight).sum();
+        ratio(peak.fold(0.0, f64::max) * total_weight, amounts.iter().sum())
+    }
+}
+
+fn ratio(amount: f64, of: f64) -> Option<f64> {
+    (of > 0.0).then(|| amount / of)
+}

@@ -1,0 +1,110 @@
+//! What every strategy of one simulation has in common: the fleet, the budget and the routers.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::builder::RangedU64ValueParser;
+
+/// Leaves room in a worker's number for those that join later.
+const MAX_WORKERS: u64 = 10_000;
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Fleet")]
+pub struct Setup {
+    /// Workers at the start
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = count(1, MAX_WORKERS))]
+    pub workers: usize,
+    /// Weights, repeated over the workers: 1,1,2 makes every third one twice as large
+    #[arg(long, value_name = "LIST", default_value = "1", value_delimiter = ',', value_parser = number(0.01, 100.0))]
+    pub weights: Vec<f64>,
+    /// Mean copies per chunk
+    #[arg(long, value_name = "COPIES", default_value_t = 2.0, value_parser = number(1.0, 100.0))]
+    pub replication_factor: f64,
+    /// Fewest copies of any chunk
+    #[arg(long, value_name = "COPIES", default_value_t = 1, value_parser = count(1, 100))]
+    pub min_replicas: usize,
+    /// How far over its fair share a worker may be filled
+    #[arg(long, value_name = "SHARE", default_value_t = 0.05, value_parser = number(0.0, 10.0))]
+    pub imbalance: f64,
+    /// What one worker downloads in a second
+    #[arg(long, value_name = "SIZE", default_value = "125MB", value_parser = size)]
+    pub bandwidth: ByteSize,
+    /// Virtual time per epoch [default: 60s]. With --trace and no --epochs, it cuts the trace by time
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub epoch_length: Option<Duration>,
+    /// Routers, each of which sees only its own part of the queries
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = count(1, 1000))]
+    pub routers: usize,
+    /// How every strategy picks among replicas [default: load-aware for chunkherd alone]
+    #[arg(long)]
+    pub shuffle: Option<Shuffle>,
+    /// The same seed gives the same figures
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Shuffle {
+    Uniform,
+    LoadAware,
+}
+
+impl Setup {
+    pub fn epoch(&self) -> Duration {
+        self.epoch_length.unwrap_or(Duration::from_secs(60))
+    }
+
+    /// Workers are numbered from 0 as they first join.
+    pub fn worker(&self, number: usize) -> Worker {
+        Worker { number, weight: self.weights[number % self.weights.len()] }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Worker {
+    pub number: usize,
+    pub weight: f64,
+}
+
+impl Worker {
+    pub fn id(self) -> String {
+        format!("worker-{}", self.number)
+    }
+
+    pub fn number_of(id: &str) -> Option<usize> {
+        id.strip_prefix("worker-")?.parse().ok()
+    }
+}
+
+/// Chunks are numbered from 0 as they arrive.
+pub fn chunk_id(number: usize) -> String {
+    format!("blocks/{number:010}")
+}
+
+/// How a value is written on the command line.
+pub fn name_of(value: impl clap::ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+pub fn count(min: u64, max: u64) -> RangedU64ValueParser<usize> {
+    (min..=max).into()
+}
+
+pub fn number(min: f64, max: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| {
+        let value = text.parse().ok().filter(|value| (min..=max).contains(value));
+        value.ok_or_else(|| format!("not a number from {min} to {max}"))
+    }
+}
+
+pub fn size(text: &str) -> Result<ByteSize, &'static str> {
+    let size =
+        text.parse().ok().filter(|size| (ByteSize::b(1)..=ByteSize::gib(100)).contains(size));
+    size.ok_or("not a size from 1B to 100GiB")
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let length = humantime::parse_duration(text).ok();
+    let length = length.filter(|length| (1..=7 * 86_400).contains(&length.as_secs()));
+    length.ok_or("not a duration from 1s to 7d")
+}

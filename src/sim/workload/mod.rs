@@ -1,0 +1,97 @@
+//! What happens to a fleet, epoch by epoch. Every strategy is given the same.
+
+mod synthetic;
+mod trace;
+
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+
+use self::{synthetic::Model, trace::Cut};
+use super::{
+    Error,
+    setup::{Setup, count, name_of, size},
+    strategy::Change,
+};
+use crate::input::{self, Needs, Trace};
+
+const MAX_EPOCHS: usize = 100_000;
+
+/// Where the traffic comes from.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Traffic")]
+pub struct Source {
+    /// Replay an access log: CSV or JSON Lines, gzipped or not; - for standard input
+    #[arg(long, value_name = "FILE", conflicts_with = "made-up")]
+    trace: Option<PathBuf>,
+    /// Give each chunk the largest size that the trace has for it
+    #[arg(long, requires = "trace")]
+    trace_sizes: bool,
+    /// Epochs to play [default: 100; a trace is cut into 20 equal parts]
+    #[arg(long, value_name = "N", value_parser = count(1, MAX_EPOCHS as u64))]
+    epochs: Option<usize>,
+    /// First epochs to leave out of the means, up to half of all
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    pub warm_up: usize,
+    /// Size of a chunk
+    #[arg(long, value_name = "SIZE", default_value = "32MB", value_parser = size)]
+    chunk_size: ByteSize,
+    #[command(flatten)]
+    model: Model,
+    #[command(flatten)]
+    input: input::Options,
+    #[command(flatten)]
+    time: input::TimeOptions,
+}
+
+pub struct Workload {
+    /// The sizes of the chunks that are in the catalog from the start.
+    pub catalog: Vec<u64>,
+    pub epochs: Box<dyn ExactSizeIterator<Item = Epoch>>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Epoch {
+    /// These happen as it begins.
+    pub changes: Vec<Change>,
+    /// The chunks that are asked for, in order.
+    pub accesses: Vec<u32>,
+}
+
+impl Source {
+    pub fn workload(&self, setup: &Setup) -> Result<Workload, Error> {
+        let chunk_size = self.chunk_size.as_u64();
+        let Some(path) = &self.trace else {
+            return self.model.generate(setup, self.epochs.unwrap_or(100), chunk_size);
+        };
+        let cut = match (self.epochs, setup.epoch_length) {
+            (None, Some(length)) => Cut::ByTime(length),
+            (epochs, _) => Cut::Parts(epochs.unwrap_or(20)),
+        };
+        let needs = Needs { seconds: matches!(cut, Cut::ByTime(_)), sizes: self.trace_sizes };
+        let trace = Trace::open(path, &self.input, &self.time, needs)?;
+        trace::replay(&trace, cut, chunk_size, setup.seed)
+    }
+
+    /// The trace's file name, or the kind of made-up traffic.
+    pub fn name(&self) -> String {
+        match &self.trace {
+            Some(path) if path.as_os_str() == "-" => "standard input".to_owned(),
+            Some(path) => path.file_name().unwrap_or_default().display().to_string(),
+            None => name_of(self.model.workload),
+        }
+    }
+}
+
+impl Epoch {
+    /// The sizes of the chunks that it adds.
+    pub fn new_sizes(&self) -> impl Iterator<Item = u64> {
+        self.changes
+            .iter()
+            .flat_map(|change| match change {
+                Change::Add(sizes) => sizes.as_slice(),
+                _ => &[],
+            })
+            .copied()
+    }
+}

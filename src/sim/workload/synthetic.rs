@@ -1,0 +1,217 @@
+//! Made-up traffic.
+
+use std::ops::Range;
+
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
+use rand_distr::{Distribution, weighted::WeightedAliasIndex};
+
+use super::{Epoch, Workload};
+use crate::sim::{
+    Error,
+    setup::{Setup, count, number},
+    strategy::Change,
+};
+
+/// The share of all queries that a flash crowd makes, and how many chunks it wants.
+const CROWD_SHARE: f64 = 0.3;
+const CROWD_CHUNKS: usize = 3;
+/// Epochs from one change of the fleet to the next.
+const CHURN_PERIOD: usize = 5;
+/// Bounds on memory.
+const MAX_CHUNKS: usize = 20_000_000;
+const MAX_QUERIES: usize = 200_000_000;
+
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "made-up")]
+#[command(next_help_heading = "Made-up traffic")]
+pub struct Model {
+    /// Kind of traffic
+    #[arg(long, value_name = "KIND", default_value = "growing-chain")]
+    pub workload: Kind,
+    /// Chunks at the start
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = count(1, MAX_CHUNKS as u64))]
+    pub chunks: usize,
+    /// Clients
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = count(1, 1_000_000))]
+    pub clients: usize,
+    /// Queries that each client makes in an epoch
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = count(1, 1_000_000))]
+    pub queries_per_client: usize,
+    /// Chunks that a growing chain gains in an epoch
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = count(0, 1_000_000))]
+    pub new_chunks: usize,
+    /// How many times as popular each chunk of a chain is as the one before
+    #[arg(long, value_name = "RATIO", default_value_t = 1.001, value_parser = number(1.0, 10.0))]
+    pub growth: f64,
+    /// The exponent of Zipf's law: 0 makes all chunks equally popular
+    #[arg(long, value_name = "EXPONENT", default_value_t = 1.0, value_parser = number(0.0, 10.0))]
+    pub skew: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Kind {
+    /// Chunks keep arriving, and the newest are the most popular
+    GrowingChain,
+    /// Steady popularity that follows Zipf's law
+    Zipf,
+    /// Zipf, but for the middle third of the run three cold chunks draw 30% of the queries
+    FlashCrowd,
+    /// Zipf, while every fifth epoch a worker joins, leaves, joins or fails, in turn
+    Churn,
+}
+
+impl Model {
+    pub fn generate(
+        &self,
+        setup: &Setup,
+        epochs: usize,
+        chunk_size: u64,
+    ) -> Result<Workload, Error> {
+        let is_chain = self.workload == Kind::GrowingChain;
+        if is_chain && self.chunks + self.new_chunks * epochs > MAX_CHUNKS {
+            return Err(Error::TooMany { what: "chunks", limit: MAX_CHUNKS });
+        }
+        if self.clients * self.queries_per_client > MAX_QUERIES {
+            return Err(Error::TooMany { what: "queries in an epoch", limit: MAX_QUERIES });
+        }
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(setup.seed);
+        let mut by_rank: Vec<_> = (0..self.chunks as u32).collect();
+        by_rank.shuffle(&mut rng);
+        let weights = (1..=self.chunks).map(|rank| (rank as f64).powf(-self.skew)).collect();
+        let mut generator = Generator {
+            model: self.clone(),
+            setup: setup.clone(),
+            chunk_size,
+            ranks: WeightedAliasIndex::new(weights)?,
+            by_rank,
+            crowd: epochs / 3 * self.queries() + self.queries() / 2
+                ..epochs * 2 / 3 * self.queries(),
+            workers: (0..setup.workers).collect(),
+            next_worker: setup.workers,
+            rng,
+        };
+        let epochs = (0..epochs).map(move |number| generator.epoch(number));
+        Ok(Workload { catalog: vec![chunk_size; self.chunks], epochs: Box::new(epochs) })
+    }
+
+    fn queries(&self) -> usize {
+        self.clients * self.queries_per_client
+    }
+}
+
+struct Generator {
+    model: Model,
+    setup: Setup,
+    chunk_size: u64,
+    ranks: WeightedAliasIndex<f64>,
+    by_rank: Vec<u32>,
+    /// The queries, counted over the whole run, during which a flash crowd is there. It comes in
+    /// the middle of an epoch, as a real one would.
+    crowd: Range<usize>,
+    workers: Vec<usize>,
+    next_worker: usize,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl Generator {
+    fn epoch(&mut self, number: usize) -> Epoch {
+        let change = match self.model.workload {
+            Kind::GrowingChain if number > 0 => {
+                Some(Change::Add(vec![self.chunk_size; self.model.new_chunks]))
+            }
+            Kind::Churn if number > 0 && number.is_multiple_of(CHURN_PERIOD) => {
+                Some(self.churn(number / CHURN_PERIOD))
+            }
+            _ => None,
+        };
+        let queries = self.model.queries();
+        let accesses =
+            (number * queries..(number + 1) * queries).map(|query| match self.model.workload {
+                Kind::GrowingChain => {
+                    self.recent(self.model.chunks + number * self.model.new_chunks)
+                }
+                Kind::FlashCrowd if self.crowd.contains(&query) => self.crowded(),
+                _ => self.zipf(),
+            });
+        Epoch { accesses: accesses.collect(), changes: change.into_iter().collect() }
+    }
+
+    /// A chunk of a chain. Its age is geometric, cut off at the chain's length.
+    fn recent(&mut self, chunks: usize) -> u32 {
+        let (rate, uniform) = (self.model.growth.ln(), self.rng.random::<f64>());
+        let age = if rate > 0.0 {
+            -(uniform * (-rate * chunks as f64).exp_m1()).ln_1p() / rate
+        } else {
+            uniform * chunks as f64
+        };
+        (chunks - 1).saturating_sub(age as usize) as u32
+    }
+
+    fn zipf(&mut self) -> u32 {
+        self.by_rank[self.ranks.sample(&mut self.rng)]
+    }
+
+    fn crowded(&mut self) -> u32 {
+        if !self.rng.random_bool(CROWD_SHARE) {
+            return self.zipf();
+        }
+        let coldest = self.by_rank.len().saturating_sub(CROWD_CHUNKS)..self.by_rank.len();
+        self.by_rank[self.rng.random_range(coldest)]
+    }
+
+    fn churn(&mut self, turn: usize) -> Change {
+        if turn % 2 == 1 {
+            self.workers.push(self.next_worker);
+            self.next_worker += 1;
+            return Change::Join(self.setup.worker(self.next_worker - 1));
+        }
+        let worker = self.workers.swap_remove(self.rng.random_range(0..self.workers.len()));
+        if turn % 4 == 2 { Change::Leave(worker) } else { Change::Fail(worker) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::tests::experiment;
+
+    fn epochs(flags: &str, count: usize) -> Vec<Epoch> {
+        let experiment = experiment(flags);
+        experiment.source.model.generate(&experiment.setup, count, 1).unwrap().epochs.collect()
+    }
+
+    fn share(epoch: &Epoch, is_counted: impl Fn(u32) -> bool) -> f64 {
+        let counted = epoch.accesses.iter().filter(|&&chunk| is_counted(chunk)).count();
+        counted as f64 / epoch.accesses.len() as f64
+    }
+
+    #[test]
+    fn each_chunk_of_a_chain_is_more_popular_than_the_one_before() {
+        let epochs = epochs("--chunks 5000 --clients 200", 2);
+        assert_eq!(epochs[1].changes, [Change::Add(vec![1; 100])]);
+        let expected = (1.0 - 1.001f64.powi(-1000)) / (1.0 - 1.001f64.powi(-5100));
+        assert!((share(&epochs[1], |chunk| chunk >= 4100) - expected).abs() < 0.01);
+        assert_eq!(epochs[1].accesses.iter().max(), Some(&5099));
+    }
+
+    #[test]
+    fn a_flash_crowd_comes_and_goes() {
+        let epochs = epochs("--workload flash-crowd --chunks 1000 --clients 50 --skew 0", 6);
+        let hottest =
+            (0..1000).max_by_key(|&c| (share(&epochs[3], |other| other == c) * 1e4) as u32);
+        let shares = epochs.iter().map(|epoch| share(epoch, |chunk| Some(chunk) == hottest));
+        let twentieths: Vec<_> = shares.map(|share| (share * 20.0).round() as u32).collect();
+        assert_eq!(twentieths, [0, 0, 1, 2, 0, 0]);
+    }
+
+    #[test]
+    fn workers_join_leave_and_fail_in_turn() {
+        let epochs = epochs("--workload churn --chunks 10 --clients 1 --workers 1", 21);
+        let changes: Vec<_> = epochs.into_iter().flat_map(|epoch| epoch.changes).collect();
+        let in_turn = matches!(
+            changes[..],
+            [Change::Join(_), Change::Leave(a), Change::Join(_), Change::Fail(b)] if a != b
+        );
+        assert!(in_turn, "{changes:?}");
+    }
+}
