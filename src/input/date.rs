@@ -38,9 +38,9 @@ pub fn parse(text: &str) -> Option<Readings> {
         return Some(certain(Some(instant.as_duration().as_secs_f64()), true));
     }
     let civil = || DateTime::strptime("%a %b %e %H:%M:%S %Y", text).or_else(|_| text.parse());
-    let readings =
-        spelled_out(text).or_else(|| Some(certain(seconds(civil().ok()?, None), false)))?;
-    readings.day_first.or(readings.month_first).map(|_| readings)
+    let is_valid = |readings: &Readings| readings.day_first.or(readings.month_first).is_some();
+    let standard = || Some(certain(Some(seconds(civil().ok()?, None)?), false));
+    spelled_out(text).filter(is_valid).or_else(standard)
 }
 
 /// Seconds since midnight, of a time without a date.
