@@ -6,7 +6,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Planner, counts::Needs};
+use super::{Planner, needs::Needs};
 use crate::{
     rendezvous::hash_id,
     table::{ChunkIx, Entry, Facts, Listing},
