@@ -148,9 +148,10 @@ impl Planner {
         *self.roster.failures_mut(worker) = 0;
     }
 
-    /// Forgets which workers failed to fetch the chunk.
+    /// Forgets which workers failed to fetch the chunk, which may have kept it out of a zone.
     pub fn forgive(&mut self, chunk: ChunkIx) {
         self.avoided.remove(&chunk);
+        self.agenda.chunks.insert(chunk);
     }
 }
 
