@@ -126,6 +126,32 @@ impl Planner {
         }
     }
 
+    /// Capacity comes before the number of copies. So a worker that is still overfull gives up
+    /// the copies that found no other place, unless they are the last.
+    pub(super) fn shed(&mut self) {
+        let is_active = |planner: &Self, w| planner.roster.member(w).standing == Standing::Active;
+        let members = self.roster.members().map(|(worker, _)| worker);
+        let overfull = members.filter(|&w| self.room(w) < 0 && self.account(w).outgoing > 0);
+        let workers: Vec<_> = overfull.filter(|&worker| is_active(self, worker)).collect();
+        let mut chunks = self.ledger.chunks_on(&workers);
+        chunks.retain(|&chunk| {
+            self.table().entry(chunk).in_catalog()
+                && self.planned(chunk).all(|copy| copy.state.is_confirmed())
+        });
+        chunks.sort_by_cached_key(|&chunk| self.table().entry(chunk).hash);
+        for chunk in chunks {
+            let mut readable = self.table().copies(chunk).to_vec();
+            readable
+                .retain(|c| c.state == State::Held && c.claims_room() && is_active(self, c.worker));
+            readable.sort_by_key(|copy| (!copy.is_planned(), self.roster.member(copy.worker).hash));
+            for &copy in readable.iter().skip(1) {
+                if !copy.is_planned() && self.room(copy.worker) < 0 {
+                    self.ledger.unplan(chunk, copy, Intent::Evicted);
+                }
+            }
+        }
+    }
+
     fn yields(&self, chunk: ChunkIx, copy: ChunkCopy, up_to: Option<Expendable>) -> bool {
         self.expendable(chunk, copy).is_some_and(|kind| Some(kind) <= up_to)
     }

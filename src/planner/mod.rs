@@ -28,6 +28,8 @@ mod roster;
 mod shares;
 mod sites;
 mod sketch;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -124,6 +126,7 @@ impl Planner {
             self.fill(findings.needs);
             self.spread_over_zones(findings.crowded);
         }
+        self.shed();
         if !self.paused && !self.owed.is_empty() {
             let owed = std::mem::take(&mut self.owed);
             self.pools().into_iter().for_each(|pool| self.pull(pool, &owed));
