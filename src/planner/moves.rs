@@ -1,7 +1,7 @@
 //! The two optional moves: into a zone that a chunk isn't in, and onto a worker that is short of
 //! its share.
 
-use std::collections::BTreeSet;
+use std::{cell::LazyCell, collections::BTreeSet};
 
 use super::{
     Bytes, Planner, Reason, Shares,
@@ -49,15 +49,25 @@ impl Planner {
     pub(super) fn find_owed(&mut self) {
         let mean_size = self.ledger.catalog_bytes() as f64 / self.ledger.catalog_chunks() as f64;
         for pool in self.pools() {
-            let shares = self.shares(pool);
-            for &worker in &self.roster.field(pool).workers {
+            let (shares, typical_size) = (self.shares(pool), LazyCell::new(|| self.typical_size()));
+            let is_owed = |&worker: &WorkerIx| {
                 let fair = shares.fair(worker) as f64;
-                let tolerance = fair * self.policy.imbalance + CHANCE * (fair * mean_size).sqrt();
-                if (self.ledger.account(worker).planned_in(pool) as f64) < fair - tolerance {
-                    self.owed.insert(worker);
-                }
-            }
+                let short = fair - self.account(worker).planned_in(pool) as f64;
+                let chance =
+                    |size: f64| fair * self.policy.imbalance + CHANCE * (fair * size).sqrt();
+                // The mean is the lower of the two sizes, and takes no scan.
+                short > chance(mean_size) && short > chance(*typical_size).min(fair / 2.0)
+            };
+            let owed: Vec<_> =
+                self.roster.field(pool).workers.iter().copied().filter(is_owed).collect();
+            self.owed.extend(owed);
         }
+    }
+
+    /// The mean size of the chunk that a byte is in, which is what the spread of loads follows.
+    fn typical_size(&self) -> f64 {
+        let squares = self.table().catalog().map(|(_, entry)| u128::from(entry.size).pow(2));
+        squares.fold(0, u128::saturating_add) as f64 / self.ledger.catalog_bytes() as f64
     }
 
     /// Lets each of `owed` take, up to its share, copies whose holders it outranks.
