@@ -46,6 +46,14 @@ impl Cluster {
         }
     }
 
+    /// Whether the copies of a chunk outside the catalog are known to agree with `facts`. Those
+    /// of a removed chunk that had no digest were never checked against one.
+    pub(super) fn vouches_for(&self, chunk: ChunkIx, facts: &Facts) -> bool {
+        let (old, listing) = (self.table().facts(chunk), self.table().entry(chunk).listing);
+        let is_unchecked = listing == Listing::Removed && old.digest.is_none();
+        old.agrees_with(facts) && !(is_unchecked && facts.digest.is_some())
+    }
+
     /// Turns every copy of a chunk into a misfit, because its ID is about to name other content.
     pub(super) fn disown(&mut self, chunk: ChunkIx) {
         let (id, facts) = (self.table().id(chunk).to_owned(), self.table().facts(chunk));
@@ -54,8 +62,9 @@ impl Cluster {
             if !copy.state.is_on_disk() {
                 continue;
             }
-            self.add_misfit(copy.worker, &id, facts, !copy.state.is_confirmed());
-            if copy.state == State::Fetching
+            let dropping = self.workers[copy.worker].is_serving() || !copy.state.is_confirmed();
+            self.add_misfit(copy.worker, &id, facts, dropping);
+            if copy.state != State::Dropping
                 && let Some(outbox) = self.outbox(copy.worker)
             {
                 outbox.close_fetch(chunk);

@@ -92,7 +92,7 @@ impl Cluster {
             let known = self.table().find(&chunk.id);
             match known {
                 Some(known) if self.table().entry(known).in_catalog() => continue,
-                Some(known) if !self.table().facts(known).agrees_with(&facts) => self.disown(known),
+                Some(known) if !self.vouches_for(known, &facts) => self.disown(known),
                 _ => {}
             }
             self.misfits_due |= known.is_some();
