@@ -1,1 +1,88 @@
+//! A scheduler that is killed, and starts again from its records.
 
+use rand::prelude::*;
+
+use super::rig::{World, copies, secs};
+use crate::{
+    cluster::{Command, Config},
+    routing::{Answer, Lookup, Query, Traffic},
+};
+
+fn look_up(world: &World, id: &str) -> Lookup {
+    let (mut rng, mut answer) = (StdRng::seed_from_u64(1), Answer::default());
+    world.cluster.routes().locate(id, Query::default(), &Traffic::default(), &mut rng, &mut answer)
+}
+
+#[test]
+fn a_restart_moves_nothing_however_slowly_the_workers_come_back() {
+    let mut world = World::settled(Config::default(), 6, 100);
+    world.read("c0", 10_000);
+    world.end_epoch();
+    world.settle();
+    let hot = world.replicas("c0");
+    world.take_traffic();
+    world.restart();
+    for worker in 0..6 {
+        world.start(worker);
+        world.run_for(secs(4));
+    }
+    world.end_epoch();
+    world.settle();
+    assert!(hot.len() > 2);
+    assert_eq!((world.take_traffic(), world.replicas("c0")), ((0, 0), hot));
+}
+
+#[test]
+fn during_warm_up_a_chunk_that_no_inventory_lists_is_too_early_to_locate() {
+    let mut world = World::settled(copies(1), 2, 20);
+    let [first, second] = [0, 1].map(|worker| world[worker].disk.keys().next().unwrap().clone());
+    world.restart();
+    world.start(0);
+    world.run_for(secs(1));
+    assert!(world.status().warming_up);
+    let lookups = [first.as_str(), second.as_str(), "other"].map(|id| look_up(&world, id));
+    assert_eq!(lookups, [Lookup::Found, Lookup::TooEarly, Lookup::NotInCatalog]);
+}
+
+#[test]
+fn a_worker_that_is_missing_after_a_restart_has_its_grace_from_then_on() {
+    let mut world = World::settled(copies(2), 4, 40);
+    world.crash(0);
+    world.run_for(secs(200));
+    world.restart();
+    (1..4).for_each(|worker| world.start(worker));
+    assert_eq!(world.run_until(|world| !world[1].fetches.is_empty()), secs(300));
+    world.settle();
+    assert_eq!(world.take_traffic(), (world[0].disk.len(), 0));
+}
+
+#[test]
+fn drains_the_pause_and_the_epoch_survive_a_restart_from_the_log_or_its_snapshot() {
+    let mut world = World::settled(copies(2), 4, 40);
+    world.execute(Command::Drain("w0".into())).unwrap();
+    world.execute(Command::Pause).unwrap();
+    world.end_epoch();
+    world.settle();
+    let before = world.status();
+    for _ in 0..2 {
+        world.restart();
+        world.start_all();
+        world.settle();
+        assert_eq!((world.status(), world[0].disk.len()), (before.clone(), 0));
+        world.compact_log();
+    }
+}
+
+#[test]
+fn a_join_that_a_restart_cuts_short_is_finished_at_the_next_epoch() {
+    let mut world = World::settled(copies(2), 3, 200);
+    let newcomer = world.join(Default::default());
+    world[newcomer].download_time = secs(60);
+    world.run_for(secs(5));
+    world.restart();
+    world.start_all();
+    world.settle();
+    world.end_epoch();
+    world.settle();
+    assert!(world[newcomer].disk.len() >= 90, "it has {}", world[newcomer].disk.len());
+}

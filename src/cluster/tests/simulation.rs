@@ -1,6 +1,6 @@
 //! Faults at random, with the guarantees checked after every step.
 
-use std::{env, time::Duration};
+use std::{collections::BTreeMap, env, time::Duration};
 
 use rand::prelude::*;
 
@@ -15,6 +15,8 @@ const FAULTS: usize = 50;
 const MAX_WORKERS: usize = 8;
 /// IDs come from a small set, so that they are removed, added again and found as orphans.
 const IDS: usize = 24;
+/// On-demand objects, where there are any.
+const OBJECTS: usize = 5;
 
 #[derive(Debug)]
 enum Event {
@@ -40,6 +42,12 @@ enum Event {
     Heal(usize),
     Operator(Command),
     Read(String, u64),
+    Reserve {
+        name: String,
+        id: String,
+        zone: String,
+        duration: Duration,
+    },
     EndEpoch,
     CompactLog,
     /// These workers connect to the new scheduler at once.
@@ -68,6 +76,12 @@ impl Simulation {
                 selector: [("disk".into(), "ssd".into())].into(),
             });
         }
+        let mut source = BTreeMap::new();
+        if rng.random_bool(0.4) {
+            let everything = policy.datasets[0].clone();
+            policy.datasets.push(Dataset { prefix: "o".into(), on_demand: true, ..everything });
+            source.extend((0..OBJECTS).map(|n| (format!("o{n}"), rng.random_range(0..200))));
+        }
         let config = Config {
             policy,
             drop_delay: secs(*[0, 5, 30].choose(&mut rng).unwrap()),
@@ -78,6 +92,7 @@ impl Simulation {
             ..Config::default()
         };
         let mut world = World::new(config);
+        world.source = source;
         world.verbose = env::var_os("TRANSCRIPT").is_some();
         world.trace(format_args!("{:?}", world.cluster.config));
         Self { world, is_tight: rng.random(), zones: rng.random_range(1..=3), rng }
@@ -110,13 +125,16 @@ impl Simulation {
         let stopped = (0..workers).filter(|&worker| !self.world[worker].is_connected());
         let stopped = stopped.choose(&mut self.rng).unwrap_or(worker);
         let most = (0..workers).filter(|_| self.rng.random_bool(0.8)).collect();
-        match self.rng.random_range(0..36) {
+        let object = self.world.source.keys().choose(&mut self.rng).cloned();
+        let any_id = object.clone().filter(|_| self.rng.random()).unwrap_or_else(|| id.clone());
+        let job = format!("job{}", self.rng.random_range(0..2));
+        match self.rng.random_range(0..if object.is_some() { 46 } else { 36 }) {
             0..2 if workers < MAX_WORKERS => Event::Join(self.hello()),
             0..8 => Event::Start(stopped),
             8..11 => Event::Crash(worker),
             11 => Event::Change(worker, self.hello()),
             12 => Event::LoseDisk(worker),
-            13 => Event::LoseCopy(worker, id),
+            13 => Event::LoseCopy(worker, any_id),
             14 => Event::Plant(worker, self.chunk(id)),
             15..17 => Event::Leave { worker, permanent: self.rng.random() },
             17..19 => Event::Slow {
@@ -124,7 +142,7 @@ impl Simulation {
                 latency: secs(*[0, 1, 4].choose(&mut self.rng).unwrap()),
                 download_time: *[secs(2), secs(20), FOREVER].choose(&mut self.rng).unwrap(),
             },
-            19 => Event::Unfetchable(most, id),
+            19 => Event::Unfetchable(most, any_id),
             20 => Event::Heal(worker),
             21..24 => Event::Operator(Command::AddChunks(vec![self.chunk(id)])),
             24..26 => Event::Operator(Command::RemoveChunks(vec![id, self.id()])),
@@ -135,10 +153,17 @@ impl Simulation {
                 let commands = [Command::Pause, Command::Resume, Command::ReleaseOrphans];
                 Event::Operator(commands.choose(&mut self.rng).unwrap().clone())
             }
-            30..32 => Event::Read(id, self.rng.random_range(1..5000)),
+            30..32 | 36..39 => Event::Read(any_id, self.rng.random_range(1..5000)),
             32..34 => Event::EndEpoch,
             34 => Event::CompactLog,
-            _ => Event::Restart(most),
+            35 => Event::Restart(most),
+            39 => Event::Operator(Command::ReleaseReservation(job)),
+            _ => Event::Reserve {
+                name: job,
+                id: any_id,
+                zone: ["", "", "z0", "z1"].choose(&mut self.rng).unwrap().to_string(),
+                duration: secs(*[20, 100_000].choose(&mut self.rng).unwrap()),
+            },
         }
     }
 
@@ -178,6 +203,9 @@ impl Simulation {
             // One that is refused changes nothing, which the checker sees.
             Event::Operator(command) => drop(world.execute(command)),
             Event::Read(id, times) => world.read(&id, times),
+            Event::Reserve { name, id, zone, duration } => {
+                drop(world.reserve(&name, &id, &zone, duration));
+            }
             Event::EndEpoch => drop(world.end_epoch()),
             Event::CompactLog => world.compact_log(),
             Event::Restart(workers) => {
@@ -201,11 +229,14 @@ impl Simulation {
                 false => self.apply(Event::Operator(Command::Forget(format!("w{worker}")))),
             }
         }
+        // Short reservations end, and so do back-offs.
+        self.world.run_for(secs(400));
         self.world.settle();
     }
 
     /// Once the counts have caught up, neither epochs nor restarts download anything.
     fn check_quiet(&mut self) {
+        self.apply(Event::Operator(Command::ReleaseOrphans));
         for _ in 0..3 {
             self.apply(Event::EndEpoch);
             self.world.settle();
@@ -223,7 +254,16 @@ impl Simulation {
     }
 
     fn check_nothing_is_left(&mut self) {
-        let all = (0..IDS).map(|number| format!("c{number}")).collect();
+        self.world.run_for(secs(100_000));
+        if !self.world.source.is_empty() {
+            // The hot set cools only while something else is read.
+            self.world.add(vec![chunk(&format!("c{IDS}"), 0)]);
+            for _ in 0..60 {
+                self.world.read(&format!("c{IDS}"), 1);
+                self.world.end_epoch();
+            }
+        }
+        let all = (0..=IDS).map(|number| format!("c{number}")).collect();
         self.apply(Event::Operator(Command::RemoveChunks(all)));
         self.apply(Event::Operator(Command::ReleaseOrphans));
         self.world.settle();
@@ -241,6 +281,7 @@ impl Simulation {
             capacity_bytes: is_small.then(|| rng.random_range(0..1500)),
             weight: Some(*[1.0, 1.0, 0.5, 3.0].choose(rng).unwrap()),
             zone: format!("z{}", rng.random_range(0..self.zones)),
+            keeps_spares: !self.world.source.is_empty(),
             labels: rng
                 .random_bool(0.7)
                 .then(|| ("disk".into(), "ssd".into()))

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use prost::Message;
 
-use super::stream::Stream;
+use super::{jobs::Promise, stream::Stream};
 use crate::{
     cluster::{Cluster, Command, Time},
     planner::{Bytes, Standing},
@@ -25,6 +25,7 @@ pub(super) struct Checker {
     pub streams: BTreeMap<usize, Stream>,
     /// As it was acknowledged.
     pub catalog: BTreeMap<String, Listed>,
+    pub promises: Vec<Promise>,
     /// Every ID that has been removed on purpose.
     removed: BTreeSet<String>,
     /// When each ID was first in an inventory.
@@ -51,7 +52,9 @@ impl Checker {
             Command::RemoveChunks(ids) => {
                 let listed = ids.iter().filter(|id| self.catalog.remove(*id).is_some());
                 self.removed.extend(listed.cloned());
+                self.promises.retain(|promise| !ids.contains(&promise.id));
             }
+            Command::ReleaseReservation(name) => self.promises.retain(|p| p.name != *name),
             Command::ReleaseOrphans => self.has_released_orphans = true,
             _ => {}
         }
@@ -77,12 +80,17 @@ impl Checker {
                     self.check_drop_of_copy(worker, id, cluster, now);
                 }
                 Some(_) => {}
+                None if cluster.planner.is_on_demand(id) => {
+                    self.check_drop_of_object(worker, id, cluster, now)
+                }
                 None => self.check_drop_of_stray(worker, id, cluster, now),
             }
         }
         for chunk in &delta.fetch {
             let listed = self.catalog.get(&chunk.id).map(|listed| listed.facts.to_chunk(&chunk.id));
-            assert_eq!(Some(chunk), listed.as_ref(), "w{worker} is asked for no catalog chunk");
+            let is_known =
+                Some(chunk) == listed.as_ref() || cluster.planner.is_on_demand(&chunk.id);
+            assert!(is_known, "w{worker} is asked for {chunk:?}, which the catalog lacks");
             self.stream(worker).sent_fetch(chunk);
         }
         let open = self.stream(worker).fetching.len();
@@ -120,6 +128,14 @@ impl Checker {
             replicas += named.len() as u64;
             unavailable += u64::from(named.is_empty());
             short += u64::from(named.len() < cluster.minimum(routes.table.entry(chunk)));
+        }
+        for (chunk, _) in routes.table.entries().filter(|(_, entry)| entry.is_on_demand()) {
+            let (id, facts) = (routes.table.id(chunk), routes.table.facts(chunk));
+            for worker in named(&routes, id) {
+                let has = self.streams.get(&worker).is_some_and(|stream| stream.has(id, &facts));
+                assert!(has, "Locate names w{worker}, which hasn't confirmed {id}");
+                replicas += 1;
+            }
         }
         assert_eq!(
             (
@@ -167,6 +183,17 @@ impl Checker {
         assert!(left >= floor, "w{worker} drops {id}, which leaves {left} copies of {floor}");
     }
 
+    /// A reserved object stays, unless its room is needed or its worker may not keep it.
+    fn check_drop_of_object(&self, worker: usize, id: &str, cluster: &Cluster, now: Time) {
+        let hello = &self.streams[&worker].hello;
+        let is_promised = |promise: &Promise| promise.id == id && promise.binds(hello, now);
+        let may_go = !self.promises.iter().any(is_promised)
+            || self.streams.values().any(|stream| stream.confirmed.contains_key(id))
+            || hello.capacity_bytes.is_some()
+            || cluster.drained.contains(&hello.worker_id);
+        assert!(may_go, "w{worker} drops the last {id}, which is reserved");
+    }
+
     /// An orphan is kept for its grace, unless it is released or its room is needed.
     fn check_drop_of_stray(&self, worker: usize, id: &str, cluster: &Cluster, now: Time) {
         let may_go = self.removed.contains(id)
@@ -189,7 +216,8 @@ impl Checker {
 
 /// The numbers of the workers that Locate names as the chunk's replicas, in order.
 pub(super) fn named(routes: &Routes, id: &str) -> Vec<usize> {
-    let replicas = routes.table.find_in_catalog(id).into_iter().flat_map(|c| routes.replicas(c));
+    let routed = routes.table.find(id).filter(|&chunk| routes.table.entry(chunk).is_routed());
+    let replicas = routed.into_iter().flat_map(|chunk| routes.replicas(chunk));
     let number = |at| routes.fleet.endpoint(at).unwrap().worker_id[1..].parse().unwrap();
     let mut numbers: Vec<_> = replicas.map(number).collect();
     numbers.sort_unstable();
@@ -197,7 +225,7 @@ pub(super) fn named(routes: &Routes, id: &str) -> Vec<usize> {
 }
 
 /// The ledger's sums are those of its table, and each copy is on a worker of its own.
-fn audit(cluster: &Cluster) {
+pub fn audit(cluster: &Cluster) {
     let mut booked = 0;
     for (at, worker) in cluster.workers.iter() {
         let mut account = cluster.planner.ledger.audit(at);

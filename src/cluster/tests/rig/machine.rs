@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use super::chunk;
 use crate::{
     cluster::{Rejection, Session, Time},
     proto::{Chunk, Delta, FetchFailure, Hello, Inventory, Report, subscribe_request::Kind},
@@ -97,8 +98,9 @@ impl Machine {
     }
 
     /// Does what is due, and returns the messages that reach the scheduler now.
-    pub(super) fn work(&mut self, now: Time) -> Vec<Kind> {
+    pub(super) fn work(&mut self, source: &BTreeMap<String, u64>, now: Time) -> Vec<Kind> {
         while let Some((_, delta)) = self.incoming.pop_front_if(|(due, _)| *due <= now) {
+            self.measure(&delta.measure, source, now);
             self.obey(delta, now);
         }
         let mut report = Report::default();
@@ -106,7 +108,7 @@ impl Machine {
         for (id, (_, chunk)) in self.downloads.extract_if(.., |_, (since, _)| *since + time <= now)
         {
             if self.unfetchable.contains(&id) {
-                report.failed.push(FetchFailure { chunk_id: id, reason: "no such object".into() });
+                report.failed.push(missing(id));
             } else {
                 report.fetched.push(id.clone());
                 self.disk.insert(id, chunk);
@@ -117,6 +119,16 @@ impl Machine {
         }
         let arrived = std::iter::from_fn(|| self.outgoing.pop_front_if(|(due, _)| *due <= now));
         arrived.map(|(_, message)| message).collect()
+    }
+
+    fn measure(&mut self, ids: &[String], source: &BTreeMap<String, u64>, now: Time) {
+        for id in ids {
+            let report = match source.get(id).filter(|_| !self.unfetchable.contains(id)) {
+                Some(&size) => Report { measured: vec![chunk(id, size)], ..Report::default() },
+                None => Report { failed: vec![missing(id.clone())], ..Report::default() },
+            };
+            self.say(Kind::Report(report), now);
+        }
     }
 
     fn obey(&mut self, delta: Delta, now: Time) {
@@ -140,4 +152,8 @@ impl Machine {
         let (used, capacity) = (self.used(), self.capacity.unwrap_or(u64::MAX));
         assert!(used <= capacity, "{name} overflows, with {used} bytes of {capacity}");
     }
+}
+
+fn missing(chunk_id: String) -> FetchFailure {
+    FetchFailure { chunk_id, reason: "no such object".into() }
 }

@@ -1,6 +1,7 @@
 //! What the tests of the cluster and of the planner share.
 
 mod checker;
+mod jobs;
 mod machine;
 mod outcome;
 mod seeds;
@@ -9,6 +10,7 @@ mod world;
 
 use std::{ops::Range, time::Duration};
 
+pub use checker::audit;
 pub use machine::Machine;
 pub use seeds::for_seeds;
 pub use world::World;

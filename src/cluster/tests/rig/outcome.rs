@@ -15,6 +15,7 @@ impl World {
         for (id, listed) in &self.checker.catalog {
             self.check_chunk(id, &listed.facts);
         }
+        self.check_promises();
     }
 
     fn check_chunk(&self, id: &str, facts: &Facts) {
@@ -35,12 +36,17 @@ impl World {
         let placed: Vec<_> = replicas.iter().copied().filter(is_eligible).collect();
         let has_room = |worker: &&usize| {
             let capacity = self[**worker].hello.capacity_bytes.unwrap_or(u64::MAX);
-            let used: u64 = self[**worker].disk.values().map(Chunk::size_bytes).sum();
+            // On-demand objects, even reserved ones, give way to minimum copies.
+            let is_short = placed.len() < self.cluster.minimum(entry);
+            let stays = |chunk: &&Chunk| !(is_short && self.source.contains_key(&chunk.id));
+            let used: u64 = self[**worker].disk.values().filter(stays).map(Chunk::size_bytes).sum();
             !replicas.contains(worker) && used + facts.size <= capacity
         };
         let open: Vec<_> = eligible.iter().filter(has_room).collect();
         let target = usize::from(entry.target);
-        assert!(placed.len() <= target, "{id} is on {replicas:?}, and should have {target} copies");
+        let pinned =
+            self.checker.promises.iter().filter(|p| p.id == id && self.now < p.end).count();
+        assert!(placed.len() <= target.max(pinned), "{id} is on {replicas:?}, and needs {target}");
         if placed.len() < target.min(eligible.len()) {
             assert!(open.is_empty(), "{id} is on {replicas:?} of {target}, and fits on {open:?}");
             assert!(self.warns_of("add capacity"), "{id} is short, and status doesn't say so");
@@ -51,7 +57,10 @@ impl World {
         let zones: BTreeSet<_> = placed.iter().map(|&worker| &self[worker].hello.zone).collect();
         let new_zone = open.iter().find(|&&&worker| !zones.contains(&self[worker].hello.zone));
         assert!(
-            zones.len() == placed.len() || new_zone.is_none(),
+            zones.len() == placed.len()
+                || new_zone.is_none()
+                || pinned > 0
+                || self.warns_of("Fetches fail"),
             "{id} doubles a zone on {replicas:?}, and fits on {new_zone:?}"
         );
     }

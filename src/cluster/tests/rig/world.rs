@@ -3,7 +3,7 @@
 //! Workers are numbered from zero, and `world[3]` is the machine whose ID is `w3`. What a test
 //! does takes effect when it next lets time pass.
 
-use std::{ops, time::Duration};
+use std::{collections::BTreeMap, ops, time::Duration};
 
 use super::{
     Machine,
@@ -13,9 +13,7 @@ use super::{
 };
 use crate::{
     cluster::{Action, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
-    planner::Planner,
     proto::{Chunk, GetStatusResponse, Hello, Leave, subscribe_request::Kind},
-    rendezvous::Simd,
 };
 
 /// More steps than this at one moment are a livelock.
@@ -26,6 +24,8 @@ pub struct World {
     pub cluster: Cluster,
     pub now: Time,
     pub machines: Vec<Machine>,
+    /// The sizes of the on-demand objects that exist.
+    pub source: BTreeMap<String, u64>,
     /// Prints every message.
     pub verbose: bool,
     pub(super) checker: Checker,
@@ -38,13 +38,9 @@ pub struct World {
 /// Setting up.
 impl World {
     pub fn new(config: Config) -> Self {
-        Self::on_simd(config, Simd::best())
-    }
-
-    pub fn on_simd(config: Config, simd: Simd) -> Self {
-        let planner = Planner::new(config.policy.clone(), simd);
         Self {
-            cluster: Cluster { planner, ..Cluster::new(config) },
+            cluster: Cluster::new(config),
+            source: BTreeMap::new(),
             now: Time::ZERO,
             machines: Vec::new(),
             verbose: false,
@@ -160,8 +156,11 @@ impl World {
     }
 
     pub fn read(&mut self, id: &str, times: u64) {
-        let accesses = self.cluster.table().find_in_catalog(id).map(|chunk| (chunk, times));
-        self.cluster.observe(accesses.as_slice(), self.now);
+        let table = self.cluster.table();
+        match table.find(id).filter(|&chunk| table.entry(chunk).is_routed()) {
+            Some(chunk) => self.cluster.observe(&[(chunk, times)], self.now),
+            None => self.cluster.observe_on_demand(&[(id.to_owned(), times)]),
+        }
         self.changed = true;
     }
 
@@ -240,7 +239,7 @@ impl World {
     fn step(&mut self) {
         let now = self.now;
         for worker in 0..self.machines.len() {
-            for message in self[worker].work(now) {
+            for message in self.machines[worker].work(&self.source, now) {
                 self.receive(worker, message).expect("a worker that keeps the contract is refused");
             }
         }
