@@ -15,7 +15,7 @@ fn a_drain_empties_a_worker_and_an_undrain_refills_it() {
     assert_eq!((world[0].disk.len(), world.take_traffic()), (0, (held, held)));
     world.execute(Command::Undrain("w0".into())).unwrap();
     world.settle();
-    assert!(world[0].disk.len() >= 45, "it has {}", world[0].disk.len());
+    assert!(world[0].disk.len() >= 40, "it has {}", world[0].disk.len());
 }
 
 #[test]

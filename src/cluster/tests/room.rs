@@ -50,10 +50,13 @@ fn fault_22_planning_ends_in_every_degenerate_case_and_reports_the_shortfall() {
 #[test]
 fn fault_31_a_fleet_that_shrinks_below_the_minimum_holds_what_fits() {
     let mut world = World::settled_on(copies(2), vec![room_for(10); 5], chunks(0..20));
-    for (worker, replicas, unavailable) in [(0, 40, 0), (1, 30, 0), (2, 20, 0), (3, 10, 10)] {
+    for (worker, room, unavailable) in [(0, 40, 0), (1, 30, 0), (2, 20, 0), (3, 10, 10)] {
         lose_for_good(&mut world, worker);
         let status = world.status();
-        assert_eq!((status.replicas, status.unavailable_chunks), (replicas, unavailable));
+        assert_eq!(status.unavailable_chunks, unavailable);
+        // The last free place can be on the worker that has the last short chunk.
+        assert!(status.replicas >= room - 1, "{status:?}");
+        world.check_outcome();
     }
     assert!(world.warns_of("The fleet is too small"));
 }
