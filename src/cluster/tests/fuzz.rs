@@ -27,7 +27,7 @@ impl Liar {
             1 => Kind::Leave(Leave { permanent: self.0.random() }),
             n if (n == 2) != is_listing => {
                 let chunks = self.some(8, Self::chunk);
-                Kind::Inventory(Inventory { chunks, last: self.0.random() })
+                Kind::Inventory(Inventory { chunks, last: self.0.random(), ..Default::default() })
             }
             _ => Kind::Report(Report {
                 fetched: self.some(6, Self::id),
@@ -160,7 +160,10 @@ fn a_bad_message_ends_its_session_names_its_field_and_changes_no_holding() {
     };
     for (message, words) in [
         (Kind::Hello(Hello::default()), "hello may come only once"),
-        (Kind::Inventory(Inventory { chunks: chunks(0..1), last: true }), "inventory came after"),
+        (
+            Kind::Inventory(Inventory { chunks: chunks(0..1), last: true, ..Default::default() }),
+            "inventory came after",
+        ),
         (Kind::Report(fetched("other")), "report.fetched[0] names an unknown chunk"),
         (Kind::Report(fetched("")), "report.fetched[0] is empty"),
         (

@@ -61,7 +61,8 @@ impl Machine {
         let mut held = held.into_iter();
         for page in 1..=pages {
             let chunks = held.by_ref().take(INVENTORY_PAGE).collect();
-            let inventory = Kind::Inventory(Inventory { chunks, last: page == pages });
+            let inventory =
+                Kind::Inventory(Inventory { chunks, last: page == pages, ..Default::default() });
             self.say(inventory, now + self.latency * (page as u32 - 1));
         }
     }
