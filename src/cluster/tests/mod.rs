@@ -8,6 +8,7 @@ mod delivery;
 mod fuzz;
 mod membership;
 mod operators;
+mod reservations;
 mod restarts;
 pub mod rig;
 mod room;
