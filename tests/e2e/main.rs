@@ -6,10 +6,13 @@
 mod availability;
 mod backup;
 mod catalog;
+mod containers;
 mod data_path;
 mod data_ports;
 mod durability;
 mod examples;
+mod health;
 mod operators;
+mod reserve;
 mod serve;
 mod support;
