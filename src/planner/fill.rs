@@ -61,7 +61,11 @@ impl Planner {
                 waiting.filter(|need| self.lacks(need.chunk, level) > 0).collect();
             self.place_in_turn(&waiting, level, expendable);
         }
-        self.unfinished |= left.iter().any(|(_, need)| self.lacks(need.chunk, Level::Target) > 0);
+        let mut zones = Vec::new();
+        self.unfinished |= left.iter().any(|&(_, Need { chunk, .. })| {
+            self.lacks(chunk, Level::Target) > 0
+                || self.is_crowded(chunk, &self.census(chunk), &mut zones)
+        });
     }
 
     fn place_in_turn(&mut self, needs: &[Need], level: Level, expendable: Option<Expendable>) {

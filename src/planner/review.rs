@@ -122,7 +122,12 @@ impl Planner {
             && !self.is_crowded(chunk, &census, zones)
     }
 
-    fn is_crowded(&self, chunk: ChunkIx, census: &Census, zones: &mut Vec<Zone>) -> bool {
+    pub(super) fn is_crowded(
+        &self,
+        chunk: ChunkIx,
+        census: &Census,
+        zones: &mut Vec<Zone>,
+    ) -> bool {
         let field = self.roster.field(self.pool_of(chunk));
         if field.zones.len() < 2 || census.inactive > 0 {
             return false;
