@@ -70,8 +70,12 @@ impl Planner {
             let share = member.capacity as f64 * self.policy.reserved_share;
             member.may_take(subject.pool)
                 && (self.account(worker).reserved + promised.share + size) as f64 <= share
-                && (copy.is_some_and(|copy| copy.claims_room())
-                    || promised.download + size <= self.room(worker))
+                && match copy {
+                    Some(copy) if copy.is_planned() => true,
+                    // An overfull worker would only have it taken out of the plan again.
+                    Some(copy) if copy.claims_room() => self.room(worker) >= 0,
+                    _ => promised.download + size <= self.room(worker),
+                }
         };
         let holders =
             copies.iter().filter(|copy| copy.state != State::Dropping && fits(&copy.worker));
