@@ -107,6 +107,7 @@ impl Cluster {
     fn plan(&mut self) -> Report {
         if self.planner.reviews_everything() {
             self.touch_sited();
+            self.pin_holdings();
         }
         let report = self.planner.plan();
         self.planned_this_epoch += &report;

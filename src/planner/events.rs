@@ -182,7 +182,8 @@ impl Planner {
             && entry.target > 0
             && self.planned(chunk).count() > entry.target.into()
         {
-            let target = self.policy.dataset(entry.dataset).clamp(entry.target.saturating_add(1));
+            let most = self.policy.dataset(entry.dataset).max_replicas;
+            let target = entry.target.saturating_add(1).min(most);
             self.ledger.amend(chunk, |entry| entry.target = target);
             self.hot.insert(chunk);
         }

@@ -22,7 +22,7 @@ use super::{Cluster, Time};
 use crate::{
     planner::Promised,
     rendezvous::Ranking,
-    table::{ChunkIx, Facts, Listing, WorkerIx},
+    table::{ChunkIx, Facts, Intent, Listing, WorkerIx},
 };
 
 /// A snapshot puts at most this many claims in a record.
@@ -151,6 +151,19 @@ impl Cluster {
             self.reservations.unmet.insert(chunk);
         } else {
             self.reservations.unmet.remove(&chunk);
+        }
+    }
+
+    /// Pins the claimed copies that inventories have listed, before a plan can take their room.
+    pub(super) fn pin_holdings(&mut self) {
+        let is_loose = |chunk: &ChunkIx| {
+            self.planner.planned(*chunk).any(|copy| copy.state.is_confirmed())
+                && self.planner.planned(*chunk).all(|copy| copy.intent != Intent::Reserved)
+        };
+        let claimed = self.reservations.claims.by_chunk().keys().copied();
+        let mut ranking = Ranking::default();
+        for chunk in claimed.filter(is_loose).collect::<Vec<_>>() {
+            self.honour_claims(chunk, None, &mut ranking);
         }
     }
 
