@@ -5,10 +5,9 @@ use std::time::Duration;
 use prost::Message;
 use rand::prelude::*;
 
-use super::rig::{World, audit, chunk, chunks, copies, for_seeds};
+use super::rig::{World, audit, chunk, chunks, copies, for_seeds, with_objects};
 use crate::{
     cluster::{Command, Config, Session},
-    planner::Dataset,
     proto::{
         Chunk, FetchFailure, Hello, Inventory, Leave, Report, SubscribeRequest,
         subscribe_request::Kind,
@@ -103,10 +102,9 @@ fn advance(world: &mut World) {
 #[test]
 fn no_run_of_messages_does_lasting_harm() {
     for_seeds(0..20, |rng| {
-        let mut config = Config { max_workers: 4, max_chunks: 10, max_inventory: 30, ..copies(2) };
-        let everything = config.policy.datasets[0].clone();
-        config.policy.datasets.push(Dataset { prefix: "o".into(), on_demand: true, ..everything });
-        let (mut world, mut liar) = (World::settled(config, 0, 8), Liar(rng));
+        let config = Config { max_workers: 4, max_chunks: 10, max_inventory: 30, ..copies(2) };
+
+        let (mut world, mut liar) = (World::settled(with_objects(config), 0, 8), Liar(rng));
         // With whether each is still listing. Some have ended.
         let mut sessions = Vec::<(Session, bool)>::new();
         for _ in 0..MESSAGES {

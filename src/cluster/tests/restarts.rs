@@ -2,9 +2,11 @@
 
 use rand::prelude::*;
 
-use super::rig::{World, copies, secs};
+use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs, with_objects};
 use crate::{
     cluster::{Command, Config},
+    planner::Policy,
+    proto::Hello,
     routing::{Answer, Lookup, Query, Traffic},
 };
 
@@ -76,7 +78,7 @@ fn drains_the_pause_and_the_epoch_survive_a_restart_from_the_log_or_its_snapshot
 #[test]
 fn a_join_that_a_restart_cuts_short_is_finished_at_the_next_epoch() {
     let mut world = World::settled(copies(2), 3, 200);
-    let newcomer = world.join(Default::default());
+    let newcomer = world.join(Hello::default());
     world[newcomer].download_time = secs(60);
     world.run_for(secs(5));
     world.restart();
@@ -85,4 +87,29 @@ fn a_join_that_a_restart_cuts_short_is_finished_at_the_next_epoch() {
     world.end_epoch();
     world.settle();
     assert!(world[newcomer].disk.len() >= 90, "it has {}", world[newcomer].disk.len());
+}
+
+#[test]
+fn a_hot_object_comes_back_with_the_copies_that_it_had() {
+    let mut world = World::settled(with_objects(copies(3)), 3, 0);
+    (0..2).for_each(|worker| world[worker].store(vec![chunk("o0", SIZE)]));
+    world.restart();
+    world.start_all();
+    world.settle();
+    assert_eq!((world.replicas("o0"), world.take_traffic()), (vec![0, 1], (0, 0)));
+}
+
+#[test]
+fn a_reserved_object_keeps_its_room_on_a_full_disk_across_a_restart() {
+    let config = with_objects(Config { policy: Policy::new(1, 2.0), ..Config::default() });
+    let mut world = World::settled_on(config, vec![room_for(10); 2], chunks(0..9));
+    world.source.insert("o0".into(), SIZE);
+    world.reserve("job", "o0", "", secs(3600)).unwrap();
+    world.add(chunks(9..10));
+    world.settle();
+    world.take_traffic();
+    world.restart();
+    world.start_all();
+    world.settle();
+    assert_eq!((world.replicas("o0").len(), world.take_traffic()), (1, (0, 0)));
 }

@@ -1,6 +1,6 @@
 //! Disks that are full, and fleets that are too small.
 
-use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs};
+use super::rig::{SIZE, World, chunk, chunks, copies, in_zone, room_for, secs};
 use crate::{
     cluster::{Command, Config},
     planner::Policy,
@@ -108,4 +108,28 @@ fn a_fetch_waits_for_the_drop_that_makes_its_room() {
     world.add(chunks(1..2));
     // The drop delay, then the drop, its answer and the fetch on the wire.
     assert_eq!(world.run_until(|world| world[0].disk.contains_key("c1")), secs(30 + 3 * 2));
+}
+
+#[test]
+fn a_reserved_copy_on_an_overfull_disk_lets_planning_come_to_rest() {
+    for reserved in chunks(0..10) {
+        let mut world = World::settled(copies(1), 1, 10);
+        world.reserve("job", &reserved.id, "", secs(3600)).unwrap();
+        world[0].hello.capacity_bytes = Some(4 * SIZE);
+        world.start(0);
+        world.settle();
+        assert!(world.warns_of("More is held than the capacity allows"));
+    }
+}
+
+#[test]
+fn a_zone_that_was_doubled_for_lack_of_room_is_spread_once_there_is_some() {
+    let fleet = vec![in_zone("a"), in_zone("a"), Hello { zone: "b".into(), ..room_for(1) }];
+    let mut world = World::settled_on(copies(2), fleet, chunks(0..1));
+    world.add(chunks(1..2));
+    world.settle();
+    assert_eq!(world.replicas("c1"), [0, 1]);
+    world.remove(vec!["c0".into()]);
+    world.settle();
+    assert!(world.replicas("c1").contains(&2));
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, env, time::Duration};
 
 use rand::prelude::*;
 
-use super::rig::{FOREVER, World, chunk, for_seeds, secs};
+use super::rig::{FOREVER, World, chunk, for_seeds, secs, with_objects};
 use crate::{
     cluster::{Command, Config},
     planner::{Dataset, Policy},
@@ -78,8 +78,6 @@ impl Simulation {
         }
         let mut source = BTreeMap::new();
         if rng.random_bool(0.4) {
-            let everything = policy.datasets[0].clone();
-            policy.datasets.push(Dataset { prefix: "o".into(), on_demand: true, ..everything });
             source.extend((0..OBJECTS).map(|n| (format!("o{n}"), rng.random_range(0..200))));
         }
         let config = Config {
@@ -91,8 +89,8 @@ impl Simulation {
             fetch_timeout: secs(60),
             ..Config::default()
         };
-        let mut world = World::new(config);
-        world.source = source;
+        let mut world = World::new(if source.is_empty() { config } else { with_objects(config) });
+        (world.source, world.jobs_know_sizes) = (source, rng.random_bool(0.7));
         world.verbose = env::var_os("TRANSCRIPT").is_some();
         world.trace(format_args!("{:?}", world.cluster.config));
         Self { world, is_tight: rng.random(), zones: rng.random_range(1..=3), rng }
@@ -304,5 +302,5 @@ impl Simulation {
 
 #[test]
 fn the_guarantees_hold_through_random_faults() {
-    for_seeds(0..50, |rng| Simulation::new(rng).run());
+    for_seeds(0..100, |rng| Simulation::new(rng).run());
 }

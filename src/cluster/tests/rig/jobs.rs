@@ -25,7 +25,7 @@ impl Promise {
 }
 
 impl World {
-    /// Asks for one object from now on, with no size, and takes what is offered.
+    /// Asks for one object from now on, and takes what is offered.
     pub fn reserve(
         &mut self,
         name: &str,
@@ -39,6 +39,7 @@ impl World {
             chunk_id: id.clone(),
             zone: zone.clone(),
             end_time: Some((UNIX_EPOCH + end).into()),
+            size_bytes: self.source.get(&id).copied().filter(|_| self.jobs_know_sizes),
             ..Want::default()
         };
         let request =

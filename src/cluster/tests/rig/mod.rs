@@ -17,7 +17,7 @@ pub use world::World;
 
 use crate::{
     cluster::Config,
-    planner::Policy,
+    planner::{Dataset, Policy},
     proto::{Chunk, Hello},
 };
 
@@ -33,6 +33,13 @@ pub fn secs(seconds: u64) -> Duration {
 /// The default settings, with exactly this many copies of each chunk.
 pub fn copies(count: u16) -> Config {
     Config { policy: Policy::new(count, count.into()), ..Config::default() }
+}
+
+/// Adds an on-demand dataset of the IDs that start with `o`.
+pub fn with_objects(mut config: Config) -> Config {
+    let everything = config.policy.datasets[0].clone();
+    config.policy.datasets.push(Dataset { prefix: "o".into(), on_demand: true, ..everything });
+    config
 }
 
 pub fn chunk(id: &str, size: u64) -> Chunk {

@@ -26,6 +26,7 @@ pub struct World {
     pub machines: Vec<Machine>,
     /// The sizes of the on-demand objects that exist.
     pub source: BTreeMap<String, u64>,
+    pub jobs_know_sizes: bool,
     /// Prints every message.
     pub verbose: bool,
     pub(super) checker: Checker,
@@ -43,6 +44,7 @@ impl World {
             source: BTreeMap::new(),
             now: Time::ZERO,
             machines: Vec::new(),
+            jobs_know_sizes: true,
             verbose: false,
             checker: Checker::default(),
             log: Vec::new(),
