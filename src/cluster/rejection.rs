@@ -19,7 +19,9 @@ pub enum Rejection {
     UnknownWorker(String),
     #[error("name: there is no reservation {0:?}")]
     UnknownReservation(String),
-    #[error("the scheduler makes no offers until its workers are back (membership.warm_up)")]
+    #[error(
+        "the scheduler plans and offers nothing until its workers are back (membership.warm_up)"
+    )]
     WarmingUp,
     #[error("worker {0:?} is connected: drain it, or stop it first")]
     StillConnected(String),

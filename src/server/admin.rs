@@ -93,11 +93,8 @@ impl AdminService for Node {
         request: Request<PreviewPlanRequest>,
     ) -> Reply<PreviewPlanResponse> {
         let leader = self.leader().await?;
-        let preview = leader.rehearse(|cluster, now| match cluster.is_warming() {
-            true => Err(Refusal::WarmingUp),
-            false => Ok(cluster.preview(request.into_inner(), now)?),
-        });
-        Ok(preview.await??.into())
+        let preview = leader.rehearse(|cluster, now| cluster.preview(request.into_inner(), now));
+        Ok(preview.await?.map_err(Refusal::from)?.into())
     }
 
     async fn drain_worker(

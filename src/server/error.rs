@@ -45,8 +45,6 @@ pub enum Refusal {
 
     #[error("the scheduler is starting; try again")]
     Starting,
-    #[error("the scheduler is warming up, and plans nothing until its workers are back; try again")]
-    WarmingUp,
     #[error("the scheduler is stopping")]
     Stopping,
     #[error("this scheduler has stopped, or no longer leads; try again")]
@@ -108,7 +106,6 @@ impl Refusal {
             Self::Field(_) | Self::Archive(_) => Code::InvalidArgument,
             Self::Store(_)
             | Self::Starting
-            | Self::WarmingUp
             | Self::Stopping
             | Self::NotLeading
             | Self::CutOff

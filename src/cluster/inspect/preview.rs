@@ -16,13 +16,15 @@ use crate::{
 const MAX_ROUNDS: usize = 8;
 
 impl Cluster {
-    /// What ending the epoch would do, after the changes in `request`. The cluster must not be
-    /// warming up, since it plans nothing then.
+    /// What ending the epoch would do, after the changes in `request`.
     pub fn preview(
         mut self,
         request: PreviewPlanRequest,
         now: Time,
     ) -> Result<PreviewPlanResponse, Rejection> {
+        if self.is_warming() {
+            return Err(Rejection::WarmingUp);
+        }
         let before = self.outline();
         self.suppose_added(&request.add_workers, now)?;
         for id in request.remove_worker_ids {

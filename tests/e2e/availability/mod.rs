@@ -18,7 +18,7 @@ use self::{
     etcd::Etcd,
     service::{Service, connect, scheduler, settle},
 };
-use crate::support::{Cluster, catalog, chunks, eventually};
+use crate::support::{Cluster, catalog, chunks, eventually, http};
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs etcd"]
@@ -134,4 +134,22 @@ async fn a_backup_moves_a_catalog_from_one_node_to_several_and_back() {
 
     single.cli(&["restore", "two", "--replace"]).await.ok();
     assert!(catalog(single.connection()).await == ids.into_iter().chain(["more".into()]).collect());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs etcd"]
+async fn every_scheduler_shows_the_status_page_and_only_the_leader_the_clusters_metrics() {
+    let service = Service::start().await;
+    for (at, node) in service.nodes.iter().enumerate() {
+        eventually("it is ready", async || node.log().contains(" http=")).await;
+        let log = node.log();
+        let url = log.split_once(" http=").unwrap().1.split_whitespace().next().unwrap();
+        let text = async |path| {
+            http().get(format!("{url}{path}")).send().await.unwrap().text().await.unwrap()
+        };
+        assert!(text("/").await.contains("Hottest chunks"));
+        let (leads, metrics) = (at == service.leader().node, text("/metrics").await);
+        assert!(metrics.contains(&format!("\nchunkherd_scheduler_leader {}", u8::from(leads))));
+        assert_eq!(metrics.contains("chunkherd_cluster_"), leads);
+    }
 }

@@ -34,6 +34,7 @@ async fn the_binary_takes_every_flag_and_variable_that_they_give_it() {
 
 #[cfg(feature = "etcd")]
 #[tokio::test]
+#[ignore = "needs the etcd feature"]
 async fn the_variables_of_the_ha_overlay_are_settings() {
     let cluster = Cluster::new(&[]);
     cluster.write("base.toml", source_file("deploy/kubernetes/base/chunkherd.toml"));

@@ -1,6 +1,10 @@
 //! The commands that only look.
 
-use chunkherd::proto::{AddChunksRequest, Hello};
+use std::collections::HashSet;
+
+use chunkherd::proto::{AddChunksRequest, Hello, InspectChunksRequest, ListWorkersRequest};
+use futures::future::try_join_all;
+use tonic::Code;
 
 use super::{NO_HEARTBEATS, chunks, end_epoch, fleet, hello, join, json, locate};
 use crate::support::{Cluster, eventually};
@@ -57,7 +61,34 @@ async fn listings_longer_than_a_message_come_whole() {
     let ids = (0..6000).map(|n| format!("{n:01000}"));
     cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(ids) }).await.unwrap();
     let listed = cluster.cli(&["chunks", "short", "--all"]).await.stdout;
-    assert_eq!(listed.lines().collect::<std::collections::HashSet<_>>().len(), 6001);
+    assert_eq!(listed.lines().collect::<HashSet<_>>().len(), 6001);
+}
+
+#[tokio::test]
+async fn workers_are_paged_in_order_of_id_within_a_prefix() {
+    let cluster = Cluster::start(&[NO_HEARTBEATS]).await;
+    cluster.settle(0).await;
+    let connection = cluster.connection();
+    let joins = ["b2", "a", "b1", "c", "b3"].map(|id| join(&connection, hello(id)));
+    let _workers = try_join_all(joins).await.unwrap();
+    let mut request = ListWorkersRequest { prefix: "b".into(), page_size: 2, ..Default::default() };
+    for (expected, is_last) in [("b1 b2", false), ("b3", true)] {
+        let page = cluster.admin().list_workers(request.clone()).await.unwrap().into_inner();
+        let ids: Vec<_> = page.workers.into_iter().map(|worker| worker.worker_id).collect();
+        assert_eq!((&*ids.join(" "), page.next_page_token.is_empty()), (expected, is_last));
+        request.page_token = page.next_page_token;
+    }
+}
+
+#[tokio::test]
+async fn a_senseless_inspection_names_its_field() {
+    let cluster = Cluster::start(&[]).await;
+    cluster.settle(0).await;
+    for (view, token, field) in [(0, "", "view"), (99, "", "view"), (1, "1-x", "page_token")] {
+        let request = InspectChunksRequest { view, page_token: token.into(), ..Default::default() };
+        let status = cluster.admin().inspect_chunks(request).await.unwrap_err();
+        assert!(status.code() == Code::InvalidArgument && status.message().starts_with(field));
+    }
 }
 
 #[tokio::test]

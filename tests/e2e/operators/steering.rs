@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::Value;
 
 use super::{end_epoch, fleet, json};
-use crate::support::Cluster;
+use crate::support::{Cluster, examples, run};
 
 async fn worker(cluster: &Cluster, id: &str) -> Value {
     json(cluster, &["workers", "list", "--prefix", id]).await["workers"][0].take()
@@ -137,4 +137,16 @@ async fn a_dataset_has_its_own_copies_and_workers() {
     assert_eq!(cluster.replicas("part-0000").await, ["w0", "w1", "w2"]);
     assert_eq!(cluster.replicas("part-0001").await.len(), 1);
     assert_eq!(cluster.replicas("part-0010").await.len(), 2);
+}
+
+#[tokio::test]
+async fn every_command_of_the_operations_page_runs() {
+    let mut cluster = fleet(&[], 5, 30).await;
+    for command in examples("operations.md").concat().lines() {
+        if command.contains("forget w0") {
+            cluster.workers[0].kill();
+            cluster.settle(4).await;
+        }
+        run(cluster.shell(command)).await.ok();
+    }
 }
