@@ -73,6 +73,7 @@ async fn it_stays_small_with_two_thousand_workers() {
     let connection = cluster.connection();
     let worker = |n| Hello { zone: format!("zone-{}", n % 4), ..hello(&format!("w{n:04}")) };
     let mut workers = try_join_all((0..2000).map(|n| join(&connection, worker(n)))).await.unwrap();
+    cluster.settle(2000).await;
     workers.pop();
     cluster.settle(1999).await;
 
