@@ -110,7 +110,10 @@ async fn drain_progress(admin: &mut Admin, id: &str) -> Result<Progress, Status>
     }
     let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
     let (state, copies) = (human::worker_state(&worker), human::counted(worker.copies, "copy"));
-    let left = format!("{id} is {state}, with {copies} left");
+    let left = format!(
+        "{id} is {state}, with {copies} left and {} pending",
+        human::counted(worker.pending_drops, "drop")
+    );
     Ok(if status.settled {
         Progress::Idle(format!("{left}; see `chunkherd status`"))
     } else {

@@ -5,6 +5,7 @@ pub mod client_tls;
 pub mod dialer;
 mod pem;
 mod reload;
+pub mod text;
 
 #[cfg(feature = "cli")]
 pub mod auth;

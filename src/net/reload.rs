@@ -2,8 +2,6 @@
 
 use std::{
     fmt,
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     sync::{
         Arc, Mutex,
@@ -17,9 +15,6 @@ use tokio::time::Instant;
 
 /// How stale a value may be.
 pub const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Far above any real bundle of certificates or tokens, and stops a path like `/dev/zero`.
-const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// A certificate, key or token file that can't be used. It never quotes the file's contents.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -44,19 +39,8 @@ pub struct Loaded {
 
 impl Loaded {
     fn read(path: &Path) -> Result<Self, FileError> {
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| FileError::new(path, error))?;
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(FileError::new(path, "the file is larger than 16 MiB"));
-        }
-        match String::from_utf8(bytes) {
-            Ok(text) if !text.contains('\0') => {
-                Ok(Self { path: path.to_owned(), text: text.trim_start_matches('\u{feff}').into() })
-            }
-            _ => Err(FileError::new(path, "the file is not UTF-8 text: save it as UTF-8")),
-        }
+        let text = super::text::read(path).map_err(|error| FileError::new(path, error))?;
+        Ok(Self { path: path.to_owned(), text })
     }
 
     /// An error that names this file.

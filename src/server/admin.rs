@@ -154,7 +154,7 @@ impl Node {
     /// Executes an operator's decision, and leaves a trace of it in the log.
     async fn decide(&self, command: Command) -> Result<usize, Refusal> {
         let changed = self.execute(command.clone()).await?;
-        tracing::info!(?command, changed, "an operator's decision is in force");
+        tracing::info!(?command, "an operator's decision is in force");
         Ok(changed)
     }
 }

@@ -1,18 +1,13 @@
 //! Layers the file, the variables and the flags.
 
-use std::{
-    fs::File,
-    io::Read,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use config::{Config, ConfigError, FileFormat};
-use encoding_rs::{Encoding, UTF_8};
 
 use super::{Settings, SettingsError};
+use crate::net;
 
 const PREFIX: &str = "CHUNKHERD_";
-const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// Where settings come from, weakest first.
 #[derive(Debug, Default)]
@@ -61,7 +56,7 @@ fn key_of(variable: &str) -> Option<String> {
 fn file_layer(path: &Path) -> Result<String, SettingsError> {
     let origin = path.display().to_string();
     let unreadable = |problem| SettingsError::Unreadable { origin: origin.clone(), problem };
-    let text = read_text(path).map_err(unreadable)?;
+    let text = net::text::read(path).map_err(|error| unreadable(error.to_string()))?;
     if let Err(error) = text.parse::<toml::Table>() {
         // The library's own message takes several lines, and quotes text that may be a secret.
         let before = text.as_bytes().iter().take(error.span().map_or(0, |span| span.start));
@@ -69,22 +64,6 @@ fn file_layer(path: &Path) -> Result<String, SettingsError> {
         return Err(unreadable(format!("line {line} is not valid TOML: {}", error.message())));
     }
     checked(&origin, text)
-}
-
-fn read_text(path: &Path) -> Result<String, String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| error.to_string())?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err("the file is larger than 16 MiB".into());
-    }
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((UTF_8, 0));
-    encoding
-        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
-        .filter(|text| !text.contains('\0'))
-        .map(|text| text.replace("\r\n", "\n").replace('\r', "\n"))
-        .ok_or_else(|| "the file is not UTF-8 text: save it as UTF-8".into())
 }
 
 /// A value stays text, so that `007` remains `007`, unless it is a TOML array.
@@ -107,6 +86,8 @@ fn merge(layers: impl IntoIterator<Item = String>) -> Result<Settings, ConfigErr
 fn describe(origin: &str, error: ConfigError) -> SettingsError {
     let problem = match error {
         ConfigError::At { error, key: Some(key), .. } => format!("{key}: {error}"),
+        // The library leaves out the dot after an index.
+        ConfigError::NotFound(key) => format!("{} is required", key.replace(']', "].")),
         other => other.to_string(),
     };
     let problem = problem.replace("unknown field", "unknown key");

@@ -61,7 +61,7 @@ fn a_senseless_or_unknown_setting_is_one_line_that_names_it() {
         ("limits.max_message_size = 'big'", "limits.max_message_size"),
         ("limits.max_workers = 70000", "limits.max_workers"),
         ("tls.cert = 'a.pem'", "tls.key"),
-        ("[[datasets]]\nmin_replicas = 1", "prefix"),
+        ("[[datasets]]\nmin_replicas = 1", "datasets[0].prefix is required"),
         ("[[datasets]]\nprefix = 'a'\nmin_replicas = 3\nmax_replicas = 2", "max_replicas"),
         ("datasets = [{ prefix = 'a' }, { prefix = 'a' }]", "datasets[1].prefix"),
     ] {
@@ -97,8 +97,8 @@ fn listening_beyond_loopback_takes_authentication_or_consent() {
 #[test]
 fn a_file_saved_on_windows_reads_the_same() {
     let text = "\u{feff}data_dir = 'données'\r\n";
-    let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [text.as_bytes(), &utf16] {
+    let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+    for bytes in [text.into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
         assert_eq!(load(bytes, &[], &[]).unwrap().data_dir, PathBuf::from("données"));
     }
     assert!(load(b"data_dir = 'donn\xe9es'", &[], &[]).unwrap_err().contains("UTF-8"));

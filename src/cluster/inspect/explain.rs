@@ -178,8 +178,8 @@ impl Cluster {
             Intent::Planned if !self.workers[copy.worker].is_serving() => {
                 "it is away, and its place is kept"
             }
-            Intent::Planned if is_first_in_line => "it is next in rank",
-            Intent::Planned => "it is next in rank after those passed over",
+            Intent::Planned if is_first_in_line => "it ranks high enough",
+            Intent::Planned => "it takes the place of one that was passed over",
             Intent::Reserved => "a job has reserved its copy",
             Intent::Evicted => "its copy gives way on a full disk",
             Intent::Surplus => {

@@ -1,6 +1,8 @@
 //! The dry run: the real planner, on a copy of the cluster that has been told of the changes as the
 //! real one would be.
 
+use std::collections::BTreeMap;
+
 use super::workers::ratio;
 use crate::{
     cluster::{Cluster, Command, Rejection, Time, status::saturate},
@@ -54,8 +56,7 @@ impl Cluster {
     }
 
     fn suppose_added(&mut self, kinds: &[NewWorkers], now: Time) -> Result<(), Rejection> {
-        let present = self.workers.by_id().values().map(|&at| &self.workers[at]);
-        let models: Vec<_> = present.filter(|w| !w.drained).map(|w| w.hello.clone()).collect();
+        let models = self.models();
         let (mut models, mut number) = (models.iter().cycle(), 0);
         for (index, kind) in kinds.iter().enumerate() {
             // `connect` ends this at the limit on workers, whatever the count.
@@ -80,6 +81,23 @@ impl Cluster {
             }
         }
         Ok(())
+    }
+
+    /// The present workers, in an order of which any start has each zone's part of the fleet.
+    fn models(&self) -> Vec<Hello> {
+        let mut by_zone = BTreeMap::<_, Vec<_>>::new();
+        for worker in self.workers.by_id().values().map(|&at| &self.workers[at]) {
+            if !worker.drained {
+                by_zone.entry(&worker.hello.zone).or_default().push(&worker.hello);
+            }
+        }
+        let mut spread = Vec::new();
+        for zone in by_zone.values() {
+            let place = |index| (index as f64 + 0.5) / zone.len() as f64;
+            spread.extend(zone.iter().enumerate().map(|(index, &hello)| (place(index), hello)));
+        }
+        spread.sort_by(|a, b| a.0.total_cmp(&b.0));
+        spread.into_iter().map(|(_, hello)| hello.clone()).collect()
     }
 
     fn suppose_factor(&mut self, factor: f64) -> Result<(), BadField> {

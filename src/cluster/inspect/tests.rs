@@ -32,15 +32,16 @@ fn why_passed_over(world: &World, catalog: usize, worker_id: &str) -> Vec<String
 
 #[test]
 fn a_preview_of_a_join_is_close_to_the_join() {
-    let mut world = World::settled(copies(2), 8, 2000);
+    let fleet = ["a", "a", "a", "a", "b", "b", "b", "b"].map(in_zone).into();
+    let mut world = World::settled_on(copies(2), fleet, chunks(0..2000));
     assert_eq!(preview(&world, PreviewPlanRequest::default()).unwrap().fetches, 0);
     let previewed = preview(&world, adding(2, NewWorkers::default())).unwrap();
     let (before, after) = (previewed.before.unwrap(), previewed.after.unwrap());
     assert_eq!((before.workers, after.workers, after.copies), (8, 10, 4000));
     assert!((1.0..1.1).contains(&after.byte_imbalance), "{after:?}");
 
-    world.join(Hello::default());
-    world.join(Hello::default());
+    world.join(in_zone("a"));
+    world.join(in_zone("b"));
     world.settle();
     let fetched = world.take_traffic().0 as u64;
     assert!(fetched.abs_diff(previewed.fetches) < fetched / 10, "{fetched} and {previewed:?}");
