@@ -1,0 +1,133 @@
+//! A real scheduler under a whole fleet's load, on loopback.
+//!
+//! `cargo bench --bench load` runs a million chunks and then ten million, each on 2,000 workers.
+//! `CHUNKS=100000 WORKERS=200` makes one small run instead. Memory and CPU figures need Linux, and
+//! call rates need `h2load`.
+
+mod fleet;
+mod probe;
+mod rates;
+mod scheduler;
+
+use std::{
+    env,
+    error::Error,
+    time::{Duration, Instant},
+};
+
+use chunkherd::proto::{AddChunksRequest, Chunk};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::{sleep, timeout};
+
+use self::{
+    fleet::{Disk, Fleet},
+    probe::Probe,
+    scheduler::Scheduler,
+};
+
+const CHUNKS_PER_CALL: u32 = 10_000;
+const IDLE: Duration = Duration::from_secs(10);
+/// No run takes longer, whatever goes wrong.
+const DEADLINE: Duration = Duration::from_mins(40);
+
+type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
+
+/// The ID has 60 bytes, and ends in the number.
+fn chunk(number: u32) -> Chunk {
+    let id = format!("warehouse/events/day={:06}/parquet-part-{number:019}", number / 1000);
+    Chunk { id, size_bytes: Some(u64::from(number % 199 + 1) << 20), ..Chunk::default() }
+}
+
+fn number(id: &str) -> Outcome<u32> {
+    Ok(id.rsplit('-').next().unwrap_or_default().parse()?)
+}
+
+/// Prints each phase's time, with the latency of Locate meanwhile.
+struct Phases {
+    probe: Probe,
+    started: Instant,
+    times: Vec<(&'static str, Duration)>,
+}
+
+impl Phases {
+    fn end(&mut self, name: &'static str, scheduler: &Scheduler) {
+        let (time, latency) = (self.started.elapsed(), self.probe.take());
+        println!(
+            "  {name:<28}{:>8.2} s{latency}{:>8} MB",
+            time.as_secs_f64(),
+            scheduler.peak_megabytes()
+        );
+        self.times.push((name, time));
+        self.started = Instant::now();
+    }
+}
+
+async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>> {
+    println!("\n{chunks} chunks, {workers} workers, 3 copies");
+    println!("  {:<28}{:>10}{}{:>11}", "", "time", probe::HEADINGS, "peak");
+    let mut scheduler = Scheduler::start().await?;
+    let probe = Probe::start(scheduler.address(), chunks)?;
+    let mut phases = Phases { probe, started: Instant::now(), times: Vec::new() };
+
+    import(&scheduler, chunks).await?;
+    phases.end("import", &scheduler);
+    let fleet = Fleet::connect(scheduler.address(), vec![Disk::new(); workers as usize]);
+    fleet.all_fetching().await?;
+    phases.end("connect and plan", &scheduler);
+    fleet.resume();
+    scheduler.until(|status| status.settled && status.replicas == 3 * u64::from(chunks)).await?;
+    phases.end("settle", &scheduler);
+
+    sleep(IDLE).await;
+    phases.end("idle", &scheduler);
+    phases.probe.pause(true);
+    let busy = scheduler.cpu_time();
+    sleep(IDLE).await;
+    let idle_share = (scheduler.cpu_time() - busy).div_duration_f64(IDLE);
+    let rates = rates::measure(scheduler.address(), chunks).await?;
+
+    scheduler.kill().await?;
+    let disks = fleet.ended().await?.disks;
+    phases.probe.pause(false);
+    phases.started = Instant::now();
+    scheduler.restart().await?;
+    phases.end("restart: read the store", &scheduler);
+    let fleet = Fleet::connect(scheduler.address(), disks);
+    fleet.resume();
+    scheduler.until(|status| status.settled && status.replicas == 3 * u64::from(chunks)).await?;
+    phases.end("restart: take inventories", &scheduler);
+
+    scheduler.kill().await?;
+    let moved = fleet.ended().await?.orders;
+    println!("  fetches and drops after the restart: {moved}");
+    println!("  CPU with idle workers: {:.1}% of a core", idle_share * 100.0);
+    println!("{rates}");
+    Ok(phases.times)
+}
+
+async fn import(scheduler: &Scheduler, chunks: u32) -> Outcome {
+    let calls =
+        stream::iter((0..chunks).step_by(CHUNKS_PER_CALL as usize)).map(|first| async move {
+            let chunks = (first..chunks.min(first + CHUNKS_PER_CALL)).map(chunk).collect();
+            scheduler.admin()?.add_chunks(AddChunksRequest { chunks }).await?;
+            Outcome::Ok(())
+        });
+    calls.buffer_unordered(2).try_collect().await
+}
+
+#[tokio::main]
+async fn main() -> Outcome {
+    rlimit::increase_nofile_limit(u64::MAX)?;
+    let setting = |name| env::var(name).ok().map(|text| text.parse::<u32>()).transpose();
+    let workers = setting("WORKERS")?.unwrap_or(2000);
+    if let Some(chunks) = setting("CHUNKS")? {
+        return timeout(DEADLINE, run(chunks, workers)).await?.map(drop);
+    }
+    let small = timeout(DEADLINE, run(1_000_000, workers)).await??;
+    let large = timeout(DEADLINE, run(10_000_000, workers)).await??;
+    println!("\nten times the chunks");
+    for ((name, small), (_, large)) in small.into_iter().zip(large).filter(|(p, _)| p.0 != "idle") {
+        println!("  {name:<28}{:>8.1} times as long", large.div_duration_f64(small));
+    }
+    Ok(())
+}

@@ -1,0 +1,137 @@
+//! A cluster at work, driven as the server drives it, with workers that obey at once.
+
+use std::time::{Duration, Instant};
+
+use rand::prelude::*;
+use rand_distr::Zipf;
+
+use crate::{
+    Case,
+    cluster::{Action, Cluster, Command, Config, Session},
+    proto::{Inventory, Leave, Report, subscribe_request::Kind},
+    routing::{Routes, Traffic},
+    table::ChunkIx,
+};
+
+const NEW_CHUNKS: usize = 1000;
+const ACCESSES: usize = 1_000_000;
+/// Epochs before the first that is timed, for copy counts to reach their steady state.
+const WARM_UP: usize = 5;
+/// Longer than the cluster waits for further workers to join.
+const STEP: Duration = Duration::from_secs(2);
+
+pub struct Running {
+    case: Case,
+    cluster: Cluster,
+    /// Kept as the server keeps it, so that writes pay for copying the pages that it shares.
+    published: Routes,
+    traffic: Traffic,
+    sessions: Vec<Session>,
+    chunks: usize,
+    now: Duration,
+    rng: StdRng,
+}
+
+impl Running {
+    /// Also returns the time from the last inventory to the first deltas.
+    pub fn start(case: Case) -> (Self, Duration) {
+        let config =
+            Config { policy: case.policy(), drop_delay: Duration::ZERO, ..Config::default() };
+        let mut running = Self {
+            case,
+            cluster: Cluster::new(config),
+            published: Routes::default(),
+            traffic: Traffic::default(),
+            sessions: Vec::new(),
+            chunks: 0,
+            now: Duration::ZERO,
+            rng: StdRng::seed_from_u64(1),
+        };
+        let command = running.more_chunks(case.chunks);
+        running.execute(command);
+        running.advance();
+        (0..case.workers).for_each(|_| running.connect());
+        let first_deltas = running.timed(|running| [running.advance(), running.advance()].concat());
+        (0..WARM_UP).for_each(|_| _ = running.epoch());
+        (running, first_deltas)
+    }
+
+    /// New chunks, the epoch's access counts, its end, and the routes and deltas that follow.
+    pub fn epoch(&mut self) -> Duration {
+        let zipf = Zipf::new(self.case.chunks as f64, 1.0).expect("the catalog isn't empty");
+        for _ in 0..ACCESSES {
+            // A large prime scatters the popular chunks over the table.
+            let chunk = zipf.sample(&mut self.rng) as usize * 7_919 % self.case.chunks;
+            self.traffic.count(ChunkIx(chunk as u32), 1);
+        }
+        let command = self.more_chunks(NEW_CHUNKS);
+        self.timed(|running| {
+            running.execute(command);
+            running.cluster.observe(&running.traffic.take_accesses(), running.now);
+            running.cluster.end_epoch(running.now);
+            running.advance()
+        })
+    }
+
+    pub fn join(&mut self) -> Duration {
+        self.timed(|running| {
+            running.connect();
+            [running.advance(), running.advance()].concat()
+        })
+    }
+
+    pub fn leave(&mut self) -> Duration {
+        let session = self.sessions.pop().expect("there are workers");
+        self.timed(|running| {
+            running.receive(session, Kind::Leave(Leave { permanent: true }));
+            running.advance()
+        })
+    }
+
+    /// Times `step`, and then lets the cluster settle.
+    fn timed(&mut self, step: impl FnOnce(&mut Self) -> Vec<Action>) -> Duration {
+        let started = Instant::now();
+        let mut actions = step(self);
+        let elapsed = started.elapsed();
+        assert!(self.cluster.status().pending_fetches > 0, "the step planned nothing");
+        while !actions.is_empty() || !self.cluster.status().settled {
+            for action in actions {
+                if let Action::Send(session, delta) = action {
+                    let fetched = delta.fetch.into_iter().map(|chunk| chunk.id).collect();
+                    let report = Report { fetched, dropped: delta.drop, ..Report::default() };
+                    self.receive(session, Kind::Report(report));
+                }
+            }
+            actions = self.advance();
+        }
+        assert_eq!(self.cluster.status().under_replicated_chunks, 0);
+        elapsed
+    }
+
+    fn advance(&mut self) -> Vec<Action> {
+        self.now += STEP;
+        let actions = self.cluster.advance(self.now);
+        self.published = self.cluster.routes();
+        actions
+    }
+
+    fn connect(&mut self) {
+        let hello = self.case.hello(self.sessions.len());
+        let session = self.cluster.connect(hello, self.now).expect("the Hello is valid");
+        self.receive(session, Kind::Inventory(Inventory { last: true, ..Inventory::default() }));
+        self.sessions.push(session);
+    }
+
+    fn receive(&mut self, session: Session, message: Kind) {
+        self.cluster.receive(session, message, self.now).expect("the message is valid");
+    }
+
+    fn more_chunks(&mut self, count: usize) -> Command {
+        self.chunks += count;
+        Command::AddChunks(self.case.catalog(self.chunks - count..self.chunks).collect())
+    }
+
+    fn execute(&mut self, command: Command) {
+        self.cluster.execute(command, self.now).expect("the chunks are valid");
+    }
+}
