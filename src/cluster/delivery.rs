@@ -118,12 +118,13 @@ impl Cluster {
 
     /// Puts the chunk's missing copies in line, or further up it.
     pub(super) fn queue_fetches(&mut self, chunk: ChunkIx) {
+        let urgency = self.urgency(chunk);
         for at in 0..self.table().copies(chunk).len() {
             let copy = self.table().copies(chunk)[at];
             if copy.state.is_on_disk() {
                 continue;
             }
-            let urgency = self.urgency(chunk, copy);
+            let urgency = copy.line(urgency);
             if !matches!(copy.state, State::Queued(line) if line <= urgency)
                 && let Some(service) = self.workers[copy.worker].service_mut()
             {
@@ -232,7 +233,8 @@ impl Cluster {
                 let Some(copy) = self.copy_in_state(chunk, worker, State::Queued(line)) else {
                     continue;
                 };
-                let (urgency, misfits) = (self.urgency(chunk, copy), &self.workers[worker].misfits);
+                let (urgency, misfits) =
+                    (copy.line(self.urgency(chunk)), &self.workers[worker].misfits);
                 let size = self.table().entry(chunk).size;
                 if urgency > line {
                     // Another worker has been asked for the chunk meanwhile.

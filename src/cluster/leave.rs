@@ -99,7 +99,8 @@ impl Cluster {
         let needs_it = |chunk| self.depends_on(chunk, worker, permanent);
         while chunks.pop_if(|chunk| !needs_it(*chunk)).is_some() {}
         if chunks.is_empty() {
-            chunks = self.planner.ledger.select(|chunk, _| needs_it(chunk));
+            chunks = self.planner.ledger.chunks_on(&[worker]);
+            chunks.retain(|&chunk| needs_it(chunk));
         }
         match chunks.last() {
             None => Ok(Stage::SteppingOut),

@@ -12,10 +12,6 @@ use crate::{
     table::{Listing, WorkerIx},
 };
 
-/// Workers that come within this time of the first are planned for together, so that a fleet
-/// that starts at once isn't given to its quickest member first.
-const JOIN_WINDOW: Duration = Duration::from_millis(300);
-
 /// Stops graces from running out while a fault looks too large to be the workers' own.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Brake {
@@ -57,9 +53,7 @@ impl Cluster {
         (worker.hello, worker.registered, worker.unseen) = (hello, true, false);
         self.fleet.invalidate();
         self.misfits_due = true;
-        if self.planner.ledger.catalog_chunks() > 0 {
-            self.plan_not_before.get_or_insert(now + JOIN_WINDOW);
-        }
+        self.wait_for_more_workers(now);
     }
 
     /// Takes workers out of the fleet, with all that they held.

@@ -84,7 +84,7 @@ pub struct Cluster {
     /// Some worker is known only from the registry.
     has_unseen: bool,
 
-    plan_not_before: Option<Time>,
+    hold: Option<planning::Hold>,
     retry_at: Option<Time>,
     planned_this_epoch: Report,
 
@@ -118,7 +118,7 @@ impl Cluster {
             brake: Brake::default(),
             warm_until: None,
             has_unseen: false,
-            plan_not_before: None,
+            hold: None,
             retry_at: None,
             planned_this_epoch: Report::default(),
             healths: Healths::default(),

@@ -9,10 +9,19 @@ use crate::{
     table::{ChunkIx, Entry},
 };
 
-/// A plan that found no room is tried again this long after holdings change. It looks at every
-/// chunk, so the wait grows with the catalog.
-const RETRY_DELAY: Duration = Duration::from_millis(300);
-const RETRY_DELAY_PER_CHUNK: Duration = Duration::from_nanos(500);
+/// A plan of every chunk waits for this much quiet. That is after a join, so that a fleet that
+/// starts at once isn't given to its quickest member first, and after a change of holdings that
+/// may have made room.
+const QUIET: Duration = Duration::from_millis(300);
+/// Such a plan costs more in a large catalog, and so is worth a longer wait.
+const PATIENCE_PER_CHUNK: Duration = Duration::from_nanos(500);
+
+/// Keeps the planner waiting while workers are joining.
+#[derive(Clone, Copy)]
+pub(super) struct Hold {
+    until: Time,
+    at_most: Time,
+}
 
 /// It displays as the epoch's line in the log.
 #[derive(Clone, Debug, Default)]
@@ -31,7 +40,9 @@ impl Cluster {
     /// Counts accesses, in the order in which they came as far as the caller knows it.
     pub fn observe(&mut self, accesses: &[(ChunkIx, u64)], _now: Time) {
         self.planner.observe(accesses);
-        self.planner.observe_objects(accesses);
+        if self.planner.policy().has_on_demand() {
+            self.planner.observe_objects(accesses);
+        }
     }
 
     /// Counts accesses to IDs that routers didn't find in their tables. Those outside on-demand
@@ -67,9 +78,21 @@ impl Cluster {
         !self.is_warming() && !self.planner.has_work()
     }
 
+    pub(super) fn wait_for_more_workers(&mut self, now: Time) {
+        if self.planner.ledger.catalog_chunks() > 0 {
+            let at_most = self.hold.map_or(now + 2 * QUIET + self.patience(), |hold| hold.at_most);
+            self.hold = Some(Hold { until: at_most.min(now + QUIET), at_most });
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        QUIET + PATIENCE_PER_CHUNK * self.table().len() as u32
+    }
+
     pub(super) fn next_plan(&self) -> Option<Time> {
         let due = if self.planner.has_work() { Some(Time::ZERO) } else { self.retry_at };
-        due.filter(|_| !self.is_warming()).map(|due| due.max(self.plan_not_before.unwrap_or(due)))
+        due.filter(|_| !self.is_warming())
+            .map(|due| due.max(self.hold.map_or(due, |hold| hold.until)))
     }
 
     pub(super) fn plan_if_due(&mut self, now: Time) {
@@ -85,8 +108,7 @@ impl Cluster {
             self.planner.ledger.touched.extend(self.undecided.take());
         }
         if self.planner.is_unfinished() && holdings_changed {
-            let per_chunk = RETRY_DELAY_PER_CHUNK * self.table().len() as u32;
-            self.retry_at.get_or_insert(now + RETRY_DELAY + per_chunk);
+            self.retry_at = self.retry_at.or(Some(now + self.patience()));
         }
     }
 
@@ -97,7 +119,7 @@ impl Cluster {
     }
 
     fn touch_on_demand(&mut self, keep: impl Fn(&Entry) -> bool + Sync) {
-        if self.planner.policy().datasets.iter().any(|dataset| dataset.on_demand) {
+        if self.planner.policy().has_on_demand() {
             let objects =
                 self.planner.ledger.select(|_, entry| entry.is_on_demand() && keep(entry));
             self.planner.ledger.touched.extend(objects);
@@ -111,7 +133,7 @@ impl Cluster {
         }
         let report = self.planner.plan();
         self.planned_this_epoch += &report;
-        self.plan_not_before = None;
+        self.hold = None;
         self.retry_at.take_if(|_| !self.planner.is_unfinished());
         for at in self.workers.matching(|w| w.service().is_some_and(|s| !s.planned_for)) {
             if let Some(service) = self.workers[at].service_mut() {

@@ -195,15 +195,15 @@ impl Cluster {
         }
     }
 
-    /// How urgent the fetch of `copy` is, given those of the chunk that have been sent.
-    pub(super) fn urgency(&self, chunk: ChunkIx, copy: ChunkCopy) -> Urgency {
+    /// How urgent the chunk's next fetch is, given those that have been sent.
+    pub(super) fn urgency(&self, chunk: ChunkIx) -> Urgency {
         let entry = self.table().entry(chunk);
         let coming = self.count_copies(chunk, State::Fetching, |worker| worker.is_serving());
         match self.replicas(chunk) + coming {
             _ if self.troubles.get(chunk).is_some() => Urgency::Retry,
             0 if entry.in_catalog() => Urgency::Unavailable,
             copies if entry.in_catalog() && copies < self.minimum(entry) => Urgency::Short,
-            _ if copy.intent == Intent::Reserved => Urgency::Reserved,
+
             _ if entry.target > self.planner.policy().base(entry.dataset) => Urgency::Hot,
             _ => Urgency::Routine,
         }

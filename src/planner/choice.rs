@@ -78,7 +78,7 @@ impl Chooser {
             return None;
         }
 
-        planner.cover(chunk, &mut self.zones);
+        planner.cover(planner.table().copies(chunk), &mut self.zones);
         let has_new_zone = openings.field.zones_beyond(&self.zones) > 0;
         let avoided = planner.avoided.get(&chunk).map_or(&[][..], Vec::as_slice);
         let expected = planner.table().copies(chunk).len() + 2;

@@ -4,20 +4,27 @@
 //! Only a [hot](super::needs::Needs::is_hot) chunk's count can have to change, and only accesses
 //! make a chunk hot. So the planner lists them as it counts, and looks at no others.
 
-use super::{Bytes, Planner};
+use super::{Bytes, Planner, needs::ACCESSES_PER_COPY};
 use crate::table::ChunkIx;
 
 impl Planner {
     /// Counts accesses, and notices a surge.
     pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
         let table = self.ledger.table();
-        let counted = || accesses.iter().filter(|&&(c, n)| n > 0 && table.entry(c).in_catalog());
-        for &(chunk, count) in counted() {
-            self.demand.count(chunk, table.entry(chunk).dataset, count);
+        // Most chunks have too few accesses to back a single copy, and need no second look.
+        let mut notable = Vec::new();
+        for &(chunk, count) in accesses {
+            let entry = table.entry(chunk);
+            if count > 0
+                && entry.in_catalog()
+                && self.demand.count(chunk, entry.dataset, count) >= ACCESSES_PER_COPY
+            {
+                notable.push(chunk);
+            }
         }
         let (needs, workers) = (self.needs(), self.roster.members().count());
         let (mut hot, mut surging) = (Vec::new(), Vec::new());
-        for &(chunk, _) in counted() {
+        for chunk in notable {
             let recent = self.demand.recent(chunk, workers).low();
             if needs.is_surge(table.entry(chunk), recent) {
                 surging.push((chunk, recent.share()));

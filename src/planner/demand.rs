@@ -126,7 +126,9 @@ impl Demand {
         self.epoch_total
     }
 
-    pub(super) fn count(&mut self, chunk: ChunkIx, dataset: DatasetIx, accesses: u64) {
+    /// Returns the chunk's new sum.
+    #[inline]
+    pub(super) fn count(&mut self, chunk: ChunkIx, dataset: DatasetIx, accesses: u64) -> f64 {
         let sum = (self.accesses(chunk) + accesses as f64) as f32;
         let heat = self.heat.get_mut(chunk.index());
         if heat.recent == 0.0 {
@@ -139,6 +141,7 @@ impl Demand {
         if self.newcomers.contains(chunk) {
             self.arrivals[dataset.index()].accesses += accesses as f64;
         }
+        sum.into()
     }
 
     /// Counts accesses to an object that has no estimate of its own.

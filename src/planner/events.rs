@@ -173,7 +173,7 @@ impl Planner {
         let entry = *self.table().entry(chunk);
         let kept = entry.is_routed() && self.roster.member(worker).may_keep(self.pool_of(chunk));
         let intent = if kept { Intent::Planned } else { Intent::Surplus };
-        self.ledger.append(chunk, [ChunkCopy { worker, intent, state: State::Held }]);
+        self.ledger.put(chunk, ChunkCopy { worker, intent, state: State::Held });
         self.ledger.touched.insert(chunk);
         if kept && entry.presumed > 0 {
             self.ledger.set_presumed(chunk, entry.presumed - 1);

@@ -1,7 +1,5 @@
 //! Places the copies that chunks are short of, the most needed first.
 
-use std::collections::BTreeMap;
-
 use rayon::prelude::*;
 
 use super::{
@@ -41,14 +39,14 @@ const PASSES: [(Level, Option<Expendable>); 13] = [
 ];
 
 impl Planner {
-    pub(super) fn fill(&mut self, needs: Vec<Need>) {
-        let mut by_pool = BTreeMap::<_, Vec<_>>::new();
-        for run in needs.chunk_by(|a, b| self.pool_of(a.chunk) == self.pool_of(b.chunk)) {
-            by_pool.entry(self.pool_of(run[0].chunk)).or_default().extend_from_slice(run);
-        }
-        drop(needs);
-        let mut left = Vec::new();
-        for (pool, needs) in by_pool {
+    /// `needs` are in order of index.
+    pub(super) fn fill(&mut self, mut needs: Vec<Need>) {
+        let (mut left, mut pools) = (Vec::new(), self.pools());
+        while let Some(pool) = pools.pop_first() {
+            let needs = match pools.is_empty() {
+                true => std::mem::take(&mut needs),
+                false => needs.extract_if(.., |need| self.pool_of(need.chunk) == pool).collect(),
+            };
             let unmet = self.place_in_bulk(pool, needs);
             left.extend(unmet.into_iter().map(|need| (self.table().entry(need.chunk).hash, need)));
         }

@@ -1,13 +1,13 @@
 //! The table, and the sums over it that decisions need. Every change goes through here, so the
 //! sums can't drift from the table.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use rayon::prelude::*;
 
 use super::{ChunkSet, policy::PoolIx};
 use crate::table::{
-    ChunkCopy, ChunkIx, DatasetIx, Entry, Facts, Intent, Listing, State, Table, WorkerIx,
+    ChunkCopy, ChunkIx, DatasetIx, Entry, Facts, Intent, Listing, PAGE, Row, State, Table, WorkerIx,
 };
 
 /// A sum of sizes. It can't overflow, and room can be negative.
@@ -54,7 +54,7 @@ impl Account {
     }
 
     /// Adds `copy` to the sums, or with a `sign` of -1 takes it out.
-    #[inline]
+    #[inline(always)]
     fn book(&mut self, entry: &Entry, pool: PoolIx, copy: ChunkCopy, sign: i64) {
         let size = Bytes::from(entry.size as i64 * sign);
         let count = |counter: &mut u64, counts: bool| {
@@ -187,18 +187,17 @@ impl Ledger {
 
     /// The chunks for which `keep` holds, in order of index, found on every core.
     pub fn select(&self, keep: impl Fn(ChunkIx, &Entry) -> bool + Sync) -> Vec<ChunkIx> {
-        self.select_with(|(), chunk, entry| keep(chunk, entry))
+        self.select_rows(|(), row| keep(row.chunk, row.entry))
     }
 
-    /// [`select`](Self::select), with scratch space for each thread.
-    pub fn select_with<S: Default>(
+    /// [`select`](Self::select), with the chunk's copies, and scratch space for each thread.
+    pub fn select_rows<S: Default>(
         &self,
-        keep: impl Fn(&mut S, ChunkIx, &Entry) -> bool + Sync,
+        keep: impl Fn(&mut S, Row) -> bool + Sync,
     ) -> Vec<ChunkIx> {
         let pages = (0..self.table.pages()).into_par_iter().with_min_len(PAGES_PER_TASK);
         let found = pages.map_init(S::default, |scratch, page| -> Vec<_> {
-            let kept = self.table.page(page).filter(|(chunk, entry)| keep(scratch, *chunk, entry));
-            kept.map(|(chunk, _)| chunk).collect()
+            self.table.rows(page).filter(|&row| keep(scratch, row)).map(|row| row.chunk).collect()
         });
         found.collect::<Vec<_>>().concat()
     }
@@ -213,7 +212,7 @@ impl Ledger {
         if !wanted.contains(&true) {
             return Vec::new();
         }
-        self.select(|chunk, _| self.table.copies(chunk).iter().any(|c| wanted[c.worker.index()]))
+        self.select_rows(|(), row| row.copies.iter().any(|copy| wanted[copy.worker.index()]))
     }
 
     /// Gives a worker, which must have no copies, an empty account.
@@ -260,25 +259,38 @@ impl Ledger {
     /// Adds the copy, or replaces the one on its worker.
     #[inline]
     pub fn put(&mut self, chunk: ChunkIx, copy: ChunkCopy) {
-        let at = self.table.copies(chunk).iter().position(|old| old.worker == copy.worker);
-        let Some(at) = at else { return self.append(chunk, [copy]) };
-        let old = std::mem::replace(&mut self.table.copies_mut(chunk)[at], copy);
-        self.book_copy(chunk, old, -1);
-        self.book_copy(chunk, copy, 1);
+        let slot = self.table.copies_mut(chunk).iter_mut().find(|old| old.worker == copy.worker);
+        let Some(old) = slot.map(|slot| std::mem::replace(slot, copy)) else {
+            self.book_copy(chunk, copy, 1);
+            self.scratch.clear();
+            self.scratch.extend(self.table.copies(chunk).iter().chain([&copy]));
+            return self.table.set_copies(chunk, &self.scratch);
+        };
+        // No sum depends on which line a copy waits in.
+        if old.intent != copy.intent || old.state.is_on_disk() || copy.state.is_on_disk() {
+            self.book_copy(chunk, old, -1);
+            self.book_copy(chunk, copy, 1);
+        }
     }
 
-    /// Adds copies on workers that have none.
-    #[inline]
-    pub(super) fn append(&mut self, chunk: ChunkIx, copies: impl IntoIterator<Item = ChunkCopy>) {
-        let entry = self.table.entry(chunk);
-        let pool = self.pool(entry.dataset);
-        self.scratch.clear();
-        self.scratch.extend_from_slice(self.table.copies(chunk));
-        for copy in copies {
-            self.accounts[copy.worker.index()].book(entry, pool, copy, 1);
-            self.scratch.push(copy);
+    /// Plans copies on workers that have none. `chunks` are distinct and in order of index, each
+    /// with its range of `workers`.
+    pub(super) fn plan_all(&mut self, chunks: &[(ChunkIx, Range<usize>)], workers: &[WorkerIx]) {
+        let absent = |&worker| ChunkCopy::planned(worker, State::Absent);
+        for (chunk, range) in chunks {
+            let entry = self.table.entry(*chunk);
+            let pool = self.pool(entry.dataset);
+            for worker in &workers[range.clone()] {
+                self.accounts[worker.index()].book(entry, pool, absent(worker), 1);
+            }
+            self.touched.insert(*chunk);
         }
-        self.table.set_copies(chunk, &self.scratch);
+        self.scratch.clear();
+        self.scratch.extend(workers.iter().map(absent));
+        for page in chunks.chunk_by(|a, b| a.0.index() / PAGE == b.0.index() / PAGE) {
+            let added = page.iter().map(|(chunk, range)| (*chunk, &self.scratch[range.clone()]));
+            self.table.add_copies(added);
+        }
     }
 
     pub fn remove(&mut self, chunk: ChunkIx, worker: WorkerIx) {

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     rendezvous::Ranking,
-    table::{ChunkCopy, ChunkIx, Intent, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Intent, Row, WorkerIx},
 };
 
 /// A worker's last pull may take it this far over its share, so a join stays within 1.05 times
@@ -30,7 +30,7 @@ impl Planner {
         for chunk in crowded {
             let hash = self.table().entry(chunk).hash;
             loop {
-                self.cover(chunk, &mut zones);
+                self.cover(self.table().copies(chunk), &mut zones);
                 let doubled = self.movable(chunk).filter(|c| self.is_doubled(chunk, c.worker));
                 let worst = doubled.max_by_key(|copy| self.roster.member(copy.worker).score(hash));
                 let has_new_zone = self.roster.field(self.pool_of(chunk)).zones_beyond(&zones) > 0;
@@ -83,10 +83,11 @@ impl Planner {
         if takers.workers.is_empty() {
             return;
         }
-        let mut offers = self.ledger.select_with(|ranking, chunk, entry| {
-            self.ledger.pool(entry.dataset) == pool
-                && self.find_swap(chunk, &takers, ranking, |_| true, |_| true).is_some()
-                && self.may_move(chunk)
+        let mut offers = self.ledger.select_rows(|ranking, row| {
+            row.entry.in_catalog()
+                && self.ledger.pool(row.entry.dataset) == pool
+                && self.find_swap(row, &takers, ranking, |_| true, |_| true).is_some()
+                && self.may_move(row.chunk)
         });
         offers.sort_by_cached_key(|&chunk| self.table().entry(chunk).hash);
 
@@ -95,7 +96,7 @@ impl Planner {
             for &chunk in &offers {
                 let size = Bytes::from(self.table().entry(chunk).size);
                 while let Some((from, to)) = self.find_swap(
-                    chunk,
+                    self.table().row(chunk),
                     &takers,
                     &mut ranking,
                     |giver| {
@@ -120,22 +121,30 @@ impl Planner {
 
     /// The best-ranked of `takers` that outranks a holder which it can replace without costing
     /// the chunk a zone, and the worst-ranked such holder.
+    #[inline]
     fn find_swap(
         &self,
-        chunk: ChunkIx,
+        Row { chunk, entry, copies }: Row,
         takers: &Field,
         ranking: &mut Ranking,
         gives: impl Fn(WorkerIx) -> bool,
         takes: impl Fn(WorkerIx) -> bool,
     ) -> Option<(ChunkCopy, WorkerIx)> {
-        let hash = self.table().entry(chunk).hash;
+        let hash = entry.hash;
         let member = |worker| self.roster.member(worker);
         let givers = || {
             let active = |copy: &ChunkCopy| member(copy.worker).standing == Standing::Active;
-            let copies = self.movable(chunk).filter(active).filter(|copy| gives(copy.worker));
+            let movable = copies.iter().copied().filter(|copy| copy.intent == Intent::Planned);
+            let copies = movable.filter(active).filter(|copy| gives(copy.worker));
             copies.map(|copy| (member(copy.worker).score(hash), copy))
         };
         let worst = givers().map(|(score, _)| score).max()?;
+        // One join is the usual case, and needs no ranking to be ruled out.
+        if let [only] = takers.workers[..]
+            && member(only).score(hash) > worst
+        {
+            return None;
+        }
         let ranked = takers.ranker.rank(hash, 1, ranking).map(|w| (member(w).score(hash), w));
         ranked.take_while(|&(score, _)| score < worst).find_map(|(score, taker)| {
             if !takes(taker) || self.planned(chunk).any(|copy| copy.worker == taker) {

@@ -8,7 +8,7 @@ const LOAD_PER_COPY: f64 = 0.03;
 /// Between epochs, a count rises only if each copy carries this part. The shuffle absorbs less.
 const SURGE_LOAD_PER_COPY: f64 = 0.25;
 /// However large a chunk's share, each copy must be backed by this many accesses.
-const ACCESSES_PER_COPY: f64 = 10.0;
+pub(super) const ACCESSES_PER_COPY: f64 = 10.0;
 /// A count falls once it is this many times what the high end of the estimate needs.
 const SLACK: f64 = 3.0;
 const BISECTIONS: usize = 24;

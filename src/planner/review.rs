@@ -2,11 +2,15 @@
 //!
 //! Whatever needs no download is put right here. What does is passed on.
 
+use rayon::prelude::*;
+
 use super::{
     Bytes, Planner, Reason,
     roster::{Standing, Zone},
 };
-use crate::table::{ChunkCopy, ChunkIx, Entry, Intent, State, WorkerIx};
+use crate::table::{ChunkCopy, ChunkIx, Entry, Intent, Row, State, WorkerIx};
+
+const CHUNKS_PER_TASK: usize = 8192;
 
 /// A chunk's copies, counted.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,7 +36,6 @@ pub(super) struct Need {
     pub reason: Reason,
 }
 
-#[derive(Default)]
 pub(super) struct Findings {
     pub needs: Vec<Need>,
     /// Chunks that could be in more zones than they are.
@@ -45,37 +48,50 @@ impl Planner {
         let mut chunks = self.agenda.chunks.take();
         if std::mem::take(&mut self.agenda.everything) {
             self.unfinished = false;
-            chunks = self.ledger.select_with(|zones, chunk, entry| {
-                entry.in_catalog() && !self.is_in_order(chunk, entry, zones)
-            });
+            chunks = self
+                .ledger
+                .select_rows(|zones, row| row.entry.in_catalog() && !self.is_in_order(row, zones));
         }
-        let (mut findings, mut zones) = (Findings::default(), Vec::new());
-        findings.needs.reserve(chunks.len());
-        for chunk in chunks {
-            if !self.table().entry(chunk).in_catalog() {
-                continue;
-            }
-            let mut census = self.census(chunk);
-            if !self.table().copies(chunk).is_empty() {
-                census = self.tidy(chunk, census);
-                if self.is_crowded(chunk, &census, &mut zones) {
-                    findings.crowded.push(chunk);
+        // A chunk with no copies has nothing to tidy, so most of an import is done here.
+        let in_parallel = chunks.par_iter().with_min_len(CHUNKS_PER_TASK);
+        let mut needs: Vec<_> =
+            in_parallel.map(|&chunk| self.need(self.table().row(chunk))).collect();
+        let (mut crowded, mut zones) = (Vec::new(), Vec::new());
+        for need in &mut needs {
+            let Row { chunk, entry, copies } = self.table().row(need.chunk);
+            if !copies.is_empty() && entry.in_catalog() {
+                let census = self.tidy(chunk);
+                *need = self.need(self.table().row(chunk));
+                if self.is_crowded(self.table().row(chunk), &census, &mut zones) {
+                    crowded.push(chunk);
                 }
             }
-            if census.planned < census.wanted {
-                let copies = (census.wanted - census.planned) as u16;
-                findings.needs.push(Need { chunk, copies, reason: self.why_short(chunk, &census) });
-            }
         }
-        findings
+        needs.retain(|need| need.copies > 0);
+        Findings { needs, crowded }
     }
 
     #[inline]
+    fn need(&self, row: Row) -> Need {
+        let census = self.census_of(row);
+        let lacking =
+            if row.entry.in_catalog() { census.wanted.saturating_sub(census.planned) } else { 0 };
+        Need {
+            chunk: row.chunk,
+            copies: lacking as u16,
+            reason: self.why_short(row.chunk, &census),
+        }
+    }
+
     pub(super) fn census(&self, chunk: ChunkIx) -> Census {
-        let entry = self.table().entry(chunk);
+        self.census_of(self.table().row(chunk))
+    }
+
+    #[inline(always)]
+    fn census_of(&self, Row { entry, copies, .. }: Row) -> Census {
         let pool = self.ledger.pool(entry.dataset);
         let mut census = Census::default();
-        for copy in self.table().copies(chunk) {
+        for copy in copies {
             if !copy.is_planned() {
                 census.outgoing += usize::from(copy.state.is_confirmed());
                 continue;
@@ -96,11 +112,11 @@ impl Planner {
         Census { wanted: wanted.max(census.away + 1).min(possible), ..census }
     }
 
-    /// Fills `zones` with the distinct zones of the chunk's planned copies.
+    /// Fills `zones` with the distinct zones of the planned ones among `copies`.
     #[inline]
-    pub(super) fn cover(&self, chunk: ChunkIx, zones: &mut Vec<Zone>) {
+    pub(super) fn cover(&self, copies: &[ChunkCopy], zones: &mut Vec<Zone>) {
         zones.clear();
-        for copy in self.planned(chunk) {
+        for copy in copies.iter().filter(|copy| copy.is_planned()) {
             let zone = self.roster.member(copy.worker).zone;
             if !zones.contains(&zone) {
                 zones.push(zone);
@@ -114,29 +130,27 @@ impl Planner {
         self.planned(chunk).any(|copy| copy.worker != worker && zone(copy.worker) == zone(worker))
     }
 
-    fn is_in_order(&self, chunk: ChunkIx, entry: &Entry, zones: &mut Vec<Zone>) -> bool {
-        let census = self.census(chunk);
-        (census.wanted..=census.limit(entry)).contains(&census.planned)
+    #[inline]
+    fn is_in_order(&self, row: Row, zones: &mut Vec<Zone>) -> bool {
+        let census = self.census_of(row);
+        (census.wanted..=census.limit(row.entry)).contains(&census.planned)
             && census.misplaced == 0
             && !(self.paused && census.is_moving())
-            && !self.is_crowded(chunk, &census, zones)
+            && !self.is_crowded(row, &census, zones)
     }
 
-    pub(super) fn is_crowded(
-        &self,
-        chunk: ChunkIx,
-        census: &Census,
-        zones: &mut Vec<Zone>,
-    ) -> bool {
-        let field = self.roster.field(self.pool_of(chunk));
+    #[inline]
+    pub(super) fn is_crowded(&self, row: Row, census: &Census, zones: &mut Vec<Zone>) -> bool {
+        let field = self.roster.field(self.ledger.pool(row.entry.dataset));
         if field.zones.len() < 2 || census.inactive > 0 {
             return false;
         }
-        self.cover(chunk, zones);
-        zones.len() < census.planned && field.zones_beyond(zones) > 0 && self.may_move(chunk)
+        self.cover(row.copies, zones);
+        zones.len() < census.planned && field.zones_beyond(zones) > 0 && self.may_move(row.chunk)
     }
 
-    fn tidy(&mut self, chunk: ChunkIx, mut census: Census) -> Census {
+    fn tidy(&mut self, chunk: ChunkIx) -> Census {
+        let mut census = self.census(chunk);
         let pool = self.pool_of(chunk);
         while census.misplaced > 0 {
             let misplaced = |copy: &ChunkCopy| !self.roster.member(copy.worker).may_keep(pool);

@@ -5,12 +5,13 @@ use std::sync::{Arc, OnceLock};
 use super::{Bytes, Policy, policy::PoolIx};
 use crate::{
     proto::Hello,
-    rendezvous::{Candidate, Ranker, Score, Simd, hash_id},
+    rendezvous::{Candidate, Ranker, Ranking, Score, Simd, hash_id},
     table::WorkerIx,
 };
 
 /// More than any catalog, and small enough to be summed over a fleet.
 const UNLIMITED: Bytes = 1 << 100;
+const FEW_ZONES: usize = 8;
 
 /// The hash of a zone's name.
 pub type Zone = u64;
@@ -81,9 +82,33 @@ pub struct Field {
     pub ranker: Ranker<WorkerIx>,
     /// Sorted and distinct.
     pub zones: Vec<Zone>,
+    /// By worker, the position of its zone in `zones`.
+    zone_positions: Vec<u16>,
 }
 
 impl Field {
+    /// The best worker of each of the `count` best zones, found without sorting the rest. `None`
+    /// if there are many zones, or if those workers aren't all near the front of the ranking.
+    #[inline]
+    pub fn zone_leaders(
+        &self,
+        hash: u64,
+        count: usize,
+        ranking: &mut Ranking,
+    ) -> Option<impl Iterator<Item = WorkerIx>> {
+        let mut best = [u64::MAX; FEW_ZONES];
+        let leaders = best.get_mut(..self.zones.len()).filter(|leaders| count <= leaders.len())?;
+        for (order, worker) in self.ranker.front(hash, 2 * count - 1, ranking) {
+            let leader = &mut leaders[usize::from(self.zone_positions[worker.index()])];
+            *leader = order.min(*leader);
+        }
+        if count < leaders.len() {
+            leaders.sort_unstable();
+        }
+        let found = !leaders[..count].contains(&u64::MAX);
+        found.then(|| best.into_iter().take(count).map(|order| self.ranker.tag(order)))
+    }
+
     /// How many of its zones are not among the distinct zones `covered`.
     #[inline]
     pub fn zones_beyond(&self, covered: &[Zone]) -> usize {
@@ -135,7 +160,9 @@ impl Roster {
         zones.sort_unstable();
         zones.dedup();
         let candidates = members.map(|(tag, m)| Candidate { tag, hash: m.hash, weight: m.weight });
-        Field { ranker: Ranker::new(candidates, self.simd), zones, workers }
+        let position = |member: &Member| zones.partition_point(|&zone| zone < member.zone) as u16;
+        let zone_positions = self.members.iter().map(position).collect();
+        Field { ranker: Ranker::new(candidates, self.simd), zones, zone_positions, workers }
     }
 
     pub(super) fn edit(&mut self, worker: WorkerIx) -> &mut Member {

@@ -8,11 +8,13 @@ use std::{collections::HashMap, sync::OnceLock};
 
 use super::{
     score::{Halves, MEAN_COST, cost, draw},
-    simd::{BLOCK, Block, Simd},
+    simd::{BLOCK, Block, SLACK, Simd},
 };
 
 /// How many workers pass each sieve, on average. After the last, all are scored.
 const SIEVE_SIZES: [usize; 8] = [4, 8, 12, 20, 36, 64, 128, 512];
+/// Beyond this many, the standard sort uses sorting networks itself.
+const FEW: usize = 20;
 
 /// A worker to be ranked. Rankings name it by `tag`.
 #[derive(Clone, Copy, Debug)]
@@ -33,7 +35,6 @@ pub struct Ranker<T> {
 /// Room for the work of [`Ranker::rank`], to be used again for the next key.
 #[derive(Default)]
 pub struct Ranking {
-    masks: Vec<u64>,
     positions: Vec<u32>,
     /// The cost in the high half and the position in the low one.
     ranked: Vec<u64>,
@@ -59,7 +60,7 @@ impl<T: Copy> Ranker<T> {
         ranking: &'a mut Ranking,
     ) -> impl Iterator<Item = T> + 'a {
         let key = Halves::of_key(key_hash);
-        let mut sieve = SIEVE_SIZES.partition_point(|&size| size < expected + expected / 4 + 3);
+        let mut sieve = sieve_for(expected);
         let mut taken = 0;
         ranking.ranked.clear();
         std::iter::from_fn(move || {
@@ -67,16 +68,34 @@ impl<T: Copy> Ranker<T> {
                 if taken == self.len() {
                     return None;
                 }
-                self.rank_prefix(key, sieve, ranking);
+                self.score_prefix(key, sieve, ranking);
+                sort(&mut ranking.ranked);
                 sieve += 1;
             }
             taken += 1;
-            Some(self.candidates[ranking.ranked[taken - 1] as u32 as usize].tag)
+            Some(self.tag(ranking.ranked[taken - 1]))
         })
     }
 
-    fn rank_prefix(&self, key: Halves, sieve: usize, ranking: &mut Ranking) {
-        let Ranking { masks, positions, ranked } = ranking;
+    /// Some prefix of the ranking that usually has over `expected` candidates, in no order. Each
+    /// comes with a number that sorts as its rank does.
+    pub fn front<'a>(
+        &'a self,
+        key_hash: u64,
+        expected: usize,
+        ranking: &'a mut Ranking,
+    ) -> impl Iterator<Item = (u64, T)> + 'a {
+        self.score_prefix(Halves::of_key(key_hash), sieve_for(expected), ranking);
+        ranking.ranked.iter().map(|&order| (order, self.tag(order)))
+    }
+
+    /// The candidate that a number from [`front`](Self::front) stands for.
+    pub fn tag(&self, order: u64) -> T {
+        self.candidates[order as u32 as usize].tag
+    }
+
+    fn score_prefix(&self, key: Halves, sieve: usize, ranking: &mut Ranking) {
+        let Ranking { positions, ranked } = ranking;
         let scored = |position: u32| {
             let candidate = &self.candidates[position as usize];
             let draw = draw(key, Halves::of_worker(candidate.hash));
@@ -86,14 +105,16 @@ impl<T: Copy> Ranker<T> {
         match SIEVE_SIZES.get(sieve) {
             Some(&size) if size < self.len() => {
                 let blocks = self.sieves[sieve].get_or_init(|| self.sieve(size));
-                masks.resize(blocks.len(), 0);
-                self.simd.sift(key, blocks, masks);
-                masks[blocks.len() - 1] &= u64::MAX >> (blocks.len() * BLOCK - self.len());
-                ranked.extend(set_bits(masks, positions).iter().copied().map(scored));
+                positions.resize(positions.len().max(blocks.len() * BLOCK + SLACK), 0);
+                let mut passed = self.simd.sift(key, blocks, positions);
+                // The lanes that pad the last block pass on a draw of zero.
+                while passed > 0 && positions[passed - 1] as usize >= self.len() {
+                    passed -= 1;
+                }
+                ranked.extend(positions[..passed].iter().copied().map(scored));
             }
             _ => ranked.extend((0..self.len() as u32).map(scored)),
         }
-        ranked.sort_unstable();
     }
 
     fn sieve(&self, size: usize) -> Vec<Block> {
@@ -122,24 +143,23 @@ fn highest_draw(cut_off: u32, weight: f64) -> u32 {
     })
 }
 
-/// The positions of the set bits. Most masks have at most two, and whether they do is
-/// unpredictable, so the first two are written without a branch and kept only if they were real.
-fn set_bits<'a>(masks: &[u64], positions: &'a mut Vec<u32>) -> &'a [u32] {
-    positions.resize(masks.len() * BLOCK + 1, 0);
-    let mut count = 0;
-    for (block, mut mask) in masks.iter().copied().enumerate() {
-        loop {
-            for _ in 0..2 {
-                positions[count] = (block * BLOCK) as u32 + mask.trailing_zeros();
-                count += usize::from(mask != 0);
-                mask &= mask.wrapping_sub(1);
-            }
-            if mask == 0 {
-                break;
-            }
-        }
+fn sieve_for(expected: usize) -> usize {
+    SIEVE_SIZES.partition_point(|&size| size < expected + expected / 4 + 3)
+}
+
+/// Sorts a few values without a branch that depends on them. Scores are random, so an ordinary
+/// sort mispredicts once for each.
+fn sort(values: &mut [u64]) {
+    if values.len() > FEW {
+        return values.sort_unstable();
     }
-    &positions[..count]
+    for next in 1..values.len() {
+        let mut carried = values[next];
+        for value in &mut values[..next] {
+            (*value, carried) = (carried.min(*value), carried.max(*value));
+        }
+        values[next] = carried;
+    }
 }
 
 #[cfg(test)]

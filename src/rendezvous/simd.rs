@@ -8,6 +8,8 @@ use super::score::{Halves, draw};
 
 /// Workers to a block: one for each bit of a mask.
 pub(super) const BLOCK: usize = 64;
+/// Positions that are written at a time, whether or not that many workers passed.
+pub(super) const SLACK: usize = 3;
 
 /// The hashes and limits of [`BLOCK`] workers.
 #[derive(Clone)]
@@ -39,9 +41,9 @@ impl Simd {
         [
             (Level::Scalar, true),
             #[cfg(target_arch = "x86_64")]
-            (Level::Avx2, is_x86_feature_detected!("avx2")),
+            (Level::Avx2, is_x86_feature_detected!("avx2") && x86::counts_bits()),
             #[cfg(target_arch = "x86_64")]
-            (Level::Avx512, is_x86_feature_detected!("avx512f")),
+            (Level::Avx512, is_x86_feature_detected!("avx512f") && x86::counts_bits()),
             #[cfg(target_arch = "aarch64")]
             (Level::Neon, std::arch::is_aarch64_feature_detected!("neon")),
         ]
@@ -67,19 +69,20 @@ impl Simd {
         }
     }
 
-    /// Sets bit `i` of each block's mask if worker `i`'s draw is at most its limit.
-    pub(super) fn sift(self, key: Halves, blocks: &[Block], masks: &mut [u64]) {
+    /// Writes the positions of the workers whose draw is at most their limit, in order, and
+    /// returns how many there are. `passed` needs room for [`SLACK`] more than `blocks` has.
+    pub(super) fn sift(self, key: Halves, blocks: &[Block], passed: &mut [u32]) -> usize {
         match self.0 {
-            Level::Scalar => scalar(key, blocks, masks),
-            // SAFETY: `available` makes this level only on a CPU with AVX2.
+            Level::Scalar => scalar(key, blocks, passed),
+            // SAFETY: `available` makes this level only on a CPU with AVX2, BMI1 and POPCNT.
             #[cfg(target_arch = "x86_64")]
-            Level::Avx2 => unsafe { x86::avx2(key, blocks, masks) },
-            // SAFETY: `available` makes this level only on a CPU with AVX-512F.
+            Level::Avx2 => unsafe { x86::avx2(key, blocks, passed) },
+            // SAFETY: `available` makes this level only on a CPU with AVX-512F, BMI1 and POPCNT.
             #[cfg(target_arch = "x86_64")]
-            Level::Avx512 => unsafe { x86::avx512(key, blocks, masks) },
+            Level::Avx512 => unsafe { x86::avx512(key, blocks, passed) },
             // SAFETY: `available` makes this level only on a CPU with NEON.
             #[cfg(target_arch = "aarch64")]
-            Level::Neon => unsafe { arm::neon(key, blocks, masks) },
+            Level::Neon => unsafe { arm::neon(key, blocks, passed) },
         }
     }
 }
@@ -89,23 +92,39 @@ impl Simd {
 #[inline(always)]
 fn sift_by<const N: usize>(
     blocks: &[Block],
-    masks: &mut [u64],
+    passed: &mut [u32],
     passes: impl Fn(&[u32; N], &[u32; N], &[u32; N]) -> u64,
-) {
-    for (block, mask) in blocks.iter().zip(masks) {
+) -> usize {
+    let mut count = 0;
+    for (first, block) in (0..).step_by(BLOCK).zip(blocks) {
         let (low, high) = (block.low.as_chunks().0, block.high.as_chunks().0);
         let limit = block.limit.as_chunks().0;
-        *mask = 0;
+        let mut mask = 0;
         for i in 0..BLOCK / N {
-            *mask |= passes(&low[i], &high[i], &limit[i]) << (i * N);
+            mask |= passes(&low[i], &high[i], &limit[i]) << (i * N);
+        }
+        // How many pass is unpredictable, but seldom more than `SLACK`. So that many are written
+        // without a branch, and the next block overwrites those that weren't real.
+        let mut at = count;
+        count += mask.count_ones() as usize;
+        loop {
+            for slot in &mut passed[at..at + SLACK] {
+                *slot = first + mask.trailing_zeros();
+                mask &= mask.wrapping_sub(1);
+            }
+            at += SLACK;
+            if mask == 0 {
+                break;
+            }
         }
     }
+    count
 }
 
-fn scalar(key: Halves, blocks: &[Block], masks: &mut [u64]) {
-    sift_by(blocks, masks, |&[low], &[high], &[limit]| {
+fn scalar(key: Halves, blocks: &[Block], passed: &mut [u32]) -> usize {
+    sift_by(blocks, passed, |&[low], &[high], &[limit]| {
         u64::from(draw(key, Halves { low, high }) <= limit)
-    });
+    })
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -114,32 +133,36 @@ mod x86 {
 
     use super::{Block, Halves, sift_by};
 
-    #[target_feature(enable = "avx2")]
-    pub fn avx2(key: Halves, blocks: &[Block], masks: &mut [u64]) {
+    pub fn counts_bits() -> bool {
+        is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("popcnt")
+    }
+
+    #[target_feature(enable = "avx2,bmi1,popcnt")]
+    pub fn avx2(key: Halves, blocks: &[Block], passed: &mut [u32]) -> usize {
         // SAFETY: the array is as long as the vector, and the load needs no alignment.
         let load = |lanes: &[u32; 8]| unsafe { _mm256_loadu_si256(lanes.as_ptr().cast()) };
         let key_low = _mm256_set1_epi32(key.low as i32);
         let key_high = _mm256_set1_epi32(key.high as i32);
-        sift_by(blocks, masks, |low, high, limit| {
+        sift_by(blocks, passed, |low, high, limit| {
             let low = _mm256_xor_si256(load(low), key_low);
             let draw = _mm256_mullo_epi32(low, _mm256_xor_si256(load(high), key_high));
             // AVX2 has no unsigned comparison.
             let passes = _mm256_cmpeq_epi32(_mm256_min_epu32(draw, load(limit)), draw);
             _mm256_movemask_ps(_mm256_castsi256_ps(passes)) as u64
-        });
+        })
     }
 
-    #[target_feature(enable = "avx512f")]
-    pub fn avx512(key: Halves, blocks: &[Block], masks: &mut [u64]) {
+    #[target_feature(enable = "avx512f,bmi1,popcnt")]
+    pub fn avx512(key: Halves, blocks: &[Block], passed: &mut [u32]) -> usize {
         // SAFETY: the array is as long as the vector, and the load needs no alignment.
         let load = |lanes: &[u32; 16]| unsafe { _mm512_loadu_si512(lanes.as_ptr().cast()) };
         let key_low = _mm512_set1_epi32(key.low as i32);
         let key_high = _mm512_set1_epi32(key.high as i32);
-        sift_by(blocks, masks, |low, high, limit| {
+        sift_by(blocks, passed, |low, high, limit| {
             let low = _mm512_xor_si512(load(low), key_low);
             let draw = _mm512_mullo_epi32(low, _mm512_xor_si512(load(high), key_high));
             u64::from(_mm512_cmple_epu32_mask(draw, load(limit)))
-        });
+        })
     }
 }
 
@@ -150,14 +173,14 @@ mod arm {
     use super::{Block, Halves, sift_by};
 
     #[target_feature(enable = "neon")]
-    pub fn neon(key: Halves, blocks: &[Block], masks: &mut [u64]) {
+    pub fn neon(key: Halves, blocks: &[Block], passed: &mut [u32]) -> usize {
         // SAFETY: the array is as long as the vector, and aligned for its elements.
         let load = |lanes: &[u32; 4]| unsafe { vld1q_u32(lanes.as_ptr()) };
         let (key_low, key_high) = (vdupq_n_u32(key.low), vdupq_n_u32(key.high));
         let lane_bits = load(&[1, 2, 4, 8]);
-        sift_by(blocks, masks, |low, high, limit| {
+        sift_by(blocks, passed, |low, high, limit| {
             let draw = vmulq_u32(veorq_u32(load(low), key_low), veorq_u32(load(high), key_high));
             u64::from(vaddvq_u32(vandq_u32(vcleq_u32(draw, load(limit)), lane_bits)))
-        });
+        })
     }
 }

@@ -87,6 +87,14 @@ impl ChunkCopy {
         matches!(self.intent, Intent::Planned | Intent::Reserved)
     }
 
+    /// The line that it waits in, when its chunk has `urgency`.
+    pub fn line(self, urgency: Urgency) -> Urgency {
+        match (self.intent, urgency) {
+            (Intent::Reserved, Urgency::Hot | Urgency::Routine) => Urgency::Reserved,
+            _ => urgency,
+        }
+    }
+
     /// Whether its room is spoken for. Room that isn't becomes free with time alone, so a copy
     /// that is planned into it can't wait in a circle with others.
     pub fn claims_room(self) -> bool {

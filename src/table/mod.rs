@@ -86,6 +86,14 @@ impl Entry {
     }
 }
 
+/// A chunk's entry and copies, looked up once.
+#[derive(Clone, Copy)]
+pub struct Row<'a> {
+    pub chunk: ChunkIx,
+    pub entry: &'a Entry,
+    pub copies: &'a [ChunkCopy],
+}
+
 #[derive(Clone, Default)]
 pub struct Table {
     entries: Column<Entry>,
@@ -227,6 +235,26 @@ impl Table {
 
     pub fn set_copies(&mut self, chunk: ChunkIx, copies: &[ChunkCopy]) {
         self.copies.set(chunk.index(), copies);
+    }
+
+    /// Adds copies to distinct chunks of one page, in order of index.
+    pub fn add_copies<'a>(
+        &mut self,
+        added: impl Iterator<Item = (ChunkIx, &'a [ChunkCopy])> + Clone,
+    ) {
+        self.copies.extend_page(added.map(|(chunk, copies)| (chunk.index(), copies)));
+    }
+
+    /// The [`page`](Self::page), with each chunk's copies. It is the quick way through many.
+    #[inline]
+    pub fn rows(&self, page: usize) -> impl Iterator<Item = Row<'_>> {
+        let rows = self.page(page).zip(self.copies.page(page));
+        rows.map(|((chunk, entry), copies)| Row { chunk, entry, copies })
+    }
+
+    #[inline]
+    pub fn row(&self, chunk: ChunkIx) -> Row<'_> {
+        Row { chunk, entry: self.entry(chunk), copies: self.copies(chunk) }
     }
 
     #[inline]

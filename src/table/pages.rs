@@ -113,6 +113,12 @@ impl<T: Copy> Lists<T> {
     }
 
     #[inline]
+    pub fn page(&self, page: usize) -> impl Iterator<Item = &[T]> {
+        let page = self.0.get(page);
+        (0..PAGE).map(|slot| &page.items[page.range(slot)])
+    }
+
+    #[inline]
     pub fn get_mut(&mut self, index: usize) -> &mut [T] {
         let page = self.0.get_mut(index / PAGE);
         let range = page.range(index % PAGE);
@@ -144,6 +150,30 @@ impl<T: Copy> Lists<T> {
         }
     }
 
+    /// Adds to the ends of lists on one page, in order of index, at the cost of one [`set`].
+    ///
+    /// [`set`]: Self::set
+    pub fn extend_page<'a>(&mut self, additions: impl Iterator<Item = (usize, &'a [T])> + Clone)
+    where
+        T: 'a,
+    {
+        let Some((first, _)) = additions.clone().next() else { return };
+        let page = self.0.get_mut(first / PAGE);
+        let growth: usize = additions.clone().map(|(_, added)| added.len()).sum();
+        let length = page.items.len() + growth;
+        let old = std::mem::replace(&mut page.items, Vec::with_capacity(length + length / 32));
+        let (mut copied, mut slot) = (0, 0);
+        for (index, added) in additions {
+            let (end, shift) = (page.starts[index % PAGE + 1] as usize, page.items.len() - copied);
+            page.starts[slot..=index % PAGE].iter_mut().for_each(|start| *start += shift as u32);
+            page.items.extend_from_slice(&old[copied..end]);
+            page.items.extend_from_slice(added);
+            (copied, slot) = (end, index % PAGE + 1);
+        }
+        page.starts[slot..].iter_mut().for_each(|start| *start += growth as u32);
+        page.items.extend_from_slice(&old[copied..]);
+    }
+
     /// True only if neither has written to the page since one was cloned from the other.
     pub fn shares(&self, other: &Self, page: usize) -> bool {
         self.0.shares(&other.0, page)
@@ -166,6 +196,11 @@ mod tests {
             let at = rng.random_range(0..indices.len());
             model[at] = (0..rng.random_range(0..6)).map(|_| rng.random::<u16>()).collect();
             lists.set(indices[at], &model[at]);
+            if at + 2 < PAGE {
+                lists.extend_page([(at, &[7, 8][..]), (at + 2, &[9][..])].into_iter());
+                model[at].extend([7, 8]);
+                model[at + 2].push(9);
+            }
             if step % 500 == 499 {
                 snapshots.push((lists.clone(), model.clone()));
             }
