@@ -96,7 +96,7 @@ impl Table {
         speedup
     }
 
-    /// Returns the speed-up of the path that the server takes, which is the last.
+    /// Returns the speed-up of the path that the server takes.
     fn cold_rows(&self, case: Case) -> f64 {
         let row = |simd: Simd| {
             let unplanned = cold::prepare(case, simd);
@@ -105,7 +105,8 @@ impl Table {
                 best_of(|| cold::plan(case, &unplanned)),
             )
         };
-        Simd::available().map(row).fold(0.0, |_, last| last)
+        let rows: Vec<_> = Simd::available().map(|simd| (simd, row(simd))).collect();
+        rows.into_iter().find(|&(simd, _)| simd == Simd::best()).map_or(0.0, |(_, speedup)| speedup)
     }
 }
 

@@ -41,12 +41,16 @@ pub struct Member {
     pub standing: Standing,
     /// Failed fetches since its last success, halved each epoch.
     pub failures: u32,
-    /// By dataset, and so by pool.
-    eligible: Vec<bool>,
+    /// A bit for each dataset, and so for each pool, whose selector it meets.
+    eligible: [u64; 4],
 }
 
 impl Member {
     pub(super) fn new(hello: &Hello, standing: Standing, policy: &Policy) -> Self {
+        let mut eligible = [0; 4];
+        for (at, dataset) in policy.datasets.iter().enumerate() {
+            eligible[at / 64] |= u64::from(dataset.admits(&hello.labels)) << (at % 64);
+        }
         Self {
             hash: hash_id(hello.worker_id.as_bytes()),
             weight: hello.weight.unwrap_or(1.0),
@@ -54,7 +58,7 @@ impl Member {
             zone: hash_id(hello.zone.as_bytes()),
             standing,
             failures: 0,
-            eligible: policy.datasets.iter().map(|dataset| dataset.admits(&hello.labels)).collect(),
+            eligible,
         }
     }
 
@@ -66,13 +70,18 @@ impl Member {
     /// Whether the plan may leave a copy of the pool's on it.
     #[inline]
     pub fn may_keep(&self, pool: PoolIx) -> bool {
-        !matches!(self.standing, Standing::Draining | Standing::Gone) && self.eligible[pool.index()]
+        !matches!(self.standing, Standing::Draining | Standing::Gone) && self.is_eligible(pool)
     }
 
     /// Whether the plan may give it one.
     #[inline]
     pub fn may_take(&self, pool: PoolIx) -> bool {
-        self.standing == Standing::Active && self.eligible[pool.index()]
+        self.standing == Standing::Active && self.is_eligible(pool)
+    }
+
+    #[inline]
+    fn is_eligible(&self, pool: PoolIx) -> bool {
+        self.eligible[pool.index() / 64] >> (pool.index() % 64) & 1 == 1
     }
 }
 
@@ -98,14 +107,17 @@ impl Field {
     ) -> Option<impl Iterator<Item = WorkerIx>> {
         let mut best = [u64::MAX; FEW_ZONES];
         let leaders = best.get_mut(..self.zones.len()).filter(|leaders| count <= leaders.len())?;
-        for (order, worker) in self.ranker.front(hash, 2 * count - 1, ranking) {
-            let leader = &mut leaders[usize::from(self.zone_positions[worker.index()])];
-            *leader = order.min(*leader);
-        }
-        if count < leaders.len() {
-            leaders.sort_unstable();
-        }
-        let found = !leaders[..count].contains(&u64::MAX);
+        let found = [2 * count - 1, 4 * count].into_iter().any(|expected| {
+            leaders.fill(u64::MAX);
+            self.ranker.front(hash, expected, ranking).for_each(|(order, worker)| {
+                let leader = &mut leaders[usize::from(self.zone_positions[worker.index()])];
+                *leader = order.min(*leader);
+            });
+            if count < leaders.len() {
+                leaders.sort_unstable();
+            }
+            leaders[..count].iter().all(|&order| order != u64::MAX)
+        });
         found.then(|| best.into_iter().take(count).map(|order| self.ranker.tag(order)))
     }
 

@@ -68,7 +68,10 @@ impl<T: Copy> Ranker<T> {
                 if taken == self.len() {
                     return None;
                 }
-                self.score_prefix(key, sieve, ranking);
+                ranking.ranked.clear();
+                ranking
+                    .ranked
+                    .extend(self.sift(key, sieve, &mut ranking.positions).map(|(order, _)| order));
                 sort(&mut ranking.ranked);
                 sieve += 1;
             }
@@ -85,8 +88,7 @@ impl<T: Copy> Ranker<T> {
         expected: usize,
         ranking: &'a mut Ranking,
     ) -> impl Iterator<Item = (u64, T)> + 'a {
-        self.score_prefix(Halves::of_key(key_hash), sieve_for(expected), ranking);
-        ranking.ranked.iter().map(|&order| (order, self.tag(order)))
+        self.sift(Halves::of_key(key_hash), sieve_for(expected), &mut ranking.positions)
     }
 
     /// The candidate that a number from [`front`](Self::front) stands for.
@@ -94,27 +96,35 @@ impl<T: Copy> Ranker<T> {
         self.candidates[order as u32 as usize].tag
     }
 
-    fn score_prefix(&self, key: Halves, sieve: usize, ranking: &mut Ranking) {
-        let Ranking { positions, ranked } = ranking;
-        let scored = |position: u32| {
-            let candidate = &self.candidates[position as usize];
-            let draw = draw(key, Halves::of_worker(candidate.hash));
-            u64::from(cost(draw, candidate.weight)) << 32 | u64::from(position)
-        };
-        ranked.clear();
+    /// The candidates that pass a sieve, each as its number from [`front`](Self::front).
+    #[inline]
+    fn sift<'a>(
+        &'a self,
+        key: Halves,
+        sieve: usize,
+        positions: &'a mut Vec<u32>,
+    ) -> impl Iterator<Item = (u64, T)> + 'a {
+        let mut passed = self.len();
         match SIEVE_SIZES.get(sieve) {
             Some(&size) if size < self.len() => {
                 let blocks = self.sieves[sieve].get_or_init(|| self.sieve(size));
                 positions.resize(positions.len().max(blocks.len() * BLOCK + SLACK), 0);
-                let mut passed = self.simd.sift(key, blocks, positions);
+                passed = self.simd.sift(key, blocks, positions);
                 // The lanes that pad the last block pass on a draw of zero.
                 while passed > 0 && positions[passed - 1] as usize >= self.len() {
                     passed -= 1;
                 }
-                ranked.extend(positions[..passed].iter().copied().map(scored));
             }
-            _ => ranked.extend((0..self.len() as u32).map(scored)),
+            _ => {
+                positions.clear();
+                positions.extend(0..self.len() as u32);
+            }
         }
+        positions[..passed].iter().map(move |&position| {
+            let candidate = &self.candidates[position as usize];
+            let draw = draw(key, Halves::of_worker(candidate.hash));
+            (u64::from(cost(draw, candidate.weight)) << 32 | u64::from(position), candidate.tag)
+        })
     }
 
     fn sieve(&self, size: usize) -> Vec<Block> {

@@ -36,7 +36,7 @@ enum Level {
 }
 
 impl Simd {
-    /// Every path that this CPU can run, from the scalar one to the fastest.
+    /// Every path that this CPU can run, from the scalar one to the widest.
     pub fn available() -> impl Iterator<Item = Self> {
         [
             (Level::Scalar, true),
@@ -53,7 +53,20 @@ impl Simd {
 
     /// The fastest path that this CPU can run.
     pub fn best() -> Self {
-        Self::available().last().unwrap_or(Self(Level::Scalar))
+        Self::available()
+            .filter(|simd| !simd.slows_the_clock())
+            .last()
+            .unwrap_or(Self(Level::Scalar))
+    }
+
+    /// Before Ice Lake, which brought VBMI2, 512-bit multiplications lower the clock. That costs the
+    /// rest of a ranking more than the wider vectors gain.
+    fn slows_the_clock(self) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        if self.0 == Level::Avx512 {
+            return !is_x86_feature_detected!("avx512vbmi2");
+        }
+        false
     }
 
     /// The instruction set's name, for people.

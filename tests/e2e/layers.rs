@@ -38,7 +38,10 @@ fn check(path: &Path, above: &[&str]) {
 
 #[test]
 fn no_import_goes_against_the_layers() {
-    assert_eq!(imports("use crate::{a::{b, c}, d};\nfn f() { crate::e::g() }"), ["", "a", "d", "e"]);
+    assert_eq!(
+        imports("use crate::{a::{b, c}, d};\nfn f() { crate::e::g() }"),
+        ["", "a", "d", "e"]
+    );
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let page = fs::read_to_string(root.join("ARCHITECTURE.md")).unwrap();
     let layers: Vec<_> =

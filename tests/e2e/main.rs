@@ -12,6 +12,7 @@ mod data_ports;
 mod durability;
 mod examples;
 mod health;
+mod layers;
 mod operators;
 mod reserve;
 mod serve;
