@@ -62,7 +62,7 @@ impl Planner {
         let mut zones = Vec::new();
         self.unfinished |= left.iter().any(|&(_, Need { chunk, .. })| {
             self.lacks(chunk, Level::Target) > 0
-                || self.is_crowded(chunk, &self.census(chunk), &mut zones)
+                || self.is_crowded(self.table().row(chunk), &self.census(chunk), &mut zones)
         });
     }
 

@@ -28,6 +28,7 @@ mod roster;
 mod shares;
 mod sites;
 mod sketch;
+mod sums;
 #[cfg(test)]
 mod tests;
 
@@ -36,12 +37,13 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use checkpoint::Checkpoint;
 pub use chunk_set::ChunkSet;
 pub use demand::Demand;
-pub use ledger::{Account, Bytes, Ledger};
+pub use ledger::Ledger;
 pub use policy::{Dataset, Policy, PoolIx};
 pub use report::{Reason, Report, Tally};
 pub use roster::{Roster, Standing, Zone};
 pub use shares::Shares;
 pub use sites::{Promised, Subject};
+pub use sums::{Account, Bytes};
 
 use crate::{
     rendezvous::Simd,
