@@ -5,14 +5,16 @@ mod herd;
 mod reader;
 mod show;
 
-use std::{path::PathBuf, time::Duration};
+use std::{io, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
+use futures::future::join_all;
+use tempfile::TempDir;
 use tokio::time::{Instant, sleep_until};
 
 use self::{
     files::Files,
-    herd::Herd,
+    herd::{Herd, WORKERS},
     reader::{Reader, Tally},
 };
 use super::shared::{output, signal::stop_token, values};
@@ -52,9 +54,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let reader = Reader::new(herd.connection(), files.chunks.clone())?;
     let played = stop.run_until_cancelled(play(&mut herd, &reader, &files, args.duration)).await;
     herd.stop().await?;
-    scratch.close().context("cannot delete the temporary directory")?;
-    played.transpose()?;
+    let verdict = played.transpose().and_then(|_| conclude(&reader));
+    clean_up(scratch).await.context("cannot delete the temporary directory")?;
+    verdict
+}
 
+fn conclude(reader: &Reader) -> anyhow::Result<()> {
     let Tally { reads, bytes, retries, failures, first_failure, .. } = reader.tally();
     output::line(format_args!(
         "\n{} ({}), each checked against its file's SHA-256: {} failed, {} retried.",
@@ -67,6 +72,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Thousands of synced files are slow to delete, so the workers' directories go side by side.
+async fn clean_up(scratch: TempDir) -> io::Result<()> {
+    // Whatever one of these leaves, `close` deletes or reports.
+    join_all(WORKERS.map(|id| tokio::fs::remove_dir_all(scratch.path().join(id)))).await;
+    scratch.close()
+}
+
 async fn play(
     herd: &mut Herd,
     reader: &Reader,
@@ -75,6 +87,7 @@ async fn play(
 ) -> anyhow::Result<()> {
     let hot = &files.chunks[0].id;
     show::introduction(herd, files)?;
+    output::line("The workers are fetching their copies.")?;
     let copies = herd.place(&files.chunks).await?;
     output::line(format_args!("Placed {}.", human::counted(copies, "copy")))?;
     reader.read_each().await;
