@@ -182,18 +182,19 @@ impl Log {
         Ok(written.map(|()| 0)?)
     }
 
-    /// Rewrites the log as a snapshot, if that saves a third of it.
+    /// Rewrites the log as a snapshot, if that saves a fifth of it. While it does, the store
+    /// holds both: at most two and a half times the live state, which has to fit etcd's quota.
     async fn review(&mut self) -> Result<(), Refusal> {
         self.review_at = self.log_bytes + self.log_bytes / 4;
         let snapshots = self.in_step(|cluster| (cluster.snapshot(), cluster.snapshot())).await;
         self.note(&snapshots);
         let (to_measure, to_write) = snapshots?;
         let needed: u64 = unblock(|| to_measure.map(|entry| weight(&entry)).sum()).await;
-        if self.log_bytes >= needed + needed / 2 + SLACK / 2 {
+        if self.log_bytes >= needed + needed / 4 + SLACK / 2 {
             self.store.compact(to_write).await?;
             self.log_bytes = needed;
         }
-        self.review_at = 2 * needed + SLACK;
+        self.review_at = needed + needed / 2 + SLACK;
         Ok(())
     }
 

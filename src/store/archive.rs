@@ -9,7 +9,10 @@ use std::{io, iter};
 use futures::{Stream, stream};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{FORMAT, frame};
+use super::{
+    FORMAT,
+    frame::{self, Codec},
+};
 
 const MAGIC: &[u8; 17] = b"chunkherd backup\n";
 
@@ -81,7 +84,7 @@ pub async fn read<R: AsyncRead + Unpin>(
 }
 
 fn section(content: &[u8]) -> Vec<u8> {
-    let frame = frame::pack(content);
+    let frame = frame::pack(Codec::Deflate, content);
     [&(frame.len() as u64).to_le_bytes(), frame.as_slice()].concat()
 }
 

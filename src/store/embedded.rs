@@ -13,7 +13,10 @@ use std::{
 use redb::{Database, ReadableDatabase, ReadableTableMetadata, TableDefinition, WriteTransaction};
 use tokio::{sync::Mutex, task};
 
-use super::{FORMAT, StoreError, frame};
+use super::{
+    FORMAT, StoreError,
+    frame::{self, Codec},
+};
 
 pub(super) const FILE: &str = "store.redb";
 pub(super) const DRAFT: &str = "store.redb.new";
@@ -56,11 +59,12 @@ impl Embedded {
     }
 
     pub async fn append(&self, entry: Vec<u8>) -> Result<(), StoreError> {
-        self.run(move |directory| directory.append(&frame::pack(&entry))).await
+        self.run(move |directory| directory.append(&frame::pack(Codec::Lz4, &entry))).await
     }
 
     pub async fn save_checkpoint(&self, checkpoint: Vec<u8>) -> Result<(), StoreError> {
-        self.run(move |directory| directory.save_checkpoint(&frame::pack(&checkpoint))).await
+        self.run(move |directory| directory.save_checkpoint(&frame::pack(Codec::Lz4, &checkpoint)))
+            .await
     }
 
     pub async fn compact(
@@ -69,7 +73,10 @@ impl Embedded {
     ) -> Result<(), StoreError> {
         self.run(move |directory| {
             let checkpoint = directory.checkpoint()?;
-            directory.replace(entries.map(|entry| frame::pack(&entry)), checkpoint.as_deref())
+            directory.replace(
+                entries.map(|entry| frame::pack(Codec::Lz4, &entry)),
+                checkpoint.as_deref(),
+            )
         })
         .await
     }

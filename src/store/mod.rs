@@ -22,6 +22,11 @@ pub use self::{error::StoreError, tenure::Tenure};
 /// The newest stored format that this build reads, and the one that it writes.
 pub const FORMAT: u64 = 1;
 
+/// Entries that are being decompressed while an earlier one is replayed.
+const READ_AHEAD: usize = 4;
+/// A frame under this size isn't worth a change of thread.
+const SMALL_FRAME: usize = 16 << 10;
+
 /// A log and a checkpoint, on any backend.
 pub struct Store(Backend);
 
@@ -54,7 +59,7 @@ impl Store {
             Ok::<_, StoreError>((!frames.is_empty()).then_some((frames, next)))
         });
         let frames = batches.map_ok(|frames| stream::iter(frames).map(Ok)).try_flatten();
-        Box::pin(frames.and_then(move |frame| async move { self.unpack(&frame) }))
+        Box::pin(frames.map_ok(move |frame| self.unpack(frame)).try_buffered(READ_AHEAD))
     }
 
     /// The checkpoint that was saved last, if any was.
@@ -64,7 +69,10 @@ impl Store {
             #[cfg(feature = "etcd")]
             Backend::Replicated(store) => store.checkpoint().await?,
         };
-        frame.map(|frame| self.unpack(&frame)).transpose()
+        match frame {
+            Some(frame) => self.unpack(frame).await.map(Some),
+            None => Ok(None),
+        }
     }
 
     /// Adds an entry to the log, whole or not at all. It is durable when this returns `Ok`.
@@ -102,8 +110,14 @@ impl Store {
         }
     }
 
-    fn unpack(&self, frame: &[u8]) -> Result<Vec<u8>, StoreError> {
-        frame::unpack(frame).map_err(|damage| self.corrupt(damage))
+    async fn unpack(&self, frame: Vec<u8>) -> Result<Vec<u8>, StoreError> {
+        let content = if frame.len() < SMALL_FRAME {
+            frame::unpack(&frame)
+        } else {
+            let unpacking = tokio::task::spawn_blocking(move || frame::unpack(&frame));
+            unpacking.await.map_err(|panic| self.corrupt(panic))?
+        };
+        content.map_err(|damage| self.corrupt(damage))
     }
 
     /// The error for contents that make no sense.

@@ -16,4 +16,5 @@ mod layers;
 mod operators;
 mod reserve;
 mod serve;
+mod stored_format;
 mod support;

@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize};
 use tokio::{task, time::sleep};
 
 use super::Lease;
-use crate::store::{FORMAT, StoreError, frame};
+use crate::store::{
+    FORMAT, StoreError,
+    frame::{self, Codec},
+};
 
 /// A third of what etcd takes in one request by default.
 const PART_BYTES: usize = 512 << 10;
@@ -94,7 +97,7 @@ impl Replicated {
 
     pub async fn append(&mut self, entry: Vec<u8>) -> Result<(), StoreError> {
         let mut head = self.head;
-        let frame = self.unblock(move || frame::pack(&entry)).await?;
+        let frame = self.unblock(move || frame::pack(Codec::Deflate, &entry)).await?;
         let last = self.stage(File::Log, &mut head.log, &frame).await?;
         self.commit(head, vec![last]).await
     }
@@ -119,7 +122,9 @@ impl Replicated {
         let old = *head.extent(file);
         *head.extent(file) = Extent { generation: old.generation + 1, parts: 0 };
         loop {
-            let next = move || contents.next().map(|content| (frame::pack(&content), contents));
+            let next = move || {
+                contents.next().map(|content| (frame::pack(Codec::Deflate, &content), contents))
+            };
             let Some((frame, rest)) = self.unblock(next).await? else { break };
             let last = self.stage(file, head.extent(file), &frame).await?;
             self.commit(self.head, vec![last]).await?;
