@@ -82,10 +82,14 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
 async fn lead(node: &Arc<Node>, lease: Lease) -> Result<(), ServeError> {
     let tenure = lease.tenure();
     let leading = async {
-        let outcome = match Store::replicated(lease.clone()).await {
-            Ok(store) => Leader::serve(node, store, tenure.clone()).await,
-            Err(error) => Err(error.into()),
-        };
+        // A restore has the store read again, and keeps the lease.
+        let mut outcome = Ok(());
+        while outcome.is_ok() && tenure.holds() && !node.stopping.is_cancelled() {
+            outcome = match Store::replicated(lease.clone()).await {
+                Ok(store) => Leader::serve(node, store, tenure.part()).await,
+                Err(error) => Err(error.into()),
+            };
+        }
         tenure.end();
         outcome
     };

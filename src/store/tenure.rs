@@ -3,54 +3,62 @@
 use std::time::Instant;
 
 use tokio::{sync::watch, time::timeout_at};
+use tokio_util::sync::CancellationToken;
 
 /// It ends by the clock alone, so a process that wakes from a freeze needn't hear from anyone to
 /// know that it no longer leads. Once ended, it stays so. Clones share their fate.
 #[derive(Clone)]
-pub struct Tenure(watch::Sender<Option<Instant>>);
+pub struct Tenure {
+    deadline: watch::Sender<Option<Instant>>,
+    ended_early: CancellationToken,
+}
 
 impl Tenure {
     /// One that lasts until it is [ended](Self::end).
     pub fn unlimited() -> Self {
-        Self(watch::Sender::new(None))
+        Self { deadline: watch::Sender::new(None), ended_early: CancellationToken::new() }
     }
 
     #[cfg(feature = "etcd")]
     pub(super) fn until(deadline: Instant) -> Self {
-        Self(watch::Sender::new(Some(deadline)))
+        Self { deadline: watch::Sender::new(Some(deadline)), ..Self::unlimited() }
+    }
+
+    /// One that ends with this one at the latest.
+    #[cfg(feature = "etcd")]
+    pub fn part(&self) -> Self {
+        Self { deadline: self.deadline.clone(), ended_early: self.ended_early.child_token() }
     }
 
     #[cfg(feature = "etcd")]
-    pub(super) fn extend(&self, deadline: Instant) {
-        self.move_deadline(deadline);
-    }
-
-    pub fn end(&self) {
-        self.move_deadline(Instant::now());
-    }
-
-    pub fn holds(&self) -> bool {
-        is_ahead(*self.0.borrow())
-    }
-
-    pub async fn ended(&self) {
-        let mut deadlines = self.0.subscribe();
-        loop {
-            let deadline = *deadlines.borrow_and_update();
-            match deadline {
-                Some(_) if !self.holds() => return,
-                Some(deadline) => drop(timeout_at(deadline.into(), deadlines.changed()).await),
-                None => drop(deadlines.changed().await),
-            }
-        }
-    }
-
-    fn move_deadline(&self, to: Instant) {
-        self.0.send_modify(|deadline| {
+    pub(super) fn extend(&self, to: Instant) {
+        self.deadline.send_modify(|deadline| {
             if is_ahead(*deadline) {
                 *deadline = Some(to);
             }
         });
+    }
+
+    pub fn end(&self) {
+        self.ended_early.cancel();
+    }
+
+    pub fn holds(&self) -> bool {
+        !self.ended_early.is_cancelled() && is_ahead(*self.deadline.borrow())
+    }
+
+    pub async fn ended(&self) {
+        let mut deadlines = self.deadline.subscribe();
+        let running_out = async {
+            while self.holds() {
+                let deadline = *deadlines.borrow_and_update();
+                match deadline {
+                    Some(deadline) => drop(timeout_at(deadline.into(), deadlines.changed()).await),
+                    None => drop(deadlines.changed().await),
+                }
+            }
+        };
+        self.ended_early.run_until_cancelled(running_out).await;
     }
 }
 

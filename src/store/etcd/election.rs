@@ -4,7 +4,10 @@
 //! can go silent on a member that is cut off, and a linearizable read cannot.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -79,7 +82,12 @@ impl Election {
             ]);
         let claim = link.call(PATIENCE, |mut etcd| async move { etcd.txn(claim).await }).await?;
         let tenure = Tenure::until(trusted_until(link, asked));
-        Ok(claim.succeeded().then(|| Lease { link: Arc::clone(link), id, tenure }))
+        Ok(claim.succeeded().then(|| Lease {
+            link: Arc::clone(link),
+            id,
+            tenure,
+            writes: Arc::default(),
+        }))
     }
 }
 
@@ -89,6 +97,7 @@ pub struct Lease {
     pub(super) link: Arc<Link>,
     id: i64,
     tenure: Tenure,
+    writes: Arc<AtomicU64>,
 }
 
 impl Lease {
@@ -127,9 +136,10 @@ impl Lease {
         revoke(&self.link, self.id).await
     }
 
-    /// The conditions and the first step of write number `number`. It fails under another leader,
+    /// The conditions and the first step of the next write. It fails under another leader,
     /// and also after a later write, which stops an attempt that was given up from landing late.
-    pub(super) fn fence(&self, number: u64) -> ([Compare; 2], TxnOp) {
+    pub(super) fn fence(&self) -> ([Compare; 2], TxnOp) {
+        let number = self.writes.fetch_add(1, Ordering::Relaxed) + 1;
         let conditions = [
             Compare::lease(self.link.key("leader"), CompareOp::Equal, self.id),
             Compare::value(self.link.key("serial"), CompareOp::Less, serial(number)),

@@ -62,16 +62,14 @@ impl Head {
 pub struct Replicated {
     lease: Lease,
     head: Head,
-    writes: u64,
     /// Roughly, the bytes of old values since etcd's history was last compacted.
     history: u64,
 }
 
 impl Replicated {
-    /// A lease opens the store once.
     pub async fn open(lease: Lease) -> Result<Self, StoreError> {
         let head = Head { format: FORMAT, log: Extent::default(), checkpoint: Extent::default() };
-        let mut store = Self { lease, head, writes: 0, history: HISTORY_BYTES };
+        let mut store = Self { lease, head, history: HISTORY_BYTES };
         let any_part = GetOptions::new().with_prefix().with_limit(1).with_keys_only();
         match store.get(store.lease.link.key("head"), GetOptions::new()).await?.first() {
             Some(pair) => store.head = store.parse_head(pair.value())?,
@@ -174,10 +172,8 @@ impl Replicated {
     async fn commit(&mut self, head: Head, mut steps: Vec<TxnOp>) -> Result<(), StoreError> {
         let text = serde_json::to_vec(&head).map_err(|error| self.unavailable(error))?;
         steps.push(TxnOp::put(self.lease.link.key("head"), text, None));
-        let (lease, writes) = (&self.lease, &mut self.writes);
-        let outcome = persist(lease, |mut etcd| {
-            *writes += 1;
-            let (conditions, count) = lease.fence(*writes);
+        let outcome = persist(&self.lease, |mut etcd| {
+            let (conditions, count) = self.lease.fence();
             let write = Txn::new().when(conditions).and_then([&[count], &steps[..]].concat());
             async move { etcd.txn(write).await }
         });

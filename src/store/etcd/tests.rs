@@ -61,8 +61,9 @@ async fn a_deposed_leader_that_has_not_noticed_cannot_write() {
 async fn a_write_that_arrives_after_a_later_one_is_refused() {
     let mut etcd = Etcd::start(&[]).await;
     let lease = win(&etcd).await;
+    let writes: Vec<_> = (1..=10).map(|_| lease.fence()).collect();
     for (number, lands) in [(9, true), (10, true), (9, false)] {
-        let (conditions, count) = lease.fence(number);
+        let (conditions, count) = writes[number - 1].clone();
         let outcome = etcd.client.txn(Txn::new().when(conditions).and_then([count])).await;
         assert_eq!(outcome.unwrap().succeeded(), lands);
     }
