@@ -26,7 +26,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const RETRY_TIME: Duration = Duration::from_secs(10);
 
-/// etcd keeps every old value until told otherwise. It is told after about this much.
+/// etcd keeps every old value until told otherwise. It is told after about this much has been
+/// written or deleted. New parts count too: to drop an old head, etcd copies the parts beside it.
 const HISTORY_BYTES: u64 = 16 << 20;
 /// What one transaction leaves behind: a head and a serial.
 const HISTORY_PER_WRITE: u64 = 512;
@@ -62,7 +63,7 @@ impl Head {
 pub struct Replicated {
     lease: Lease,
     head: Head,
-    /// Roughly, the bytes of old values since etcd's history was last compacted.
+    /// Roughly, the bytes written and deleted since etcd's history was last compacted.
     history: u64,
 }
 
@@ -147,6 +148,7 @@ impl Replicated {
             let key = self.part_key(file, extent.generation, extent.parts);
             let put = TxnOp::put(key, [&[mark], part].concat(), None);
             extent.parts += 1;
+            self.history += part.len() as u64;
             if rest.is_empty() {
                 return Ok(put);
             }
