@@ -19,7 +19,7 @@ pub fn counted(number: impl Into<u64>, noun: &str) -> String {
     match noun.strip_suffix('y') {
         _ if number == 1 => format!("1 {noun}"),
         Some(stem) => format!("{} {stem}ies", count(number)),
-        None if noun.ends_with("ch") || noun.ends_with('s') => {
+        None if noun.ends_with("tch") || noun.ends_with('s') => {
             format!("{} {noun}es", count(number))
         }
         None => format!("{} {noun}s", count(number)),
@@ -71,8 +71,8 @@ mod tests {
     fn counts_are_grouped_and_their_nouns_agree() {
         let counts = [0u32, 999, 1000, 123_456, 1_234_567].map(count);
         assert_eq!(counts, ["0", "999", "1,000", "123,456", "1,234,567"]);
-        let nouns = [(1u32, "copy"), (2, "copy"), (0, "fetch"), (1000, "chunk")];
+        let nouns = [(1u32, "copy"), (2, "copy"), (0, "fetch"), (1000, "epoch")];
         let nouns = nouns.map(|(number, noun)| counted(number, noun));
-        assert_eq!(nouns, ["1 copy", "2 copies", "0 fetches", "1,000 chunks"]);
+        assert_eq!(nouns, ["1 copy", "2 copies", "0 fetches", "1,000 epochs"]);
     }
 }

@@ -5,8 +5,9 @@ use crate::table::{ChunkIx, DatasetIx, Entry};
 
 /// The part of one worker's fair load that a copy should carry.
 const LOAD_PER_COPY: f64 = 0.03;
-/// Between epochs, a count rises only if each copy carries this part. The shuffle absorbs less.
-const SURGE_LOAD_PER_COPY: f64 = 0.25;
+/// Between epochs, a count rises only if each copy carries this part. Anything less, the shuffle
+/// can make up for.
+const SURGE_LOAD_PER_COPY: f64 = 0.4;
 /// However large a chunk's share, each copy must be backed by this many accesses.
 pub(super) const ACCESSES_PER_COPY: f64 = 10.0;
 /// A count falls once it is this many times what the high end of the estimate needs.
@@ -41,8 +42,10 @@ impl Needs<'_> {
     }
 
     pub fn copies(&self, entry: &Entry, evidence: Evidence) -> u16 {
-        let copies = self.raw(entry, evidence).min(self.workers[entry.dataset.index()] as f64);
-        self.planner.policy.dataset(entry.dataset).clamp((copies * self.scale + 0.5) as u16)
+        // The cap comes after the scale, so that the hottest chunks keep their lead under it.
+        let copies = (self.raw(entry, evidence) * self.scale + 0.5) as usize;
+        let copies = copies.min(self.workers[entry.dataset.index()]).min(u16::MAX.into());
+        self.planner.policy.dataset(entry.dataset).clamp(copies as u16)
     }
 
     /// The copies that the chunk's estimate calls for.

@@ -75,3 +75,29 @@ fn senseless_input_is_an_error() {
         assert!(matches!(result, Err(Error::BadWeight { .. })), "{weight}");
     }
 }
+
+/// The vectors come from a separate implementation of the documented format, in Python.
+#[test]
+fn fault_18_the_ranking_is_the_same_on_every_cpu_and_in_any_input_order() {
+    let vectors = [
+        ("blocks/0000000000", [179, 68, 7, 11, 90, 66]),
+        ("blocks/0000000001", [155, 71, 86, 143, 29, 121]),
+        ("données/é.parquet", [16, 184, 82, 137, 113, 20]),
+    ];
+    let candidates = (0..200).map(|tag: u8| Candidate {
+        tag,
+        hash: hash_id(format!("worker-{tag}").as_bytes()),
+        weight: f64::from(1 + tag % 3),
+    });
+    for simd in Simd::available() {
+        for ranker in
+            [Ranker::new(candidates.clone(), simd), Ranker::new(candidates.clone().rev(), simd)]
+        {
+            for (key, best) in vectors {
+                let mut ranking = Ranking::default();
+                let ranked = ranker.rank(hash_id(key.as_bytes()), 2, &mut ranking);
+                assert!(ranked.take(6).eq(best), "{key} on {}", simd.name());
+            }
+        }
+    }
+}

@@ -15,7 +15,7 @@ use crate::{proto::Presence, table::WorkerIx};
 const CONTENDERS: usize = 8;
 /// The bounds on a lead, in queries. Catching up raises a worker's load and waiting lowers it, so
 /// only the lower one has to be tight.
-const MOST_BEHIND: f64 = 12.0;
+const MOST_BEHIND: f64 = 16.0;
 const MOST_AHEAD: f64 = 512.0;
 /// Choices per worker from one levelling to the next.
 const PERIOD: u64 = 2;

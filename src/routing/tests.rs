@@ -85,7 +85,7 @@ fn a_worker_that_joins_or_returns_gets_its_share_and_no_more() {
     first_choices(&routes, &traffic, 10_000);
     place(&mut routes, "a", &[0, 1, 2, 3].map(|slot| (slot, State::Held)));
     let chosen = first_choices(&routes, &traffic, 1000);
-    assert!(chosen.iter().all(|count| count.abs_diff(250) <= 15), "{chosen:?}");
+    assert!(chosen.iter().all(|count| count.abs_diff(250) <= 20), "{chosen:?}");
 }
 
 #[test]

@@ -43,6 +43,10 @@ pub enum Error {
     TooMany { what: &'static str, limit: usize },
     #[error("the trace spans {0} epochs, which is too many; pass a longer --epoch-length")]
     TooManyEpochs(usize),
+    #[error(
+        "the trace has no sizes; leave out --trace-sizes, or name the column with --size-column"
+    )]
+    NoSizes,
     #[error("--min-replicas is {0}, which is more than --replication-factor")]
     MinOverMean(usize),
     #[error("--skew leaves no chunk any demand")]

@@ -16,5 +16,6 @@ mod layers;
 mod operators;
 mod reserve;
 mod serve;
+mod simulate;
 mod stored_format;
 mod support;

@@ -12,7 +12,7 @@ use crate::{
 
 /// Workers report on the ticks of a common clock, so that the scheduler hears of many downloads
 /// at once, as a real one does.
-const TICKS_PER_SECOND: f64 = 4.0;
+const TICK_MILLIS: u32 = 250;
 
 pub struct Machine {
     pub session: Session,
@@ -33,7 +33,7 @@ impl Machine {
     pub fn fetch(&mut self, chunk: Chunk, bandwidth: u64, now: Time) {
         let start = self.downloads.back().map_or(now, |&(end, _)| end.max(now));
         let length = Duration::from_secs_f64(chunk.size_bytes() as f64 / bandwidth as f64);
-        self.downloads.push_back((start + length, chunk.id));
+        self.downloads.push_back((start.saturating_add(length), chunk.id));
     }
 
     /// Deletes the chunk, or cancels its download. The downloads behind it come no sooner.
@@ -54,7 +54,7 @@ impl Machine {
     /// The first tick after the next download is complete.
     pub fn next_report(&self) -> Option<Time> {
         let (end, _) = self.downloads.front()?;
-        let tick = (end.as_secs_f64() * TICKS_PER_SECOND).floor() + 1.0;
-        Some(Time::from_secs_f64(tick / TICKS_PER_SECOND))
+        let millis = (end.subsec_millis() / TICK_MILLIS + 1) * TICK_MILLIS;
+        Some(Time::from_secs(end.as_secs()).saturating_add(Duration::from_millis(millis.into())))
     }
 }

@@ -99,7 +99,7 @@ impl Chart {
         let longest_name = series.iter().map(|series| series.name.len()).max().unwrap_or(0);
         area.fill(&WHITE)?;
         let mut context = ChartBuilder::on(area)
-            .margin_top(12)
+            .margin_top(20)
             .margin_right(20 + LETTER_WIDTH * longest_name as i32)
             .x_label_area_size(44)
             .y_label_area_size(if y.title.is_empty() { 48 } else { 64 })

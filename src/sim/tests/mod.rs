@@ -2,7 +2,7 @@
 
 use clap::Parser;
 
-mod faults;
+mod demand;
 
 use super::*;
 

@@ -70,6 +70,9 @@ impl Source {
         };
         let needs = Needs { seconds: matches!(cut, Cut::ByTime(_)), sizes: self.trace_sizes };
         let trace = Trace::open(path, &self.input, &self.time, needs)?;
+        if self.trace_sizes && trace.sizes.iter().all(|&size| size == 0) {
+            return Err(Error::NoSizes);
+        }
         trace::replay(&trace, cut, chunk_size, setup.seed)
     }
 

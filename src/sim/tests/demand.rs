@@ -1,4 +1,6 @@
-//! Faults of demand, on the real cluster and shuffle.
+//! How copies and queries follow demand, on the real cluster and shuffle.
+
+use std::{collections::BTreeSet, ops::Range};
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 
@@ -23,10 +25,14 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
+        Self::with_chunks(CHUNKS)
+    }
+
+    fn with_chunks(chunks: u32) -> Self {
         let setup = experiment("--epoch-length 10s").setup;
         let mut product = Product::new(&setup);
         (0..WORKERS).for_each(|n| product.change(&Change::Join(setup.worker(n))).unwrap());
-        product.change(&Change::Add(vec![1000; CHUNKS as usize])).unwrap();
+        product.change(&Change::Add(vec![1000; chunks as usize])).unwrap();
         product.settle().unwrap();
         product.take_tally();
         Self { product, rng: Xoshiro256PlusPlus::seed_from_u64(1) }
@@ -118,4 +124,57 @@ fn a_night_of_stray_requests_leaves_the_copies_for_the_morning() {
     scene.moves([100; 5]);
     assert!(scene.copies() > 10);
     assert_eq!((0..100).map(|n| moves(&scene.play(&[n, n + 1, 7]))).sum::<u64>(), 0);
+}
+
+#[test]
+fn a_short_burst_is_left_to_the_shuffle() {
+    let mut scene = Scene::new();
+    scene.moves([0; 10]);
+    let accesses: Vec<_> =
+        (0..4 * QUERIES as u32).map(|n| if n < 100 { 0 } else { n % CHUNKS }).collect();
+    assert_eq!(moves(&scene.play(&accesses)), 0);
+}
+
+#[test]
+fn copies_come_from_the_chunks_that_are_coldest_now() {
+    let mut scene = Scene::new();
+    let mut surge = |hot: u32, others: Range<u32>| {
+        scene.play(&others.collect::<Vec<_>>());
+        scene.play(&[hot; 1000]);
+        let copies = |chunk: &u32| scene.product.holders(*chunk as usize).len();
+        assert_eq!((copies(&hot), (0..CHUNKS).map(|c| copies(&c)).sum::<usize>()), (WORKERS, 4000));
+        (0..CHUNKS).filter(|chunk| copies(chunk) == 1).collect::<BTreeSet<_>>()
+    };
+    let first = surge(0, 0..1000);
+    assert!(first.len() == 18 && first.iter().all(|&chunk| chunk >= 1000), "{first:?}");
+    // The donors that the first scan lined up are no longer the coldest.
+    let second = &surge(1, 1000..2000) - &first;
+    assert!(second.len() == 18 && second.iter().all(|&chunk| chunk < 1000), "{second:?}");
+}
+
+#[test]
+fn new_chunks_are_spread_like_the_last_ones_unless_they_come_in_bulk() {
+    let mut scene = Scene::new();
+    let mut next = CHUNKS;
+    let mut copies_on_arrival = |count: u32| {
+        scene.product.change(&Change::Add(vec![1000; count as usize])).unwrap();
+        scene.product.settle().unwrap();
+        let copies = scene.product.holders(next as usize).len();
+        scene.play(&(0..CHUNKS).chain([next, next + 1].repeat(500)).collect::<Vec<_>>());
+        next += count;
+        copies
+    };
+    let [_, _, like_the_last, in_bulk] = [2, 2, 2, 1000].map(&mut copies_on_arrival);
+    assert!(like_the_last == WORKERS && in_bulk <= 2, "{like_the_last} {in_bulk}");
+}
+
+#[test]
+fn needs_that_exceed_the_budget_are_scaled_down_together() {
+    let mut scene = Scene::with_chunks(20);
+    let accesses = [[0; 8].as_slice(), &[1; 4], &[2; 4]].concat().repeat(300);
+    (0..3).for_each(|_| drop(scene.play(&accesses)));
+    let copies: Vec<_> = (0..20).map(|chunk| scene.product.holders(chunk).len()).collect();
+    assert!(copies.iter().sum::<usize>() <= 40 && copies[3..] != [2; 17], "{copies:?}");
+    assert!(copies[0] >= 10 && copies[1] >= 5 && copies[2] >= 5, "{copies:?}");
+    assert_eq!(moves(&scene.play(&accesses)), 0);
 }
