@@ -100,6 +100,7 @@ impl Chart {
         area.fill(&WHITE)?;
         let mut context = ChartBuilder::on(area)
             .margin_top(20)
+            .margin_left(8)
             .margin_right(20 + LETTER_WIDTH * longest_name as i32)
             .x_label_area_size(44)
             .y_label_area_size(if y.title.is_empty() { 48 } else { 64 })
