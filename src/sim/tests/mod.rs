@@ -69,10 +69,11 @@ fn balance_holds_with_a_hundred_routers() {
 
 #[test]
 fn a_flash_crowd_is_spread_within_its_epoch() {
-    let [ours, fixed] =
-        outcomes("--workload flash-crowd --epochs 9 --strategies chunkherd,rendezvous");
-    assert!(ours.epochs[3].downloads > 20 && ours.epochs[4].downloads < 5);
-    assert!(ours.peak_over_mean.worst.unwrap() < 1.05 && fixed.peak_over_mean.worst.unwrap() > 1.3);
+    let flags = "--workload flash-crowd --workers 20 --chunks 2000 --clients 200 --epochs 6";
+    let epochs = &compare(&format!("{flags} --strategies chunkherd")).outcomes[0].epochs;
+    // It comes in the middle of the third epoch, and each of its chunks is two workers' load.
+    assert!(epochs[2].downloads > 50 && epochs[3].downloads < 5, "{epochs:?}");
+    assert!(epochs.iter().all(|epoch| epoch.peak_over_mean.unwrap() < 1.02), "{epochs:?}");
 }
 
 #[test]
