@@ -1,12 +1,13 @@
 //! The planner against plain scalar rendezvous hashing, on the same threads.
 //!
 //! `cargo bench --bench plan` runs every case. `-- --json` runs those of a million chunks on a
-//! thousand workers, and ends with one line of JSON.
+//! thousand workers, and ends with one line of JSON. `-- offers` runs only that of reservations.
 
 #![allow(unused, reason = "the benchmark calls only part of the core")]
 
 mod baseline;
 mod cold;
+mod offers;
 mod running;
 
 // The core isn't public, so the benchmark compiles the server's own source files.
@@ -113,6 +114,9 @@ impl Table {
 fn main() {
     let json = std::env::args().any(|argument| argument == "--json");
     let case = Case { chunks: 1_000_000, workers: 1000, copies: 3 };
+    if std::env::args().any(|argument| argument == "offers") {
+        return offers::run(case);
+    }
     let table = Table::begin(case);
     let cold = table.cold_rows(case);
     let (mut running, first_deltas) = Running::start(case);
@@ -134,6 +138,7 @@ fn main() {
         });
         println!("{summary}");
     } else {
+        offers::run(case);
         let case = Case { chunks: 500_000, workers: 2000, copies: 23 };
         Table::begin(case).cold_rows(case);
     }
