@@ -30,7 +30,10 @@ impl Render for Chart<'_> {
             bars.map(|(x, &v)| format!("M{x} 100V{:.1}h{width}V100", y(v))).collect();
         html! {
             figure {
-                h2 { (self.title) small { "up to " ((self.label)(highest)) } }
+                h2 {
+                    (self.title)
+                    @if highest > 0.0 { small { "up to " ((self.label)(highest)) } }
+                }
                 svg role="img" aria-label=(self.title) viewBox={ "0 0 " (slots) " 100" }
                     preserveAspectRatio="none" {
                     path.bars d=(bars) {}
