@@ -1,10 +1,14 @@
 //! `chunkherd locate`: where a router would go for a chunk.
 
 use super::shared::{connect::ConnectArgs, exit::Exit, output, patience::Patience};
-use crate::proto::{Endpoint, LocateRequest, router_service_client::RouterServiceClient};
+use crate::{
+    human,
+    proto::{Endpoint, LocateRequest, router_service_client::RouterServiceClient},
+};
 
 const EXAMPLES: &str = "\
-It counts no access. It exits with 3 if the chunk has no replica, and 4 if it is not in the catalog.
+It counts no access. It exits with 3 if the chunk has no replica and cannot be read through, and
+4 if it is neither in the catalog nor on demand.
 
 Examples:
   chunkherd locate logs/part-0001.parquet
@@ -39,10 +43,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         output::message(&found)?;
     } else if !(found.replicas.is_empty() && found.fallbacks.is_empty()) {
         let replicas = found.replicas.iter().map(|worker| row("replica", worker));
-        let fallbacks = found.fallbacks.iter().map(|worker| row("fallback", worker));
+        let fallbacks = (0..).zip(&found.fallbacks).map(|(position, worker)| {
+            match found.spares.iter().find(|hint| hint.fallback == position) {
+                Some(hint) => {
+                    row(&format!("spare, {}", human::percent(hint.probability.into())), worker)
+                }
+                None => row("fallback", worker),
+            }
+        });
+        let fallbacks =
+            fallbacks.chain(found.read_through.iter().map(|worker| row("read-through", worker)));
         output::table(["ROLE", "WORKER", "ADDRESS", "ZONE"], replicas.chain(fallbacks))?;
     }
-    if found.replicas.is_empty() {
+    if found.replicas.is_empty() && found.read_through.is_none() {
         return Err(Exit::Attention("no connected worker holds this chunk".into()).into());
     }
     Ok(())

@@ -31,5 +31,5 @@ mod worker;
 pub use connection::{Connection, ConnectionBuilder, ConnectionError};
 #[cfg(feature = "cli")]
 pub(crate) use listing::list_workers;
-pub use router::{LocateError, Location, Router};
+pub use router::{LocateError, Location, Router, Spare};
 pub use worker::{ChunkStore, StoreError, Worker, WorkerBuilder, WorkerError};

@@ -15,6 +15,8 @@ pub struct Config {
     pub orphan_grace: Duration,
     pub fetch_window: usize,
     pub fetch_timeout: Duration,
+    pub snapshot_interval: Duration,
+    pub probe_threshold: f64,
     pub max_workers: usize,
     /// Of the catalog. As many IDs again may be orphans, or remembered as removed.
     pub max_chunks: usize,
@@ -36,6 +38,8 @@ impl Default for Config {
             orphan_grace: Duration::from_hours(1),
             fetch_window: 256,
             fetch_timeout: Duration::from_mins(15),
+            snapshot_interval: Duration::from_mins(5),
+            probe_threshold: 0.1,
             max_workers: 10_000,
             max_chunks: 50_000_000,
             max_inventory: 20_000_000,

@@ -188,31 +188,35 @@ impl Cluster {
             let Some(service) = self.workers[worker].service_mut() else { continue };
             let (session, staying) = (service.session, service.leaving.is_none());
             let mut outbox = std::mem::take(&mut service.outbox);
-            let drops = self.take_drops(worker, &mut outbox);
-            let fetches =
+            let (drop, release) = self.take_drops(worker, &mut outbox);
+            let fetch =
                 if staying { self.take_fetches(worker, &mut outbox, now) } else { Vec::new() };
-            let measures = self.take_measures(&mut outbox);
+            let measure = self.take_measures(&mut outbox);
             self.weed(worker, &mut outbox);
             if let Some(slot) = self.outbox(worker) {
                 *slot = outbox;
             }
-            let deltas = deltas(self.epoch, fetches, drops, measures).into_iter();
+            let all =
+                Delta { epoch: self.epoch, fetch, drop, release, measure, ..Delta::default() };
+            let deltas = deltas(all).into_iter();
             self.actions.extend(deltas.map(|delta| Action::Send(session, delta)));
         }
     }
 
-    fn take_drops(&mut self, worker: WorkerIx, outbox: &mut Outbox) -> Vec<String> {
-        let mut drops = std::mem::take(&mut outbox.urgent_drops);
+    /// The copies to delete, and those that may stay as spares.
+    fn take_drops(&mut self, worker: WorkerIx, outbox: &mut Outbox) -> (Vec<String>, Vec<String>) {
+        let (mut drops, mut releases) = (std::mem::take(&mut outbox.urgent_drops), Vec::new());
         while outbox.open_drops < DROP_WINDOW
             && let Some(chunk) = outbox.condemned.pop_first()
         {
             if let Some(copy) = self.copy_in_state(chunk, worker, State::Condemned) {
                 self.set_state(chunk, copy, State::Dropping);
-                drops.push(self.table().id(chunk).to_owned());
+                let list = if self.allow_spare(chunk, worker) { &mut releases } else { &mut drops };
+                list.push(self.table().id(chunk).to_owned());
                 outbox.open_drops += 1;
             }
         }
-        drops
+        (drops, releases)
     }
 
     fn take_measures(&self, outbox: &mut Outbox) -> Vec<String> {
@@ -290,32 +294,33 @@ impl Cluster {
     }
 }
 
-fn deltas(
+/// Splits `all` into deltas that fit in a message. What frees room goes first.
+pub(super) fn deltas(all: Delta) -> Vec<Delta> {
+    let mut pages = Pages { epoch: all.epoch, deltas: Vec::new(), room: 0 };
+    all.discard.into_iter().for_each(|id| pages.with_room(id.len()).discard.push(id));
+    all.drop.into_iter().for_each(|id| pages.with_room(id.len()).drop.push(id));
+    all.release.into_iter().for_each(|id| pages.with_room(id.len()).release.push(id));
+    all.fetch.into_iter().for_each(|chunk| pages.with_room(chunk.encoded_len()).fetch.push(chunk));
+    all.measure.into_iter().for_each(|id| pages.with_room(id.len()).measure.push(id));
+    pages.deltas
+}
+
+struct Pages {
     epoch: u64,
-    fetches: Vec<Chunk>,
-    drops: Vec<String>,
-    measures: Vec<String>,
-) -> Vec<Delta> {
-    let mut measures = measures.into_iter();
-    let (mut fetches, mut drops) = (fetches.into_iter(), drops.into_iter());
-    let mut deltas = Vec::new();
-    while fetches.len() + drops.len() + measures.len() > 0 {
-        let (mut delta, mut bytes) = (Delta { epoch, ..Delta::default() }, 0);
-        while bytes < DELTA_BYTES {
-            if let Some(id) = drops.next() {
-                bytes += id.len() + FRAMING_BYTES;
-                delta.drop.push(id);
-            } else if let Some(chunk) = fetches.next() {
-                bytes += chunk.encoded_len() + FRAMING_BYTES;
-                delta.fetch.push(chunk);
-            } else if let Some(id) = measures.next() {
-                bytes += id.len() + FRAMING_BYTES;
-                delta.measure.push(id);
-            } else {
-                break;
-            }
+    deltas: Vec<Delta>,
+    /// What is left of the last.
+    room: usize,
+}
+
+impl Pages {
+    /// The delta for an item of this many bytes.
+    fn with_room(&mut self, bytes: usize) -> &mut Delta {
+        if self.room == 0 {
+            self.deltas.push(Delta { epoch: self.epoch, ..Delta::default() });
+            self.room = DELTA_BYTES;
         }
-        deltas.push(delta);
+        self.room = self.room.saturating_sub(bytes + FRAMING_BYTES);
+        let last = self.deltas.len() - 1;
+        &mut self.deltas[last]
     }
-    deltas
 }

@@ -45,8 +45,9 @@ impl Cluster {
         page: &Inventory,
         now: Time,
     ) -> Result<(), Rejection> {
+        let on_page = page.chunks.len() + page.spares.len();
         let listed = match &self.workers[worker].link {
-            Link::Listing(stocktake) if !stocktake.complete => stocktake.listed + page.chunks.len(),
+            Link::Listing(stocktake) if !stocktake.complete => stocktake.listed + on_page,
             _ => return Err(Rejection::OutOfOrder("inventory came after its last page")),
         };
         let limit = self.config.max_inventory;
@@ -58,13 +59,14 @@ impl Cluster {
             .map(|(at, chunk)| Facts::of(chunk).map_err(|bad| bad.within("inventory.chunks", at)))
             .collect::<Result<Vec<_>, _>>()?;
         self.check_room_for_strays(page.chunks.iter().zip(&facts).map(|(c, f)| (&*c.id, f)))?;
+        self.sight_spares(worker, &page.spares)?;
 
         let chunks = page.chunks.iter().zip(facts);
         let seen: Vec<_> = chunks.filter_map(|(c, f)| self.sight(worker, &c.id, f, now)).collect();
         if let Link::Listing(stocktake) = &mut self.workers[worker].link {
             stocktake.seen.extend(seen);
             (stocktake.listed, stocktake.complete) = (listed, page.last);
-            if page.last || !page.chunks.is_empty() {
+            if page.last || on_page > 0 {
                 stocktake.progress_at = now;
             }
         }

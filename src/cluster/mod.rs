@@ -25,6 +25,7 @@ mod reservations;
 mod retirement;
 mod routes;
 mod session;
+mod spares;
 mod status;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -47,8 +48,8 @@ pub use worker::Session;
 
 use self::{
     membership::Brake, orphans::Orphans, reconcile::Healths, record::Unsaved,
-    reservations::Reservations, retirement::Retirements, routes::ShownFleet, troubles::Troubles,
-    worker::Workers,
+    reservations::Reservations, retirement::Retirements, routes::ShownFleet, spares::Spares,
+    troubles::Troubles, worker::Workers,
 };
 use crate::{
     planner::{ChunkSet, Planner, Report},
@@ -95,6 +96,7 @@ pub struct Cluster {
     reservations: Reservations,
     /// The sessions that have been asked for an object's size.
     measurers: BTreeMap<ChunkIx, Session>,
+    spares: Spares,
     fleet: ShownFleet,
 
     /// Chunks with a copy whose fate waits for the next plan.
@@ -127,6 +129,7 @@ impl Cluster {
             orphans: Orphans::default(),
             reservations: Reservations::default(),
             measurers: BTreeMap::new(),
+            spares: Spares::default(),
             fleet: ShownFleet::default(),
             undecided: ChunkSet::default(),
             changed_presence: Vec::new(),
@@ -147,6 +150,8 @@ impl Cluster {
             self.take_attendance(now);
             self.reconcile();
         }
+        // Discards go out ahead of any fetch of a chunk that has come back under their ID.
+        self.tend_spares(now);
         self.deliver(now);
         self.show_fleet(now);
         std::mem::take(&mut self.actions)

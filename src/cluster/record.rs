@@ -139,6 +139,7 @@ impl Cluster {
         match self.table().find(id) {
             Some(chunk) => {
                 self.end_claims(chunk, |_| true);
+                self.discard_spares_of(chunk);
                 self.planner.remove_chunk(chunk);
                 self.troubles.remove(chunk);
             }

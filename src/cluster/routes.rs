@@ -36,7 +36,8 @@ impl Cluster {
     /// A snapshot, which is consistent right after [`advance`](Self::advance).
     pub fn routes(&self) -> Routes {
         let (table, fleet) = (self.table().clone(), self.fleet.fleet.clone());
-        Routes { table, fleet, epoch: self.epoch, warming: self.is_warming() }
+        let spares = self.spares.sightings.clone();
+        Routes { table, fleet, spares, epoch: self.epoch, warming: self.is_warming() }
     }
 
     /// The worker's copies have begun or ceased to count.
@@ -61,7 +62,10 @@ impl Cluster {
             workers[at.index()] = Some(self.route_worker(at, worker));
         }
         let datasets = self.planner.policy().datasets.iter();
-        let datasets = datasets.map(|dataset| RouteDataset { prefix: dataset.prefix.clone() });
+        let datasets = datasets.map(|dataset| RouteDataset {
+            prefix: dataset.prefix.clone(),
+            on_demand: dataset.on_demand,
+        });
         self.fleet.fleet = Arc::new(Fleet::new(workers, datasets.collect()));
     }
 

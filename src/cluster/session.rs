@@ -30,6 +30,7 @@ impl Cluster {
         };
         self.close(worker, Err(Rejection::Replaced), now);
         self.forget_misfits(worker);
+        self.forget_discards(worker);
         self.sessions += 1;
         let session = Session { worker, serial: self.sessions };
         self.workers[worker].link = Link::Listing(Box::new(Stocktake::new(session, hello, now)));
@@ -43,6 +44,7 @@ impl Cluster {
             Kind::Hello(_) => Err(Rejection::OutOfOrder("hello may come only once, and first")),
             Kind::Inventory(page) => self.take_inventory(worker, &page, now),
             Kind::Report(report) => self.take_report(worker, &report, now),
+            Kind::SpareSnapshot(snapshot) => self.take_snapshot(worker, &snapshot, now),
             Kind::Leave(leave) => self.begin_leave(worker, leave.permanent, now),
         };
         outcome.inspect_err(|_| self.unlink(worker, now))

@@ -34,7 +34,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub workers: Workers,
-    /// The last resort for a chunk of the catalog.
+    /// The last resort for a chunk of the catalog, or an on-demand object.
     pub source: Option<Source>,
     /// How long a worker may stay silent before the next one is asked.
     pub worker_timeout: Duration,
@@ -57,6 +57,8 @@ enum Unserved {
     NotInCatalog,
     #[error("the folder has no such file")]
     NoSuchFile,
+    #[error("the source has no such object")]
+    NoSuchObject,
     #[error("no route table has come from the scheduler yet")]
     NotReady,
     #[error("nothing could serve the chunk: {0}")]
@@ -115,7 +117,9 @@ impl IntoResponse for Unserved {
     fn into_response(self) -> Response {
         let text = format!("{self}\n");
         match self {
-            Self::NotInCatalog | Self::NoSuchFile => (StatusCode::NOT_FOUND, text).into_response(),
+            Self::NotInCatalog | Self::NoSuchFile | Self::NoSuchObject => {
+                (StatusCode::NOT_FOUND, text).into_response()
+            }
             Self::NotReady | Self::Unavailable(_) => {
                 (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], text).into_response()
             }

@@ -1,4 +1,6 @@
 //! The order in which one read tries places: replicas, fallbacks, the source, and over again.
+//!
+//! The fallbacks of an on-demand object are its likely spares, then the workers to read it through.
 
 use std::{collections::VecDeque, iter, sync::Arc, time::Duration};
 
@@ -7,18 +9,26 @@ use tracing::{debug, warn};
 
 use super::{
     Gateway, Unserved,
-    upstream::{Miss, Opened, Upstream, open_source},
+    upstream::{Ask, Miss, Opened, Upstream, open_source},
 };
-use crate::{proto::Endpoint, reads::Read, source::enclosing_folders};
+use crate::{
+    client::Location,
+    proto::Endpoint,
+    reads::Read,
+    source::{enclosing_folders, is_folder},
+};
 
 const FALLBACKS: usize = 3;
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(200);
+/// The least patience with a worker that waits for the source. Asking the next costs a download.
+const READ_THROUGH_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than a bucket's client takes to give up by itself.
 const SOURCE_TIMEOUT: Duration = Duration::from_secs(90);
 
 pub struct Search {
     gateway: Arc<Gateway>,
     chunk: String,
+    on_demand: bool,
     queue: VecDeque<Upstream>,
     /// Whether this round has come to the fallbacks, which most reads never have to rank.
     past_replicas: bool,
@@ -32,20 +42,22 @@ pub struct Search {
 impl Search {
     /// Finds the chunk that `path` names or lies in, and counts one access.
     pub fn start(gateway: Arc<Gateway>, path: &str) -> Result<Self, Unserved> {
-        let mut candidates = iter::once(path).chain(enclosing_folders(path));
-        let (chunk, location) = candidates
-            .find_map(|id| Some((id.to_owned(), gateway.router.locate(id).ok()?)))
-            .ok_or(Unserved::NotInCatalog)?;
+        let in_catalog = |id: &&str| gateway.router.peek(id).is_ok_and(|at| !at.is_on_demand());
+        let listed = iter::once(path).chain(enclosing_folders(path)).find(in_catalog);
+        // An on-demand object is one file: a folder could be any part of the source.
+        let chunk = listed.or((!is_folder(path)).then_some(path)).ok_or(Unserved::NotInCatalog)?;
+        let location = gateway.router.locate(chunk).map_err(|_| Unserved::NotInCatalog)?;
         let mut search = Self {
             worker_timeout: gateway.options.worker_timeout,
             gateway,
-            chunk,
+            chunk: chunk.to_owned(),
+            on_demand: location.is_on_demand(),
             queue: VecDeque::new(),
             past_replicas: false,
             met_silence: false,
             trouble: None,
         };
-        search.enqueue(location.replicas());
+        search.enqueue(location.replicas().map(held));
         Ok(search)
     }
 
@@ -56,6 +68,10 @@ impl Search {
             match self.in_time(&upstream, self.attempt(&upstream, read)).await {
                 Ok(opened) => return Ok((upstream, opened)),
                 Err(Miss::NoSuchFile) => return Err(Unserved::NoSuchFile),
+                Err(Miss::NoSuchObject) => return Err(Unserved::NoSuchObject),
+                Err(Miss::NotHeld) if self.on_demand && matches!(upstream, Upstream::Source(_)) => {
+                    return Err(Unserved::NoSuchObject);
+                }
                 Err(miss) => self.note_miss(&upstream, &miss),
             }
         }
@@ -68,7 +84,8 @@ impl Search {
         step: impl Future<Output = Result<T, Miss>>,
     ) -> Result<T, Miss> {
         let limit = match upstream {
-            Upstream::Worker(_) => self.worker_timeout,
+            Upstream::Worker(_, Ask::ReadThrough) => self.worker_timeout.max(READ_THROUGH_TIMEOUT),
+            Upstream::Worker(..) => self.worker_timeout,
             Upstream::Source(_) => SOURCE_TIMEOUT,
         };
         timeout(limit, step).await.unwrap_or(Err(Miss::Silent(limit)))
@@ -82,7 +99,7 @@ impl Search {
         let failure = format!("{upstream} {miss}");
         let news = match (upstream, miss) {
             (_, Miss::NotHeld) => false,
-            (Upstream::Worker(address), _) => self.gateway.suspects.add(address),
+            (Upstream::Worker(address, _), _) => self.gateway.suspects.add(address),
             (Upstream::Source(_), _) => self.gateway.suspects.add("the source"),
         };
         if news {
@@ -100,8 +117,14 @@ impl Search {
 
     async fn attempt(&self, upstream: &Upstream, read: &Read) -> Result<Opened, Miss> {
         match upstream {
-            Upstream::Worker(address) => {
-                self.gateway.options.workers.open(address, &self.chunk, read).await
+            Upstream::Worker(address, ask) => {
+                let read =
+                    Read { only_if_cached: !matches!(ask, Ask::ReadThrough), ..read.clone() };
+                let opened = self.gateway.options.workers.open(address, &self.chunk, &read).await;
+                if let (Ask::Probe(spare), Ok(_) | Err(Miss::NotHeld)) = (ask, &opened) {
+                    self.gateway.router.report_probe(*spare, opened.is_ok());
+                }
+                opened
             }
             Upstream::Source(source) => {
                 self.gateway.source_reads.inc();
@@ -122,10 +145,10 @@ impl Search {
             let location = location.map_err(|_| Unserved::NotInCatalog)?;
             self.past_replicas = !self.past_replicas;
             if self.past_replicas {
-                self.enqueue(location.fallbacks(FALLBACKS));
+                self.enqueue_fallbacks(&location);
                 self.queue.extend(self.gateway.options.source.clone().map(Upstream::Source));
             } else {
-                self.enqueue(location.replicas());
+                self.enqueue(location.replicas().map(held));
             }
         }
     }
@@ -143,9 +166,22 @@ impl Search {
         Ok(())
     }
 
-    fn enqueue<'a>(&mut self, workers: impl Iterator<Item = &'a Endpoint>) {
-        let mut addresses: Vec<_> = workers.map(|worker| worker.address.clone()).collect();
-        self.gateway.suspects.put_last(&mut addresses);
-        self.queue.extend(addresses.into_iter().map(Upstream::Worker));
+    fn enqueue_fallbacks(&mut self, location: &Location) {
+        if !location.is_on_demand() {
+            return self.enqueue(location.fallbacks(FALLBACKS).map(held));
+        }
+        let probes = location.spares().map(|(worker, spare)| (worker, Ask::Probe(spare)));
+        let readers = location.read_through().map(|worker| (worker, Ask::ReadThrough));
+        self.enqueue(probes.take(FALLBACKS).chain(readers));
     }
+
+    fn enqueue<'a>(&mut self, workers: impl Iterator<Item = (&'a Endpoint, Ask)>) {
+        let mut asks: Vec<_> = workers.map(|(worker, ask)| (worker.address.clone(), ask)).collect();
+        self.gateway.suspects.put_last(&mut asks);
+        self.queue.extend(asks.into_iter().map(|(address, ask)| Upstream::Worker(address, ask)));
+    }
+}
+
+fn held(worker: &Endpoint) -> (&Endpoint, Ask) {
+    (worker, Ask::Held)
 }

@@ -24,10 +24,10 @@ impl Suspects {
     }
 
     /// Keeps the order otherwise.
-    pub fn put_last(&self, addresses: &mut [String]) {
+    pub fn put_last<T>(&self, workers: &mut [(String, T)]) {
         let suspects = self.current();
         if !suspects.is_empty() {
-            addresses.sort_by_key(|address| suspects.contains_key(address));
+            workers.sort_by_key(|(address, _)| suspects.contains_key(address));
         }
     }
 
@@ -46,9 +46,9 @@ mod tests {
     async fn a_worker_that_failed_is_asked_last_for_a_while() {
         let suspects = Suspects::default();
         let order = || {
-            let mut addresses = ["a", "c", "b"].map(String::from);
-            suspects.put_last(&mut addresses);
-            addresses
+            let mut workers = ["a", "c", "b"].map(|address| (address.to_owned(), ()));
+            suspects.put_last(&mut workers);
+            workers.map(|(address, ())| address)
         };
         suspects.add("a");
         assert_eq!(order(), ["c", "b", "a"]);

@@ -27,6 +27,7 @@ enum Acts {
     IgnoresRanges,
     HasOtherContent,
     Lacks,
+    ReadsThrough,
     Fails,
     Hangs,
     HangsMidway,
@@ -42,7 +43,8 @@ async fn act(acts: Acts, mut read: Read) -> Response {
     let start = stream::iter([io::Result::Ok(bytes.slice(..bytes.len().min(3)))]);
     let body = match acts {
         Acts::Well | Acts::IgnoresRanges | Acts::HasOtherContent => bytes.into(),
-        Acts::Lacks => return StatusCode::NOT_FOUND.into_response(),
+        Acts::ReadsThrough if !read.only_if_cached => bytes.into(),
+        Acts::Lacks | Acts::ReadsThrough => return StatusCode::NOT_FOUND.into_response(),
         Acts::Fails => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         Acts::Hangs => std::future::pending().await,
         Acts::HangsMidway => Body::from_stream(start.chain(stream::pending())),
@@ -92,8 +94,11 @@ impl Rig {
             snapshot: true,
             complete: true,
             workers: workers.collect(),
-            routes: vec![route("a"), route("folder/")],
-            datasets: vec![RouteDataset::default()],
+            routes: vec![route("a"), route("folder/"), route("lake/listed/")],
+            datasets: vec![
+                RouteDataset::default(),
+                RouteDataset { prefix: "lake/".into(), on_demand: true },
+            ],
             ..WatchRoutesResponse::default()
         };
         let options = Options {
@@ -168,4 +173,23 @@ async fn a_chunk_that_nothing_can_serve_is_unavailable_with_the_reason() {
     let (status, reason) = Rig::new(&[Acts::Fails, Acts::Lacks], 1, None).get("a", "").await;
     assert_eq!(status, 503);
     assert!(reason.unwrap().contains("answered 500"));
+}
+
+#[tokio::test]
+async fn only_an_on_demand_object_is_read_through_and_by_a_worker_that_can() {
+    let rig = Rig::new(&[Acts::Lacks, Acts::Lacks, Acts::ReadsThrough, Acts::Lacks], 0, None);
+    for number in 0..10 {
+        assert_eq!(rig.get(&format!("lake/{number}"), "bytes=-2").await, (206, Some("ij".into())));
+    }
+    for (path, status) in [("a", 503), ("lake/listed/file", 503), ("lake/other/", 404)] {
+        assert_eq!(rig.get(path, "").await.0, status, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn with_no_worker_to_read_it_through_the_source_has_the_last_word() {
+    let files = Files::new(&[("lake/a", b"xyz")]);
+    let rig = Rig::new(&[Acts::Lacks], 0, Some(files.source()));
+    assert_eq!(rig.get("lake/a", "").await, (200, Some("xyz".into())));
+    assert_eq!(rig.get("lake/missing", "").await.0, 404);
 }

@@ -10,9 +10,10 @@ use futures::{
 use http::{Method, StatusCode, header};
 
 use crate::{
+    client::Spare,
     net::{FileError, bearer::Bearer, client_tls::ClientTls, root_cause},
-    reads::{self, About, ContentRange, Read},
-    source::{self, Key, Source, is_folder},
+    reads::{self, ABSENT_FROM_SOURCE, About, ContentRange, Read},
+    source::{self, Source, is_folder},
 };
 
 /// Shorter than a worker keeps an idle connection, so that none is closed under a request.
@@ -21,8 +22,19 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 #[derive(Debug, Clone)]
 pub enum Upstream {
     /// By its address.
-    Worker(String),
+    Worker(String, Ask),
     Source(Source),
+}
+
+/// What a worker is asked for.
+#[derive(Debug, Clone, Copy)]
+pub enum Ask {
+    /// A copy that it has.
+    Held,
+    /// The same, on the strength of a hint. How that went is reported.
+    Probe(Spare),
+    /// An on-demand object, which it fetches if need be.
+    ReadThrough,
 }
 
 /// A response that has begun.
@@ -41,6 +53,9 @@ pub enum Miss {
     /// It has the folder, so no other place needs to be asked.
     #[error("has no such file")]
     NoSuchFile,
+    /// The source lacks it, so no other place needs to be asked.
+    #[error("found no such object in the source")]
+    NoSuchObject,
     #[error("was silent for {}", humantime::format_duration(*.0))]
     Silent(Duration),
     #[error("answered {0}")]
@@ -91,8 +106,16 @@ impl Workers {
             StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => {
                 text(header::CONTENT_RANGE).and_then(ContentRange::parse)
             }
+            StatusCode::NOT_FOUND if text(ABSENT_FROM_SOURCE.0) == Some(ABSENT_FROM_SOURCE.1) => {
+                return Err(Miss::NoSuchObject);
+            }
             StatusCode::NOT_FOUND if read.path != chunk => {
-                let folder = Read { path: chunk.to_owned(), head: true, ..Read::default() };
+                let folder = Read {
+                    path: chunk.to_owned(),
+                    head: true,
+                    only_if_cached: true,
+                    ..Read::default()
+                };
                 let held = self.send(address, &folder).await?.status().is_success();
                 return Err(if held { Miss::NoSuchFile } else { Miss::NotHeld });
             }
@@ -118,6 +141,9 @@ impl Workers {
         }
         if let Some(etag) = &read.if_range {
             request = request.header(header::IF_RANGE, etag);
+        }
+        if read.only_if_cached {
+            request = request.header(header::CACHE_CONTROL, reads::ONLY_IF_CACHED);
         }
         request.send().await
     }
@@ -147,27 +173,16 @@ async fn list_folder(source: &Source, chunk: &str) -> Result<Opened, source::Err
 }
 
 async fn read_file(source: &Source, read: &Read) -> Result<Opened, source::Error> {
-    let key = Key::parse(&read.path)?;
-    // A plain GET needs no request for the size first.
-    let mut part = None;
-    if read.head || read.range.is_some() {
-        let about = About { size_bytes: source.size(&key).await?, etag: None };
-        let wanted = read.wanted(&about);
-        if wanted.is_empty() {
-            return Ok(Opened { about, position: 0, body: stream::empty().boxed() });
-        }
-        part = Some(wanted);
-    }
-    let position = part.as_ref().map_or(0, |part| part.start);
-    let download = source.read(&key, part).await?;
+    let download = reads::from_source(source, read).await?;
     let about = About { size_bytes: download.size_bytes, etag: None };
+    let position = read.wanted(&about).start;
     Ok(Opened { about, position, body: download.body.map_err(Miss::Source).boxed() })
 }
 
 impl fmt::Display for Upstream {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Worker(address) => write!(formatter, "the worker at {address}"),
+            Self::Worker(address, _) => write!(formatter, "the worker at {address}"),
             Self::Source(_) => formatter.write_str("the source"),
         }
     }

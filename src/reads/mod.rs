@@ -13,7 +13,8 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts};
+use futures::{StreamExt, stream};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
@@ -21,10 +22,17 @@ pub use self::{
     metrics::{ReadMetrics, Sampled},
     range::{ByteRange, ContentRange},
 };
-use crate::source::is_folder;
+use crate::source::{self, Download, Key, Source, is_folder};
 
 /// The route of a [`Read`].
 pub const ROUTE: &str = "/chunks/{*path}";
+
+/// In `Cache-Control`, it keeps a worker from reading through.
+pub const ONLY_IF_CACHED: &str = "only-if-cached";
+
+/// The header (RFC 9211) of a 404 that is the source's word, and not only a worker's.
+pub const ABSENT_FROM_SOURCE: (HeaderName, &str) =
+    (HeaderName::from_static("cache-status"), "chunkherd; fwd=uri-miss; fwd-status=404");
 
 /// Slashes too, or a client would resolve `a/../b` before sending it.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -43,6 +51,20 @@ pub fn listing<'a>(files: impl Iterator<Item = (&'a str, u64)>) -> Bytes {
     format!("{}\n", json!({ "files": files })).into()
 }
 
+/// Opens the [`wanted`](Read::wanted) bytes of one file of a source.
+pub async fn from_source(source: &Source, read: &Read) -> Result<Download, source::Error> {
+    let key = Key::parse(&read.path)?;
+    // A plain GET needs no request for the size first.
+    if !read.head && read.range.is_none() {
+        return source.read(&key, None).await;
+    }
+    let size_bytes = source.size(&key).await?;
+    match read.wanted(&About { size_bytes, etag: None }) {
+        wanted if wanted.is_empty() => Ok(Download { size_bytes, body: stream::empty().boxed() }),
+        wanted => source.read(&key, Some(wanted)).await,
+    }
+}
+
 /// A request for the bytes of one path.
 #[derive(Debug, Clone, Default)]
 pub struct Read {
@@ -51,6 +73,7 @@ pub struct Read {
     pub range: Option<ByteRange>,
     /// The range holds only if this is still the ETag.
     pub if_range: Option<HeaderValue>,
+    pub only_if_cached: bool,
 }
 
 /// What is known of a path before its bytes.
@@ -107,7 +130,11 @@ impl<S: Send + Sync> FromRequestParts<S> for Read {
         // HTTP defines ranges for GET alone, and lets a server ignore any that it doesn't take.
         let range = request.headers.get(header::RANGE).filter(|_| !head);
         let range = range.and_then(|range| ByteRange::parse(range.to_str().ok()?));
-        Ok(Self { path, head, range, if_range: request.headers.get(header::IF_RANGE).cloned() })
+        let if_range = request.headers.get(header::IF_RANGE).cloned();
+        let only_if_cached = (request.headers.get_all(header::CACHE_CONTROL).iter())
+            .flat_map(|value| value.to_str().unwrap_or_default().split(','))
+            .any(|directive| directive.trim().eq_ignore_ascii_case(ONLY_IF_CACHED));
+        Ok(Self { path, head, range, if_range, only_if_cached })
     }
 }
 

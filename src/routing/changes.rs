@@ -13,7 +13,8 @@ use crate::{
     table::{ChunkIx, PAGE, Table, WorkerIx},
 };
 
-/// A message is closed once it has this many bytes, which leaves it well under 1 MiB.
+/// A message is closed once it has this many bytes. With a snapshot of spares as its last item,
+/// it is still under 1 MiB.
 const MESSAGE_BYTES: usize = 256 * 1024;
 /// The tag and the length before each element of a repeated field, at most.
 const FRAMING_BYTES: usize = 4;
@@ -24,6 +25,7 @@ pub struct Changes {
     new: Routes,
     snapshot: bool,
     next_slot: usize,
+    next_spares: usize,
     next_chunk: usize,
     done: bool,
 }
@@ -37,7 +39,8 @@ impl Changes {
     /// `new` must descend from `old`, with the same datasets.
     pub fn between(old: Routes, new: Routes) -> Self {
         let next_slot = if Arc::ptr_eq(&old.fleet, &new.fleet) { usize::MAX } else { 0 };
-        Self { old, new, snapshot: false, next_slot, next_chunk: 0, done: false }
+        let next_spares = if Arc::ptr_eq(&old.spares, &new.spares) { usize::MAX } else { 0 };
+        Self { old, new, snapshot: false, next_slot, next_spares, next_chunk: 0, done: false }
     }
 
     /// Each returns the bytes that it added.
@@ -55,20 +58,30 @@ impl Changes {
         }
     }
 
+    fn add_spares(&self, slot: WorkerIx, message: &mut WatchRoutesResponse) -> usize {
+        let Some(news) = self.new.spares.news_since(&self.old.spares, slot) else { return 0 };
+        let bytes = news.encoded_len() + FRAMING_BYTES;
+        message.spares.push(news);
+        bytes
+    }
+
     fn add_chunk(&self, chunk: ChunkIx, message: &mut WatchRoutesResponse) -> usize {
         let (old, new) = (&self.old.table, &self.new.table);
         let (old_id, new_id) = (listed_id(old, chunk), listed_id(new, chunk));
         let mut bytes = 0;
         // An ID may have come back at another index, whose route may have been sent already.
-        if let Some(id) = old_id.filter(|&id| old_id != new_id && new.find_in_catalog(id).is_none())
-        {
+        let is_routed = |id| new.find(id).is_some_and(|chunk| new.entry(chunk).is_routed());
+        if let Some(id) = old_id.filter(|&id| old_id != new_id && !is_routed(id)) {
             message.removed_chunks.push(id.to_owned());
             bytes += id.len() + FRAMING_BYTES;
         }
         if let Some(id) = new_id
-            && (old_id != new_id || !roles(old, chunk).eq(roles(new, chunk)))
+            && (old_id != new_id
+                || old.entry(chunk).listing != new.entry(chunk).listing
+                || !roles(old, chunk).eq(roles(new, chunk)))
         {
-            let mut route = Route { chunk_id: id.to_owned(), ..Route::default() };
+            let on_demand = !new.entry(chunk).in_catalog();
+            let mut route = Route { chunk_id: id.to_owned(), on_demand, ..Route::default() };
             for (worker, role) in roles(new, chunk) {
                 match role {
                     Role::Held => route.held.push(worker.0.into()),
@@ -96,12 +109,16 @@ impl Iterator for Changes {
             message.datasets = self.new.fleet.datasets().to_vec();
         }
         let slots = self.old.fleet.slots().max(self.new.fleet.slots());
+        let spares = self.old.spares.slots().max(self.new.spares.slots());
         let end = self.old.table.end().max(self.new.table.end());
         let mut bytes = message.encoded_len();
         while bytes < MESSAGE_BYTES && !self.done {
             if self.next_slot < slots {
                 bytes += self.add_worker(WorkerIx(self.next_slot as u16), &mut message);
                 self.next_slot += 1;
+            } else if self.next_spares < spares {
+                bytes += self.add_spares(WorkerIx(self.next_spares as u16), &mut message);
+                self.next_spares += 1;
             } else if self.next_chunk >= end {
                 (self.done, message.complete, message.epoch) = (true, true, self.new.epoch);
             } else if self.old.table.shares_page(&self.new.table, self.next_chunk / PAGE) {
@@ -116,7 +133,7 @@ impl Iterator for Changes {
 }
 
 fn listed_id(table: &Table, chunk: ChunkIx) -> Option<&str> {
-    table.entry(chunk).in_catalog().then(|| table.id(chunk))
+    table.entry(chunk).is_routed().then(|| table.id(chunk))
 }
 
 fn roles(table: &Table, chunk: ChunkIx) -> impl Iterator<Item = (WorkerIx, Role)> {

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use crate::{
     proto::{Endpoint, Presence, RouteDataset, RouteWorker},
     rendezvous::{Candidate, Ranker, Simd, hash_id},
-    table::{DatasetIx, WorkerIx},
+    table::{DatasetIx, WorkerIx, check_id},
 };
 
 /// What a lookup reads of a worker, apart from the rest so that the whole fleet stays in cache.
@@ -58,6 +58,11 @@ impl Fleet {
         self.serving
     }
 
+    /// The dataset of `id`, if that is on demand.
+    pub fn on_demand_dataset(&self, id: &str) -> Option<DatasetIx> {
+        on_demand_dataset(&self.datasets, id)
+    }
+
     pub(super) fn datasets(&self) -> &[RouteDataset] {
         &self.datasets
     }
@@ -80,4 +85,10 @@ impl Fleet {
             Ranker::new(candidates, Simd::best())
         }))
     }
+}
+
+/// The one of `datasets` that `id` belongs to, if that is on demand and `id` is a valid ID.
+pub fn on_demand_dataset(datasets: &[RouteDataset], id: &str) -> Option<DatasetIx> {
+    let dataset = DatasetIx::matching(id, datasets.iter().map(|dataset| dataset.prefix.as_str()));
+    (datasets.get(dataset.index())?.on_demand && check_id("", id).is_ok()).then_some(dataset)
 }

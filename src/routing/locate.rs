@@ -2,12 +2,16 @@
 
 use rand::{Rng, seq::SliceRandom};
 
-use super::{Role, Routes, Traffic};
+use super::{Odds, Role, Routes, Traffic};
 use crate::{
-    proto::Presence,
-    rendezvous::Ranking,
-    table::{ChunkIx, WorkerIx},
+    proto::{Presence, SpareHint},
+    rendezvous::{Ranking, hash_id},
+    table::{ChunkIx, DatasetIx, WorkerIx},
 };
+
+/// How far down an ID's rendezvous order its spares are looked for. A spare is made at or near the
+/// top, and only joins push it down: even a fleet that doubles leaves 98% of them within reach.
+pub const SPARE_DEPTH: usize = 6;
 
 /// The options of a lookup.
 #[derive(Clone, Copy, Debug)]
@@ -43,15 +47,65 @@ pub enum Lookup {
     TooEarly,
 }
 
+/// What an ID stands for in one table.
+#[derive(Clone, Copy, Debug)]
+pub enum Target {
+    /// A chunk of the catalog, or an on-demand object with planned copies.
+    Routed(ChunkIx),
+    /// Any other on-demand object.
+    Unlisted { hash: u64, dataset: DatasetIx },
+}
+
 /// Where a lookup leaves its result. One that is used again allocates nothing.
 #[derive(Default)]
 pub struct Answer {
     pub replicas: Vec<WorkerIx>,
     pub fallbacks: Vec<WorkerIx>,
+    /// The fallbacks that probably have a spare, the likeliest first.
+    pub spares: Vec<SpareHint>,
+    /// For an on-demand object with no replica, the first few workers in rendezvous order.
+    pub read_through: Vec<WorkerIx>,
     ranking: Ranking,
 }
 
+impl Answer {
+    #[inline]
+    fn clear(&mut self) {
+        self.replicas.clear();
+        self.fallbacks.clear();
+        self.spares.clear();
+        self.read_through.clear();
+    }
+}
+
 impl Routes {
+    /// `None` for an ID that is neither in the catalog nor on demand.
+    #[inline]
+    pub fn resolve(&self, id: &str) -> Option<Target> {
+        match self.table.find(id).filter(|&chunk| self.table.entry(chunk).is_routed()) {
+            Some(chunk) => Some(Target::Routed(chunk)),
+            None => {
+                let dataset = self.fleet.on_demand_dataset(id)?;
+                Some(Target::Unlisted { hash: hash_id(id.as_bytes()), dataset })
+            }
+        }
+    }
+
+    /// Whether a worker may read it through, which the catalog's chunks never are.
+    pub fn is_on_demand(&self, target: Target) -> bool {
+        !matches!(target, Target::Routed(chunk) if self.table.entry(chunk).in_catalog())
+    }
+
+    /// Counts accesses that were routed elsewhere. Returns false if `id` stands for nothing.
+    pub fn count(&self, id: &str, accesses: u64, traffic: &Traffic) -> bool {
+        match self.resolve(id) {
+            Some(Target::Routed(chunk)) => traffic.count(chunk, accesses),
+            Some(Target::Unlisted { .. }) => traffic.unlisted.count(id, accesses),
+            None => return false,
+        }
+        true
+    }
+
     /// Fills `answer`, which is left empty unless the chunk is found.
     pub fn locate(
         &self,
@@ -61,17 +115,24 @@ impl Routes {
         rng: &mut impl Rng,
         answer: &mut Answer,
     ) -> Lookup {
-        match self.table.find_in_catalog(id) {
-            Some(chunk) => self.locate_chunk(chunk, query, traffic, rng, answer),
-            None => {
-                answer.replicas.clear();
-                answer.fallbacks.clear();
-                Lookup::NotInCatalog
-            }
+        let target = self.resolve(id);
+        if let Some(Target::Routed(chunk)) = target {
+            return self.locate_chunk(chunk, query, traffic, rng, answer);
         }
+        answer.clear();
+        let Some(target) = target else { return Lookup::NotInCatalog };
+        // With part of the fleet, it would be read through a worker that won't be first for long.
+        if self.warming {
+            return Lookup::TooEarly;
+        }
+        self.order_fallbacks(target, query.max_fallbacks, answer);
+        if !query.peek {
+            traffic.unlisted.count(id, 1);
+        }
+        Lookup::Found
     }
 
-    /// [`locate`](Self::locate), for a catalog chunk whose index the caller has.
+    /// [`locate`](Self::locate), for a routed chunk whose index the caller has.
     pub fn locate_chunk(
         &self,
         chunk: ChunkIx,
@@ -80,14 +141,13 @@ impl Routes {
         rng: &mut impl Rng,
         answer: &mut Answer,
     ) -> Lookup {
-        answer.replicas.clear();
-        answer.fallbacks.clear();
+        answer.clear();
         answer.replicas.extend(self.replicas(chunk));
         if self.warming && self.table.copies(chunk).is_empty() {
             return Lookup::TooEarly;
         }
         if query.max_fallbacks > 0 {
-            self.order_fallbacks(chunk, query.max_fallbacks, answer);
+            self.order_fallbacks(Target::Routed(chunk), query.max_fallbacks, answer);
         }
         if query.peek {
             answer.replicas.shuffle(rng);
@@ -107,28 +167,74 @@ impl Routes {
         self.holders(chunk, Role::Held, Presence::Serving)
     }
 
-    /// Adds up to `max` fallbacks to an `answer` that has all of the chunk's replicas.
-    pub fn order_fallbacks(&self, chunk: ChunkIx, max: usize, answer: &mut Answer) {
-        let Answer { replicas, fallbacks, ranking } = answer;
-        if replicas.len() < self.table.copies(chunk).len() {
-            if replicas.is_empty() {
+    /// Adds up to `max` fallbacks to an `answer` that has all of the target's replicas. Spares are
+    /// looked for only if it has none.
+    pub fn order_fallbacks(&self, target: Target, max: usize, answer: &mut Answer) {
+        let (hash, dataset, unsettled) = match target {
+            Target::Unlisted { hash, dataset } => (hash, dataset, None),
+            Target::Routed(chunk) => {
+                let entry = self.table.entry(chunk);
+                let has_others = answer.replicas.len() < self.table.copies(chunk).len();
+                (entry.hash, entry.dataset, has_others.then_some(chunk))
+            }
+        };
+        let Some(ranker) = self.fleet.ranker(dataset).filter(|_| max > 0) else { return };
+        if let Some(chunk) = unsettled {
+            let fallbacks = &mut answer.fallbacks;
+            if answer.replicas.is_empty() {
                 fallbacks.extend(self.holders(chunk, Role::Held, Presence::Away));
             }
             fallbacks.extend(self.holders(chunk, Role::Held, Presence::Departing));
             fallbacks.extend(self.holders(chunk, Role::Outgoing, Presence::Serving));
-            fallbacks.extend(self.holders(chunk, Role::Incoming, Presence::Serving));
+        }
+        if answer.replicas.is_empty() {
+            let first = ranker.rank(hash, SPARE_DEPTH, &mut answer.ranking).take(SPARE_DEPTH);
+            answer.read_through.extend(first);
+            self.suggest_spares(hash, max, answer);
+            if !self.is_on_demand(target) {
+                answer.read_through.clear();
+            }
+        }
+
+        let Answer { replicas, fallbacks, ranking, .. } = answer;
+        if let Some(chunk) = unsettled {
+            for worker in self.holders(chunk, Role::Incoming, Presence::Serving) {
+                if !fallbacks.contains(&worker) {
+                    fallbacks.push(worker);
+                }
+            }
             fallbacks.truncate(max);
         }
-        let entry = self.table.entry(chunk);
-        let Some(ranker) = self.fleet.ranker(entry.dataset) else { return };
         let (likely, expected) = (fallbacks.len(), max.min(ranker.len()) + replicas.len());
-        let mut ranked = ranker.rank(entry.hash, expected, ranking);
+        let mut ranked = ranker.rank(hash, expected, ranking);
         while fallbacks.len() < max
             && let Some(worker) = ranked.next()
         {
             if !replicas.contains(&worker) && !fallbacks[..likely].contains(&worker) {
                 fallbacks.push(worker);
             }
+        }
+    }
+
+    /// Adds to the fallbacks those of `answer.read_through` that are worth a probe.
+    fn suggest_spares(&self, hash: u64, max: usize, answer: &mut Answer) {
+        let Answer { fallbacks, spares, read_through, .. } = answer;
+        let mut found = [None; SPARE_DEPTH];
+        for (slot, &worker) in found.iter_mut().zip(&*read_through) {
+            let odds = self.spares.odds(worker, hash).filter(|_| !fallbacks.contains(&worker));
+            *slot = odds.map(|odds| (worker, odds));
+        }
+        let probability =
+            |found: &Option<(_, Odds)>| found.map_or(0.0, |(_, odds)| odds.probability);
+        found.sort_by(|a, b| probability(b).total_cmp(&probability(a)));
+        for (worker, odds) in found.into_iter().flatten().take(max.saturating_sub(fallbacks.len()))
+        {
+            spares.push(SpareHint {
+                fallback: fallbacks.len() as u32,
+                probability: odds.probability,
+                age_interval: odds.age_interval.into(),
+            });
+            fallbacks.push(worker);
         }
     }
 

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Fleet, Routes};
+use super::{Fleet, Odds, Routes, Sighting, Sightings, Snapshot};
 use crate::{
-    proto::{Route, RouteDataset, RouteWorker, WatchRoutesResponse},
-    table::{ChunkCopy, DatasetIx, Facts, Listing, State, Table, WorkerIx},
+    proto::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
+    table::{BadField, ChunkCopy, DatasetIx, Facts, Listing, State, Table, WorkerIx},
 };
 
 /// The scheduler broke the contract of `WatchRoutes`. The mirror needs a fresh snapshot.
@@ -15,6 +15,8 @@ pub enum BadUpdate {
     Slot(u32),
     #[error("a worker's weight is {0}")]
     Weight(f64),
+    #[error(transparent)]
+    Spares(#[from] BadField),
 }
 
 /// A route table in the making.
@@ -28,6 +30,7 @@ pub struct Mirror {
     datasets: Vec<RouteDataset>,
     /// `None` when `workers` or `datasets` have changed since it was made.
     fleet: Option<Arc<Fleet>>,
+    spares: Arc<Sightings>,
     /// During a snapshot, whether it has listed each chunk of the table before it.
     listed: Vec<bool>,
 }
@@ -38,6 +41,7 @@ impl Mirror {
         if update.snapshot {
             self.listed = vec![false; self.table.end()];
             (self.workers, self.datasets, self.fleet) = (Vec::new(), update.datasets, None);
+            self.spares = Arc::default();
         }
         for slot in update.removed_workers {
             *self.slot(slot)? = None;
@@ -48,6 +52,9 @@ impl Mirror {
             }
             let slot = self.slot(worker.slot)?;
             *slot = Some(worker);
+        }
+        for news in &update.spares {
+            self.set_spares(news)?;
         }
         for id in &update.removed_chunks {
             if let Some(chunk) = self.table.find(id) {
@@ -68,6 +75,18 @@ impl Mirror {
         Ok(&mut self.workers[index])
     }
 
+    fn set_spares(&mut self, news: &RouteSpares) -> Result<(), BadUpdate> {
+        let worker = worker_ix(news.slot)?;
+        let snapshot = match &news.snapshot {
+            Some(message) => Snapshot::try_from(message)?,
+            None => self.spares.get(worker).map(|old| old.snapshot.clone()).unwrap_or_default(),
+        };
+        let age_interval = news.age_interval.try_into().unwrap_or(u8::MAX);
+        let odds = Odds { age_interval, probability: news.probability };
+        Arc::make_mut(&mut self.spares).set(worker, Sighting { snapshot, odds });
+        Ok(())
+    }
+
     fn set_route(&mut self, route: &Route, copies: &mut Vec<ChunkCopy>) -> Result<(), BadUpdate> {
         copies.clear();
         for (slots, state) in [
@@ -81,11 +100,13 @@ impl Mirror {
         }
         let id = &route.chunk_id;
         let known = self.table.find(id);
-        let chunk =
-            known.unwrap_or_else(|| self.table.insert(id, Facts::default(), Listing::Catalog));
+        let listing = if route.on_demand { Listing::Cached } else { Listing::Catalog };
+        let chunk = known.unwrap_or_else(|| self.table.insert(id, Facts::default(), listing));
         let dataset = DatasetIx::matching(id, self.datasets.iter().map(|d| d.prefix.as_str()));
-        if self.table.entry(chunk).dataset != dataset {
-            self.table.entry_mut(chunk).dataset = dataset;
+        let entry = self.table.entry(chunk);
+        if (entry.dataset, entry.listing) != (dataset, listing) {
+            let entry = self.table.entry_mut(chunk);
+            (entry.dataset, entry.listing) = (dataset, listing);
         }
         if self.table.copies(chunk) != copies.as_slice() {
             self.table.set_copies(chunk, copies);
@@ -99,13 +120,14 @@ impl Mirror {
     fn complete(&mut self, epoch: u64) -> Routes {
         let listed = std::mem::take(&mut self.listed);
         let unlisted: Vec<_> = (listed.into_iter().zip(self.table.entries()))
-            .filter_map(|(listed, (chunk, entry))| (!listed && entry.in_catalog()).then_some(chunk))
+            .filter_map(|(listed, (chunk, entry))| (!listed && entry.is_routed()).then_some(chunk))
             .collect();
         unlisted.into_iter().for_each(|chunk| self.table.forget(chunk));
         let fleet = self.fleet.get_or_insert_with(|| {
             Arc::new(Fleet::new(self.workers.clone(), self.datasets.clone()))
         });
-        Routes { table: self.table.clone(), fleet: fleet.clone(), epoch, warming: false }
+        let (table, spares) = (self.table.clone(), self.spares.clone());
+        Routes { table, fleet: fleet.clone(), spares, epoch, warming: false }
     }
 }
 

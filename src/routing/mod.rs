@@ -1,7 +1,8 @@
 //! The route table, access counters, the shuffle and the fallback order.
 //!
 //! The scheduler, its standbys and every embedded router answer from this same code. [`Routes`]
-//! is an immutable snapshot and [`Traffic`] is all atomics, so a lookup waits for nothing.
+//! is an immutable snapshot and [`Traffic`] counts its chunks in atomics, so a lookup of one waits
+//! for nothing.
 
 mod changes;
 mod counters;
@@ -9,18 +10,23 @@ mod fleet;
 mod locate;
 mod mirror;
 mod shuffle;
+mod snapshot;
+mod spares;
 #[cfg(test)]
 mod tests;
+mod unlisted;
 
 use std::sync::Arc;
 
 pub use changes::Changes;
-pub use fleet::Fleet;
-pub use locate::{Answer, Lookup, Query};
+pub use fleet::{Fleet, on_demand_dataset};
+pub use locate::{Answer, Lookup, Query, SPARE_DEPTH, Target};
 pub use mirror::{BadUpdate, Mirror};
 pub use shuffle::Loads;
+pub use snapshot::Snapshot;
+pub use spares::{AGE_INTERVALS, Odds, Sighting, Sightings};
 
-use self::counters::Counters;
+use self::{counters::Counters, spares::Probes, unlisted::Unlisted};
 use crate::table::{ChunkCopy, ChunkIx, State, Table, WorkerIx};
 
 /// Who holds what, at one moment. A clone is cheap.
@@ -28,6 +34,7 @@ use crate::table::{ChunkCopy, ChunkIx, State, Table, WorkerIx};
 pub struct Routes {
     pub table: Table,
     pub fleet: Arc<Fleet>,
+    pub spares: Arc<Sightings>,
     pub epoch: u64,
     /// The scheduler has just started, and inventories are still to come.
     pub warming: bool,
@@ -37,6 +44,9 @@ pub struct Routes {
 #[derive(Default)]
 pub struct Traffic {
     accesses: Counters,
+    /// Accesses to on-demand objects that aren't in the table.
+    pub unlisted: Unlisted,
+    pub probes: Probes,
     /// Unlike `loads`, these are never forgotten, only taken.
     choices: Counters,
     loads: Loads,

@@ -138,3 +138,63 @@ fn a_mirror_follows_snapshots_and_changes() {
         assert_eq!(tables.iter().map(contents).collect::<Vec<_>>(), [contents(&source)]);
     }
 }
+
+fn with_lake(workers: u32) -> Routes {
+    let datasets = [("", false), ("lake/", true), ("lake/listed/", false)]
+        .map(|(prefix, on_demand)| RouteDataset { prefix: prefix.into(), on_demand });
+    let workers = (0..workers).map(|slot| Some(worker(slot, Presence::Serving))).collect();
+    Routes { fleet: Arc::new(Fleet::new(workers, datasets.into())), ..Routes::default() }
+}
+
+#[test]
+fn any_valid_id_of_an_on_demand_dataset_is_found_and_counted() {
+    let (mut routes, traffic) = (with_lake(4), Traffic::default());
+    let look = |routes: &Routes, id| {
+        let rng = &mut StdRng::seed_from_u64(1);
+        routes.locate(id, Query::default(), &traffic, rng, &mut Answer::default())
+    };
+    for id in ["other", "lake/listed/a", "lake/\n"] {
+        assert_eq!(look(&routes, id), Lookup::NotInCatalog);
+        assert!(!routes.count(id, 1, &traffic));
+    }
+    assert_eq!(look(&routes, "lake/a"), Lookup::Found);
+    assert!(routes.count("lake/a", 4, &traffic));
+    assert_eq!(traffic.unlisted.take(), [("lake/a".to_owned(), 5)]);
+
+    let mut order = [0, 1, 2, 3];
+    order.sort_by_key(|at| {
+        Score::new(hash_id(b"lake/a"), hash_id(format!("w{at}").as_bytes()), 1.0)
+    });
+    assert_eq!(peek(&routes, "lake/a"), (vec![], order.into()));
+    routes.warming = true;
+    assert_eq!(look(&routes, "lake/a"), Lookup::TooEarly);
+}
+
+#[test]
+fn a_snapshot_of_spares_travels_once_and_its_odds_whenever_they_change() {
+    let (mut routes, mut mirror) = (with_lake(3), Mirror::default());
+    let mut send = |changes: Changes| {
+        let messages: Vec<_> = changes.collect();
+        assert!(messages.iter().all(|message| message.encoded_len() <= 1 << 20));
+        let bytes: usize = messages.iter().map(Message::encoded_len).sum();
+        let tables = messages.into_iter().filter_map(|message| mirror.apply(message).unwrap());
+        (tables.last().unwrap(), bytes)
+    };
+    let snapshot = Snapshot::of((0..400_000u32).map(|number| hash_id(&number.to_le_bytes())));
+    let sight = |routes: &mut Routes, slot, probability| {
+        let (snapshot, odds) = (snapshot.clone(), Odds { age_interval: 7, probability });
+        Arc::make_mut(&mut routes.spares).set(WorkerIx(slot), Sighting { snapshot, odds });
+    };
+    (0..3).for_each(|slot| sight(&mut routes, slot, 0.9));
+    let object = routes.table.insert("lake/hot", Facts::default(), Listing::Cached);
+    let (copy, _) = send(Changes::snapshot(routes.clone()));
+    assert!(copy.spares == routes.spares && copy.table.entry(object).is_on_demand());
+
+    let old = routes.clone();
+    sight(&mut routes, 1, 0.5);
+    let (copy, bytes) = send(Changes::between(old, routes.clone()));
+    assert!(copy.spares == routes.spares && bytes < 20);
+
+    let (copy, _) = send(Changes::between(routes, with_lake(3)));
+    assert_eq!(copy.spares.odds(WorkerIx(0), hash_id(&[0; 4])), None);
+}

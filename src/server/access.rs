@@ -23,7 +23,7 @@ pub fn grpc(path: &str) -> Access {
         (
             "chunkherd.v1.AdminService",
             "GetStatus" | "ListChunks" | "ListWorkers" | "InspectChunks" | "ExplainChunk"
-            | "ListEpochs" | "PreviewPlan",
+            | "ListEpochs" | "GetSurvivalCurve" | "PreviewPlan",
         ) => Access::Role(Role::Viewer),
         (
             "chunkherd.v1.AdminService",

@@ -83,6 +83,14 @@ impl AdminService for Node {
         Ok(explained.await??.into())
     }
 
+    async fn get_survival_curve(
+        &self,
+        _: Request<GetSurvivalCurveRequest>,
+    ) -> Reply<GetSurvivalCurveResponse> {
+        let points = self.leader().await?.driver.ask(|cluster, _| cluster.survival_curve()).await?;
+        Ok(GetSurvivalCurveResponse { points }.into())
+    }
+
     async fn list_epochs(&self, _: Request<ListEpochsRequest>) -> Reply<ListEpochsResponse> {
         let epochs = self.leader().await?.history.lock().epochs.clone().into();
         Ok(ListEpochsResponse { epochs }.into())

@@ -8,7 +8,7 @@ use crate::{
 
 impl Settings {
     pub fn cluster(&self) -> Config {
-        let Self { membership, delivery, limits, .. } = self;
+        let Self { membership, delivery, cache, limits, .. } = self;
         Config {
             policy: self.policy(),
             heartbeat_timeout: membership.heartbeat_timeout,
@@ -19,6 +19,8 @@ impl Settings {
             orphan_grace: delivery.orphan_grace,
             fetch_timeout: delivery.fetch_timeout,
             fetch_window: delivery.fetch_window as usize,
+            snapshot_interval: cache.snapshot_interval,
+            probe_threshold: cache.probe_threshold,
             max_workers: limits.max_workers as usize,
             max_chunks: limits.max_chunks as usize,
             max_inventory: limits.max_inventory as usize,

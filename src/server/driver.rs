@@ -294,10 +294,13 @@ impl Core {
     }
 
     fn count_accesses(&mut self) {
-        let accesses = self.shared.traffic.take_accesses();
-        if !accesses.is_empty() {
+        let traffic = &self.shared.traffic;
+        let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
+        self.cluster.observe_probes(&traffic.probes.take());
+        if !accesses.is_empty() || !unlisted.is_empty() {
             let now = self.event();
             self.cluster.observe(&accesses, now);
+            self.cluster.observe_on_demand(&unlisted);
         }
     }
 

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     proto::{router_service_server::RouterService, *},
-    routing::{Answer, Query},
+    routing::{AGE_INTERVALS, Answer, Query},
     table::{BadField, WorkerIx, check_id},
 };
 
@@ -57,8 +57,8 @@ impl RouterService for Node {
         match location {
             Location { retry: true, .. } => Err(Refusal::CannotTell.into()),
             Location { found: false, .. } => Err(Refusal::NotInCatalog(chunk_id.clone()).into()),
-            Location { replicas, fallbacks, .. } => {
-                Ok(LocateResponse { replicas, fallbacks, epoch }.into())
+            Location { replicas, fallbacks, spares, read_through, .. } => {
+                Ok(LocateResponse { replicas, fallbacks, epoch, spares, read_through }.into())
             }
         }
     }
@@ -103,7 +103,10 @@ fn locate(tables: &Tables, id: &str, query: Query) -> Location {
                 endpoints
             };
             let (replicas, fallbacks) = (endpoints(&answer.replicas), endpoints(&answer.fallbacks));
-            Location { found: true, replicas, fallbacks, retry: false }
+            let read_through =
+                answer.read_through.first().and_then(|&w| fleet.endpoint(w).cloned());
+            let spares = answer.spares.clone();
+            Location { found: true, replicas, fallbacks, retry: false, spares, read_through }
         }
         Outcome::NotInCatalog => Location::default(),
         // `found` is false only for a chunk that is known not to be in the catalog.
@@ -129,7 +132,7 @@ fn locate_all(
     for id in ids {
         let location = locate(tables, id, query);
         for Endpoint { worker_id, address, zone } in
-            location.replicas.iter().chain(&location.fallbacks)
+            location.replicas.iter().chain(&location.fallbacks).chain(&location.read_through)
         {
             bytes += worker_id.len() + address.len() + zone.len() + ENDPOINT_FRAMING;
         }
@@ -151,13 +154,19 @@ fn count(
             return Err(BadField::new(format!("counts[{id:?}]"), "is over 10^15").into());
         }
     }
+    for (index, probes) in request.probes.iter().enumerate() {
+        let bad =
+            |field, problem| Err(BadField::new(field, problem).within("probes", index).into());
+        if probes.age_interval as usize >= AGE_INTERVALS {
+            return bad("age_interval", format!("must be below {AGE_INTERVALS}"));
+        } else if probes.hits.max(probes.misses) > MAX_COUNT {
+            return bad("", "has a count of over 10^15".to_owned());
+        }
+    }
     let view = tables.latest().ok_or(Refusal::Starting)?;
     let mut unknown_chunks = 0;
     for (id, &count) in &request.counts {
-        match view.routes.table.find_in_catalog(id) {
-            Some(chunk) => view.traffic.count(chunk, count),
-            None => unknown_chunks += 1,
-        }
+        unknown_chunks += u32::from(!view.routes.count(id, count, &view.traffic));
     }
     if !request.first_choices.is_empty() {
         let fleet = &view.routes.fleet;
@@ -167,5 +176,6 @@ fn count(
             view.traffic.count_choices(worker, count.copied().unwrap_or(0));
         }
     }
+    request.probes.iter().for_each(|probes| view.traffic.probes.add(probes));
     Ok(ReportAccessesResponse { unknown_chunks })
 }

@@ -16,8 +16,9 @@ use super::{Leader, Node, driver::Order, error::Refusal, tables::Published};
 use crate::{
     cluster::{Rejection, Session},
     net::tokens::BoundWorker,
+    planner::Dataset,
     proto::{
-        Delta, Hello, SubscribeRequest, SubscribeResponse, Welcome,
+        Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome,
         subscribe_request::Kind as Said, subscribe_response::Kind as Told,
         worker_service_server::WorkerService,
     },
@@ -45,6 +46,7 @@ impl WorkerService for Node {
             bound: request.extensions().get().cloned(),
             hello_timeout: self.settings.limits.hello_timeout,
             patience: self.settings.membership.heartbeat_timeout,
+            datasets: self.settings.cluster().policy.datasets,
         };
         // A task of its own, so that the cluster hears of the end however the stream is dropped.
         let ending = tokio::spawn(subscription.run(request.into_inner()));
@@ -68,6 +70,7 @@ struct Subscription {
     bound: Option<BoundWorker>,
     hello_timeout: Duration,
     patience: Duration,
+    datasets: Vec<Dataset>,
 }
 
 impl Subscription {
@@ -80,11 +83,12 @@ impl Subscription {
     async fn converse(&self, mut incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
         let hello = self.hello(&mut incoming).await?;
         let worker = hello.worker_id.clone();
+        let welcome = self.welcome(&hello);
         let (session, orders) = self.leader.driver.connect(hello).await?;
         tracing::info!(worker, "worker connected");
         let ending = tokio::select! {
             biased;
-            ending = self.speak(orders) => ending.map_err(Status::from),
+            ending = self.speak(welcome, orders) => ending.map_err(Status::from),
             ending = self.listen(session, incoming) => ending,
             () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
         };
@@ -122,16 +126,30 @@ impl Subscription {
                 // To a worker that has said Leave, OK would mean that its chunks are safe.
                 return if leaving { Err(Refusal::LeftEarly.into()) } else { Ok(()) };
             };
-            let unset = || BadField::new("kind", "must be inventory, report or leave");
+            let unset =
+                || BadField::new("kind", "must be inventory, report, leave or spare_snapshot");
             let said = message.kind.ok_or_else(|| Refusal::from(unset()))?;
             leaving |= matches!(said, Said::Leave(_));
             self.leader.driver.receive(session, said).await?;
         }
     }
 
-    async fn speak(&self, mut orders: mpsc::UnboundedReceiver<Order>) -> Result<(), Refusal> {
+    fn welcome(&self, hello: &Hello) -> Welcome {
+        let datasets =
+            self.datasets.iter().filter(|_| hello.keeps_spares).map(|dataset| RouteDataset {
+                prefix: dataset.prefix.clone(),
+                on_demand: dataset.on_demand && dataset.admits(&hello.labels),
+            });
+        let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
+        Welcome { heartbeat_interval, datasets: datasets.collect() }
+    }
+
+    async fn speak(
+        &self,
+        welcome: Welcome,
+        mut orders: mpsc::UnboundedReceiver<Order>,
+    ) -> Result<(), Refusal> {
         let interval = self.patience / HEARTBEATS;
-        let welcome = Welcome { heartbeat_interval: interval.try_into().ok() };
         self.tell(Told::Welcome(welcome), Instant::now()).await?;
         loop {
             let (delta, queued) = match timeout(interval, orders.recv()).await {

@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Duration};
 
 use bytesize::ByteSize;
 
-use super::{Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
+use super::{Cache, Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
 use crate::{client::Connection, planner::Policy};
 
 const MAX_REPLICAS: u32 = Policy::MAX_REPLICAS as u32;
@@ -37,6 +37,7 @@ impl Settings {
         self.placement.check()?;
         self.membership.check()?;
         self.delivery.check()?;
+        self.cache.check()?;
         self.discovery.check()?;
         self.limits.check()?;
         let few = self.datasets.len() <= MAX_DATASETS;
@@ -85,6 +86,17 @@ impl Delivery {
     fn check(&self) -> Result<(), SettingsError> {
         require(self.fetch_window > 0, "delivery.fetch_window", "be at least 1")?;
         require_timer(self.fetch_timeout, "delivery.fetch_timeout")
+    }
+}
+
+impl Cache {
+    fn check(&self) -> Result<(), SettingsError> {
+        require_timer(self.snapshot_interval, "cache.snapshot_interval")?;
+        require(
+            (0.0..=1.0).contains(&self.probe_threshold),
+            "cache.probe_threshold",
+            "be from 0 to 1",
+        )
     }
 }
 

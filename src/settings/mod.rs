@@ -55,6 +55,7 @@ pub struct Settings {
     pub placement: Placement,
     pub membership: Membership,
     pub delivery: Delivery,
+    pub cache: Cache,
     pub discovery: Discovery,
     pub limits: Limits,
     pub tls: Tls,
@@ -74,6 +75,7 @@ impl Default for Settings {
             placement: Placement::default(),
             membership: Membership::default(),
             delivery: Delivery::default(),
+            cache: Cache::default(),
             discovery: Discovery::default(),
             limits: Limits::default(),
             tls: Tls::default(),
@@ -221,6 +223,21 @@ impl Default for Limits {
             max_reserved: 5_000_000,
             hello_timeout: bounds.hello_timeout,
         }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cache {
+    #[serde(with = "value::duration")]
+    pub snapshot_interval: Duration,
+    #[serde(deserialize_with = "value::number")]
+    pub probe_threshold: f64,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { snapshot_interval: Duration::from_mins(5), probe_threshold: 0.1 }
     }
 }
 

@@ -6,16 +6,18 @@ use std::{
     time::Duration,
 };
 
-use futures::TryStreamExt;
+use bytes::Bytes;
+use futures::{TryStreamExt, stream::BoxStream};
 use prometheus_client::metrics::counter::Counter;
 
 use super::{
-    disk::{Disk, Draft, blocking},
+    disk::{Disk, Draft, Kind, blocking},
+    flights::{Flight, Flights},
     throttle::Throttle,
 };
 use crate::{
     proto::Chunk,
-    source::{self, Entry, Source},
+    source::{self, Download, Entry, Key, Source, is_folder},
 };
 
 /// Why a fetch failed. The scheduler shows the text to operators.
@@ -47,6 +49,7 @@ impl From<io::Error> for FetchError {
 pub struct Fetcher {
     pub source: Source,
     pub disk: Arc<Disk>,
+    pub flights: Flights,
     pub throttle: Option<Throttle>,
     pub stall_timeout: Duration,
     pub downloaded_bytes: Counter,
@@ -54,22 +57,63 @@ pub struct Fetcher {
 
 impl Fetcher {
     /// Publishes the chunk whole and checked, or leaves nothing behind, also when it is cancelled.
-    /// It holds one piece of the download in memory at a time.
+    /// It holds one piece of the download in memory at a time. A spare of the chunk saves the download.
     pub async fn fetch(&self, chunk: &Chunk) -> Result<(), FetchError> {
-        let held = self.disk.get(&chunk.id).map(|copy| copy.to_chunk());
-        if held.is_some_and(|held| {
-            held.size_bytes == chunk.size_bytes && check_digest(chunk, &held.sha256).is_ok()
-        }) {
+        let flight = self.flights.begin_in_turn(&chunk.id).await;
+        let held = self.disk.get(&chunk.id).filter(|copy| {
+            Some(copy.size_bytes()) == chunk.size_bytes
+                && check_digest(chunk, copy.sha256()).is_ok()
+        });
+        if let Some(copy) = held
+            && self.disk.adopt(copy).await?
+        {
             return Ok(());
         }
 
         let files = self.files_of(chunk).await?;
-        let mut draft = self.draft(chunk).await?;
+        let mut draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned).await?;
+        let shown = (chunk.sha256.is_empty() && !is_folder(&chunk.id)).then_some(&flight);
         for file in files {
-            draft = self.download(&file, draft).await?;
+            let download = self.unless_stalled(self.source.read(&file.key, None)).await?;
+            check_size(file.size_bytes, download.size_bytes)?;
+            draft = self.write(download, file.name_in(&chunk.id), draft, shown).await?;
         }
         check_digest(chunk, &draft.sha256())?;
         Ok(self.disk.publish(draft).await?)
+    }
+
+    /// Downloads one file, whatever its size turns out to be, and publishes it as a spare.
+    pub async fn fetch_spare(&self, flight: &Flight) -> Result<(), FetchError> {
+        if self.disk.get(flight.id()).is_some() {
+            return Ok(());
+        }
+        let key = Key::parse(flight.id())?;
+        let download = self.unless_stalled(self.source.read(&key, None)).await?;
+        let draft = self.draft(flight.id(), download.size_bytes, Kind::Spare).await?;
+        let draft = self.write(download, "", draft, Some(flight)).await?;
+        Ok(self.disk.publish(draft).await?)
+    }
+
+    /// The size of one file, which is asked of the source only if there is no copy.
+    pub async fn measure(&self, id: &str) -> Result<u64, FetchError> {
+        let key = Key::parse(id)?;
+        match self.disk.get(id) {
+            Some(copy) => Ok(copy.size_bytes()),
+            None => self.unless_stalled(self.source.size(&key)).await,
+        }
+    }
+
+    /// The next piece of a download, counted and throttled.
+    pub async fn next_piece(
+        &self,
+        body: &mut BoxStream<'static, Result<Bytes, source::Error>>,
+    ) -> Result<Option<Bytes>, FetchError> {
+        let Some(piece) = self.unless_stalled(body.try_next()).await? else { return Ok(None) };
+        self.downloaded_bytes.inc_by(piece.len() as u64);
+        if let Some(throttle) = &self.throttle {
+            throttle.admit(piece.len()).await;
+        }
+        Ok(Some(piece))
     }
 
     async fn files_of(&self, chunk: &Chunk) -> Result<Vec<Entry>, FetchError> {
@@ -79,39 +123,43 @@ impl Fetcher {
         Ok(files)
     }
 
-    async fn draft(&self, chunk: &Chunk) -> Result<Draft, FetchError> {
-        let (disk, id) = (Arc::clone(&self.disk), chunk.id.clone());
-        let (draft, free) = blocking(move || Ok((disk.draft(id)?, disk.free_bytes()?))).await?;
-        let needed = chunk.size_bytes();
-        if needed > free {
-            return Err(FetchError::DiskFull(format!("{needed} bytes needed, {free} free")));
-        }
-        Ok(draft)
+    async fn draft(&self, id: &str, bytes: u64, kind: Kind) -> Result<Draft, FetchError> {
+        let room = self.disk.make_room(bytes, kind).await?;
+        let (disk, id) = (Arc::clone(&self.disk), id.to_owned());
+        Ok(blocking(move || disk.draft(id, room)).await?)
     }
 
-    async fn download(&self, entry: &Entry, draft: Draft) -> Result<Draft, FetchError> {
-        let mut download = self.unless_stalled(self.source.read(&entry.key, None)).await?;
-        check_size(entry.size_bytes, download.size_bytes)?;
-
-        let name = entry.name_in(draft.id()).to_owned();
-        let mut file = blocking(move || draft.add_file(name)).await?;
+    /// Adds one file to the draft. The readers of `shown` follow it as it grows.
+    async fn write(
+        &self,
+        Download { size_bytes, mut body }: Download,
+        name: &str,
+        draft: Draft,
+        shown: Option<&Flight>,
+    ) -> Result<Draft, FetchError> {
+        let name = name.to_owned();
+        let (reader, mut file) = blocking(move || {
+            let file = draft.add_file(name)?;
+            Ok((file.reopen()?, file))
+        })
+        .await?;
+        shown.inspect(|flight| flight.show(reader, size_bytes));
         let mut received = 0;
-        while let Some(piece) = self.unless_stalled(download.body.try_next()).await? {
+        while let Some(piece) = self.next_piece(&mut body).await? {
             received += piece.len() as u64;
-            self.downloaded_bytes.inc_by(piece.len() as u64);
-            if received > entry.size_bytes {
+            if received > size_bytes {
                 break;
             }
-            if let Some(throttle) = &self.throttle {
-                throttle.admit(piece.len()).await;
-            }
             file = blocking(move || file.write(&piece)).await?;
+            shown.inspect(|flight| flight.wrote(file.written()));
         }
-        check_size(entry.size_bytes, received)?;
+        check_size(size_bytes, received)?;
+        let file = blocking(move || file.end()).await?;
+        shown.inspect(|flight| flight.wrote(size_bytes));
         Ok(blocking(move || file.finish()).await?)
     }
 
-    async fn unless_stalled<T>(
+    pub async fn unless_stalled<T>(
         &self,
         step: impl Future<Output = Result<T, source::Error>>,
     ) -> Result<T, FetchError> {

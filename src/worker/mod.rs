@@ -1,7 +1,9 @@
 //! The bundled worker: copies chunks from a source to its disk, and serves them over HTTP.
 
 mod disk;
+pub mod eviction;
 mod fetcher;
+mod flights;
 mod load;
 mod patrol;
 mod serve;
@@ -9,6 +11,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod throttle;
+mod through;
 
 use std::{
     io,
@@ -25,7 +28,7 @@ use tower::Layer;
 use tracing::{info, warn};
 
 use self::{
-    disk::{Disk, blocking},
+    disk::{Disk, Usage, blocking},
     store::Store,
 };
 use crate::{
@@ -89,8 +92,8 @@ pub async fn run(
     let (disk, capacity_bytes) = open_disk(&options, lost)
         .await
         .map_err(|cause| Error::Directory { dir: options.dir.clone(), cause })?;
-    let (copies, held_bytes) = disk.usage();
-    info!(url = listener.url(), source = %options.source, copies, held_bytes, capacity_bytes, "serving");
+    let Usage { planned: copies, planned_bytes: held_bytes, spares, .. } = disk.usage();
+    info!(url = listener.url(), source = %options.source, copies, held_bytes, spares, capacity_bytes, "serving");
 
     let mut registry = probes::registry();
     let metrics = registry.sub_registry_with_prefix("worker");
@@ -107,7 +110,9 @@ pub async fn run(
     // It stays ready while the scheduler is down, because routers still come to it.
     let probed = Arc::clone(&session);
     let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
-    let app = serve::routes(store, metrics).merge(probes::routes(registry, ready));
+    let asked = Arc::clone(&session);
+    let is_on_demand = move |id: &str| asked.is_on_demand(id);
+    let app = serve::routes(store, is_on_demand, metrics).merge(probes::routes(registry, ready));
 
     let released = CancellationToken::new();
     let work = async {
@@ -129,11 +134,14 @@ async fn open_disk(
     let (dir, told) = (options.dir.clone(), options.capacity_bytes);
     blocking(move || {
         let disk = Disk::open(&dir, lost)?;
-        let room = disk.free_bytes()?.saturating_add(disk.usage().1);
+        let usage = disk.usage();
+        let room = disk.free_bytes()?.saturating_add(usage.planned_bytes + usage.spare_bytes);
         if told.is_some_and(|told| told > room) {
             warn!("the capacity is more than the {room} bytes that the disk has room for");
         }
-        Ok((disk, told.unwrap_or((room as f64 * DISK_SHARE) as u64)))
+        let capacity = told.unwrap_or((room as f64 * DISK_SHARE) as u64);
+        disk.set_capacity(capacity)?;
+        Ok((disk, capacity))
     })
     .await
 }

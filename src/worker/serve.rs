@@ -17,21 +17,42 @@ use tracing::warn;
 use super::{
     disk::{Copy, FileReader, is_damage},
     store::Store,
+    through::read_through,
 };
 use crate::{
     reads::{self, About, Read, ReadMetrics},
     source::is_folder,
 };
 
-pub fn routes(store: Arc<Store>, registry: &mut Registry) -> Router {
+/// `is_on_demand` says which IDs may be read through from the source.
+pub fn routes(
+    store: Arc<Store>,
+    is_on_demand: impl Fn(&str) -> bool + Clone + Send + Sync + 'static,
+    registry: &mut Registry,
+) -> Router {
     let metrics = Arc::new(ReadMetrics::new(registry));
-    let read = move |read: Read| async move { metrics.observe(answer(store, read)).await };
+    let read =
+        move |read: Read| async move { metrics.observe(answer(store, read, is_on_demand)).await };
     Router::new().route(reads::ROUTE, get(read))
 }
 
-async fn answer(store: Arc<Store>, read: Read) -> Response {
+async fn answer(store: Arc<Store>, read: Read, is_on_demand: impl Fn(&str) -> bool) -> Response {
     let not_held = || (StatusCode::NOT_FOUND, "this worker does not hold it\n").into_response();
-    let Some(copy) = store.disk.find(&read.path) else { return not_held() };
+    let copy = loop {
+        match store.disk.find(&read.path) {
+            Some(copy) => break copy,
+            None if read.only_if_cached || !is_on_demand(&read.path) => return not_held(),
+            None => {}
+        }
+        if let Some(response) = read_through(&store, &read).await {
+            store.misses.inc();
+            return response;
+        }
+    };
+    // A reader that takes a file in ranges has read it once, and not once for each.
+    if read.wanted(&About { size_bytes: copy.size_bytes(), etag: None }).contains(&0) {
+        store.disk.touch(copy.id());
+    }
     let etag = format!("\"{}\"", copy.sha256()).try_into().ok();
 
     if is_folder(&read.path) && read.path == copy.id() {

@@ -1,3 +1,5 @@
+mod spares;
+
 use std::fs;
 
 use axum::{body::Body, response::Response};
@@ -58,7 +60,11 @@ impl Rig {
     }
 
     async fn send(&self, request: http::request::Builder, path: &str) -> Response {
-        let app = serve::routes(Arc::clone(&self.store), &mut Registry::default());
+        let app = serve::routes(
+            Arc::clone(&self.store),
+            |id| id.starts_with("lake/"),
+            &mut Registry::default(),
+        );
         app.oneshot(request.uri(reads::url("w", path)).body(Body::empty()).unwrap()).await.unwrap()
     }
 

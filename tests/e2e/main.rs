@@ -5,6 +5,7 @@
 #[cfg(feature = "etcd")]
 mod availability;
 mod backup;
+mod cache;
 mod catalog;
 mod containers;
 mod data_path;

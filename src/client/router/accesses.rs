@@ -25,30 +25,43 @@ pub(super) async fn report_regularly(shared: Arc<Shared>) {
     }
 }
 
-/// Accesses that aren't acknowledged go back to the counters. First choices are only for show.
+/// Accesses that aren't acknowledged go back to the counters. First choices are only for show, and
+/// probes are only a sample.
 pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
-    let accesses = shared.traffic.take_accesses();
+    let traffic = &shared.traffic;
+    let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
     let routes = shared.routes.load_full();
     let table = &routes.table;
-    let mut unsent = accesses.into_iter().filter(|&(chunk, _)| table.entry(chunk).in_catalog());
-    let mut choices = shared.traffic.take_choices().into_iter().filter_map(|(worker, count)| {
+    let routed = accesses.into_iter().filter(|&(chunk, _)| table.entry(chunk).is_routed());
+    let mut unsent =
+        routed.map(|(chunk, count)| (table.id(chunk).to_owned(), count)).chain(unlisted);
+    let mut choices = traffic.take_choices().into_iter().filter_map(|(worker, count)| {
         Some((routes.fleet.endpoint(worker)?.worker_id.clone(), count))
     });
+    let mut probes = traffic.probes.take();
     let mut client = RouterServiceClient::new(shared.connection.clone());
     loop {
-        let batch = page(&mut unsent, |&(chunk, _)| table.id(chunk).len());
+        let batch = page(&mut unsent, |(id, _)| id.len());
         let first_choices = page(&mut choices, |(id, _)| id.len());
-        if batch.is_empty() && first_choices.is_empty() {
+        if batch.is_empty() && first_choices.is_empty() && probes.is_empty() {
             return Ok(());
         }
-        let counts = batch.iter().map(|&(chunk, count)| (table.id(chunk).to_owned(), count));
-        let call = client.report_accesses(ReportAccessesRequest {
-            counts: counts.collect(),
+        let mut request = ReportAccessesRequest {
             first_choices: first_choices.into_iter().collect(),
-        });
+            probes: std::mem::take(&mut probes),
+            ..ReportAccessesRequest::default()
+        };
+        // An object that has just been given a route was counted in both ways.
+        for (id, count) in &batch {
+            let sum = request.counts.entry(id.clone()).or_default();
+            *sum = sum.saturating_add(*count);
+        }
         let late = |_| Err(Status::deadline_exceeded("the scheduler did not answer"));
-        if let Err(status) = timeout(CALL_TIMEOUT, call).await.unwrap_or_else(late) {
-            batch.into_iter().chain(unsent).for_each(|(chunk, n)| shared.traffic.count(chunk, n));
+        let call = timeout(CALL_TIMEOUT, client.report_accesses(request));
+        if let Err(status) = call.await.unwrap_or_else(late) {
+            for (id, count) in batch.into_iter().chain(unsent) {
+                routes.count(&id, count, traffic);
+            }
             return Err(status);
         }
     }

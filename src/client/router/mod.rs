@@ -1,26 +1,24 @@
 //! Answers lookups from a route table in this process's memory.
 
 mod accesses;
+mod location;
 mod watcher;
 
 use std::{fmt, sync::Arc};
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::ArcSwap;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use self::location::{Location, Spare};
 use super::Connection;
-use crate::{
-    proto::Endpoint,
-    routing::{Answer, Query, Routes, Traffic},
-    table::{ChunkIx, WorkerIx},
-};
+use crate::routing::{Answer, Query, Routes, Target, Traffic};
 
 /// Why a lookup has no answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum LocateError {
-    /// The chunk is not in the catalog.
+    /// The chunk is not in the catalog, nor under the prefix of an on-demand dataset.
     #[error("the chunk is not in the catalog")]
     NotFound,
     /// No route table has arrived yet. See [`Router::ready`].
@@ -107,6 +105,12 @@ impl Router {
         self.look_up(id, true)
     }
 
+    /// Counts whether a worker had the spare that it was asked for. Leave out the probes that got
+    /// no answer. The scheduler learns its probabilities from these.
+    pub fn report_probe(&self, spare: Spare, hit: bool) {
+        self.shared.traffic.probes.count(spare.age_interval, hit);
+    }
+
     /// Reports the accesses counted so far, now. For a process that is about to exit.
     pub async fn flush(&self) -> Result<(), tonic::Status> {
         accesses::report(&self.shared).await
@@ -140,53 +144,23 @@ impl Router {
         if routes.warming {
             return Err(LocateError::NotReady);
         }
-        let chunk = routes.table.find_in_catalog(id).ok_or(LocateError::NotFound)?;
+        let target = routes.resolve(id).ok_or(LocateError::NotFound)?;
         let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek };
         let mut answer = Answer::default();
-        routes.locate_chunk(chunk, query, &self.shared.traffic, &mut rand::rng(), &mut answer);
-        Ok(Location { routes, chunk, replicas: answer.replicas })
+        let traffic = &self.shared.traffic;
+        match target {
+            Target::Routed(chunk) => {
+                routes.locate_chunk(chunk, query, traffic, &mut rand::rng(), &mut answer);
+            }
+            Target::Unlisted { .. } if peek => {}
+            Target::Unlisted { .. } => traffic.unlisted.count(id, 1),
+        }
+        Ok(Location { routes, target, replicas: answer.replicas })
     }
 }
 
 impl fmt::Debug for Router {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Router").field("connected", &self.is_connected()).finish()
-    }
-}
-
-/// Where one chunk is. It keeps its route table alive, so hold it for a query and no longer.
-pub struct Location {
-    routes: Guard<Arc<Routes>>,
-    chunk: ChunkIx,
-    replicas: Vec<WorkerIx>,
-}
-
-impl Location {
-    /// The workers that have confirmed the chunk. Taking the first spreads load evenly.
-    pub fn replicas(&self) -> impl Iterator<Item = &Endpoint> {
-        self.replicas.iter().filter_map(|&worker| self.routes.fleet.endpoint(worker))
-    }
-
-    /// Up to `max` other workers, those most likely to have the chunk first. They are ranked only
-    /// when the first is asked for, so chaining this after the replicas costs nothing.
-    pub fn fallbacks(&self, max: usize) -> impl Iterator<Item = &Endpoint> {
-        let ranked = std::iter::once_with(move || {
-            let mut answer = Answer::default();
-            answer.replicas.clone_from(&self.replicas);
-            self.routes.order_fallbacks(self.chunk, max, &mut answer);
-            answer.fallbacks
-        });
-        ranked.flatten().filter_map(|worker| self.routes.fleet.endpoint(worker))
-    }
-
-    /// The scheduler's epoch, as of this table.
-    pub fn epoch(&self) -> u64 {
-        self.routes.epoch
-    }
-}
-
-impl fmt::Debug for Location {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_list().entries(self.replicas()).finish()
     }
 }

@@ -14,6 +14,7 @@ use super::{ChunkStore, outbox::News};
 use crate::proto::{Chunk, Delta};
 
 const CONCURRENT_REMOVALS: usize = 16;
+const CONCURRENT_MEASUREMENTS: usize = 64;
 const PAUSE_AFTER_FAILED_REMOVAL: Duration = Duration::from_secs(5);
 
 /// What is under way for a chunk. At most one task works on a chunk at any moment.
@@ -27,14 +28,27 @@ enum Job {
     Removing,
 }
 
+/// A change to the spares. These run one at a time and in order, and no fetch starts while one
+/// waits: so a fetch never takes a spare that was to be discarded.
+#[derive(Clone, Copy)]
+enum Chore {
+    Release,
+    Discard,
+}
+
 pub(super) struct Jobs<S> {
     store: Arc<S>,
     concurrent_fetches: NonZeroUsize,
     jobs: HashMap<String, Job>,
     to_fetch: VecDeque<Chunk>,
     to_remove: VecDeque<String>,
+    to_measure: VecDeque<String>,
+    /// The first stays here while it runs.
+    to_do: VecDeque<(Chore, String)>,
     fetches: Tasks,
     removals: Tasks,
+    measurements: Tasks<u64>,
+    chores: Tasks,
 }
 
 impl<S: ChunkStore> Jobs<S> {
@@ -45,12 +59,26 @@ impl<S: ChunkStore> Jobs<S> {
             jobs: HashMap::new(),
             to_fetch: VecDeque::new(),
             to_remove: VecDeque::new(),
+            to_measure: VecDeque::new(),
+            to_do: VecDeque::new(),
             fetches: Tasks::default(),
             removals: Tasks::default(),
+            measurements: Tasks::default(),
+            chores: Tasks::default(),
         }
     }
 
-    pub fn accept(&mut self, delta: Delta) {
+    pub fn accept(&mut self, mut delta: Delta) {
+        for id in delta.release {
+            if self.jobs.contains_key(&id) {
+                delta.drop.push(id);
+            } else {
+                self.jobs.insert(id.clone(), Job::Removing);
+                self.to_do.push_back((Chore::Release, id));
+            }
+        }
+        self.to_do.extend(delta.discard.into_iter().map(|id| (Chore::Discard, id)));
+        self.to_measure.extend(delta.measure);
         for id in delta.drop {
             let next = match self.jobs.get(&id) {
                 Some(Job::Cancelling | Job::Removing) => continue,
@@ -101,6 +129,18 @@ impl<S: ChunkStore> Jobs<S> {
                     }
                     self.queue_removal(id);
                 },
+                Some((id, size)) = self.measurements.next() => {
+                    return (id, size.map_or_else(News::Failed, News::Measured));
+                },
+                Some((id, done)) = self.chores.next() => match (self.to_do.pop_front(), done) {
+                    (Some((Chore::Release, _)), Ok(())) => {
+                        self.jobs.remove(&id);
+                        return (id, News::Dropped);
+                    }
+                    (Some((Chore::Release, _)), Err(_)) => self.queue_removal(id),
+                    (_, Err(reason)) => warn!(chunk = id, "cannot discard a spare: {reason}"),
+                    (_, Ok(())) => {}
+                },
                 else => std::future::pending().await,
             }
         }
@@ -110,6 +150,7 @@ impl<S: ChunkStore> Jobs<S> {
     pub async fn cancel_all(&mut self) {
         self.fetches.running.shutdown().await;
         self.removals.running.shutdown().await;
+        self.chores.running.shutdown().await;
         *self = Self::new(Arc::clone(&self.store), self.concurrent_fetches);
     }
 
@@ -132,7 +173,28 @@ impl<S: ChunkStore> Jobs<S> {
                 removed
             });
         }
-        while self.fetches.running.len() < self.concurrent_fetches.get()
+        while self.measurements.running.len() < CONCURRENT_MEASUREMENTS
+            && let Some(id) = self.to_measure.pop_front()
+        {
+            let store = Arc::clone(&self.store);
+            self.measurements.spawn(id.clone(), async move {
+                store.measure(&id).await.map_err(|error| error.to_string())
+            });
+        }
+        if self.chores.running.is_empty()
+            && let Some((chore, id)) = self.to_do.front().cloned()
+        {
+            let store = Arc::clone(&self.store);
+            self.chores.spawn(id.clone(), async move {
+                let done = match chore {
+                    Chore::Release => store.release(&id).await,
+                    Chore::Discard => store.discard(&id).await,
+                };
+                done.map_err(|error| error.to_string())
+            });
+        }
+        while self.to_do.is_empty()
+            && self.fetches.running.len() < self.concurrent_fetches.get()
             && let Some(chunk) = self.to_fetch.pop_front()
         {
             let (store, id) = (Arc::clone(&self.store), chunk.id.clone());
@@ -146,23 +208,23 @@ impl<S: ChunkStore> Jobs<S> {
 
 /// Tasks that each work on one chunk. One that panics or is aborted has failed.
 #[derive(Default)]
-struct Tasks {
-    running: JoinSet<Result<(), String>>,
+struct Tasks<T = ()> {
+    running: JoinSet<Result<T, String>>,
     chunks: HashMap<task::Id, String>,
 }
 
-impl Tasks {
+impl<T: Send + 'static> Tasks<T> {
     fn spawn(
         &mut self,
         id: String,
-        work: impl Future<Output = Result<(), String>> + Send + 'static,
+        work: impl Future<Output = Result<T, String>> + Send + 'static,
     ) -> AbortHandle {
         let task = self.running.spawn(work);
         self.chunks.insert(task.id(), id);
         task
     }
 
-    async fn next(&mut self) -> Option<(String, Result<(), String>)> {
+    async fn next(&mut self) -> Option<(String, Result<T, String>)> {
         let ended = self.running.join_next_with_id().await?;
         let (task, outcome) = ended.unwrap_or_else(|error| (error.id(), Err(error.to_string())));
         Some((self.chunks.remove(&task)?, outcome))

@@ -14,7 +14,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::session::Session;
 use super::Connection;
-use crate::proto::{Chunk, Hello, Leave};
+use crate::{
+    proto::{Chunk, Hello, Leave, RouteDataset},
+    routing::on_demand_dataset,
+};
 
 const DEFAULT_CONCURRENT_FETCHES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
@@ -39,6 +42,37 @@ pub trait ChunkStore: Send + Sync + 'static {
     /// How busy the worker is, where 1 is saturated. Routers steer away from busy workers.
     fn utilization(&self) -> Option<f64> {
         None
+    }
+
+    /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
+    /// Only then are the methods below called.
+    ///
+    /// Such a store leaves its spares out of [`inventory`](Self::inventory), never reports one
+    /// lost, evicts them when a [`fetch`](Self::fetch) needs their room, and answers the fetch of a
+    /// spare by keeping it. It should also read through what [`Worker::is_on_demand`].
+    fn keeps_spares(&self) -> bool {
+        false
+    }
+
+    /// Every spare, as [`inventory`](Self::inventory) would list it. Those that are likely to stay
+    /// longest come first.
+    fn spares(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send {
+        async { Ok(Vec::new()) }
+    }
+
+    /// Turns a chunk's copy into a spare. Having none is success. After a failure it is removed.
+    fn release(&self, id: &str) -> impl Future<Output = Result<(), StoreError>> + Send {
+        self.remove(id)
+    }
+
+    /// Deletes a chunk's copy if it is a spare. Having none is success.
+    fn discard(&self, _id: &str) -> impl Future<Output = Result<(), StoreError>> + Send {
+        async { Ok(()) }
+    }
+
+    /// The size of an on-demand object in storage, found without downloading it.
+    fn measure(&self, _id: &str) -> impl Future<Output = Result<u64, StoreError>> + Send {
+        async { Err("this worker cannot measure objects".into()) }
     }
 }
 
@@ -110,16 +144,19 @@ impl WorkerBuilder {
         let (lost, losses) = mpsc::unbounded_channel();
         let (leave, leaving) = watch::channel(None);
         let (publish, state) = watch::channel(State::Connecting);
+        let (welcomed, datasets) = watch::channel(Vec::new());
         let session = Session {
             connection,
-            hello: self.hello,
+            hello: Hello { keeps_spares: store.keeps_spares(), ..self.hello },
             jobs: jobs::Jobs::new(Arc::clone(&store), self.concurrent_fetches),
             store,
             losses,
             leaving,
             state: publish,
+            datasets: welcomed,
         };
-        Worker { lost, leave, state, _task: AbortOnDropHandle::new(tokio::spawn(session.run())) }
+        let _task = AbortOnDropHandle::new(tokio::spawn(session.run()));
+        Worker { lost, leave, state, datasets, _task }
     }
 }
 
@@ -143,6 +180,7 @@ pub struct Worker {
     lost: mpsc::UnboundedSender<String>,
     leave: watch::Sender<Option<Leave>>,
     state: watch::Receiver<State>,
+    datasets: watch::Receiver<Vec<RouteDataset>>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -164,6 +202,12 @@ impl Worker {
     /// Whether a stream is open and the inventory has been sent on it.
     pub fn is_connected(&self) -> bool {
         *self.state.borrow() == State::Connected
+    }
+
+    /// Whether this worker may read `id` through from storage, by what the scheduler last said.
+    /// Always false unless its store [keeps spares](ChunkStore::keeps_spares).
+    pub fn is_on_demand(&self, id: &str) -> bool {
+        on_demand_dataset(&self.datasets.borrow(), id).is_some()
     }
 
     /// Reports a copy that has vanished or gone bad. Take it out of the store's inventory first.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::{
     client::paging::Room,
-    proto::{FetchFailure, Report},
+    proto::{Chunk, FetchFailure, Report},
 };
 
 const MAX_REASON_BYTES: usize = 512;
@@ -15,6 +15,7 @@ pub(super) enum News {
     Failed(String),
     Dropped,
     Lost,
+    Measured(u64),
 }
 
 impl News {
@@ -50,6 +51,9 @@ impl Outbox {
                 News::Fetched => report.fetched.push(id),
                 News::Dropped => report.dropped.push(id),
                 News::Lost => report.lost.push(id),
+                News::Measured(bytes) => {
+                    report.measured.push(Chunk { id, size_bytes: Some(bytes), ..Chunk::default() });
+                }
                 News::Failed(mut reason) => {
                     reason.truncate(reason.floor_char_boundary(MAX_REASON_BYTES));
                     text_bytes += reason.len();

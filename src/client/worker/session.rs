@@ -4,6 +4,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use tokio::{
     sync::{mpsc, watch},
+    task::JoinSet,
     time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
@@ -11,17 +12,19 @@ use tonic::{Code, Status, Streaming};
 use tracing::{debug, info, warn};
 
 use super::{
-    ChunkStore, State, WorkerError,
+    ChunkStore, State, StoreError, WorkerError,
     jobs::Jobs,
     outbox::{News, Outbox},
 };
 use crate::{
     client::{Connection, backoff::Backoff, paging::page},
     proto::{
-        Hello, Inventory, Leave, Report, SubscribeRequest, SubscribeResponse,
-        subscribe_request::Kind as Request, subscribe_response::Kind as Response,
-        worker_service_client::WorkerServiceClient,
+        Chunk, Hello, Inventory, Leave, Report, RouteDataset, SpareSnapshot, SubscribeRequest,
+        SubscribeResponse, subscribe_request::Kind as Request,
+        subscribe_response::Kind as Response, worker_service_client::WorkerServiceClient,
     },
+    rendezvous::hash_id,
+    routing::{Snapshot, on_demand_dataset},
 };
 
 const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
@@ -39,6 +42,7 @@ pub(super) struct Session<S> {
     pub losses: mpsc::UnboundedReceiver<String>,
     pub leaving: watch::Receiver<Option<Leave>>,
     pub state: watch::Sender<State>,
+    pub datasets: watch::Sender<Vec<RouteDataset>>,
 }
 
 /// A stream that the scheduler has welcomed.
@@ -128,6 +132,7 @@ impl<S: ChunkStore> Session<S> {
         let heartbeat = welcome.heartbeat_interval.and_then(|every| every.try_into().ok());
         let heartbeat: Duration = heartbeat.unwrap_or(Duration::from_secs(1));
         let heartbeat = heartbeat.clamp(SHORTEST_HEARTBEAT, LONGEST_HEARTBEAT);
+        self.datasets.send_replace(welcome.datasets);
         Ok(Stream { requests, responses, heartbeat })
     }
 
@@ -152,27 +157,42 @@ impl<S: ChunkStore> Session<S> {
         let mut listing = pin!(async {
             let mut backoff = Backoff::default();
             loop {
-                match self.store.inventory().await {
-                    Ok(chunks) => return chunks,
+                match self.take_stock().await {
+                    Ok(stock) => return stock,
                     Err(error) => warn!("cannot list the copies, will try again: {error}"),
                 }
                 sleep(backoff.next_pause()).await;
             }
         });
-        let mut held = loop {
+        let [mut held, mut spares] = loop {
             match timeout(heartbeat, &mut listing).await {
-                Ok(chunks) => break chunks.into_iter(),
+                Ok(stock) => break stock.map(Vec::into_iter),
                 Err(_) => send(Request::Report(Report::default())).await,
             }
         };
         loop {
-            let chunks = page(&mut held, |chunk| chunk.id.len() + chunk.sha256.len());
-            let last = held.len() == 0;
-            send(Request::Inventory(Inventory { chunks, last })).await;
+            let text_bytes = |chunk: &Chunk| chunk.id.len() + chunk.sha256.len();
+            let mut inventory =
+                Inventory { chunks: page(&mut held, text_bytes), ..Inventory::default() };
+            if inventory.chunks.is_empty() {
+                inventory.spares = page(&mut spares, text_bytes);
+            }
+            let last = held.len() + spares.len() == 0;
+            send(Request::Inventory(Inventory { last, ..inventory })).await;
             if last {
                 return;
             }
         }
+    }
+
+    /// The planned copies, and the spares that aren't of on-demand objects.
+    async fn take_stock(&self) -> Result<[Vec<Chunk>; 2], StoreError> {
+        let held = self.store.inventory().await?;
+        let mut spares =
+            if self.hello.keeps_spares { self.store.spares().await? } else { Vec::new() };
+        let datasets = self.datasets.borrow();
+        spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
+        Ok([held, spares])
     }
 
     async fn follow_deltas(&mut self, stream: &mut Stream) -> Result<(), Status> {
@@ -181,17 +201,24 @@ impl<S: ChunkStore> Session<S> {
         let mut heartbeats = interval(stream.heartbeat);
         heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut outbox = Outbox::default();
+        let (mut snapshots, mut snapshot) = (JoinSet::new(), None);
         let (mut heartbeat_due, mut said_leave) = (false, false);
         loop {
             let leave = self.leaving.borrow_and_update().filter(|_| !said_leave);
-            let has_news = heartbeat_due || leave.is_some() || !outbox.is_empty();
+            let has_news =
+                heartbeat_due || leave.is_some() || snapshot.is_some() || !outbox.is_empty();
             // In this order, whatever has happened is gathered before a report goes out.
             tokio::select! {
                 biased;
                 response = stream.responses.message() => {
                     heard = Instant::now();
                     match response?.map(|response| response.kind) {
-                        Some(Some(Response::Delta(delta))) => self.jobs.accept(delta),
+                        Some(Some(Response::Delta(delta))) => {
+                            if delta.snapshot_spares {
+                                snapshots.spawn(take_snapshot(Arc::clone(&self.store)));
+                            }
+                            self.jobs.accept(delta);
+                        }
                         Some(_) => {}
                         None if said_leave => return Ok(()),
                         None => return Err(Status::unavailable("it ended the stream")),
@@ -203,10 +230,14 @@ impl<S: ChunkStore> Session<S> {
                     }
                 }
                 (id, news) = self.jobs.next_outcome() => outbox.add(id, news),
+                Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
                 Ok(slot) = stream.requests.reserve(), if has_news => {
                     slot.send(request(match leave {
                         Some(leave) => Request::Leave(leave),
-                        None => Request::Report(self.report(&mut outbox)),
+                        None => match snapshot.take() {
+                            Some(snapshot) => Request::SpareSnapshot(snapshot),
+                            None => Request::Report(self.report(&mut outbox)),
+                        },
                     }));
                     said_leave |= leave.is_some();
                     heartbeat_due = false;
@@ -224,6 +255,13 @@ impl<S: ChunkStore> Session<S> {
         let utilization = self.store.utilization().filter(|busy| busy.is_finite() && *busy >= 0.0);
         Report { utilization, ..outbox.take_report() }
     }
+}
+
+/// A store that can't list its spares is taken to have none, until it is asked again.
+async fn take_snapshot(store: Arc<impl ChunkStore>) -> SpareSnapshot {
+    let spares = store.spares().await.inspect_err(|error| warn!("cannot list the spares: {error}"));
+    let spares = spares.unwrap_or_default();
+    Snapshot::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
 }
 
 /// Waits for the stream to end before the inventory does. Only heartbeats can come meanwhile.

@@ -1,5 +1,7 @@
 //! A real session against a scheduler that each test plays by hand.
 
+mod spares;
+
 use std::{collections::BTreeSet, sync::Mutex, time::Duration};
 
 use prost::Message;
@@ -84,11 +86,14 @@ impl Call {
     /// Returns the IDs of the inventory.
     async fn welcome(&mut self, heartbeat: Duration) -> Vec<String> {
         assert!(matches!(self.next().await, Request::Hello(_)));
-        self.send(Response::Welcome(Welcome { heartbeat_interval: heartbeat.try_into().ok() }));
+        let datasets = [("", false), ("lake/", true)]
+            .map(|(prefix, on_demand)| RouteDataset { prefix: prefix.into(), on_demand });
+        let heartbeat_interval = heartbeat.try_into().ok();
+        self.send(Response::Welcome(Welcome { heartbeat_interval, datasets: datasets.into() }));
         let mut ids = Vec::new();
         loop {
             let Request::Inventory(page) = self.news().await else { panic!("not an inventory") };
-            ids.extend(page.chunks.into_iter().map(|chunk| chunk.id));
+            ids.extend(page.chunks.into_iter().chain(page.spares).map(|chunk| chunk.id));
             if page.last {
                 return ids;
             }
@@ -131,14 +136,18 @@ const NEVER: Duration = Duration::from_secs(3600);
 
 /// A worker that fetches one chunk at a time, its store, and the calls that it makes.
 fn start(held: &[String]) -> (Worker, Arc<Memory>, mpsc::UnboundedReceiver<Call>) {
+    let held = Mutex::new(held.iter().cloned().collect());
+    start_with(Memory { held, begun: Semaphore::new(0) })
+}
+
+fn start_with<S: ChunkStore>(store: S) -> (Worker, Arc<S>, mpsc::UnboundedReceiver<Call>) {
     let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None, Bounds::default()).unwrap();
     let connection = Connection::new(&listener.url()).unwrap();
     let (switchboard, calls) = mpsc::unbounded_channel();
     let app = Routes::new(WorkerServiceServer::new(Switchboard(switchboard))).into_axum_router();
     tokio::spawn(listener.serve(app, CancellationToken::new()));
 
-    let held = Mutex::new(held.iter().cloned().collect());
-    let store = Arc::new(Memory { held, begun: Semaphore::new(0) });
+    let store = Arc::new(store);
     let worker = Worker::builder("w", "w:1").concurrent_fetches(NonZeroUsize::MIN);
     (worker.start(connection, Arc::clone(&store)), store, calls)
 }

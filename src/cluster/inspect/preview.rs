@@ -75,7 +75,7 @@ impl Cluster {
                 })?;
                 self.receive(
                     session,
-                    Kind::Inventory(Inventory { chunks: Vec::new(), last: true }),
+                    Kind::Inventory(Inventory { last: true, ..Inventory::default() }),
                     now,
                 )?;
             }

@@ -165,7 +165,9 @@ impl Cluster {
         }
         let zone = (!zone_name.is_empty()).then(|| hash_id(zone_name.as_bytes()));
         let promised = |worker| self.reservations.bids.promised(worker);
-        self.planner.site(subject, zone, None, promised, &mut round.ranking).ok_or_else(|| {
+        let keeper =
+            (!has_copies).then(|| self.likely_keeper(subject, &mut round.ranking)).flatten();
+        self.planner.site(subject, zone, keeper, promised, &mut round.ranking).ok_or_else(|| {
             let zones = &self.planner.roster().field(subject.pool).zones;
             let has_workers = zone.map_or(!zones.is_empty(), |zone| zones.contains(&zone));
             let reason = if has_workers { RefusalReason::NoRoom } else { RefusalReason::NoWorker };

@@ -7,6 +7,7 @@ mod chart;
 mod chunks;
 mod fleet;
 mod overview;
+mod survival;
 
 use axum::{
     Router,
@@ -24,8 +25,8 @@ use tonic::{Code, Status};
 use crate::{
     client::list_workers,
     proto::{
-        ChunkView, ExplainChunkRequest, GetStatusRequest, InspectChunksRequest, ListEpochsRequest,
-        admin_service_client::AdminServiceClient,
+        ChunkView, ExplainChunkRequest, GetStatusRequest, GetSurvivalCurveRequest,
+        InspectChunksRequest, ListEpochsRequest, admin_service_client::AdminServiceClient,
     },
 };
 
@@ -87,6 +88,7 @@ async fn page(State(admin): State<Admin>, Query(view): Query<View>) -> impl Into
 async fn cluster(mut admin: Admin, view: &View) -> Result<Markup, Status> {
     let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
     let epochs = admin.list_epochs(ListEpochsRequest {}).await?.into_inner().epochs;
+    let curve = admin.get_survival_curve(GetSurvivalCurveRequest {}).await?.into_inner().points;
     let workers = list_workers(&mut admin, "").await?;
     let hot = InspectChunksRequest {
         view: ChunkView::Hot.into(),
@@ -96,7 +98,7 @@ async fn cluster(mut admin: Admin, view: &View) -> Result<Markup, Status> {
     let hottest = admin.inspect_chunks(hot).await?.into_inner().chunks;
     Ok(html! {
         (overview::health(&status))
-        div.charts { (overview::history(&epochs)) (fleet::charts(&workers)) }
+        div.charts { (overview::history(&epochs)) (fleet::charts(&workers)) (survival::chart(&curve)) }
         div.columns { (fleet::table(&workers, view)) (chunks::hottest(&hottest)) }
     })
 }

@@ -125,7 +125,13 @@ impl Rig {
     pub async fn join(&self, id: &str, held: &[String]) -> Script {
         let script = self.open().await;
         script.say(Said::Hello(hello(id))).await;
-        script.say(Said::Inventory(Inventory { chunks: chunks(held), last: true })).await;
+        script
+            .say(Said::Inventory(Inventory {
+                chunks: chunks(held),
+                last: true,
+                ..Inventory::default()
+            }))
+            .await;
         script
     }
 

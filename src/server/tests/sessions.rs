@@ -1,7 +1,7 @@
 use super::*;
 
 fn inventory(ids: &[String], last: bool) -> Said {
-    Said::Inventory(Inventory { chunks: chunks(ids), last })
+    Said::Inventory(Inventory { chunks: chunks(ids), last, ..Inventory::default() })
 }
 
 #[tokio::test]

@@ -49,7 +49,7 @@ impl VirtualFleet {
         let (session, number) = (self.cluster.connect(hello, self.now)?, self.machines.len());
         self.numbers.insert(session, number);
         self.machines.push(Machine::new(session));
-        self.send(number, Kind::Inventory(Inventory { chunks: Vec::new(), last: true }))
+        self.send(number, Kind::Inventory(Inventory { last: true, ..Inventory::default() }))
     }
 
     /// The worker gives notice, and serves until it is released.

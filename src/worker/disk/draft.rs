@@ -9,7 +9,10 @@ use std::{
 use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::copy::{BLOCK_BYTES, Copy, FileRecord, RECORD, Record};
+use super::{
+    Kind, Room,
+    copy::{BLOCK_BYTES, Copy, FileRecord, RECORD, Record},
+};
 use crate::source::Digester;
 
 /// The finished files of a copy. Dropping it deletes them.
@@ -17,6 +20,8 @@ pub struct Draft {
     dir: TempDir,
     record: Record,
     digester: Digester,
+    /// After `dir`, so that the files are gone before their room is free.
+    room: Room,
 }
 
 /// A draft, and the file of it that is open.
@@ -28,13 +33,17 @@ pub struct DraftFile {
 }
 
 impl Draft {
-    pub(super) fn new(id: String, dir: TempDir) -> Self {
+    pub(super) fn new(id: String, dir: TempDir, room: Room) -> Self {
         let record = Record { id, sha256: String::new(), files: Vec::new() };
-        Self { dir, record, digester: Digester::default() }
+        Self { dir, record, digester: Digester::default(), room }
     }
 
     pub fn id(&self) -> &str {
         &self.record.id
+    }
+
+    pub(super) fn kind(&self) -> Kind {
+        self.room.kind
     }
 
     /// The digest of the files so far.
@@ -44,9 +53,13 @@ impl Draft {
 
     /// Opens the next file. Files come in the order of their names.
     pub fn add_file(self, name: String) -> io::Result<DraftFile> {
-        let file = File::create_new(self.dir.path().join(self.record.files.len().to_string()))?;
+        let file = File::create_new(self.next_path())?;
         let record = FileRecord { name, size_bytes: 0, block_xxh3: Vec::new() };
         Ok(DraftFile { file, record, block: Vec::new(), draft: self })
+    }
+
+    fn next_path(&self) -> PathBuf {
+        self.dir.path().join(self.record.files.len().to_string())
     }
 
     /// Only the data is synced. If a power cut takes the record or the rename, the next start
@@ -54,6 +67,9 @@ impl Draft {
     pub(super) fn move_to(mut self, path: PathBuf) -> io::Result<Copy> {
         self.record.sha256 = self.sha256();
         fs::write(self.dir.path().join(RECORD), serde_json::to_vec(&self.record)?)?;
+        if self.kind() == Kind::Spare {
+            Kind::Spare.write(self.dir.path())?;
+        }
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
         fs::rename(self.dir.path(), &path)?;
         self.dir.disable_cleanup(true);
@@ -62,6 +78,15 @@ impl Draft {
 }
 
 impl DraftFile {
+    /// Another handle, for reading what has been [`written`](Self::written).
+    pub fn reopen(&self) -> io::Result<File> {
+        File::open(self.draft.next_path())
+    }
+
+    pub fn written(&self) -> u64 {
+        self.record.size_bytes
+    }
+
     pub fn write(mut self, mut bytes: &[u8]) -> io::Result<Self> {
         while !bytes.is_empty() {
             let room = BLOCK_BYTES as usize - self.block.len();
@@ -75,10 +100,16 @@ impl DraftFile {
         Ok(self)
     }
 
-    pub fn finish(mut self) -> io::Result<Draft> {
+    /// Writes the last block, which may be short.
+    pub fn end(mut self) -> io::Result<Self> {
         if !self.block.is_empty() {
             self.write_block()?;
         }
+        Ok(self)
+    }
+
+    /// Waits for the disk, after the [`end`](Self::end).
+    pub fn finish(self) -> io::Result<Draft> {
         self.file.sync_data()?;
         let Self { mut draft, record, .. } = self;
         draft.digester.end_file(&record.name);

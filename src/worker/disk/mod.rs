@@ -6,6 +6,7 @@
 //! copies/ab/abcd.../      a complete copy, named by the SHA-256 of its chunk's ID
 //!     chunk.json          its `Record`
 //!     0, 1, ...           its files
+//!     spare               there if the copy is a spare
 //! ```
 //!
 //! No name on the disk comes from an ID, so no ID can leave the directory, be too long for it, or
@@ -13,6 +14,8 @@
 
 mod copy;
 mod draft;
+mod room;
+mod spares;
 
 use std::{
     collections::HashMap,
@@ -23,13 +26,16 @@ use std::{
 };
 
 use sha2::{Digest, Sha256};
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::{Mutex, mpsc, watch};
 use tracing::warn;
 
+use self::room::{Budget, Room};
 pub use self::{
     copy::{Copy, FileReader, is_damage},
     draft::Draft,
+    spares::Kind,
 };
+use super::eviction::Spares;
 use crate::source::enclosing_folders;
 
 const DRAFT_PREFIX: &str = "fetch-";
@@ -40,10 +46,22 @@ struct Index {
     bytes: u64,
 }
 
+/// How many copies there are of each kind, and their bytes.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub planned: usize,
+    pub planned_bytes: u64,
+    pub spares: usize,
+    pub spare_bytes: u64,
+}
+
 /// A worker's directory, and the index of what is in it.
 pub struct Disk {
     root: PathBuf,
     index: RwLock<Index>,
+    /// Which of the index's copies are spares.
+    spares: std::sync::Mutex<Spares>,
+    budget: watch::Sender<Budget>,
     /// Held from the start of a change to its end, even if its caller is cancelled meanwhile. So
     /// a drop that follows a cancelled fetch can't overtake that fetch's rename.
     changing: Arc<Mutex<()>>,
@@ -53,7 +71,7 @@ pub struct Disk {
 
 impl Disk {
     /// Finds the complete copies under `root`, and deletes the others. From then on, the ID of each
-    /// copy that is discarded goes to `lost`.
+    /// planned copy that is discarded goes to `lost`.
     pub fn open(root: &Path, lost: mpsc::UnboundedSender<String>) -> io::Result<Arc<Self>> {
         fs::create_dir_all(root.join("copies"))?;
         fs::create_dir_all(root.join("incoming"))?;
@@ -65,6 +83,8 @@ impl Disk {
         let disk = Self {
             root: root.to_owned(),
             index: RwLock::default(),
+            spares: Default::default(),
+            budget: watch::Sender::default(),
             changing: Arc::default(),
             lost,
             _lock: lock,
@@ -91,10 +111,14 @@ impl Disk {
         self.get(path).or_else(|| enclosing_folders(path).find_map(|folder| self.get(folder)))
     }
 
-    /// How many copies there are, and their bytes.
-    pub fn usage(&self) -> (usize, u64) {
-        let index = self.index();
-        (index.copies.len(), index.bytes)
+    pub fn usage(&self) -> Usage {
+        let (index, spares) = (self.index(), self.spares());
+        Usage {
+            planned: index.copies.len().saturating_sub(spares.len()),
+            planned_bytes: index.bytes.saturating_sub(spares.bytes()),
+            spares: spares.len(),
+            spare_bytes: spares.bytes(),
+        }
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {
@@ -108,18 +132,29 @@ impl Disk {
     }
 
     /// Starts a copy that nobody sees until it is published.
-    pub fn draft(&self, id: String) -> io::Result<Draft> {
+    pub fn draft(&self, id: String, room: Room) -> io::Result<Draft> {
         let incoming = self.root.join("incoming");
         fs::create_dir_all(&incoming)?;
-        Ok(Draft::new(id, tempfile::Builder::new().prefix(DRAFT_PREFIX).tempdir_in(incoming)?))
+        Ok(Draft::new(
+            id,
+            tempfile::Builder::new().prefix(DRAFT_PREFIX).tempdir_in(incoming)?,
+            room,
+        ))
     }
 
-    /// Makes a draft visible, in place of any earlier copy of its chunk.
+    /// Makes a draft visible, in place of any earlier copy of its chunk. A spare replaces none.
     pub async fn publish(self: &Arc<Self>, draft: Draft) -> io::Result<()> {
         self.change(move |disk| {
-            let path = disk.path_of(draft.id());
+            let (path, kind) = (disk.path_of(draft.id()), draft.kind());
+            if kind == Kind::Spare && disk.get(draft.id()).is_some() {
+                return Ok(());
+            }
             disk.delete(draft.id())?;
-            disk.insert(draft.move_to(path)?);
+            let copy = draft.move_to(path)?;
+            if kind == Kind::Spare {
+                disk.spares().insert(copy.id(), copy.size_bytes());
+            }
+            disk.insert(copy);
             Ok(())
         })
         .await
@@ -135,13 +170,16 @@ impl Disk {
     pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, damage: &io::Error) {
         let damage = damage.to_string();
         let deleted = self.change(move |disk| {
-            if !disk.get(copy.id()).is_some_and(|current| Arc::ptr_eq(&current, &copy)) {
+            if !disk.is_current(&copy) {
                 return Ok(());
             }
             warn!(chunk = copy.id(), "lost a copy: {damage}");
+            let was_planned = !disk.spares().contains(copy.id());
             let deleted = disk.delete(copy.id());
-            // Nobody listens once the worker is stopping.
-            let _ = disk.lost.send(copy.id().to_owned());
+            if was_planned {
+                // Nobody listens once the worker is stopping.
+                let _ = disk.lost.send(copy.id().to_owned());
+            }
             deleted
         });
         if let Err(error) = deleted.await {
@@ -149,10 +187,14 @@ impl Disk {
         }
     }
 
-    async fn change(
+    fn is_current(&self, copy: &Arc<Copy>) -> bool {
+        self.get(copy.id()).is_some_and(|current| Arc::ptr_eq(&current, copy))
+    }
+
+    async fn change<T: Send + 'static>(
         self: &Arc<Self>,
-        change: impl FnOnce(&Self) -> io::Result<()> + Send + 'static,
-    ) -> io::Result<()> {
+        change: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
         let (disk, turn) = (Arc::clone(self), Arc::clone(&self.changing).lock_owned().await);
         blocking(move || {
             let _turn = turn;
@@ -164,6 +206,9 @@ impl Disk {
     fn recover(&self, path: &Path) -> io::Result<()> {
         let damage = match Copy::load(path) {
             Ok(copy) if self.path_of(copy.id()) == path => {
+                if Kind::read(path)? == Kind::Spare {
+                    self.spares().restore(copy.id(), copy.size_bytes());
+                }
                 self.insert(copy);
                 return Ok(());
             }
@@ -185,6 +230,7 @@ impl Disk {
         let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
         index.bytes -= index.copies.remove(id).map_or(0, |copy| copy.size_bytes());
         drop(index);
+        self.spares().remove(id);
         match fs::remove_dir_all(self.path_of(id)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             other => other,

@@ -35,7 +35,7 @@ async fn ending(cluster: &Cluster, said: Vec<Kind>) -> Result<(), Status> {
 }
 
 fn holding(count: usize) -> Vec<Kind> {
-    let inventory = Inventory { chunks: chunks(0..count), last: true };
+    let inventory = Inventory { chunks: chunks(0..count), last: true, ..Inventory::default() };
     vec![Kind::Hello(hello("big")), Kind::Inventory(inventory)]
 }
 

@@ -31,7 +31,7 @@ impl Stream {
 
     pub fn heard(&mut self, message: &Kind) {
         match message {
-            Kind::Hello(_) => {}
+            Kind::Hello(_) | Kind::SpareSnapshot(_) => {}
             Kind::Leave(_) => self.leaving = true,
             Kind::Inventory(page) => {
                 let listed = page.chunks.iter().map(|c| (c.id.clone(), Facts::of(c).unwrap()));

@@ -264,7 +264,9 @@ impl World {
             return;
         };
         match action {
-            Action::Send(_, delta) => {
+            Action::Send(_, mut delta) => {
+                // A worker may evict a spare at once, and these do.
+                delta.drop.append(&mut delta.release);
                 let fetches = super::ids(&delta.fetch);
                 self.trace(format_args!("w{worker} must fetch {fetches:?}, drop {:?}", delta.drop));
                 self.checker.sent(worker, &delta, &self.cluster, self.now);

@@ -1,0 +1,94 @@
+//! The answer to one lookup.
+
+use std::{fmt, iter, sync::Arc};
+
+use arc_swap::Guard;
+
+use crate::{
+    proto::Endpoint,
+    routing::{Answer, Routes, Target},
+    table::WorkerIx,
+};
+
+/// Fallbacks enough to include every spare that is looked for.
+const ALL_SPARES: usize = 16;
+
+/// Where one chunk is. It keeps its route table alive, so hold it for a query and no longer.
+pub struct Location {
+    pub(super) routes: Guard<Arc<Routes>>,
+    pub(super) target: Target,
+    pub(super) replicas: Vec<WorkerIx>,
+}
+
+impl Location {
+    /// The workers that have confirmed the chunk. Taking the first spreads load evenly.
+    pub fn replicas(&self) -> impl Iterator<Item = &Endpoint> {
+        self.replicas.iter().filter_map(|&worker| self.routes.fleet.endpoint(worker))
+    }
+
+    /// Up to `max` other workers, those most likely to have the chunk first. They are ranked only
+    /// when the first is asked for, so chaining this after the replicas costs nothing.
+    pub fn fallbacks(&self, max: usize) -> impl Iterator<Item = &Endpoint> {
+        let ranked = iter::once_with(move || {
+            let mut answer = Answer::default();
+            answer.replicas.clone_from(&self.replicas);
+            self.routes.order_fallbacks(self.target, max, &mut answer);
+            answer.fallbacks
+        });
+        ranked.flatten().filter_map(|worker| self.routes.fleet.endpoint(worker))
+    }
+
+    /// Whether it is an on-demand object, and no chunk of the catalog.
+    pub fn is_on_demand(&self) -> bool {
+        self.routes.is_on_demand(self.target)
+    }
+
+    /// The workers that probably have a spare copy, the likeliest first. Ask them only for what
+    /// they have, when no replica has served.
+    pub fn spares(&self) -> impl Iterator<Item = (&Endpoint, Spare)> {
+        let Answer { spares, fallbacks, .. } = self.without_replicas();
+        spares.into_iter().filter_map(move |hint| {
+            let worker = self.routes.fleet.endpoint(fallbacks[hint.fallback as usize])?;
+            Some((worker, Spare { probability: hint.probability, age_interval: hint.age_interval }))
+        })
+    }
+
+    /// The workers to read an on-demand object through when no copy is found, best first. Every
+    /// router has the same order, so the object is fetched once. Empty for a chunk of the catalog.
+    pub fn read_through(&self) -> impl Iterator<Item = &Endpoint> {
+        let workers = self.without_replicas().read_through.into_iter();
+        workers.filter_map(|worker| self.routes.fleet.endpoint(worker))
+    }
+
+    fn without_replicas(&self) -> Answer {
+        let mut answer = Answer::default();
+        self.routes.order_fallbacks(self.target, ALL_SPARES, &mut answer);
+        answer
+    }
+
+    /// The scheduler's epoch, as of this table.
+    pub fn epoch(&self) -> u64 {
+        self.routes.epoch
+    }
+}
+
+impl fmt::Debug for Location {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self.replicas()).finish()
+    }
+}
+
+/// A spare copy that a worker probably has. Tell [`Router::report_probe`](super::Router::report_probe)
+/// whether it did.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Spare {
+    probability: f32,
+    pub(super) age_interval: u32,
+}
+
+impl Spare {
+    /// That it is still there, from 0 to 1.
+    pub fn probability(self) -> f32 {
+        self.probability
+    }
+}

@@ -1,0 +1,148 @@
+//! The survival curve: how likely a spare copy is to be there still, by the time since it was seen.
+//!
+//! Each age interval has a Beta posterior. Its prior is centered on the interval before, so one
+//! with no evidence borrows its neighbor's. That is also how probing resumes at an age where it had
+//! stopped: the misses are forgotten, and the estimate drifts back up.
+
+use std::time::Duration;
+
+use crate::{
+    proto::{ProbeCount, SurvivalPoint},
+    routing::AGE_INTERVALS,
+};
+
+/// The age at which each interval starts. The first lasts two seconds, each is a twelfth longer
+/// than the one before, and the last starts after about 18 hours.
+const STARTS: [Duration; AGE_INTERVALS] = {
+    let (mut starts, mut start, mut length, mut at) = ([Duration::ZERO; AGE_INTERVALS], 0, 2000, 0);
+    while at < AGE_INTERVALS {
+        starts[at] = Duration::from_millis(start);
+        (start, length, at) = (start + length, length + length / 12, at + 1);
+    }
+    starts
+};
+/// The mean of the first interval's prior: a copy that was just seen is nearly always there.
+const FRESH: f64 = 0.99;
+/// A prior weighs as much as this many probes.
+const PRIOR_PROBES: f64 = 20.0;
+/// Evidence loses half its weight in this time. Survival changes whenever a scan starts or ends,
+/// so a long memory predicts worse than a short one.
+const HALF_LIFE: Duration = Duration::from_mins(5);
+/// An interval remembers no more probes than this, so a busy fleet's curve follows it closely.
+const MEMORY: f64 = 200.0;
+
+#[derive(Clone, Copy, Default)]
+struct Evidence {
+    hits: f64,
+    probes: f64,
+}
+
+impl Evidence {
+    fn mean(self) -> f64 {
+        self.hits / self.probes
+    }
+
+    fn plus(self, other: Self) -> Self {
+        Self { hits: self.hits + other.hits, probes: self.probes + other.probes }
+    }
+
+    fn scaled(self, factor: f64) -> Self {
+        Self { hits: self.hits * factor, probes: self.probes * factor }
+    }
+}
+
+#[derive(Clone)]
+pub struct Survival([Evidence; AGE_INTERVALS]);
+
+impl Default for Survival {
+    fn default() -> Self {
+        Self([Evidence::default(); AGE_INTERVALS])
+    }
+}
+
+impl Survival {
+    pub fn interval_of(age: Duration) -> usize {
+        STARTS.partition_point(|&start| start <= age) - 1
+    }
+
+    pub fn learn(&mut self, count: &ProbeCount) {
+        let Some(evidence) = self.0.get_mut(count.age_interval as usize) else { return };
+        let hits = count.hits as f64;
+        let all = evidence.plus(Evidence { hits, probes: hits + count.misses as f64 });
+        *evidence = all.scaled((MEMORY / all.probes).min(1.0));
+    }
+
+    pub fn forget(&mut self, elapsed: Duration) {
+        let kept = (-elapsed.div_duration_f64(HALF_LIFE)).exp2();
+        self.0 = self.0.map(|evidence| evidence.scaled(kept));
+    }
+
+    /// The posterior mean of each interval. Neighbors that would rise with age pool their evidence.
+    pub fn curve(&self) -> Vec<f64> {
+        // Each pool has its posterior, and the number of its intervals.
+        let mut pools: Vec<(Evidence, usize)> = Vec::new();
+        for &evidence in &self.0 {
+            let before = pools.last().map_or(FRESH, |(pool, _)| pool.mean());
+            let prior = Evidence { hits: before, probes: 1.0 }.scaled(PRIOR_PROBES);
+            let mut pool = (prior.plus(evidence), 1);
+            while let Some(younger) = pools.pop_if(|(younger, _)| younger.mean() < pool.0.mean()) {
+                pool = (younger.0.plus(pool.0), younger.1 + pool.1);
+            }
+            pools.push(pool);
+        }
+        let means = pools.into_iter().map(|(pool, length)| (pool.mean(), length));
+        means.flat_map(|(mean, length)| std::iter::repeat_n(mean, length)).collect()
+    }
+
+    pub fn points(&self) -> Vec<SurvivalPoint> {
+        let intervals = STARTS.into_iter().zip(self.curve()).zip(self.0);
+        let point = |((age, probability), evidence): ((Duration, f64), Evidence)| SurvivalPoint {
+            age: age.try_into().ok(),
+            probability,
+            probes: evidence.probes,
+        };
+        intervals.map(point).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    fn learn(survival: &mut Survival, age_interval: u32, hits: u64, misses: u64) {
+        survival.learn(&ProbeCount { age_interval, hits, misses });
+    }
+
+    #[test]
+    fn every_age_has_an_interval() {
+        let ages =
+            [Duration::ZERO, Duration::from_secs(2), Duration::from_hours(24), Duration::MAX];
+        assert_eq!(ages.map(Survival::interval_of), [0, 1, 99, 99]);
+    }
+
+    #[test]
+    fn it_finds_the_true_curve_and_never_rises() {
+        let truth = |interval: u32| 1.0 - f64::from(interval) / 110.0;
+        let (mut rng, mut survival) = (StdRng::seed_from_u64(1), Survival::default());
+        for round in 0..100_000 {
+            let interval = rng.random_range(0..100);
+            let hit = rng.random_bool(truth(interval));
+            learn(&mut survival, interval, hit.into(), (!hit).into());
+            assert!(round % 1000 != 0 || survival.curve().is_sorted_by(|a, b| a >= b));
+        }
+        let errors = (0..).zip(survival.curve()).map(|(at, mean)| (mean - truth(at)).abs());
+        assert!(errors.sum::<f64>() / 100.0 < 0.025);
+    }
+
+    #[test]
+    fn old_evidence_gives_way_to_new_evidence_and_to_time() {
+        let mut survival = Survival::default();
+        learn(&mut survival, 10, u64::MAX, 0);
+        (0..10).for_each(|_| learn(&mut survival, 10, 0, 1000));
+        assert!(survival.curve()[9] > 0.95 && survival.curve()[10] < 0.1);
+        survival.forget(Duration::from_hours(1));
+        assert!(survival.curve()[10] > 0.95);
+    }
+}
