@@ -1,23 +1,26 @@
 //! `chunkherd simulate`: compares strategies on made-up traffic or on an access log.
 
-use std::{fs, path::PathBuf};
+use std::{collections::BTreeMap, fs, path::PathBuf};
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::shared::output;
-use crate::sim::{Comparison, Experiment, Outcome, report};
+use crate::sim::{Comparison, Experiment, Outcome, cache, report};
 
 const EXAMPLES: &str = "\
 Examples:
   chunkherd simulate
   chunkherd simulate --trace access.csv.gz --workers 50 --report report.html
   chunkherd simulate --workload flash-crowd --epochs 30 --routers 100
-  chunkherd simulate --strategies chunkherd,ring --shuffle load-aware --json";
+  chunkherd simulate --strategies chunkherd,ring --shuffle load-aware --json
+  chunkherd simulate cache --scan-size 2";
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Args {
+    #[command(subcommand)]
+    mode: Option<Mode>,
     /// Print JSON: one object, keyed by strategy name
     #[arg(long)]
     json: bool,
@@ -28,8 +31,24 @@ pub struct Args {
     experiment: Experiment,
 }
 
+#[derive(clap::Subcommand)]
+enum Mode {
+    /// Compare cache mode with LRU caches, on repeated jobs over a source far larger than the fleet
+    Cache {
+        /// Print JSON: one object, keyed by strategy name
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        experiment: cache::Experiment,
+    },
+}
+
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let comparison = compare(&args.experiment)?;
+    if let Some(Mode::Cache { json, experiment }) = &args.mode {
+        let figures = experiment.run(progress("round")?)?;
+        return if *json { output::json(&figures) } else { print_cache(experiment, &figures) };
+    }
+    let comparison = args.experiment.run(progress("epoch")?)?;
     // Neither a closed pipe nor a bad path may cost the other result of a long run.
     let printed = if args.json { output::json(&comparison) } else { print(&comparison) };
     if let Some(path) = &args.report {
@@ -39,13 +58,16 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     printed
 }
 
-fn compare(experiment: &Experiment) -> anyhow::Result<Comparison> {
-    let style = ProgressStyle::with_template("{bar:40} epoch {pos} of {len}, {eta} left")?;
+/// Takes how many of `unit` are done, and how many there are in all.
+fn progress(unit: &str) -> anyhow::Result<impl FnMut(usize, usize)> {
+    let style = ProgressStyle::with_template(&format!(
+        "{{bar:40}} {unit} {{pos}} of {{len}}, {{eta}} left"
+    ))?;
     let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
-    Ok(experiment.run(|done, epochs| {
-        bar.set_length(epochs as u64);
+    Ok(move |done, all| {
+        bar.set_length(all as u64);
         bar.set_position(done as u64);
-    })?)
+    })
 }
 
 fn print(comparison: &Comparison) -> anyhow::Result<()> {
@@ -54,4 +76,15 @@ fn print(comparison: &Comparison) -> anyhow::Result<()> {
     output::line("")?;
     let mut legend = comparison.legend().into_iter();
     legend.try_for_each(|(columns, meaning)| output::line(format_args!("{columns:13}{meaning}")))
+}
+
+fn print_cache(
+    experiment: &cache::Experiment,
+    all: &BTreeMap<&str, cache::Figures>,
+) -> anyhow::Result<()> {
+    output::line(format_args!("{}\n", experiment.caption()))?;
+    output::table(cache::Figures::HEADINGS, all.iter().map(|(name, figures)| figures.cells(name)))?;
+    output::line("\nProbes for spares, by the probability that Locate gave them:\n")?;
+    let bands = all.values().flat_map(|figures| &figures.calibration);
+    output::table(cache::Band::HEADINGS, bands.map(|(&percent, band)| band.cells(percent)))
 }

@@ -5,6 +5,7 @@
 //! `Cluster`, with a [`fleet`] of virtual workers and the real shuffle in its [`routers`].
 
 mod baseline;
+pub mod cache;
 mod fleet;
 mod lineup;
 mod outcome;
@@ -22,7 +23,7 @@ use rayon::prelude::*;
 
 pub use self::outcome::{Comparison, Outcome};
 use self::{lineup::Lineup, run::Run, setup::Setup, workload::Source};
-use crate::{cluster::Rejection, input};
+use crate::{cluster::Rejection, input, routing::BadUpdate};
 
 /// Everything that decides a simulation's figures.
 #[derive(Clone, Debug, clap::Args)]
@@ -53,6 +54,8 @@ pub enum Error {
     Skew(#[from] rand_distr::weighted::Error),
     #[error("the scheduler refused: {0}")]
     Rejected(#[from] Rejection),
+    #[error("the scheduler sent a bad route table: {0}")]
+    Routes(#[from] BadUpdate),
 }
 
 impl Experiment {

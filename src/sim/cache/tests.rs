@@ -1,0 +1,44 @@
+use clap::Parser;
+
+use super::*;
+
+fn simulate(flags: &str) -> BTreeMap<&'static str, Figures> {
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        experiment: Experiment,
+    }
+    let words = ["simulate"].into_iter().chain(flags.split_whitespace());
+    Flags::parse_from(words).experiment.run(|_, _| {}).unwrap()
+}
+
+#[test]
+fn amid_scans_and_changes_it_reads_least_keeps_its_promise_and_predicts_its_hits() {
+    let all = simulate("--workers 8 --room 1000 --rounds 8");
+    let [own, random, rendezvous] = ["chunkherd", "lru-random", "lru-rendezvous"].map(|n| &all[n]);
+    assert!(own.source_bytes < rendezvous.source_bytes, "{all:#?}");
+    assert!(rendezvous.source_bytes < random.source_bytes, "{all:#?}");
+    assert_eq!((own.announced_reads, own.announced_misses), (2000, 0));
+    assert!(rendezvous.announced_misses > 1900);
+
+    // In a smaller band, chance alone could account for the whole tolerance.
+    let bands: Vec<_> = own.calibration.values().filter(|band| band.probes >= 500).collect();
+    assert!(bands.iter().map(|band| band.probes).sum::<u64>() > own.hits / 2, "{own:#?}");
+    for [predicted, observed] in bands.into_iter().map(Band::rates) {
+        assert!((predicted - observed).abs() <= 0.05, "{own:#?}");
+    }
+}
+
+#[test]
+fn a_join_costs_it_less_than_it_costs_plain_rendezvous() {
+    let flags = "--workers 2 --room 1000 --rounds 0 --scan-size 0 --drift 0 --jobs 1 --changes";
+    let [steady, changing] = [0, 1].map(|changes| simulate(&format!("{flags} {changes}")));
+    let cost = |name: &str| changing[name].source_bytes.saturating_sub(steady[name].source_bytes);
+    assert!(cost("chunkherd") < cost("lru-rendezvous"), "{steady:#?} {changing:#?}");
+}
+
+#[test]
+fn the_same_seed_gives_the_same_figures() {
+    let [first, second] = [(); 2].map(|()| simulate("--workers 3 --room 100 --rounds 1"));
+    assert_eq!(format!("{first:?}"), format!("{second:?}"));
+}
