@@ -82,6 +82,7 @@ impl<T: Copy> Ranker<T> {
 
     /// Some prefix of the ranking that usually has over `expected` candidates, in no order. Each
     /// comes with a number that sorts as its rank does.
+    #[cfg(feature = "cli")]
     pub fn front<'a>(
         &'a self,
         key_hash: u64,

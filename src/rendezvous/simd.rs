@@ -70,6 +70,7 @@ impl Simd {
     }
 
     /// The instruction set's name, for people.
+    #[cfg(feature = "cli")]
     pub fn name(self) -> &'static str {
         match self.0 {
             Level::Scalar => "scalar",

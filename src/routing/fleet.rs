@@ -63,6 +63,7 @@ impl Fleet {
         on_demand_dataset(&self.datasets, id)
     }
 
+    #[cfg(feature = "cli")]
     pub(super) fn datasets(&self) -> &[RouteDataset] {
         &self.datasets
     }

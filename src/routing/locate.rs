@@ -42,6 +42,7 @@ impl Default for Query {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lookup {
     Found,
+    #[cfg(feature = "cli")]
     NotInCatalog,
     /// The scheduler is warming up, and no inventory has listed the chunk yet.
     TooEarly,
@@ -107,6 +108,7 @@ impl Routes {
     }
 
     /// Fills `answer`, which is left empty unless the chunk is found.
+    #[cfg(feature = "cli")]
     pub fn locate(
         &self,
         id: &str,

@@ -4,6 +4,7 @@
 //! is an immutable snapshot and [`Traffic`] counts its chunks in atomics, so a lookup of one waits
 //! for nothing.
 
+#[cfg(feature = "cli")]
 mod changes;
 mod counters;
 mod fleet;
@@ -18,13 +19,19 @@ mod unlisted;
 
 use std::sync::Arc;
 
-pub use changes::Changes;
 pub use fleet::{Fleet, on_demand_dataset};
-pub use locate::{Answer, Lookup, Query, SPARE_DEPTH, Target};
-pub use mirror::{BadUpdate, Mirror};
+pub use locate::{Answer, Query, Target};
+pub use mirror::Mirror;
 pub use shuffle::Loads;
 pub use snapshot::Snapshot;
-pub use spares::{AGE_INTERVALS, Odds, Sighting, Sightings};
+pub use spares::{Odds, Sighting, Sightings};
+#[cfg(feature = "cli")]
+pub use {
+    changes::Changes,
+    locate::{Lookup, SPARE_DEPTH},
+    mirror::BadUpdate,
+    spares::AGE_INTERVALS,
+};
 
 use self::{counters::Counters, spares::Probes, unlisted::Unlisted};
 use crate::table::{ChunkCopy, ChunkIx, State, Table, WorkerIx};
@@ -88,12 +95,14 @@ enum Role {
 
 impl Role {
     fn of(copy: ChunkCopy) -> Option<Self> {
+        let incoming = copy.is_planned().then_some(Self::Incoming);
         match copy.state {
             State::Held => Some(Self::Held),
             State::Retiring => Some(Self::Outgoing),
-            State::Absent | State::Queued(_) | State::Fetching => {
-                copy.is_planned().then_some(Self::Incoming)
-            }
+            State::Absent | State::Fetching => incoming,
+            #[cfg(feature = "cli")]
+            State::Queued(_) => incoming,
+            #[cfg(feature = "cli")]
             State::Condemned | State::Dropping => None,
         }
     }

@@ -3,10 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Snapshot;
-use crate::{
-    proto::{ProbeCount, RouteSpares},
-    table::WorkerIx,
-};
+#[cfg(feature = "cli")]
+use crate::proto::RouteSpares;
+use crate::{proto::ProbeCount, table::WorkerIx};
 
 /// The survival curve has this many age intervals. Only the scheduler knows their bounds, so
 /// routers need no clock.
@@ -42,6 +41,7 @@ impl Sightings {
     }
 
     /// One past the highest slot.
+    #[cfg(feature = "cli")]
     pub fn slots(&self) -> usize {
         self.0.len()
     }
@@ -54,6 +54,7 @@ impl Sightings {
     }
 
     /// What a router that has `old` must be told of the worker.
+    #[cfg(feature = "cli")]
     pub(super) fn news_since(&self, old: &Self, worker: WorkerIx) -> Option<RouteSpares> {
         let nothing = Sighting::default();
         let [old, new] = [old, self].map(|sightings| sightings.get(worker).unwrap_or(&nothing));

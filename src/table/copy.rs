@@ -23,10 +23,13 @@ pub enum Intent {
     #[default]
     Planned,
     /// Planned, and promised to a job: it stays where it is.
+    #[cfg(feature = "cli")]
     Reserved,
     /// Out of the plan. It serves until the planned copies are confirmed.
+    #[cfg(feature = "cli")]
     Surplus,
     /// Out of the plan, and its room is promised to another. It goes without waiting for them.
+    #[cfg(feature = "cli")]
     Evicted,
 }
 
@@ -37,6 +40,7 @@ pub enum State {
     #[default]
     Absent,
     /// Absent, and in line for the worker's fetch window.
+    #[cfg(feature = "cli")]
     Queued(Urgency),
     /// The fetch has been sent.
     Fetching,
@@ -45,12 +49,15 @@ pub enum State {
     /// Confirmed, but out of `replicas` and waiting out the drop delay.
     Retiring,
     /// In line for a drop.
+    #[cfg(feature = "cli")]
     Condemned,
     /// The drop has been sent.
+    #[cfg(feature = "cli")]
     Dropping,
 }
 
 /// The order in which a worker's fetches are sent.
+#[cfg(feature = "cli")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
     /// No connected worker has the chunk.
@@ -66,6 +73,7 @@ pub enum Urgency {
     Retry,
 }
 
+#[cfg(feature = "cli")]
 impl State {
     /// Whether the worker has the whole chunk and hasn't been told to drop it.
     pub fn is_confirmed(self) -> bool {
@@ -84,9 +92,16 @@ impl ChunkCopy {
     }
 
     pub fn is_planned(self) -> bool {
-        matches!(self.intent, Intent::Planned | Intent::Reserved)
+        match self.intent {
+            Intent::Planned => true,
+            #[cfg(feature = "cli")]
+            other => other == Intent::Reserved,
+        }
     }
+}
 
+#[cfg(feature = "cli")]
+impl ChunkCopy {
     /// The line that it waits in, when its chunk has `urgency`.
     pub fn line(self, urgency: Urgency) -> Urgency {
         match (self.intent, urgency) {

@@ -1,9 +1,11 @@
 //! What identifies a chunk's content, and the rules for IDs.
 
+#[cfg(feature = "cli")]
 use crate::proto::Chunk;
 
 pub const MAX_ID_BYTES: usize = 1024;
 /// One pebibyte. The bound leaves sums of sizes room in their integers.
+#[cfg(feature = "cli")]
 pub const MAX_CHUNK_BYTES: u64 = 1 << 50;
 
 pub type Digest = [u8; 32];
@@ -28,6 +30,7 @@ impl BadField {
     }
 
     /// Names the field by its path from the element `list[index]`.
+    #[cfg(feature = "cli")]
     pub fn within(self, list: &str, index: usize) -> Self {
         let dot = if self.field.is_empty() { "" } else { "." };
         Self { field: format!("{list}[{index}]{dot}{}", self.field), ..self }
@@ -49,6 +52,7 @@ pub fn check_id(field: &str, id: &str) -> Result<(), BadField> {
     Err(BadField::new(field, problem))
 }
 
+#[cfg(feature = "cli")]
 impl Facts {
     /// Checks all of `chunk`, its ID too.
     pub fn of(chunk: &Chunk) -> Result<Self, BadField> {

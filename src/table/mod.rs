@@ -2,15 +2,25 @@
 //!
 //! Each ID is stored once and stands for a dense index from then on. Nothing is allocated per
 //! chunk or per copy, and a clone is a cheap snapshot.
+//!
+//! Routers keep one too. What only the scheduler uses is behind the `cli` feature.
 
 mod copy;
 mod facts;
 mod index;
 mod pages;
+#[cfg(feature = "cli")]
+mod planning;
 
-pub use copy::{ChunkCopy, Intent, State, Urgency, WorkerIx};
-pub use facts::{BadField, Digest, Facts, MAX_CHUNK_BYTES, MAX_ID_BYTES, check_id};
+pub use copy::{ChunkCopy, State, WorkerIx};
+pub use facts::{BadField, Digest, Facts, check_id};
 pub use pages::{Column, PAGE};
+#[cfg(feature = "cli")]
+pub use {
+    copy::{Intent, Urgency},
+    facts::{MAX_CHUNK_BYTES, MAX_ID_BYTES},
+    planning::Row,
+};
 
 use self::{index::Index, pages::Lists};
 use crate::rendezvous::hash_id;
@@ -49,12 +59,15 @@ pub enum Listing {
     Vacant,
     Catalog,
     /// Removed on purpose, and remembered until no worker can have it.
+    #[cfg(feature = "cli")]
     Removed,
     /// A worker holds it, and the catalog has never heard of it.
+    #[cfg(feature = "cli")]
     Orphan,
     /// An object of an on-demand dataset that is hot or reserved, and so may have planned copies.
     Cached,
     /// The same, while its size isn't known.
+    #[cfg(feature = "cli")]
     Unsized,
 }
 
@@ -63,8 +76,10 @@ pub struct Entry {
     pub hash: u64,
     pub size: u64,
     /// How many copies it should have.
+    #[cfg(feature = "cli")]
     pub target: u16,
     /// How many of those are taken to be on workers that haven't been seen since a restart.
+    #[cfg(feature = "cli")]
     pub presumed: u16,
     pub dataset: DatasetIx,
     pub listing: Listing,
@@ -76,6 +91,7 @@ impl Entry {
         self.listing == Listing::Catalog
     }
 
+    #[cfg(feature = "cli")]
     pub fn is_on_demand(&self) -> bool {
         matches!(self.listing, Listing::Cached | Listing::Unsized)
     }
@@ -84,14 +100,6 @@ impl Entry {
     pub fn is_routed(&self) -> bool {
         matches!(self.listing, Listing::Catalog | Listing::Cached)
     }
-}
-
-/// A chunk's entry and copies, looked up once.
-#[derive(Clone, Copy)]
-pub struct Row<'a> {
-    pub chunk: ChunkIx,
-    pub entry: &'a Entry,
-    pub copies: &'a [ChunkCopy],
 }
 
 #[derive(Clone, Default)]
@@ -112,16 +120,6 @@ impl Table {
     pub fn find(&self, id: &str) -> Option<ChunkIx> {
         let mut candidates = self.index.candidates(hash_id(id.as_bytes()));
         candidates.find(|&chunk| self.name(chunk).0 == id.as_bytes())
-    }
-
-    /// Like [`find`](Self::find), but only for a chunk in the catalog.
-    #[inline]
-    pub fn find_in_catalog(&self, id: &str) -> Option<ChunkIx> {
-        self.find(id).filter(|&chunk| self.entry(chunk).in_catalog())
-    }
-
-    pub fn find_by_hash(&self, hash: u64) -> Option<ChunkIx> {
-        self.index.candidates(hash).find(|&chunk| self.entry(chunk).hash == hash)
     }
 
     /// Adds an ID that the table doesn't have.
@@ -165,19 +163,9 @@ impl Table {
         self.end as usize
     }
 
-    /// How many IDs it has, whatever their listing.
-    pub fn len(&self) -> usize {
-        self.end() - self.vacant
-    }
-
     /// Every index below [`end`](Self::end), vacant ones too.
     pub fn entries(&self) -> impl Iterator<Item = (ChunkIx, &Entry)> {
         (0..self.pages()).flat_map(|page| self.page(page))
-    }
-
-    /// The chunks in the catalog.
-    pub fn catalog(&self) -> impl Iterator<Item = (ChunkIx, &Entry)> {
-        self.entries().filter(|(_, entry)| entry.in_catalog())
     }
 
     pub fn pages(&self) -> usize {
@@ -187,11 +175,6 @@ impl Table {
     /// The part of [`entries`](Self::entries) that is on one page.
     pub fn page(&self, page: usize) -> impl Iterator<Item = (ChunkIx, &Entry)> {
         ((page * PAGE) as u32..self.end).map(ChunkIx).zip(self.entries.page(page))
-    }
-
-    /// True only if nothing on the page differs between a table and its snapshot.
-    pub fn shares_page(&self, other: &Self, page: usize) -> bool {
-        self.copies.shares(&other.copies, page) && self.entries.shares(&other.entries, page)
     }
 
     #[inline]
@@ -209,52 +192,13 @@ impl Table {
         str::from_utf8(self.name(chunk).0).unwrap_or_default()
     }
 
-    pub fn facts(&self, chunk: ChunkIx) -> Facts {
-        Facts { size: self.entry(chunk).size, digest: self.name(chunk).1.try_into().ok() }
-    }
-
-    /// The chunk as the wire contract gives it.
-    pub fn chunk(&self, chunk: ChunkIx) -> crate::proto::Chunk {
-        self.facts(chunk).to_chunk(self.id(chunk))
-    }
-
     #[inline]
     pub fn copies(&self, chunk: ChunkIx) -> &[ChunkCopy] {
         self.copies.get(chunk.index())
     }
 
-    #[inline]
-    pub fn copy(&self, chunk: ChunkIx, worker: WorkerIx) -> Option<ChunkCopy> {
-        self.copies(chunk).iter().copied().find(|copy| copy.worker == worker)
-    }
-
-    #[inline]
-    pub fn copies_mut(&mut self, chunk: ChunkIx) -> &mut [ChunkCopy] {
-        self.copies.get_mut(chunk.index())
-    }
-
     pub fn set_copies(&mut self, chunk: ChunkIx, copies: &[ChunkCopy]) {
         self.copies.set(chunk.index(), copies);
-    }
-
-    /// Adds copies to distinct chunks of one page, in order of index.
-    pub fn add_copies<'a>(
-        &mut self,
-        added: impl Iterator<Item = (ChunkIx, &'a [ChunkCopy])> + Clone,
-    ) {
-        self.copies.extend_page(added.map(|(chunk, copies)| (chunk.index(), copies)));
-    }
-
-    /// The [`page`](Self::page), with each chunk's copies. It is the quick way through many.
-    #[inline]
-    pub fn rows(&self, page: usize) -> impl Iterator<Item = Row<'_>> {
-        let rows = self.page(page).zip(self.copies.page(page));
-        rows.map(|((chunk, entry), copies)| Row { chunk, entry, copies })
-    }
-
-    #[inline]
-    pub fn row(&self, chunk: ChunkIx) -> Row<'_> {
-        Row { chunk, entry: self.entry(chunk), copies: self.copies(chunk) }
     }
 
     #[inline]

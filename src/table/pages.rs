@@ -35,6 +35,7 @@ impl<P: Clone> Pages<P> {
         self.books.resize(books, Arc::new(std::array::from_fn(|_| self.blank.clone())));
     }
 
+    #[cfg(feature = "cli")]
     fn shares(&self, other: &Self, page: usize) -> bool {
         Arc::ptr_eq(self.get(page), other.get(page))
     }
@@ -75,6 +76,7 @@ impl<T: Copy + Default> Column<T> {
     }
 
     /// True only if neither has written to the page since one was cloned from the other.
+    #[cfg(feature = "cli")]
     pub fn shares(&self, other: &Self, page: usize) -> bool {
         self.0.shares(&other.0, page)
     }
@@ -113,12 +115,14 @@ impl<T: Copy> Lists<T> {
     }
 
     #[inline]
+    #[cfg(feature = "cli")]
     pub fn page(&self, page: usize) -> impl Iterator<Item = &[T]> {
         let page = self.0.get(page);
         (0..PAGE).map(|slot| &page.items[page.range(slot)])
     }
 
     #[inline]
+    #[cfg(feature = "cli")]
     pub fn get_mut(&mut self, index: usize) -> &mut [T] {
         let page = self.0.get_mut(index / PAGE);
         let range = page.range(index % PAGE);
@@ -153,6 +157,7 @@ impl<T: Copy> Lists<T> {
     /// Adds to the ends of lists on one page, in order of index, at the cost of one [`set`].
     ///
     /// [`set`]: Self::set
+    #[cfg(feature = "cli")]
     pub fn extend_page<'a>(&mut self, additions: impl Iterator<Item = (usize, &'a [T])> + Clone)
     where
         T: 'a,
@@ -175,6 +180,7 @@ impl<T: Copy> Lists<T> {
     }
 
     /// True only if neither has written to the page since one was cloned from the other.
+    #[cfg(feature = "cli")]
     pub fn shares(&self, other: &Self, page: usize) -> bool {
         self.0.shares(&other.0, page)
     }
