@@ -245,9 +245,14 @@ impl Simulation {
         assert_eq!(self.world.take_traffic(), (0, 0), "an idle epoch moves copies");
         let workers = 0..self.world.machines.len();
         let connected = workers.filter(|&worker| self.world[worker].is_connected()).collect();
+        // Which copy a reservation pins isn't stored. If another is pinned after the restart, the
+        // first may give way to one that had found no room.
+        let may_make_room =
+            self.world.warns_of("add capacity") && self.world.cluster.reservations.claims.len() > 0;
         self.apply(Event::Restart(connected));
         self.world.settle();
-        assert_eq!(self.world.take_traffic().0, 0, "a restart of the scheduler downloads");
+        let (fetches, _) = self.world.take_traffic();
+        assert!(fetches == 0 || may_make_room, "a restart of the scheduler downloads");
         self.world.check_outcome();
     }
 
