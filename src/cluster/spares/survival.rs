@@ -27,7 +27,7 @@ const FRESH: f64 = 0.99;
 const PRIOR_PROBES: f64 = 20.0;
 /// Evidence loses half its weight in this time. Survival changes whenever a scan starts or ends,
 /// so a long memory predicts worse than a short one.
-const HALF_LIFE: Duration = Duration::from_mins(5);
+const HALF_LIFE: Duration = Duration::from_mins(1);
 /// An interval remembers no more probes than this, so a busy fleet's curve follows it closely.
 const MEMORY: f64 = 200.0;
 

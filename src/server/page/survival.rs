@@ -9,11 +9,15 @@ use crate::{human, proto::SurvivalPoint};
 
 /// What counts as almost always.
 const NEARLY_SURE: f64 = 0.95;
+/// What is left of one probe after about ten minutes.
+const FAINTEST: f64 = 0.001;
 
-/// Nothing, until routers have probed for spares.
+/// Nothing, unless routers have probed for spares of late.
 pub fn chart(curve: &[SurvivalPoint]) -> Markup {
     // Past the last probes, the curve only repeats its last value.
-    let Some(last) = curve.iter().rposition(|point| point.probes >= 0.5) else { return html! {} };
+    let Some(last) = curve.iter().rposition(|point| point.probes >= FAINTEST) else {
+        return html! {};
+    };
     let shown = &curve[..=last];
     let age = |interval: usize| {
         let age = curve.get(interval).or(curve.last()).and_then(|point| point.age);

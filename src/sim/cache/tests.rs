@@ -21,9 +21,11 @@ fn amid_scans_and_changes_it_reads_least_keeps_its_promise_and_predicts_its_hits
     assert_eq!((own.announced_reads, own.announced_misses), (2000, 0));
     assert!(rendezvous.announced_misses > 1900);
 
-    // In a smaller band, chance alone could account for the whole tolerance.
-    let bands: Vec<_> = own.calibration.values().filter(|band| band.probes >= 500).collect();
-    assert!(bands.iter().map(|band| band.probes).sum::<u64>() > own.hits / 2, "{own:#?}");
+    // Misses come in bursts, and a band with fewer of the probes is the luck of one or two.
+    let probes: u64 = own.calibration.values().map(|band| band.probes).sum();
+    let bands: Vec<_> =
+        own.calibration.values().filter(|band| band.probes >= probes / 33).collect();
+    assert!(bands.iter().map(|band| band.probes).sum::<u64>() > probes / 10 * 9, "{own:#?}");
     for [predicted, observed] in bands.into_iter().map(Band::rates) {
         assert!((predicted - observed).abs() <= 0.05, "{own:#?}");
     }
