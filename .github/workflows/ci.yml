@@ -25,4 +25,3 @@ jobs:
       - run: .ci/run
         env:
           RUSTUP_TOOLCHAIN: "1.95"
-          BASES: public
