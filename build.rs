@@ -1,6 +1,13 @@
 //! Generates the gRPC code and the reflection descriptors from `proto/`, without `protoc`.
 
-use std::{env, error::Error, fs, path::PathBuf};
+use std::{
+    env,
+    error::Error,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use tonic_prost_build::FileDescriptorSet;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -20,5 +27,25 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_transport(false)
         .btree_map(".chunkherd.v1.Hello.labels")
         .compile_fds_with_config(compiler.file_descriptor_set(), messages)?;
+    generate_router_server(compiler.file_descriptor_set(), &out_dir.join("server"))
+}
+
+/// The scheduler's own side of `RouterService`, which answers a batch with bytes that are encoded
+/// already.
+fn generate_router_server(
+    mut descriptors: FileDescriptorSet,
+    out_dir: &Path,
+) -> Result<(), Box<dyn Error>> {
+    for file in &mut descriptors.file {
+        file.service.retain(|service| service.name() == "RouterService");
+    }
+    fs::create_dir_all(out_dir)?;
+    tonic_prost_build::configure()
+        .build_client(false)
+        .build_transport(false)
+        .out_dir(out_dir)
+        .extern_path(".chunkherd.v1", "crate::proto")
+        .extern_path(".chunkherd.v1.BatchLocateResponse", "crate::server::batch::EncodedBatch")
+        .compile_fds(descriptors)?;
     Ok(())
 }

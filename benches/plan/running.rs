@@ -67,7 +67,7 @@ impl Running {
         let command = self.more_chunks(NEW_CHUNKS);
         self.timed(|running| {
             running.execute(command);
-            running.cluster.observe(&running.traffic.take_accesses(), running.now);
+            running.cluster.observe(&running.traffic.take_accesses());
             running.cluster.end_epoch(running.now);
             running.advance()
         })

@@ -37,8 +37,8 @@ pub struct EpochSummary {
 }
 
 impl Cluster {
-    /// Counts accesses, in the order in which they came as far as the caller knows it.
-    pub fn observe(&mut self, accesses: &[(ChunkIx, u64)], _now: Time) {
+    /// Counts accesses to chunks in the table.
+    pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
         self.planner.observe(accesses);
         if self.planner.policy().has_on_demand() {
             self.planner.observe_objects(accesses);

@@ -20,6 +20,9 @@ pub(super) struct Gauge {
 pub struct Fleet {
     workers: Vec<Option<RouteWorker>>,
     gauges: Vec<Gauge>,
+    /// Made at the first batch of lookups. An embedded router never needs them.
+    #[cfg(feature = "cli")]
+    encoded_endpoints: OnceLock<Vec<Option<Vec<u8>>>>,
     serving: usize,
     datasets: Vec<RouteDataset>,
     /// For each dataset, its serving workers.
@@ -38,7 +41,15 @@ impl Fleet {
             workers.iter().map(|worker| worker.as_ref().map(gauge).unwrap_or_default()).collect();
         let serving = gauges.iter().filter(|gauge| gauge.presence == Presence::Serving).count();
         let rankers = datasets.iter().map(|_| OnceLock::new()).collect();
-        Self { workers, gauges, serving, datasets, rankers }
+        Self {
+            workers,
+            gauges,
+            serving,
+            datasets,
+            rankers,
+            #[cfg(feature = "cli")]
+            encoded_endpoints: OnceLock::new(),
+        }
     }
 
     pub fn worker(&self, worker: WorkerIx) -> Option<&RouteWorker> {
@@ -47,6 +58,16 @@ impl Fleet {
 
     pub fn endpoint(&self, worker: WorkerIx) -> Option<&Endpoint> {
         self.worker(worker)?.endpoint.as_ref()
+    }
+
+    #[cfg(feature = "cli")]
+    #[inline]
+    pub fn encoded_endpoint(&self, worker: WorkerIx) -> Option<&[u8]> {
+        let all = self.encoded_endpoints.get_or_init(|| {
+            let endpoints = self.workers.iter().map(|worker| worker.as_ref()?.endpoint.as_ref());
+            endpoints.map(|endpoint| endpoint.map(prost::Message::encode_to_vec)).collect()
+        });
+        all.get(worker.index())?.as_deref()
     }
 
     /// One past the highest slot.

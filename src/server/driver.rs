@@ -298,8 +298,8 @@ impl Core {
         let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
         self.cluster.observe_probes(&traffic.probes.take());
         if !accesses.is_empty() || !unlisted.is_empty() {
-            let now = self.event();
-            self.cluster.observe(&accesses, now);
+            self.changed = true;
+            self.cluster.observe(&accesses);
             self.cluster.observe_on_demand(&unlisted);
         }
     }

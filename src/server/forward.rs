@@ -91,28 +91,23 @@ fn relay(body: tonic::body::Body, ended: CancellationToken) -> Body {
 }
 
 impl Node {
-    /// Has the leader answer for the chunks marked `retry`, if it can. A standby's table lags, so
-    /// only the leader may say that a chunk is not in the catalog.
+    /// The leader's answers, or none if it can't be asked. A standby's table lags, so only the
+    /// leader may say that a chunk is not in the catalog.
     pub(super) async fn ask_leader(
         &self,
         caller: &MetadataMap,
-        request: &BatchLocateRequest,
-        locations: &mut [Location],
-    ) {
-        let open = locations.iter_mut().zip(&request.chunk_ids).filter(|(at, _)| at.retry);
-        let (open, chunk_ids): (Vec<_>, Vec<_>) = open.map(|(at, id)| (at, id.clone())).unzip();
-        if open.is_empty() || caller.contains_key(FORWARDED) {
-            return;
-        }
-        let Role::Standby(upstream) = self.role() else { return };
-        let mut request = tonic::Request::new(BatchLocateRequest { chunk_ids, ..*request });
+        request: BatchLocateRequest,
+    ) -> Vec<Location> {
+        let (Role::Standby(upstream), false) = (self.role(), caller.contains_key(FORWARDED)) else {
+            return Vec::new();
+        };
+        let mut request = tonic::Request::new(request);
         request.metadata_mut().insert(FORWARDED, 1.into());
         let mut leader = RouterServiceClient::new(upstream.connection.clone())
             .max_decoding_message_size(self.settings.limits.max_message_bytes());
-        if let Ok(Ok(response)) = timeout(LOOKUP_PATIENCE, leader.batch_locate(request)).await {
-            for (location, answer) in open.into_iter().zip(response.into_inner().locations) {
-                *location = answer;
-            }
+        match timeout(LOOKUP_PATIENCE, leader.batch_locate(request)).await {
+            Ok(Ok(response)) => response.into_inner().locations,
+            _ => Vec::new(),
         }
     }
 }

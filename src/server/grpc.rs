@@ -9,11 +9,10 @@ use tonic_health::{
     server::HealthReporter,
 };
 
-use super::{Node, ServeError};
+use super::{Node, ServeError, router::service as router};
 use crate::proto::{
     self, admin_service_server as admin, backup_service_server as backup,
-    reservation_service_server as reservation, router_service_server as router,
-    worker_service_server as worker,
+    reservation_service_server as reservation, worker_service_server as worker,
 };
 
 pub fn services(

@@ -7,6 +7,7 @@
 mod access;
 mod admin;
 mod backup;
+mod batch;
 mod clock;
 mod config;
 mod discovery;

@@ -2,32 +2,39 @@
 
 use std::cell::RefCell;
 
+use prost::Message;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
+pub(super) use self::generated::router_service_server as service;
 use super::{
     Node,
+    batch::{EncodedBatch, encode_location},
     error::Refusal,
     tables::{Outcome, Tables},
     unblock, watch,
 };
 use crate::{
-    proto::{router_service_server::RouterService, *},
-    routing::{AGE_INTERVALS, Answer, Query},
+    proto::*,
+    routing::{AGE_INTERVALS, Answer, Fleet, Query},
     table::{BadField, WorkerIx, check_id},
 };
 
 const MAX_BATCH: usize = 1000;
 const MAX_COUNT: u64 = 1_000_000_000_000_000;
-/// The tags and lengths around an endpoint's three strings, at most.
-const ENDPOINT_FRAMING: usize = 12;
+/// The tag and the length before each location, at most.
+const FRAMING_BYTES: usize = 5;
+
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/server/chunkherd.v1.rs"));
+}
 
 thread_local! {
     static ANSWER: RefCell<Answer> = RefCell::default();
 }
 
 #[tonic::async_trait]
-impl RouterService for Node {
+impl service::RouterService for Node {
     type WatchRoutesStream = ReceiverStream<Result<WatchRoutesResponse, Status>>;
 
     async fn locate(
@@ -36,24 +43,19 @@ impl RouterService for Node {
     ) -> Result<Response<LocateResponse>, Status> {
         let LocateRequest { ref chunk_id, max_replicas, max_fallbacks, peek } = *request.get_ref();
         check_id("chunk_id", chunk_id).map_err(Refusal::from)?;
-        let (location, epoch) = {
+        let (mut location, epoch) = {
             let tables = self.tables.load();
             (
                 locate(&tables, chunk_id, Query::new(max_replicas, max_fallbacks, peek)),
                 tables.epoch(),
             )
         };
-        #[cfg(feature = "etcd")]
-        let location = {
-            let mut locations = [location];
-            if locations[0].retry {
-                let chunk_ids = vec![chunk_id.clone()];
-                let batch = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek };
-                Box::pin(self.ask_leader(request.metadata(), &batch, &mut locations)).await;
-            }
-            let [location] = locations;
-            location
-        };
+        if location.retry {
+            let chunk_ids = vec![chunk_id.clone()];
+            let batch = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek };
+            let mut answers = Box::pin(self.ask_leader(request.metadata(), batch)).await;
+            location = answers.pop().unwrap_or(location);
+        }
         match location {
             Location { retry: true, .. } => Err(Refusal::CannotTell.into()),
             Location { found: false, .. } => Err(Refusal::NotInCatalog(chunk_id.clone()).into()),
@@ -66,14 +68,12 @@ impl RouterService for Node {
     async fn batch_locate(
         &self,
         request: Request<BatchLocateRequest>,
-    ) -> Result<Response<BatchLocateResponse>, Status> {
+    ) -> Result<Response<EncodedBatch>, Status> {
         let limit = self.settings.limits.max_message_bytes();
-        let response = locate_all(&self.tables.load(), request.get_ref(), limit)?;
-        #[cfg(feature = "etcd")]
-        let response = {
-            let mut response = response;
-            self.ask_leader(request.metadata(), request.get_ref(), &mut response.locations).await;
-            response
+        let (response, open) = locate_all(&self.tables.load(), request.get_ref(), limit)?;
+        let response = match open.is_empty() {
+            true => response,
+            false => Box::pin(self.settle_open(request, response, open)).await,
         };
         Ok(response.into())
     }
@@ -94,31 +94,76 @@ impl RouterService for Node {
     }
 }
 
+impl Node {
+    /// Has the leader answer for the chunks at the positions `open`, if this is a standby.
+    async fn settle_open(
+        &self,
+        request: Request<BatchLocateRequest>,
+        mut response: EncodedBatch,
+        open: Vec<usize>,
+    ) -> EncodedBatch {
+        let (caller, _, mut request) = request.into_parts();
+        request.chunk_ids = open.iter().map(|&at| request.chunk_ids[at].clone()).collect();
+        for (at, location) in open.into_iter().zip(self.ask_leader(&caller, request).await) {
+            response.locations[at] = location.encode_to_vec();
+        }
+        response
+    }
+
+    /// With no etcd there is no standby, and so nobody else to ask.
+    #[cfg(not(feature = "etcd"))]
+    async fn ask_leader(
+        &self,
+        _: &tonic::metadata::MetadataMap,
+        _: BatchLocateRequest,
+    ) -> Vec<Location> {
+        Vec::new()
+    }
+}
+
 fn locate(tables: &Tables, id: &str, query: Query) -> Location {
-    ANSWER.with_borrow_mut(|answer| match tables.locate(id, query, answer) {
-        Outcome::Found(fleet) => {
+    ANSWER.with_borrow_mut(|answer| {
+        let (mut location, fleet) = outline(tables, id, query, answer);
+        if let Some(fleet) = fleet {
             let endpoints = |workers: &[WorkerIx]| {
                 let mut endpoints = Vec::with_capacity(workers.len());
                 endpoints.extend(workers.iter().filter_map(|&w| fleet.endpoint(w).cloned()));
                 endpoints
             };
-            let (replicas, fallbacks) = (endpoints(&answer.replicas), endpoints(&answer.fallbacks));
-            let read_through =
-                answer.read_through.first().and_then(|&w| fleet.endpoint(w).cloned());
-            let spares = answer.spares.clone();
-            Location { found: true, replicas, fallbacks, retry: false, spares, read_through }
+            location.replicas = endpoints(&answer.replicas);
+            location.fallbacks = endpoints(&answer.fallbacks);
         }
-        Outcome::NotInCatalog => Location::default(),
-        // `found` is false only for a chunk that is known not to be in the catalog.
-        Outcome::CannotTell => Location { found: true, retry: true, ..Location::default() },
+        location
     })
 }
 
+/// A location without its replicas and fallbacks. If it has any, they are left in `answer`, as
+/// workers of the fleet that is returned.
+fn outline<'a>(
+    tables: &'a Tables,
+    id: &str,
+    query: Query,
+    answer: &mut Answer,
+) -> (Location, Option<&'a Fleet>) {
+    // `found` is false only for a chunk that is known not to be in the catalog.
+    let found = Location { found: true, ..Location::default() };
+    match tables.locate(id, query, answer) {
+        Outcome::Found(fleet) => {
+            let first = answer.read_through.first();
+            let read_through = first.and_then(|&worker| fleet.endpoint(worker).cloned());
+            (Location { spares: answer.spares.clone(), read_through, ..found }, Some(fleet))
+        }
+        Outcome::NotInCatalog => (Location::default(), None),
+        Outcome::CannotTell => (Location { retry: true, ..found }, None),
+    }
+}
+
+/// Also returns the positions of the chunks that this node cannot tell about.
 fn locate_all(
     tables: &Tables,
     request: &BatchLocateRequest,
     max_bytes: usize,
-) -> Result<BatchLocateResponse, Refusal> {
+) -> Result<(EncodedBatch, Vec<usize>), Refusal> {
     let ids = &request.chunk_ids;
     if ids.len() > MAX_BATCH {
         let problem = format!("has {} IDs, and the limit is {MAX_BATCH}", ids.len());
@@ -128,20 +173,22 @@ fn locate_all(
         check_id("", id).map_err(|bad| bad.within("chunk_ids", index))?;
     }
     let query = Query::new(request.max_replicas, request.max_fallbacks, request.peek);
-    let (mut locations, mut bytes) = (Vec::with_capacity(ids.len()), 0);
-    for id in ids {
-        let location = locate(tables, id, query);
-        for Endpoint { worker_id, address, zone } in
-            location.replicas.iter().chain(&location.fallbacks).chain(&location.read_through)
-        {
-            bytes += worker_id.len() + address.len() + zone.len() + ENDPOINT_FRAMING;
-        }
+    let (mut locations, mut open, mut bytes) = (Vec::with_capacity(ids.len()), Vec::new(), 0);
+    let mut answer = Answer::default();
+    for (at, id) in ids.iter().enumerate() {
+        let (rest, fleet) = outline(tables, id, query, &mut answer);
+        let location = match fleet {
+            Some(fleet) => encode_location(&rest, &answer, fleet),
+            None => rest.encode_to_vec(),
+        };
+        bytes += location.len() + FRAMING_BYTES;
         if bytes > max_bytes {
             return Err(Refusal::AnswerTooLarge(max_bytes));
         }
+        open.extend(rest.retry.then_some(at));
         locations.push(location);
     }
-    Ok(BatchLocateResponse { locations, epoch: tables.epoch() })
+    Ok((EncodedBatch { locations, epoch: tables.epoch() }, open))
 }
 
 fn count(

@@ -160,7 +160,7 @@ impl World {
     pub fn read(&mut self, id: &str, times: u64) {
         let table = self.cluster.table();
         match table.find(id).filter(|&chunk| table.entry(chunk).is_routed()) {
-            Some(chunk) => self.cluster.observe(&[(chunk, times)], self.now),
+            Some(chunk) => self.cluster.observe(&[(chunk, times)]),
             None => self.cluster.observe_on_demand(&[(id.to_owned(), times)]),
         }
         self.changed = true;
