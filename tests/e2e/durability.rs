@@ -45,7 +45,7 @@ async fn a_hundred_kills_under_writes_lose_nothing_and_halve_nothing() {
             async move {
                 for number in first.. {
                     let (touched, outcome) = if mine.len() < 5 {
-                        let request = AddChunksRequest { chunks: chunks(&batch(number)) };
+                        let request = AddChunksRequest { chunks: chunks(batch(number)) };
                         (number, admin.add_chunks(request).await.map(|_| mine.push(number)))
                     } else {
                         let oldest = mine.remove(0);
@@ -99,7 +99,7 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
 
     let mut admin = cluster.admin();
     let mut add =
-        async |number| admin.add_chunks(AddChunksRequest { chunks: chunks(&batch(number)) }).await;
+        async |number| admin.add_chunks(AddChunksRequest { chunks: chunks(batch(number)) }).await;
     let mut stored = 0;
     let refusal = loop {
         match add(stored).await {
@@ -130,7 +130,7 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
 async fn a_corrupt_store_stops_the_start_and_is_never_an_empty_catalog() {
     let mut cluster = Cluster::start(&[]).await;
     cluster.settle(0).await;
-    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(&batch(0)) }).await.unwrap();
+    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(batch(0)) }).await.unwrap();
     cluster.scheduler.kill();
     let whole = fs::read(cluster.path("data/store.redb")).unwrap();
     let id = batch(0).swap_remove(7);
