@@ -81,6 +81,21 @@ fn many_orphans_are_dropped_once_an_operator_releases_them() {
 }
 
 #[test]
+fn a_released_orphan_that_is_added_during_a_warm_up_ends_up_held() {
+    let mut world = World::settled(copies(1), 2, 0);
+    world[0].store(chunks(0..1));
+    world.start(0);
+    world.settle();
+    assert_eq!(world.execute(Command::ReleaseOrphans), Ok(1));
+    world.restart();
+    world.start(0);
+    world.run_for(secs(1));
+    world.add(chunks(0..1));
+    world.settle();
+    assert_eq!(world.replicas("c0"), [0]);
+}
+
+#[test]
 fn orphans_give_way_to_minimum_copies_and_to_no_others() {
     let mut world = World::new(Config { policy: Policy::new(1, 2.0), ..Config::default() });
     for first in [100, 200] {

@@ -55,7 +55,11 @@ impl Checker {
                 self.promises.retain(|promise| !ids.contains(&promise.id));
             }
             Command::ReleaseReservation(name) => self.promises.retain(|p| p.name != *name),
-            Command::ReleaseOrphans => self.has_released_orphans = true,
+            Command::ReleaseOrphans => {
+                self.has_released_orphans = true;
+                let orphans = self.first_listed.keys().filter(|id| !self.catalog.contains_key(*id));
+                self.removed.extend(orphans.cloned());
+            }
             _ => {}
         }
     }
@@ -203,8 +207,8 @@ impl Checker {
         assert!(may_go, "w{worker} drops the orphan {id} within its grace");
     }
 
-    /// The chunk was removed and added again, and this copy hasn't been routed to since. Its drop
-    /// may be the one that the removal asked for.
+    /// The chunk was removed, or released as an orphan, and added again, and this copy hasn't been
+    /// routed to since. Its drop may be the one that the operator asked for.
     fn is_doomed(&self, worker: usize, id: &str) -> bool {
         self.removed.contains(id) && !self.catalog[id].routed.contains_key(&worker)
     }
