@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     proto::{Hello, Inventory},
-    table::{ChunkCopy, ChunkIx, Facts, Listing, State, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Facts, Intent, Listing, State, WorkerIx},
 };
 
 /// An inventory on its way in.
@@ -100,6 +100,11 @@ impl Cluster {
             None => {
                 let was_planned = self.is_warming() && self.workers[worker].unseen;
                 self.planner.discover(chunk, worker, was_planned);
+            }
+            // An orphan that was giving way gets another chance: the disk may have grown.
+            Some(_) if self.table().entry(chunk).listing == Listing::Orphan => {
+                let kept = ChunkCopy { worker, intent: Intent::Surplus, state: State::Held };
+                self.planner.ledger.put(chunk, kept);
             }
             Some(copy) if copy.state.is_confirmed() => {}
             Some(copy) if copy.state == State::Dropping => {

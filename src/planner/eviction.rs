@@ -117,8 +117,9 @@ impl Planner {
             let account = self.account(copy.worker);
             // A confirmed copy goes on claiming its room until it has been replaced.
             let load = if copy.state.is_confirmed() { account.planned() } else { account.claimed };
-            if load > self.roster.member(copy.worker).capacity && self.table().entry(chunk).size > 0
-            {
+            // An empty chunk frees nothing, but an overfull worker would never be sent its fetch.
+            let stays = copy.state.is_confirmed() && self.table().entry(chunk).size == 0;
+            if load > self.roster.member(copy.worker).capacity && !stays {
                 let intent =
                     if copy.state.is_confirmed() { Intent::Surplus } else { Intent::Evicted };
                 self.unplan(chunk, copy, intent, Reason::Room);

@@ -133,3 +133,27 @@ fn a_zone_that_was_doubled_for_lack_of_room_is_spread_once_there_is_some() {
     world.settle();
     assert!(world.replicas("c1").contains(&2));
 }
+
+#[test]
+fn an_empty_chunk_that_an_overfull_worker_lacks_does_not_keep_it_from_settling() {
+    let catalog = [chunks(0..3), vec![chunk("empty", 0)]].concat();
+    let mut world = World::settled_on(copies(1), vec![room_for(3)], catalog);
+    world[0].disk.remove("empty");
+    world[0].hello.capacity_bytes = Some(SIZE);
+    world.start(0);
+    world.settle();
+    assert!(world.warns_of("More is held than the capacity allows"));
+}
+
+#[test]
+fn an_orphan_that_was_giving_way_stays_if_its_worker_returns_with_more_room() {
+    let mut world = World::settled_on(copies(1), vec![room_for(1)], Vec::new());
+    world[0].store(chunks(1..2));
+    world.start(0);
+    world.add(chunks(0..1));
+    world.run_for(secs(5));
+    world[0].hello.capacity_bytes = None;
+    world.start(0);
+    world.settle();
+    assert_eq!(world[0].disk.len(), 2);
+}
