@@ -101,8 +101,8 @@ impl Cluster {
                 let was_planned = self.is_warming() && self.workers[worker].unseen;
                 self.planner.discover(chunk, worker, was_planned);
             }
-            // An orphan that was giving way gets another chance: the disk may have grown.
-            Some(_) if self.table().entry(chunk).listing == Listing::Orphan => {
+            // A copy that was giving way gets another chance: the disk may have grown.
+            Some(copy) if copy.intent == Intent::Evicted => {
                 let kept = ChunkCopy { worker, intent: Intent::Surplus, state: State::Held };
                 self.planner.ledger.put(chunk, kept);
             }

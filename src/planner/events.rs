@@ -44,6 +44,10 @@ impl Planner {
 
     /// Turns a catalog chunk or an orphan into one that was removed on purpose.
     pub fn remove_chunk(&mut self, chunk: ChunkIx) {
+        // Its ID may come back, and must not find its old count in the checkpoint.
+        let entry = self.table().entry(chunk);
+        self.checkpoint_due |=
+            entry.in_catalog() && entry.target != self.policy.base(entry.dataset);
         for copy in self.planned(chunk).collect::<Vec<_>>() {
             self.unplan(chunk, copy, Intent::Surplus, Reason::Catalog);
         }

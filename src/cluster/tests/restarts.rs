@@ -113,3 +113,22 @@ fn a_reserved_object_keeps_its_room_on_a_full_disk_across_a_restart() {
     world.settle();
     assert_eq!((world.replicas("o0").len(), world.take_traffic()), (1, (0, 0)));
 }
+
+#[test]
+fn a_hot_chunk_that_was_removed_and_added_again_does_not_get_its_old_count_back() {
+    let config = Config { policy: Policy::new(1, 1.5), ..Config::default() };
+    let mut world = World::settled(config, 4, 20);
+    world.read("c0", 5000);
+    world.end_epoch();
+    world.settle();
+    assert_eq!(world.replicas("c0").len(), 4);
+    world.remove(vec!["c0".into()]);
+    world.settle();
+    world.add(chunks(0..1));
+    world.settle();
+    let before = world.replicas("c0");
+    world.restart();
+    world.start_all();
+    world.settle();
+    assert_eq!(world.replicas("c0"), before);
+}
