@@ -44,6 +44,10 @@ struct Vessel {
 #[derive(Default)]
 struct Basin {
     vessels: Vec<Vessel>,
+    /// Their sums, and the levels at which the first and the last of them is full.
+    weight: f64,
+    brim: f64,
+    filling: Option<(f64, f64)>,
     /// The workers that keep what they have and take no more, and their bytes.
     absent: usize,
     kept: f64,
@@ -52,8 +56,22 @@ struct Basin {
 }
 
 impl Basin {
+    fn add(&mut self, vessel: Vessel) {
+        let full_at = vessel.brim / vessel.weight;
+        let (first, last) = self.filling.unwrap_or((full_at, full_at));
+        self.filling = Some((first.min(full_at), last.max(full_at)));
+        (self.weight, self.brim) = (self.weight + vessel.weight, self.brim + vessel.brim);
+        self.vessels.push(vessel);
+    }
+
     fn volume(&self, level: f64) -> f64 {
-        self.vessels.iter().map(|vessel| (vessel.weight * level).min(vessel.brim)).sum()
+        match self.filling {
+            Some((first, _)) if level < first => (self.weight * level).min(self.brim),
+            Some((_, last)) if level < last => {
+                self.vessels.iter().map(|vessel| (vessel.weight * level).min(vessel.brim)).sum()
+            }
+            _ => self.brim,
+        }
     }
 
     fn bounded_volume(&self, level: f64) -> f64 {
@@ -111,7 +129,7 @@ impl Planner {
             if member.standing == Standing::Active {
                 let room = member.capacity - account.planned() + account.planned_in(pool);
                 let brim = (room as f64).clamp(0.0, one_copy);
-                basin.vessels.push(Vessel { worker, weight: member.weight, brim });
+                basin.add(Vessel { worker, weight: member.weight, brim });
             } else {
                 basin.absent += 1;
                 basin.kept += account.planned_in(pool) as f64;
