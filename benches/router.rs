@@ -63,17 +63,20 @@ async fn until(connection: &Connection, holds: impl Fn(&GetStatusResponse) -> bo
 }
 
 /// Returns the workers once they hold every chunk.
-async fn fill(connection: &Connection, chunks: usize) -> Outcome<Vec<Worker>> {
-    let start = |number| Worker::builder(format!("w{number}"), format!("w{number}:7090"));
-    let workers = (0..WORKERS).map(|n| start(n).start(connection.clone(), Arc::new(Pretend)));
-    let workers = workers.collect();
+async fn fill(address: &str, chunks: usize) -> Outcome<Vec<Worker>> {
+    let connection = &Connection::new(address)?;
+    let start = |number| -> Outcome<Worker> {
+        let worker = Worker::builder(format!("w{number}"), format!("w{number}:7090"));
+        Ok(worker.start(Connection::new(address)?, Arc::new(Pretend)))
+    };
+    let workers = (0..WORKERS).map(start).collect::<Outcome<_>>()?;
     until(connection, |status| status.connected_workers == WORKERS).await?;
     let chunk = |number| Chunk { id: id(number), size_bytes: Some(1 << 20), ..Chunk::default() };
     for first in (0..chunks).step_by(10_000) {
         let chunks = (first..chunks.min(first + 10_000)).map(chunk).collect();
         AdminServiceClient::new(connection.clone()).add_chunks(AddChunksRequest { chunks }).await?;
     }
-    until(connection, |status| status.settled).await?;
+    until(connection, |status| status.settled && status.replicas == 2 * chunks as u64).await?;
     Ok(workers)
 }
 
@@ -123,7 +126,7 @@ async fn main() -> Outcome {
         .stdin(Stdio::null())
         .kill_on_drop(true)
         .spawn()?;
-    let _workers = fill(&Connection::new(&address)?, chunks).await?;
+    let _workers = fill(&address, chunks).await?;
 
     let (connection, started) = (Connection::new(&address)?, Instant::now());
     let router = Router::start(connection.clone());
