@@ -40,9 +40,6 @@ impl Cluster {
     /// Counts accesses to chunks in the table.
     pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
         self.planner.observe(accesses);
-        if self.planner.policy().has_on_demand() {
-            self.planner.observe_objects(accesses);
-        }
     }
 
     /// Counts accesses to IDs that routers didn't find in their tables. Those outside on-demand

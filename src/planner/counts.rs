@@ -39,6 +39,9 @@ impl Planner {
             self.agenda.rising.push(chunk);
         }
         self.demand.close_window_if_full(workers);
+        if self.policy.has_on_demand() {
+            self.observe_objects(accesses);
+        }
     }
 
     /// Gives chunks that have just been added the demand that their predecessors drew.

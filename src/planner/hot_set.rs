@@ -6,7 +6,10 @@
 
 use std::cmp::Reverse;
 
-use super::{Planner, needs::Needs};
+use super::{
+    Planner,
+    needs::{Needs, SLACK},
+};
 use crate::{
     rendezvous::hash_id,
     table::{ChunkIx, Entry, Facts, Listing},
@@ -18,8 +21,6 @@ const EXIT_ACCESSES: f64 = 3.0;
 const MAX_HOT: usize = 100_000;
 /// A full hot set is cut back to this at the end of an epoch, to let newcomers in.
 const TRIMMED: usize = MAX_HOT / 10 * 9;
-/// A count falls once it is this many times what the high end of the estimate needs.
-const SLACK: f64 = 3.0;
 
 impl Planner {
     pub fn is_on_demand(&self, id: &str) -> bool {
@@ -67,11 +68,10 @@ impl Planner {
             }
         }
         self.observe(&known);
-        self.observe_objects(&known);
     }
 
     /// Counts those of `accesses` that are to on-demand objects in the table.
-    pub fn observe_objects(&mut self, accesses: &[(ChunkIx, u64)]) {
+    pub(super) fn observe_objects(&mut self, accesses: &[(ChunkIx, u64)]) {
         let mut objects = Vec::new();
         for &(chunk, count) in accesses {
             let entry = self.ledger.table().entry(chunk);

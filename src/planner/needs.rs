@@ -11,7 +11,7 @@ const SURGE_LOAD_PER_COPY: f64 = 0.4;
 /// However large a chunk's share, each copy must be backed by this many accesses.
 pub(super) const ACCESSES_PER_COPY: f64 = 10.0;
 /// A count falls once it is this many times what the high end of the estimate needs.
-const SLACK: f64 = 3.0;
+pub(super) const SLACK: f64 = 3.0;
 const BISECTIONS: usize = 24;
 
 /// Works out needs. It is made anew for each use, since it depends on the fleet.
