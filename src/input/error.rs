@@ -2,6 +2,8 @@
 
 use std::{fmt, io};
 
+use crate::table::IdFlaw;
+
 /// A fault in a named file.
 #[derive(Debug)]
 pub struct Error {
@@ -138,10 +140,8 @@ pub(super) enum Flaw {
     MixedTimes { this: &'static str, earlier: &'static str },
     #[error("is ambiguous: it may be past midnight; add the dates")]
     PastMidnight,
-    #[error("is longer than 1,024 bytes")]
-    LongId,
-    #[error("contains a control character")]
-    Control,
+    #[error(transparent)]
+    Id(IdFlaw),
     #[error("is not 64 hexadecimal digits")]
     NotDigest,
     #[error("is neither text nor a number")]

@@ -10,7 +10,7 @@ use super::options::{Kilo, Options};
 use super::rows::{Cell, Row, Rows};
 use super::{lines, size};
 use crate::proto::Chunk;
-use crate::table::{MAX_CHUNK_BYTES, MAX_ID_BYTES};
+use crate::table::{IdFlaw, MAX_CHUNK_BYTES};
 
 /// A valid chunk, and the line that it starts on.
 #[derive(Clone, Debug, PartialEq)]
@@ -74,7 +74,9 @@ impl Manifest {
         if row.garbled && !id.is_ascii() {
             return Err(Cause::Encoding(id.as_str().into()));
         }
-        check_id(&id).map_err(|flaw| flaw.of(MANIFEST_ID.what, &id))?;
+        if let Some(flaw) = IdFlaw::find(&id) {
+            return Err(Flaw::Id(flaw).of(MANIFEST_ID.what, &id));
+        }
 
         if size.is_none() && self.sizes == Sizes::Required {
             return Err(Cause::Missing(SIZE.what));
@@ -109,16 +111,6 @@ impl Iterator for Manifest {
             self.chunk(row).map(|chunk| Entry { line, chunk }).map_err(|cause| cause.at(line))
         });
         Some(entry.map_err(|fault| fault.in_file(&self.name)))
-    }
-}
-
-fn check_id(id: &str) -> Result<(), Flaw> {
-    if id.len() > MAX_ID_BYTES {
-        Err(Flaw::LongId)
-    } else if id.contains(char::is_control) {
-        Err(Flaw::Control)
-    } else {
-        Ok(())
     }
 }
 

@@ -11,6 +11,7 @@ use super::options::{DateOrder, Options, TimeOptions};
 use super::rows::{Cell, Row, Rows};
 use super::time::{Reading, Times};
 use super::{date, lines, size};
+use crate::table::IdFlaw;
 
 /// Bounds the memory that a replay takes, at a few gigabytes.
 const MAX_ACCESSES: u64 = 200_000_000;
@@ -162,7 +163,7 @@ impl<'a> Reader<'a> {
         let [id, time, date, count, size] = row.cells;
         let id = id.ok_or(Cause::Missing(TRACE_ID.what))?.text;
         if id.contains(['\n', '\0']) {
-            return Err(Flaw::Control.of(TRACE_ID.what, &id));
+            return Err(Flaw::Id(IdFlaw::Control).of(TRACE_ID.what, &id));
         }
         let count = count.map_or(Ok(1), |Cell { text, .. }| {
             let count = self.numbers.whole(&text);

@@ -5,28 +5,21 @@
 //! make a chunk hot. So the planner lists them as it counts, and looks at no others.
 
 use super::{Bytes, Planner, needs::ACCESSES_PER_COPY};
-use crate::table::ChunkIx;
+use crate::table::{ChunkIx, DatasetIx, Entry};
 
 impl Planner {
     /// Counts accesses, and notices a surge.
     pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
-        let table = self.ledger.table();
         // Most chunks have too few accesses to back a single copy, and need no second look.
         let mut notable = Vec::new();
-        for &(chunk, count) in accesses {
-            let entry = table.entry(chunk);
-            if count > 0
-                && entry.in_catalog()
-                && self.demand.count(chunk, entry.dataset, count) >= ACCESSES_PER_COPY
-            {
-                notable.push(chunk);
-            }
-        }
+        self.demand.count(&self.accesses_to(accesses, Entry::in_catalog), |chunk, sum| {
+            notable.extend((sum >= ACCESSES_PER_COPY).then_some(chunk));
+        });
         let (needs, workers) = (self.needs(), self.roster.members().count());
         let (mut hot, mut surging) = (Vec::new(), Vec::new());
         for chunk in notable {
             let recent = self.demand.recent(chunk, workers).low();
-            if needs.is_surge(table.entry(chunk), recent) {
+            if needs.is_surge(self.table().entry(chunk), recent) {
                 surging.push((chunk, recent.share()));
             } else if needs.is_hot(chunk) {
                 hot.push(chunk);
@@ -42,6 +35,20 @@ impl Planner {
         if self.policy.has_on_demand() {
             self.observe_objects(accesses);
         }
+    }
+
+    /// The accesses to chunks of one kind, each with its dataset.
+    pub(super) fn accesses_to(
+        &self,
+        accesses: &[(ChunkIx, u64)],
+        is_of_kind: impl Fn(&Entry) -> bool,
+    ) -> Vec<(ChunkIx, DatasetIx, u64)> {
+        let mut kept = Vec::with_capacity(accesses.len());
+        kept.extend(accesses.iter().filter_map(|&(chunk, count)| {
+            let entry = self.table().entry(chunk);
+            (count > 0 && is_of_kind(entry)).then_some((chunk, entry.dataset, count))
+        }));
+        kept
     }
 
     /// Gives chunks that have just been added the demand that their predecessors drew.

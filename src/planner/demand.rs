@@ -60,6 +60,15 @@ pub(super) struct Heat {
     recent: f32,
 }
 
+impl Heat {
+    /// The sum, at the demand's `age`.
+    #[inline]
+    fn at(self, age: u32) -> f64 {
+        let weight = WEIGHT_BY_AGE.get(age.wrapping_sub(self.since) as usize);
+        weight.map_or(0.0, |weight| f64::from(self.sum) * weight)
+    }
+}
+
 /// What a dataset's new chunks draw.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Arrivals {
@@ -102,9 +111,7 @@ impl Demand {
     /// The weighted sum of the chunk's accesses.
     #[inline]
     pub fn accesses(&self, chunk: ChunkIx) -> f64 {
-        let Heat { sum, since, .. } = self.heat(chunk);
-        let weight = WEIGHT_BY_AGE.get(self.age.wrapping_sub(since) as usize);
-        weight.map_or(0.0, |weight| f64::from(sum) * weight)
+        self.heat(chunk).at(self.age)
     }
 
     #[inline]
@@ -126,26 +133,29 @@ impl Demand {
         self.epoch_total
     }
 
-    /// Returns the chunk's new sum.
-    #[inline]
-    pub(super) fn count(&mut self, chunk: ChunkIx, dataset: DatasetIx, accesses: u64) -> f64 {
-        let sum = (self.accesses(chunk) + accesses as f64) as f32;
-        let heat = self.heat.get_mut(chunk.index());
-        if heat.recent == 0.0 {
-            self.in_window.push(chunk);
-        }
-        *heat = Heat { sum, since: self.age, recent: heat.recent + accesses as f32 };
-        self.total += accesses as f64;
-        self.window_total += accesses as f64;
-        self.epoch_total = self.epoch_total.saturating_add(accesses);
-        if self.newcomers.contains(chunk) {
-            self.arrivals[dataset.index()].accesses += accesses as f64;
-        }
-        sum.into()
+    /// Calls `counted` with each chunk and its new sum.
+    pub(super) fn count(
+        &mut self,
+        accesses: &[(ChunkIx, DatasetIx, u64)],
+        mut counted: impl FnMut(ChunkIx, f64),
+    ) {
+        let index = |(chunk, ..): (ChunkIx, _, _)| chunk.index();
+        self.heat.update_each(accesses, index, |(chunk, dataset, count), heat| {
+            if heat.recent == 0.0 {
+                self.in_window.push(chunk);
+            }
+            let sum = (heat.at(self.age) + count as f64) as f32;
+            *heat = Heat { sum, since: self.age, recent: heat.recent + count as f32 };
+            if self.newcomers.contains(chunk) {
+                self.arrivals[dataset.index()].accesses += count as f64;
+            }
+            counted(chunk, sum.into());
+        });
+        accesses.iter().for_each(|&(.., count)| self.count_in_total(count));
     }
 
-    /// Counts accesses to an object that has no estimate of its own.
-    pub(super) fn count_unlisted(&mut self, accesses: u64) {
+    /// It is all there is to do for an object that has no estimate of its own.
+    pub(super) fn count_in_total(&mut self, accesses: u64) {
         self.total += accesses as f64;
         self.window_total += accesses as f64;
         self.epoch_total = self.epoch_total.saturating_add(accesses);
@@ -213,8 +223,7 @@ impl Demand {
 
     fn close_window(&mut self) {
         self.window_total = 0.0;
-        for chunk in self.in_window.drain(..) {
-            self.heat.get_mut(chunk.index()).recent = 0.0;
-        }
+        self.heat.update_each(&self.in_window, ChunkIx::index, |_, heat| heat.recent = 0.0);
+        self.in_window.clear();
     }
 }

@@ -58,7 +58,7 @@ impl Planner {
             if let Some(chunk) = self.table().find(id) {
                 known.push((chunk, *count));
             } else if self.is_on_demand(id) {
-                self.demand.count_unlisted(*count);
+                self.demand.count_in_total(*count);
                 let estimate = self.sketch.add(hash_id(id.as_bytes()), *count);
                 if estimate >= ENTRY_ACCESSES && self.hot_objects < MAX_HOT {
                     let chunk = self.add_on_demand(id, None);
@@ -73,13 +73,8 @@ impl Planner {
     /// Counts those of `accesses` that are to on-demand objects in the table.
     pub(super) fn observe_objects(&mut self, accesses: &[(ChunkIx, u64)]) {
         let mut objects = Vec::new();
-        for &(chunk, count) in accesses {
-            let entry = self.ledger.table().entry(chunk);
-            if entry.is_on_demand() && count > 0 {
-                self.demand.count(chunk, entry.dataset, count);
-                objects.push(chunk);
-            }
-        }
+        let accesses = self.accesses_to(accesses, Entry::is_on_demand);
+        self.demand.count(&accesses, |chunk, _| objects.push(chunk));
         if !objects.is_empty() {
             self.revise_objects(objects, false);
         }

@@ -132,8 +132,16 @@ impl Planner {
 
     #[inline]
     fn is_in_order(&self, row: Row, zones: &mut Vec<Zone>) -> bool {
+        let Row { entry, copies, .. } = row;
+        // Nearly every chunk is, and in a way that takes no census to see.
+        if copies.len() == usize::from(entry.target)
+            && entry.presumed == 0
+            && self.roster.field(self.ledger.pool(entry.dataset)).spreads(copies)
+        {
+            return true;
+        }
         let census = self.census_of(row);
-        (census.wanted..=census.limit(row.entry)).contains(&census.planned)
+        (census.wanted..=census.limit(entry)).contains(&census.planned)
             && census.misplaced == 0
             && !(self.paused && census.is_moving())
             && !self.is_crowded(row, &census, zones)

@@ -6,7 +6,7 @@ use super::{Bytes, Policy, policy::PoolIx};
 use crate::{
     proto::Hello,
     rendezvous::{Candidate, Ranker, Ranking, Score, Simd, hash_id},
-    table::WorkerIx,
+    table::{ChunkCopy, WorkerIx},
 };
 
 /// More than any catalog, and small enough to be summed over a fleet.
@@ -93,6 +93,8 @@ pub struct Field {
     pub zones: Vec<Zone>,
     /// By worker, the position of its zone in `zones`.
     zone_positions: Vec<u16>,
+    /// By worker, a bit for its zone, or none if it isn't in the field. Past 64, zones share bits.
+    zone_bits: Vec<u64>,
 }
 
 impl Field {
@@ -119,6 +121,21 @@ impl Field {
             leaders[..count].iter().all(|&order| order != u64::MAX)
         });
         found.then(|| best.into_iter().take(count).map(|order| self.ranker.tag(order)))
+    }
+
+    /// True only if `copies` are all planned, on its workers, and in as many zones as can be.
+    #[inline]
+    pub fn spreads(&self, copies: &[ChunkCopy]) -> bool {
+        let (mut zones, mut distinct) = (0, 0);
+        for copy in copies {
+            let zone = self.zone_bits[copy.worker.index()];
+            if zone == 0 || !copy.is_planned() {
+                return false;
+            }
+            distinct += usize::from(zones & zone == 0);
+            zones |= zone;
+        }
+        distinct == copies.len().min(self.zones.len())
     }
 
     /// How many of its zones are not among the distinct zones `covered`.
@@ -173,8 +190,11 @@ impl Roster {
         zones.dedup();
         let candidates = members.map(|(tag, m)| Candidate { tag, hash: m.hash, weight: m.weight });
         let position = |member: &Member| zones.partition_point(|&zone| zone < member.zone) as u16;
-        let zone_positions = self.members.iter().map(position).collect();
-        Field { ranker: Ranker::new(candidates, self.simd), zones, zone_positions, workers }
+        let zone_positions: Vec<_> = self.members.iter().map(position).collect();
+        let mut zone_bits = vec![0; self.slots()];
+        workers.iter().for_each(|w| zone_bits[w.index()] = 1 << (zone_positions[w.index()] % 64));
+        let ranker = Ranker::new(candidates, self.simd);
+        Field { workers, ranker, zones, zone_positions, zone_bits }
     }
 
     pub(super) fn edit(&mut self, worker: WorkerIx) -> &mut Member {

@@ -3,7 +3,7 @@
 use std::path::{Component, Path};
 
 use super::Error;
-use crate::table::MAX_ID_BYTES;
+use crate::table::{IdFlaw, MAX_ID_BYTES};
 
 /// A relative path of plain names, separated by single slashes.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,10 +16,7 @@ impl Key {
             let mut parts = Path::new(name).components();
             matches!((parts.next(), parts.next()), (Some(Component::Normal(_)), None))
         };
-        if text.len() <= MAX_ID_BYTES
-            && !text.contains(char::is_control)
-            && text.split('/').all(plain)
-        {
+        if IdFlaw::find(text).is_none() && text.split('/').all(plain) {
             Ok(Self(text.to_owned()))
         } else {
             Err(Error::Outside(text.to_owned()))

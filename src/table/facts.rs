@@ -37,19 +37,30 @@ impl BadField {
     }
 }
 
-/// Checks that `id` is 1 to 1,024 bytes of text without control characters.
+/// How some text breaks the rule for IDs: 1 to 1,024 bytes without control characters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum IdFlaw {
+    #[error("is empty")]
+    Empty,
+    #[error("has {0} bytes, and the limit is {MAX_ID_BYTES}")]
+    Long(usize),
+    #[error("has a control character")]
+    Control,
+}
+
+impl IdFlaw {
+    pub fn find(id: &str) -> Option<Self> {
+        let printable_ascii = id.bytes().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
+        match id.len() {
+            0 => Some(Self::Empty),
+            bytes if bytes > MAX_ID_BYTES => Some(Self::Long(bytes)),
+            _ => (!printable_ascii && id.contains(char::is_control)).then_some(Self::Control),
+        }
+    }
+}
+
 pub fn check_id(field: &str, id: &str) -> Result<(), BadField> {
-    let printable_ascii = id.bytes().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
-    let problem = if id.is_empty() {
-        "is empty".to_owned()
-    } else if id.len() > MAX_ID_BYTES {
-        format!("has {} bytes, and the limit is {MAX_ID_BYTES}", id.len())
-    } else if !printable_ascii && id.chars().any(char::is_control) {
-        "has a control character".to_owned()
-    } else {
-        return Ok(());
-    };
-    Err(BadField::new(field, problem))
+    IdFlaw::find(id).map_or(Ok(()), |flaw| Err(BadField::new(field, flaw.to_string())))
 }
 
 #[cfg(feature = "cli")]

@@ -11,6 +11,7 @@ mod index;
 mod pages;
 #[cfg(feature = "cli")]
 mod planning;
+mod preload;
 
 pub use copy::{ChunkCopy, State, WorkerIx};
 pub use facts::{BadField, Digest, Facts, check_id};
@@ -18,8 +19,9 @@ pub use pages::{Column, PAGE};
 #[cfg(feature = "cli")]
 pub use {
     copy::{Intent, Urgency},
-    facts::{MAX_CHUNK_BYTES, MAX_ID_BYTES},
+    facts::{IdFlaw, MAX_CHUNK_BYTES, MAX_ID_BYTES},
     planning::Row,
+    preload::RUN,
 };
 
 use self::{index::Index, pages::Lists};
@@ -118,8 +120,7 @@ pub struct Table {
 impl Table {
     #[inline]
     pub fn find(&self, id: &str) -> Option<ChunkIx> {
-        let mut candidates = self.index.candidates(hash_id(id.as_bytes()));
-        candidates.find(|&chunk| self.name(chunk).0 == id.as_bytes())
+        self.index.find(hash_id(id.as_bytes()), |chunk| self.name(chunk).0 == id.as_bytes())
     }
 
     /// Adds an ID that the table doesn't have.

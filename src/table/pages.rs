@@ -75,6 +75,22 @@ impl<T: Copy + Default> Column<T> {
         &mut self.0.get_mut(page).0
     }
 
+    /// Calls `update` with each of `items` and the value at its `index`. In order of index, that
+    /// is far quicker than one `get_mut` each.
+    #[cfg(feature = "cli")]
+    #[inline]
+    pub fn update_each<I: Copy>(
+        &mut self,
+        items: &[I],
+        index: impl Fn(I) -> usize,
+        mut update: impl FnMut(I, &mut T),
+    ) {
+        for run in items.chunk_by(|&a, &b| index(a) / PAGE == index(b) / PAGE) {
+            let page = self.page_mut(index(run[0]) / PAGE);
+            run.iter().for_each(|&item| update(item, &mut page[index(item) % PAGE]));
+        }
+    }
+
     /// True only if neither has written to the page since one was cloned from the other.
     #[cfg(feature = "cli")]
     pub fn shares(&self, other: &Self, page: usize) -> bool {

@@ -1,6 +1,6 @@
 //! What the scheduler asks of the table, beyond what a router does.
 
-use super::{ChunkCopy, ChunkIx, Entry, Facts, Table, WorkerIx};
+use super::{ChunkCopy, ChunkIx, Entry, Facts, RUN, Table, WorkerIx};
 
 /// A chunk's entry and copies, looked up once.
 #[derive(Clone, Copy)]
@@ -17,8 +17,18 @@ impl Table {
         self.find(id).filter(|&chunk| self.entry(chunk).in_catalog())
     }
 
+    /// [`find`](Self::find) for the ID of each item, and far quicker than one after another.
+    pub fn find_each<T>(&self, items: &[T], id: impl Fn(&T) -> &str) -> Vec<Option<ChunkIx>> {
+        let mut found = Vec::with_capacity(items.len());
+        for run in items.chunks(RUN) {
+            self.preload_ids(run.iter().map(&id));
+            found.extend(run.iter().map(|item| self.find(id(item))));
+        }
+        found
+    }
+
     pub fn find_by_hash(&self, hash: u64) -> Option<ChunkIx> {
-        self.index.candidates(hash).find(|&chunk| self.entry(chunk).hash == hash)
+        self.index.find(hash, |chunk| self.entry(chunk).hash == hash)
     }
 
     /// How many IDs it has, whatever their listing.
