@@ -22,8 +22,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
     let mut messages = tonic_prost_build::Config::new();
-    messages.enable_type_names();
+    // Open enums and default methods: a new value or RPC then breaks nobody's program.
+    messages.enable_type_names().enum_attribute(".", "#[non_exhaustive]");
     tonic_prost_build::configure()
+        .generate_default_stubs(true)
         .build_transport(false)
         .btree_map(".chunkherd.v1.Hello.labels")
         .compile_fds_with_config(compiler.file_descriptor_set(), messages)?;

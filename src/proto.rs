@@ -1,6 +1,7 @@
 //! The wire contract, package `chunkherd.v1`, generated from `proto/`.
 //!
-//! Messages gain fields over time: build them with `..Default::default()`.
+//! The contract only grows. Build a message with `..Default::default()`, so that a new field leaves
+//! your code as it is. Enums are `#[non_exhaustive]`, and every method of a service has a default.
 
 #![allow(missing_docs, reason = "generated code has only the comments of the .proto files")]
 

@@ -84,9 +84,10 @@ impl Cluster {
     fn new_among(&self, mut chunks: Vec<Chunk>) -> Result<Vec<Chunk>, Rejection> {
         let mut new = HashMap::with_capacity(chunks.len());
         let mut is_new = Vec::with_capacity(chunks.len());
-        for (index, chunk) in chunks.iter().enumerate() {
+        let known = self.table().find_each(&chunks, |chunk| &chunk.id);
+        for (index, (chunk, known)) in chunks.iter().zip(known).enumerate() {
             let facts = Facts::of(chunk).map_err(|bad| bad.within("chunks", index))?;
-            let earlier = match self.table().find_in_catalog(&chunk.id) {
+            let earlier = match known.filter(|&known| self.table().entry(known).in_catalog()) {
                 Some(known) => Some(self.table().facts(known)),
                 None => match new.entry(chunk.id.as_str()) {
                     hash_map::Entry::Occupied(first) => Some(*first.get()),

@@ -3,113 +3,19 @@
 //! The lines only say where to look. A copy's state in the table decides, at the moment of
 //! sending, so an entry that has gone stale is skipped.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeSet, BinaryHeap, HashSet, VecDeque},
-    time::Duration,
+use std::{cmp::Reverse, collections::HashSet};
+
+use super::{
+    Action, Cluster, Time,
+    outbox::{Outbox, URGENCIES, deltas},
 };
-
-use prost::Message;
-
-use super::{Action, Cluster, Time, pace::Pace, reservations::Reservations};
 use crate::{
     proto::{Chunk, Delta},
-    table::{ChunkCopy, ChunkIx, Intent, State, Urgency, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Intent, RUN, State, Urgency, WorkerIx},
 };
 
 /// Open drops per worker. With the fetch window, it bounds what an unread stream can cost.
 const DROP_WINDOW: usize = 4096;
-/// A delta is closed at this size, which leaves it well under 1 MiB.
-const DELTA_BYTES: usize = 512 * 1024;
-/// The tag and the length before each element of a repeated field, at most.
-const FRAMING_BYTES: usize = 3;
-const URGENCIES: [Urgency; 6] = [
-    Urgency::Unavailable,
-    Urgency::Short,
-    Urgency::Reserved,
-    Urgency::Hot,
-    Urgency::Routine,
-    Urgency::Retry,
-];
-
-/// What one session has been sent, and is still to be.
-#[derive(Clone, Default)]
-pub(super) struct Outbox {
-    /// By urgency.
-    queued: [VecDeque<ChunkIx>; URGENCIES.len()],
-    /// What stands behind the line of reserved copies, by the time when each is needed.
-    reserved: BinaryHeap<Reverse<(Time, ChunkIx)>>,
-    to_measure: VecDeque<ChunkIx>,
-    open_measures: usize,
-    pub pace: Pace,
-    condemned: BTreeSet<ChunkIx>,
-    /// Drops that don't wait for the window. They count as open already.
-    urgent_drops: Vec<String>,
-    open_fetches: BTreeSet<ChunkIx>,
-    open_drops: usize,
-    /// Since when fetches have been open with none answered.
-    waiting_since: Time,
-}
-
-impl Outbox {
-    pub fn fetch_answered(&mut self, chunk: ChunkIx, bytes: u64, now: Time) {
-        self.pace.record(bytes, now.saturating_sub(self.waiting_since));
-        self.close_fetch(chunk);
-        self.waiting_since = now;
-    }
-
-    pub fn close_fetch(&mut self, chunk: ChunkIx) {
-        self.open_fetches.remove(&chunk);
-    }
-
-    pub fn drop_answered(&mut self) {
-        self.open_drops = self.open_drops.saturating_sub(1);
-    }
-
-    pub fn drop_now(&mut self, id: String) {
-        self.urgent_drops.push(id);
-        self.open_drops += 1;
-    }
-
-    pub fn queue_measure(&mut self, chunk: ChunkIx) {
-        self.to_measure.push_back(chunk);
-    }
-
-    pub fn measure_answered(&mut self) {
-        self.open_measures = self.open_measures.saturating_sub(1);
-    }
-
-    pub fn stalls_at(&self, fetch_timeout: Duration) -> Option<Time> {
-        (!self.open_fetches.is_empty()).then(|| self.waiting_since.saturating_add(fetch_timeout))
-    }
-
-    fn queued(&self) -> usize {
-        self.queued.iter().map(VecDeque::len).sum::<usize>() + self.reserved.len()
-    }
-
-    #[inline]
-    fn join_line(&mut self, line: Urgency, chunk: ChunkIx, reservations: &Reservations) {
-        match line {
-            Urgency::Reserved => {
-                self.reserved.push(Reverse((reservations.needed_at(chunk), chunk)))
-            }
-            _ => self.queued[line as usize].push_back(chunk),
-        }
-    }
-
-    fn next_in(&mut self, line: Urgency) -> Option<ChunkIx> {
-        match self.queued[line as usize].pop_front() {
-            None if line == Urgency::Reserved => {
-                self.reserved.pop().map(|Reverse((_, chunk))| chunk)
-            }
-            next => next,
-        }
-    }
-
-    fn is_idle(&self) -> bool {
-        self.queued() + self.to_measure.len() + self.condemned.len() + self.urgent_drops.len() == 0
-    }
-}
 
 impl Cluster {
     pub(super) fn outbox(&mut self, worker: WorkerIx) -> Option<&mut Outbox> {
@@ -191,7 +97,7 @@ impl Cluster {
             let (drop, release) = self.take_drops(worker, &mut outbox);
             let fetch =
                 if staying { self.take_fetches(worker, &mut outbox, now) } else { Vec::new() };
-            let measure = self.take_measures(&mut outbox);
+            let measure = self.take_measures(&mut outbox, now);
             self.weed(worker, &mut outbox);
             if let Some(slot) = self.outbox(worker) {
                 *slot = outbox;
@@ -219,7 +125,10 @@ impl Cluster {
         (drops, releases)
     }
 
-    fn take_measures(&self, outbox: &mut Outbox) -> Vec<String> {
+    fn take_measures(&self, outbox: &mut Outbox, now: Time) -> Vec<String> {
+        if outbox.open_measures == 0 {
+            outbox.measuring_since = now;
+        }
         let room = self.config.fetch_window.saturating_sub(outbox.open_measures);
         let chunks = outbox.to_measure.drain(..room.min(outbox.to_measure.len()));
         outbox.open_measures += chunks.len();
@@ -230,10 +139,18 @@ impl Cluster {
         let mut fetches = Vec::new();
         let capacity = self.planner.roster().member(worker).capacity;
         for line in URGENCIES {
-            while outbox.open_fetches.len() < self.config.fetch_window
+            let mut preloaded = 0;
+            while let room @ 1.. =
+                self.config.fetch_window.saturating_sub(outbox.open_fetches.len())
                 && outbox.open_drops <= DROP_WINDOW
-                && let Some(chunk) = outbox.next_in(line)
             {
+                if preloaded == 0 {
+                    preloaded = room.min(RUN);
+                    let next = outbox.queued[line as usize].iter().take(preloaded);
+                    self.table().preload_chunks(&next.copied().collect::<Vec<_>>());
+                }
+                preloaded -= 1;
+                let Some(chunk) = outbox.next_in(line) else { break };
                 let Some(copy) = self.copy_in_state(chunk, worker, State::Queued(line)) else {
                     continue;
                 };
@@ -291,36 +208,5 @@ impl Cluster {
 
     fn copy_in_state(&self, chunk: ChunkIx, worker: WorkerIx, state: State) -> Option<ChunkCopy> {
         self.table().copy(chunk, worker).filter(|copy| copy.state == state)
-    }
-}
-
-/// Splits `all` into deltas that fit in a message. What frees room goes first.
-pub(super) fn deltas(all: Delta) -> Vec<Delta> {
-    let mut pages = Pages { epoch: all.epoch, deltas: Vec::new(), room: 0 };
-    all.discard.into_iter().for_each(|id| pages.with_room(id.len()).discard.push(id));
-    all.drop.into_iter().for_each(|id| pages.with_room(id.len()).drop.push(id));
-    all.release.into_iter().for_each(|id| pages.with_room(id.len()).release.push(id));
-    all.fetch.into_iter().for_each(|chunk| pages.with_room(chunk.encoded_len()).fetch.push(chunk));
-    all.measure.into_iter().for_each(|id| pages.with_room(id.len()).measure.push(id));
-    pages.deltas
-}
-
-struct Pages {
-    epoch: u64,
-    deltas: Vec<Delta>,
-    /// What is left of the last.
-    room: usize,
-}
-
-impl Pages {
-    /// The delta for an item of this many bytes.
-    fn with_room(&mut self, bytes: usize) -> &mut Delta {
-        if self.room == 0 {
-            self.deltas.push(Delta { epoch: self.epoch, ..Delta::default() });
-            self.room = DELTA_BYTES;
-        }
-        self.room = self.room.saturating_sub(bytes + FRAMING_BYTES);
-        let last = self.deltas.len() - 1;
-        &mut self.deltas[last]
     }
 }

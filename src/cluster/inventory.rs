@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use super::{
     Cluster, Rejection, Session, Time,
-    delivery::Outbox,
+    outbox::Outbox,
     worker::{Link, Service, Worker},
 };
 use crate::{
     proto::{Hello, Inventory},
-    table::{ChunkCopy, ChunkIx, Facts, Intent, Listing, State, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Facts, Intent, Listing, RUN, State, WorkerIx},
 };
 
 /// An inventory on its way in.
@@ -61,8 +61,15 @@ impl Cluster {
         self.check_room_for_strays(page.chunks.iter().zip(&facts).map(|(c, f)| (&*c.id, f)))?;
         self.sight_spares(worker, &page.spares)?;
 
-        let chunks = page.chunks.iter().zip(facts);
-        let seen: Vec<_> = chunks.filter_map(|(c, f)| self.sight(worker, &c.id, f, now)).collect();
+        let (known, mut seen) = (self.planner.account(worker).copies, Vec::new());
+        for (run, facts) in page.chunks.chunks(RUN).zip(facts.chunks(RUN)) {
+            self.table().preload_ids(run.iter().map(|chunk| &chunk.id));
+            let run = run.iter().zip(facts);
+            seen.extend(
+                run.filter_map(|(chunk, &facts)| self.sight(worker, &chunk.id, facts, now)),
+            );
+        }
+        self.prolong_warm_up(self.planner.account(worker).copies.saturating_sub(known), now);
         if let Link::Listing(stocktake) = &mut self.workers[worker].link {
             stocktake.seen.extend(seen);
             (stocktake.listed, stocktake.complete) = (listed, page.last);

@@ -31,6 +31,24 @@ impl Cluster {
         }
     }
 
+    /// Fails all that a worker is to measure, once it has answered none for too long.
+    pub(super) fn time_out_measures(&mut self, now: Time) {
+        let stalled = self.workers.matching(|worker| {
+            let service = worker.service();
+            let due = service.and_then(|s| s.outbox.measures_stall_at(self.config.fetch_timeout));
+            due.is_some_and(|at| at <= now)
+        });
+        for worker in stalled {
+            let asked = self.measurers.iter().filter(|(_, session)| session.worker == worker);
+            for chunk in asked.map(|(&chunk, _)| chunk).collect::<Vec<_>>() {
+                self.take_size(worker, chunk, Err("the worker told no size in time"), now);
+            }
+            if let Some(outbox) = self.outbox(worker) {
+                (outbox.to_measure, outbox.open_measures) = Default::default();
+            }
+        }
+    }
+
     /// Takes a worker's answer, if it was asked.
     pub(super) fn take_size(
         &mut self,
@@ -45,7 +63,7 @@ impl Cluster {
         self.measurers.remove(&chunk);
         self.planner.ledger.touched.insert(chunk);
         if let Some(outbox) = self.outbox(worker) {
-            outbox.measure_answered();
+            outbox.measure_answered(now);
         }
         match answer {
             Ok(facts) => {

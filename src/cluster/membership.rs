@@ -12,6 +12,10 @@ use crate::{
     table::{Listing, WorkerIx},
 };
 
+/// Each copy that an inventory brings to light makes a warm-up this much longer, so that it doesn't
+/// end while 20,000 a second are coming in. A worker that trickles gains next to nothing by it.
+const WARM_UP_PER_COPY: Duration = Duration::from_micros(50);
+
 /// Stops graces from running out while a fault looks too large to be the workers' own.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Brake {
@@ -37,6 +41,14 @@ impl Cluster {
     /// The scheduler has just started, and moves nothing until the workers that it knew are back.
     pub fn is_warming(&self) -> bool {
         self.warm_until.is_some()
+    }
+
+    /// The inventories of a large catalog can take longer than `warm_up`, though every worker is
+    /// back. It still ends no later than `warm_up` after the last of them.
+    pub(super) fn prolong_warm_up(&mut self, new_copies: u64, now: Time) {
+        let earned = WARM_UP_PER_COPY.saturating_mul(new_copies.try_into().unwrap_or(u32::MAX));
+        let latest = now.saturating_add(self.config.warm_up);
+        self.warm_until = self.warm_until.map(|until| until.saturating_add(earned).min(latest));
     }
 
     /// Enters the Hello of a worker whose inventory is complete.

@@ -14,6 +14,7 @@ mod measuring;
 mod membership;
 mod misfits;
 mod orphans;
+mod outbox;
 mod pace;
 mod planning;
 mod reconcile;
@@ -164,6 +165,7 @@ impl Cluster {
             let leaving = service.leaving.as_ref().filter(|_| self.is_plan_current());
             [
                 service.outbox.stalls_at(self.config.fetch_timeout),
+                service.outbox.measures_stall_at(self.config.fetch_timeout),
                 leaving.and_then(|l| l.deadline()),
             ]
         });
@@ -188,6 +190,7 @@ impl Cluster {
         self.end_reservations(now);
         self.judge_misfits(now);
         self.time_out_fetches(now);
+        self.time_out_measures(now);
         self.end_backoffs(now);
         self.end_retirements(now);
     }

@@ -6,7 +6,7 @@
 use super::Cluster;
 use crate::{
     rendezvous::Ranking,
-    table::{ChunkCopy, ChunkIx, Column, Entry, Intent, Listing, State, Urgency},
+    table::{ChunkCopy, ChunkIx, Column, Entry, Intent, Listing, RUN, State, Urgency},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,22 +49,28 @@ impl Cluster {
         let affected = self.planner.ledger.chunks_on(&changed);
         self.planner.ledger.touched.extend(affected);
         let (plan_is_current, mut ranking) = (self.is_plan_current(), Ranking::default());
-        for chunk in self.planner.ledger.touched.take() {
-            let entry = *self.table().entry(chunk);
-            if entry.is_on_demand() || !self.reservations.claims.on(chunk).is_empty() {
-                match plan_is_current {
-                    true => self.site_copies(chunk, &entry, &mut ranking),
-                    false => self.undecided.insert(chunk),
-                }
+        for run in self.planner.ledger.touched.take().chunks(RUN) {
+            self.table().preload_rows(run);
+            run.iter()
+                .for_each(|&chunk| self.reconcile_chunk(chunk, plan_is_current, &mut ranking));
+        }
+    }
+
+    fn reconcile_chunk(&mut self, chunk: ChunkIx, plan_is_current: bool, ranking: &mut Ranking) {
+        let entry = *self.table().entry(chunk);
+        if entry.is_on_demand() || !self.reservations.claims.on(chunk).is_empty() {
+            match plan_is_current {
+                true => self.site_copies(chunk, &entry, ranking),
+                false => self.undecided.insert(chunk),
             }
-            if entry.is_routed() {
-                self.reconcile_listed(chunk, &entry);
-            } else {
-                self.reconcile_stray(chunk, entry.listing);
-            }
-            if !entry.in_catalog() {
-                self.forget_if_unused(chunk, &entry);
-            }
+        }
+        if entry.is_routed() {
+            self.reconcile_listed(chunk, &entry);
+        } else {
+            self.reconcile_stray(chunk, entry.listing);
+        }
+        if !entry.in_catalog() {
+            self.forget_if_unused(chunk, &entry);
         }
     }
 

@@ -7,7 +7,7 @@ use prost::Message;
 use super::{Cluster, Time, reservations::StoredReservation};
 use crate::{
     proto::{Chunk, Hello},
-    table::{Facts, Listing},
+    table::{ChunkIx, Facts, Listing, RUN},
 };
 
 /// Changes that take effect together, in the order of their fields. Each says what is so from
@@ -85,20 +85,24 @@ impl Cluster {
         (!record.is_empty()).then_some(record)
     }
 
-    pub(super) fn add_chunks(&mut self, chunks: &[Chunk]) -> Vec<crate::table::ChunkIx> {
+    pub(super) fn add_chunks(&mut self, chunks: &[Chunk]) -> Vec<ChunkIx> {
         let mut added = Vec::with_capacity(chunks.len());
-        for chunk in chunks {
-            let Ok(facts) = Facts::of(chunk) else { continue };
-            let known = self.table().find(&chunk.id);
-            match known {
-                Some(known) if self.table().entry(known).in_catalog() => continue,
-                Some(known) if !self.vouches_for(known, &facts) => self.disown(known),
-                _ => {}
-            }
-            self.misfits_due |= known.is_some();
-            added.push(self.planner.add_chunk(&chunk.id, facts, known));
+        for run in chunks.chunks(RUN) {
+            self.table().preload_ids(run.iter().map(|chunk| &chunk.id));
+            added.extend(run.iter().filter_map(|chunk| self.add_chunk(chunk)));
         }
         added
+    }
+
+    fn add_chunk(&mut self, chunk: &Chunk) -> Option<ChunkIx> {
+        let (facts, known) = (Facts::of(chunk).ok()?, self.table().find(&chunk.id));
+        match known {
+            Some(known) if self.table().entry(known).in_catalog() => return None,
+            Some(known) if !self.vouches_for(known, &facts) => self.disown(known),
+            _ => {}
+        }
+        self.misfits_due |= known.is_some();
+        Some(self.planner.add_chunk(&chunk.id, facts, known))
     }
 
     /// Applies all but the additions, and returns how many chunks it removed or claimed.

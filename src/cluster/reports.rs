@@ -27,14 +27,11 @@ impl Cluster {
         if fetched.len() + dropped.len() + failed.len() + lost.len() + measured.len() > 0 {
             self.require_service(worker, "report came before the inventory's last page", now)?;
         }
-        let fetched_chunks = self.resolve(worker, "report.fetched", fetched)?;
-        let dropped_chunks = self.resolve(worker, "report.dropped", dropped)?;
-        let lost_chunks = self.resolve(worker, "report.lost", lost)?;
-        let failed_chunks =
-            self.resolve(worker, "report.failed", failed.iter().map(|f| &f.chunk_id))?;
-
-        let measured_chunks =
-            self.resolve(worker, "report.measured", measured.iter().map(|c| &c.id))?;
+        let fetched_chunks = self.resolve(worker, "report.fetched", fetched, |id| id)?;
+        let dropped_chunks = self.resolve(worker, "report.dropped", dropped, |id| id)?;
+        let lost_chunks = self.resolve(worker, "report.lost", lost, |id| id)?;
+        let failed_chunks = self.resolve(worker, "report.failed", failed, |f| &f.chunk_id)?;
+        let measured_chunks = self.resolve(worker, "report.measured", measured, |c| &c.id)?;
         let sizes = (measured.iter().enumerate())
             .map(|(at, chunk)| Facts::of(chunk).map_err(|bad| bad.within("report.measured", at)))
             .collect::<Result<Vec<_>, _>>()?;
@@ -85,20 +82,21 @@ impl Cluster {
     }
 
     /// The chunk of each ID. There may be none for a misfit.
-    fn resolve<'a>(
+    fn resolve<T>(
         &self,
         worker: WorkerIx,
         field: &str,
-        ids: impl IntoIterator<Item = &'a String>,
+        items: &[T],
+        id: impl Fn(&T) -> &str,
     ) -> Result<Vec<Option<ChunkIx>>, BadField> {
-        let resolve = |(at, id): (usize, &String)| match self.table().find(id) {
-            None if !self.workers[worker].misfits.contains_key(id) => {
+        let chunks = self.table().find_each(items, &id);
+        for (at, (chunk, id)) in chunks.iter().zip(items.iter().map(id)).enumerate() {
+            if chunk.is_none() && !self.workers[worker].misfits.contains_key(id) {
                 let unknown = BadField::new("", format!("names an unknown chunk, {id:?}"));
-                Err(check_id("", id).err().unwrap_or(unknown).within(field, at))
+                return Err(check_id("", id).err().unwrap_or(unknown).within(field, at));
             }
-            chunk => Ok(chunk),
-        };
-        ids.into_iter().enumerate().map(resolve).collect()
+        }
+        Ok(chunks)
     }
 
     /// Closes an open fetch. An answer to any other has crossed the drop that cancelled it.

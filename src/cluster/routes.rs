@@ -37,7 +37,12 @@ impl Cluster {
     pub fn routes(&self) -> Routes {
         let (table, fleet) = (self.table().clone(), self.fleet.fleet.clone());
         let spares = self.spares.sightings.clone();
-        Routes { table, fleet, spares, epoch: self.epoch, warming: self.is_warming() }
+        let (epoch, warming) = (self.epoch, self.is_warming());
+        Routes { table, fleet, spares, handicaps: Arc::default(), epoch, warming }
+    }
+
+    pub fn shown_fleet(&self) -> &Fleet {
+        &self.fleet.fleet
     }
 
     /// The worker's copies have begun or ceased to count.

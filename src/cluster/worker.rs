@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops};
 
-use super::{Time, delivery::Outbox, inventory::Stocktake, leave::Leaving, misfits::Misfit};
+use super::{Time, inventory::Stocktake, leave::Leaving, misfits::Misfit, outbox::Outbox};
 use crate::{proto::Hello, table::WorkerIx};
 
 /// One `Subscribe` stream.

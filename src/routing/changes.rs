@@ -108,6 +108,10 @@ impl Iterator for Changes {
             message.snapshot = true;
             message.datasets = self.new.fleet.datasets().to_vec();
         }
+        if !Arc::ptr_eq(&self.old.handicaps, &self.new.handicaps) {
+            message.handicaps = self.new.handicaps.to_vec();
+            self.old.handicaps = self.new.handicaps.clone();
+        }
         let slots = self.old.fleet.slots().max(self.new.fleet.slots());
         let spares = self.old.spares.slots().max(self.new.spares.slots());
         let end = self.old.table.end().max(self.new.table.end());

@@ -155,7 +155,7 @@ impl Routes {
             answer.replicas.shuffle(rng);
         } else {
             traffic.count(chunk, 1);
-            traffic.loads.shuffle(&self.fleet, &mut answer.replicas, rng);
+            traffic.loads.shuffle(&self.fleet, &self.handicaps, &mut answer.replicas, rng);
             if let Some(&first) = answer.replicas.first() {
                 traffic.count_choices(first, 1);
             }

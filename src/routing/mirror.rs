@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Fleet, Odds, Routes, Sighting, Sightings, Snapshot};
+use super::{Fleet, Handicaps, Odds, Routes, Sighting, Sightings, Snapshot};
 use crate::{
     proto::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
     table::{BadField, ChunkCopy, DatasetIx, Facts, Listing, State, Table, WorkerIx},
@@ -31,6 +31,7 @@ pub struct Mirror {
     /// `None` when `workers` or `datasets` have changed since it was made.
     fleet: Option<Arc<Fleet>>,
     spares: Arc<Sightings>,
+    handicaps: Handicaps,
     /// During a snapshot, whether it has listed each chunk of the table before it.
     listed: Vec<bool>,
 }
@@ -41,7 +42,10 @@ impl Mirror {
         if update.snapshot {
             self.listed = vec![false; self.table.end()];
             (self.workers, self.datasets, self.fleet) = (Vec::new(), update.datasets, None);
-            self.spares = Arc::default();
+            (self.spares, self.handicaps) = Default::default();
+        }
+        if !update.handicaps.is_empty() {
+            self.handicaps = update.handicaps.into();
         }
         for slot in update.removed_workers {
             *self.slot(slot)? = None;
@@ -127,7 +131,8 @@ impl Mirror {
             Arc::new(Fleet::new(self.workers.clone(), self.datasets.clone()))
         });
         let (table, spares) = (self.table.clone(), self.spares.clone());
-        Routes { table, fleet: fleet.clone(), spares, epoch, warming: false }
+        let (fleet, handicaps) = (fleet.clone(), self.handicaps.clone());
+        Routes { table, fleet, spares, handicaps, epoch, warming: false }
     }
 }
 

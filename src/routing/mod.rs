@@ -10,6 +10,8 @@ mod counters;
 mod fleet;
 mod locate;
 mod mirror;
+#[cfg(feature = "cli")]
+mod scoreboard;
 mod shuffle;
 mod snapshot;
 mod spares;
@@ -17,7 +19,7 @@ mod spares;
 mod tests;
 mod unlisted;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
 pub use fleet::{Fleet, on_demand_dataset};
 pub use locate::{Answer, Query, Target};
@@ -30,6 +32,7 @@ pub use {
     changes::Changes,
     locate::{Lookup, SPARE_DEPTH},
     mirror::BadUpdate,
+    scoreboard::Scoreboard,
     spares::AGE_INTERVALS,
 };
 
@@ -42,10 +45,14 @@ pub struct Routes {
     pub table: Table,
     pub fleet: Arc<Fleet>,
     pub spares: Arc<Sightings>,
+    pub handicaps: Handicaps,
     pub epoch: u64,
     /// The scheduler has just started, and inventories are still to come.
     pub warming: bool,
 }
+
+/// By slot, the queries that a router adds to its own lead for the worker.
+pub type Handicaps = Arc<[f32]>;
 
 /// What one router has routed: accesses by chunk, and recent first choices by worker.
 #[derive(Default)]
@@ -63,6 +70,12 @@ impl Traffic {
     /// Counts accesses that were routed elsewhere. Counters stop at their maximum.
     pub fn count(&self, chunk: ChunkIx, accesses: u64) {
         self.accesses.add(chunk.index(), accesses);
+    }
+
+    /// Draws the chunk's counter into the CPU's cache.
+    #[inline]
+    pub fn preload(&self, chunk: ChunkIx) {
+        std::hint::black_box(self.accesses.at(chunk.index()).load(Ordering::Relaxed));
     }
 
     /// Takes the accesses that were counted since the last call, in order of chunk index.

@@ -4,11 +4,14 @@
 //! with the least lead goes first. Leads don't fade, so any lasting bias is paid back in full, but
 //! they are bounded, so a worker that has been absent or idle isn't flooded to make up for it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    ops::RangeInclusive,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use rand::{Rng, seq::SliceRandom};
 
-use super::{Fleet, counters::Counters, fleet::Gauge};
+use super::{Fleet, Handicaps, counters::Counters, fleet::Gauge};
 use crate::{proto::Presence, table::WorkerIx};
 
 /// How many of the shuffled replicas compete for first place.
@@ -34,11 +37,18 @@ pub struct Loads {
 
 impl Loads {
     /// Shuffles `replicas`, puts first the least loaded of the first few, and counts that choice.
-    pub fn shuffle(&self, fleet: &Fleet, replicas: &mut [WorkerIx], rng: &mut impl Rng) {
+    pub fn shuffle(
+        &self,
+        fleet: &Fleet,
+        handicaps: &Handicaps,
+        replicas: &mut [WorkerIx],
+        rng: &mut impl Rng,
+    ) {
         replicas.shuffle(rng);
         let loads = replicas.iter().take(CONTENDERS).map(|&worker| {
             let gauge = fleet.gauge(worker);
-            (self.lead(worker) + cost(gauge) / 2.0) / f64::from(gauge.weight)
+            let handicap = handicaps.get(worker.index()).map_or(0.0, |&queries| f64::from(queries));
+            (self.lead(worker) + handicap + cost(gauge) / 2.0) / f64::from(gauge.weight)
         });
         let Some((least, _)) = loads.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
             return;
@@ -54,28 +64,10 @@ impl Loads {
         }
     }
 
-    /// Takes from each lead the worker's share of their sum, and bounds what is left.
     fn level(&self, fleet: &Fleet) {
-        let weights = || {
-            (0..fleet.slots()).map(|slot| WorkerIx(slot as u16)).map(|worker| {
-                let Gauge { presence, weight, .. } = fleet.gauge(worker);
-                (worker, (presence == Presence::Serving).then_some(f64::from(weight)))
-            })
-        };
-        let (mut total_lead, mut total_weight) = (0.0, 0.0);
-        for (worker, weight) in weights().filter_map(|(worker, weight)| Some((worker, weight?))) {
-            total_lead += self.lead(worker);
-            total_weight += weight;
-        }
-        for (worker, weight) in weights() {
-            let lead = self.lead(worker);
-            let levelled = weight.map_or(0.0, |weight| {
-                let share = weight / total_weight;
-                // A large worker needs room to follow the coarser steps of the small ones.
-                let scale = (share * fleet.serving() as f64).max(1.0);
-                (lead - share * total_lead).clamp(-MOST_BEHIND * scale, MOST_AHEAD * scale)
-            });
-            self.add(worker, levelled - lead);
+        let lead = |worker| self.lead(worker);
+        for (worker, levelled) in levelled(fleet, lead, -MOST_BEHIND..=MOST_AHEAD) {
+            self.add(worker, levelled - lead(worker));
         }
     }
 
@@ -90,7 +82,33 @@ impl Loads {
     }
 }
 
+/// For every slot, what is left of its `lead` without its share of their sum, within `bounds`.
+pub(super) fn levelled(
+    fleet: &Fleet,
+    lead: impl Fn(WorkerIx) -> f64,
+    bounds: RangeInclusive<f64>,
+) -> impl Iterator<Item = (WorkerIx, f64)> {
+    let weights = (0..fleet.slots()).map(|slot| WorkerIx(slot as u16)).map(|worker| {
+        let Gauge { presence, weight, .. } = fleet.gauge(worker);
+        (worker, (presence == Presence::Serving).then_some(f64::from(weight)))
+    });
+    let (mut total_lead, mut total_weight) = (0.0, 0.0);
+    for (worker, weight) in weights.clone().filter_map(|(worker, weight)| Some((worker, weight?))) {
+        total_lead += lead(worker);
+        total_weight += weight;
+    }
+    weights.map(move |(worker, weight)| {
+        let levelled = weight.map_or(0.0, |weight| {
+            let share = weight / total_weight;
+            // A large worker needs room to follow the coarser steps of the small ones.
+            let scale = (share * fleet.serving() as f64).max(1.0);
+            (lead(worker) - share * total_lead).clamp(bounds.start() * scale, bounds.end() * scale)
+        });
+        (worker, levelled)
+    })
+}
+
 /// What one query adds to a worker's lead.
-fn cost(gauge: Gauge) -> f64 {
+pub(super) fn cost(gauge: Gauge) -> f64 {
     f64::from(1.0 + SATURATION_PENALTY * gauge.utilization * gauge.utilization)
 }

@@ -55,7 +55,9 @@ impl AdminService for Node {
         request: Request<ListWorkersRequest>,
     ) -> Reply<ListWorkersResponse> {
         let leader = self.leader().await?;
-        let queries = leader.history.lock().recent_queries(leader.driver.traffic());
+        let history = leader.driver.history().clone();
+        // Only a change has every query so far counted.
+        let queries = leader.driver.change(move |_, _| history.lock().recent_queries()).await?;
         let page = leader
             .driver
             .ask(move |cluster, _| inspect::workers(cluster, request.get_ref(), &queries));
@@ -92,7 +94,7 @@ impl AdminService for Node {
     }
 
     async fn list_epochs(&self, _: Request<ListEpochsRequest>) -> Reply<ListEpochsResponse> {
-        let epochs = self.leader().await?.history.lock().epochs.clone().into();
+        let epochs = self.leader().await?.driver.history().lock().epochs.clone().into();
         Ok(ListEpochsResponse { epochs }.into())
     }
 

@@ -21,12 +21,10 @@ const PIECE_BYTES: usize = 1 << 20;
 
 #[tonic::async_trait]
 impl BackupService for Node {
-    type BackupStream = BoxStream<'static, Result<BackupResponse, Status>>;
-
     async fn backup(
         &self,
         _: Request<BackupRequest>,
-    ) -> Result<Response<Self::BackupStream>, Status> {
+    ) -> Result<Response<BoxStream<'static, Result<BackupResponse, Status>>>, Status> {
         let leader = self.leader().await?;
         let state = leader
             .driver

@@ -3,42 +3,90 @@
 //! Cloning and encoding three strings for each replica and fallback would take longer than the
 //! lookups do.
 
-use prost::{Message, encode_length_delimiter};
+use bytes::{Buf, BufMut};
+use prost::{
+    DecodeError, Message, encode_length_delimiter,
+    encoding::{DecodeContext, WireType, skip_field},
+    length_delimiter_len,
+};
 
 use crate::{
-    proto::Location,
+    proto::{BatchLocateResponse, Location},
     routing::{Answer, Fleet},
 };
 
-/// The keys of the fields of [`Location`] that list endpoints: a field's number, then the wire type
-/// for bytes with a length.
+/// The keys of the repeated fields: a field's number, then the wire type for bytes with a length.
+const LOCATIONS: u8 = 1 << 3 | 2;
 const REPLICAS: u8 = 2 << 3 | 2;
 const FALLBACKS: u8 = 3 << 3 | 2;
+/// Six endpoints with short names.
+const USUAL_LOCATION_BYTES: usize = 384;
 
-/// On the wire, this is a `BatchLocateResponse`.
-#[derive(Clone, PartialEq, Message)]
-pub struct EncodedBatch {
-    #[prost(bytes = "vec", repeated, tag = "1")]
-    pub locations: Vec<Vec<u8>>,
-    #[prost(uint64, tag = "2")]
-    pub epoch: u64,
+/// The bytes of a [`BatchLocateResponse`].
+#[derive(Debug, Default)]
+pub struct EncodedBatch(Vec<u8>);
+
+// Encoding fails only for want of room, and a vector grows.
+impl EncodedBatch {
+    /// With room for about this many `locations`.
+    pub fn new(epoch: u64, locations: usize) -> Self {
+        let mut bytes = Vec::with_capacity(locations * USUAL_LOCATION_BYTES);
+        let _ = BatchLocateResponse { epoch, locations: Vec::new() }.encode(&mut bytes);
+        Self(bytes)
+    }
+
+    /// Adds `rest`, which has no replicas or fallbacks, with those of `answer` if there is a `fleet`.
+    pub fn push(&mut self, rest: &Location, answer: &Answer, fleet: Option<&Fleet>) {
+        let lists = [(REPLICAS, &answer.replicas), (FALLBACKS, &answer.fallbacks)];
+        let endpoints = lists.iter().flat_map(|&(key, workers)| {
+            workers.iter().filter_map(move |&worker| Some((key, fleet?.encoded_endpoint(worker)?)))
+        });
+        let field_length =
+            |(_, bytes): (_, &[u8])| 1 + length_delimiter_len(bytes.len()) + bytes.len();
+        let length = endpoints.clone().map(field_length).sum::<usize>() + rest.encoded_len();
+        self.begin_field(LOCATIONS, length);
+        endpoints.for_each(|(key, endpoint)| {
+            self.begin_field(key, endpoint.len());
+            self.0.extend_from_slice(endpoint);
+        });
+        let _ = rest.encode(&mut self.0);
+    }
+
+    /// Puts each location in place of the one at its position.
+    pub fn amend(&mut self, changes: impl IntoIterator<Item = (usize, Location)>) {
+        if let Ok(mut response) = BatchLocateResponse::decode(self.0.as_slice()) {
+            changes.into_iter().for_each(|(at, location)| response.locations[at] = location);
+            self.0 = response.encode_to_vec();
+        }
+    }
+
+    fn begin_field(&mut self, key: u8, length: usize) {
+        self.0.push(key);
+        let _ = encode_length_delimiter(length, &mut self.0);
+    }
 }
 
-/// Encodes `rest`, which has no replicas or fallbacks, with those of `answer`.
-pub fn encode_location(rest: &Location, answer: &Answer, fleet: &Fleet) -> Vec<u8> {
-    let lists = [(REPLICAS, &answer.replicas), (FALLBACKS, &answer.fallbacks)];
-    let endpoints = lists.iter().flat_map(|&(key, workers)| {
-        workers.iter().filter_map(move |&worker| Some((key, fleet.encoded_endpoint(worker)?)))
-    });
-    // A key takes one byte, and a length at most two.
-    let length: usize = endpoints.clone().map(|(_, endpoint)| 3 + endpoint.len()).sum();
-    let mut bytes = Vec::with_capacity(length + rest.encoded_len());
-    // Encoding fails only for want of room, and a vector grows.
-    for (key, endpoint) in endpoints {
-        bytes.push(key);
-        let _ = encode_length_delimiter(endpoint.len(), &mut bytes);
-        bytes.extend_from_slice(endpoint);
+/// It is only ever sent.
+impl Message for EncodedBatch {
+    fn encode_raw(&self, buffer: &mut impl BufMut) {
+        buffer.put_slice(&self.0);
     }
-    let _ = rest.encode(&mut bytes);
-    bytes
+
+    fn encoded_len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn merge_field(
+        &mut self,
+        tag: u32,
+        wire_type: WireType,
+        buffer: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), DecodeError> {
+        skip_field(wire_type, tag, buffer, context)
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
 }

@@ -48,6 +48,16 @@ pub fn services(
     Ok(all.prepare().into_axum_router())
 }
 
+/// Whether a call must not wait behind the workers' streams, or behind an import.
+pub fn is_urgent(path: &str) -> bool {
+    matches!(
+        path,
+        "/chunkherd.v1.RouterService/Locate"
+            | "/chunkherd.v1.RouterService/BatchLocate"
+            | "/grpc.health.v1.Health/Check"
+    )
+}
+
 /// Keeps gRPC health in step with [`Node::readiness`], until the node stops.
 pub async fn report_health(node: &Node, health: HealthReporter) {
     let report = async |status| {

@@ -11,7 +11,7 @@ use crate::{
     cluster::{Cluster, EpochSummary, inspect},
     planner::Report,
     proto::EpochRecord,
-    routing::Traffic,
+    table::WorkerIx,
 };
 
 const EPOCHS_KEPT: usize = 120;
@@ -39,14 +39,12 @@ pub struct History {
 
 impl History {
     /// First choices by worker index, since the start of the last epoch that has ended.
-    pub fn recent_queries(&mut self, traffic: &Traffic) -> Vec<u64> {
-        self.collect(traffic);
+    pub fn recent_queries(&self) -> Vec<u64> {
         let previous = self.previous.iter().chain(std::iter::repeat(&0));
         self.open.iter().zip(previous).map(|(&open, &past)| open.saturating_add(past)).collect()
     }
 
-    pub fn end_epoch(&mut self, cluster: &Cluster, summary: &EpochSummary, traffic: &Traffic) {
-        self.collect(traffic);
+    pub fn end_epoch(&mut self, cluster: &Cluster, summary: &EpochSummary) {
         let zeros = vec![0; self.open.len()];
         self.previous = mem::replace(&mut self.open, zeros);
         self.accesses = self.accesses.saturating_add(summary.accesses);
@@ -67,8 +65,8 @@ impl History {
         });
     }
 
-    fn collect(&mut self, traffic: &Traffic) {
-        for (worker, choices) in traffic.take_choices() {
+    pub fn count_choices(&mut self, choices: &[(WorkerIx, u64)]) {
+        for &(worker, choices) in choices {
             self.open.resize(self.open.len().max(worker.index() + 1), 0);
             self.open[worker.index()] = self.open[worker.index()].saturating_add(choices);
         }

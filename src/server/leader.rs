@@ -4,13 +4,13 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::{
     sync::{Mutex, Notify, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal,
-    history::SharedHistory, node::Role, recovery::recover, unblock, writer::Writer,
+    node::Role, recovery::recover, unblock, writer::Writer,
 };
 use crate::{
     cluster::{Cluster, EpochSummary},
@@ -34,7 +34,8 @@ pub struct Leader {
     /// Differs from every other tenure's. Chunk indices hold for one tenure only.
     pub id: u64,
     pub discovery_warnings: watch::Sender<Vec<String>>,
-    pub history: SharedHistory,
+    /// Heartbeats fall on a grid that starts here.
+    pub started: Instant,
     epoch_ended: Notify,
     rehearsal: Arc<Mutex<()>>,
 }
@@ -79,7 +80,7 @@ impl Leader {
             ended,
             id: rand::random(),
             discovery_warnings: watch::Sender::default(),
-            history: SharedHistory::default(),
+            started: Instant::now(),
             epoch_ended: Notify::new(),
             rehearsal: Arc::default(),
         });
@@ -125,11 +126,11 @@ impl Leader {
     /// Ends the epoch now. The next one gets its full time.
     pub async fn end_epoch(&self) -> Result<EpochSummary, Refusal> {
         self.epoch_ended.notify_waiters();
-        let (history, driver) = (self.history.clone(), self.driver.clone());
+        let history = self.driver.history().clone();
         let summary = self.driver.change(move |cluster, now| {
             let summary = cluster.end_epoch(now);
             tracing::info!("{summary}");
-            history.lock().end_epoch(cluster, &summary, driver.traffic());
+            history.lock().end_epoch(cluster, &summary);
             summary
         });
         summary.await

@@ -46,7 +46,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::error::ServeError;
 use self::{leader::Leader, node::Node};
 use crate::{
-    net::listener::Listener,
+    net::listener::{FastLane, Listener},
     settings::Settings,
     store::{Store, Tenure},
 };
@@ -62,7 +62,8 @@ impl Server {
     /// Takes both ports. Must be called inside the runtime.
     pub fn bind(settings: Settings) -> Result<Self, ServeError> {
         let (tls, bounds) = (settings.server_tls()?, settings.limits.bounds());
-        let grpc = Listener::bind(settings.listen, tls.clone(), bounds)?;
+        let lookups = FastLane::start("lookups", grpc::is_urgent).map_err(ServeError::Thread)?;
+        let grpc = Listener::bind(settings.listen, tls.clone(), bounds)?.with_fast_lane(lookups);
         let http = Listener::bind(settings.http_listen, tls, bounds)?;
         Ok(Self { node: Arc::new(Node::new(settings)?), grpc, http })
     }
@@ -123,7 +124,7 @@ async fn schedule(node: &Arc<Node>, address: SocketAddr) -> Result<(), ServeErro
     Ok(())
 }
 
-/// Runs work that takes too long for an async thread, which Locate shares.
+/// Runs work that takes too long for an async thread.
 async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(done) => done,

@@ -13,12 +13,10 @@ use crate::{
 
 #[tonic::async_trait]
 impl ReservationService for Node {
-    type ReserveStream = BoxStream<'static, Result<ReserveResponse, Status>>;
-
     async fn reserve(
         &self,
         request: Request<Streaming<ReserveRequest>>,
-    ) -> Result<Response<Self::ReserveStream>, Status> {
+    ) -> Result<Response<BoxStream<'static, Result<ReserveResponse, Status>>>, Status> {
         let leader = self.leader().await?;
         let requests = request.into_inner().take_until(leader.ended.clone().cancelled_owned());
         let ended = leader.ended.clone();

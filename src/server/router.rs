@@ -9,7 +9,7 @@ use tonic::{Request, Response, Status};
 pub(super) use self::generated::router_service_server as service;
 use super::{
     Node,
-    batch::{EncodedBatch, encode_location},
+    batch::EncodedBatch,
     error::Refusal,
     tables::{Outcome, Tables},
     unblock, watch,
@@ -17,13 +17,11 @@ use super::{
 use crate::{
     proto::*,
     routing::{AGE_INTERVALS, Answer, Fleet, Query},
-    table::{BadField, WorkerIx, check_id},
+    table::{BadField, RUN, WorkerIx, check_id},
 };
 
 const MAX_BATCH: usize = 1000;
 const MAX_COUNT: u64 = 1_000_000_000_000_000;
-/// The tag and the length before each location, at most.
-const FRAMING_BYTES: usize = 5;
 
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/chunkherd.v1.rs"));
@@ -104,8 +102,9 @@ impl Node {
     ) -> EncodedBatch {
         let (caller, _, mut request) = request.into_parts();
         request.chunk_ids = open.iter().map(|&at| request.chunk_ids[at].clone()).collect();
-        for (at, location) in open.into_iter().zip(self.ask_leader(&caller, request).await) {
-            response.locations[at] = location.encode_to_vec();
+        let answers = self.ask_leader(&caller, request).await;
+        if !answers.is_empty() {
+            response.amend(open.into_iter().zip(answers));
         }
         response
     }
@@ -173,22 +172,20 @@ fn locate_all(
         check_id("", id).map_err(|bad| bad.within("chunk_ids", index))?;
     }
     let query = Query::new(request.max_replicas, request.max_fallbacks, request.peek);
-    let (mut locations, mut open, mut bytes) = (Vec::with_capacity(ids.len()), Vec::new(), 0);
+    let (mut batch, mut open) = (EncodedBatch::new(tables.epoch(), ids.len()), Vec::new());
     let mut answer = Answer::default();
     for (at, id) in ids.iter().enumerate() {
+        if let (0, Some(view)) = (at % RUN, tables.latest()) {
+            view.routes.table.preload_ids(ids[at..].iter().take(RUN));
+        }
         let (rest, fleet) = outline(tables, id, query, &mut answer);
-        let location = match fleet {
-            Some(fleet) => encode_location(&rest, &answer, fleet),
-            None => rest.encode_to_vec(),
-        };
-        bytes += location.len() + FRAMING_BYTES;
-        if bytes > max_bytes {
+        batch.push(&rest, &answer, fleet);
+        if batch.encoded_len() > max_bytes {
             return Err(Refusal::AnswerTooLarge(max_bytes));
         }
         open.extend(rest.retry.then_some(at));
-        locations.push(location);
     }
-    Ok((EncodedBatch { locations, epoch: tables.epoch() }, open))
+    Ok((batch, open))
 }
 
 fn count(

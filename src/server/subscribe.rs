@@ -27,15 +27,15 @@ use crate::{
 
 /// Heartbeats to one `heartbeat_timeout`.
 const HEARTBEATS: u32 = 3;
+/// Ours go out at this many moments in each interval. Waking up costs more than a heartbeat does.
+const HEARTBEAT_MOMENTS: u32 = 32;
 
 #[tonic::async_trait]
 impl WorkerService for Node {
-    type SubscribeStream = BoxStream<'static, Result<SubscribeResponse, Status>>;
-
     async fn subscribe(
         &self,
         request: Request<Streaming<SubscribeRequest>>,
-    ) -> Result<Response<Self::SubscribeStream>, Status> {
+    ) -> Result<Response<BoxStream<'static, Result<SubscribeResponse, Status>>>, Status> {
         let leader = self.leader().await?;
         let tenure = leader.tenure.clone();
         let (outgoing, messages) = mpsc::channel(1);
@@ -149,10 +149,9 @@ impl Subscription {
         welcome: Welcome,
         mut orders: mpsc::UnboundedReceiver<Order>,
     ) -> Result<(), Refusal> {
-        let interval = self.patience / HEARTBEATS;
         self.tell(Told::Welcome(welcome), Instant::now()).await?;
         loop {
-            let (delta, queued) = match timeout(interval, orders.recv()).await {
+            let (delta, queued) = match timeout_at(self.next_heartbeat(), orders.recv()).await {
                 Ok(Some(Order::Send(delta, queued))) => (delta, queued.into()),
                 Ok(Some(Order::Close(outcome))) => return Ok(outcome?),
                 Ok(None) => return Err(Refusal::NotLeading),
@@ -163,6 +162,13 @@ impl Subscription {
             };
             self.tell(Told::Delta(delta), queued).await?;
         }
+    }
+
+    fn next_heartbeat(&self) -> Instant {
+        let interval = self.patience / HEARTBEATS;
+        let (latest, step) = (Instant::now() + interval, interval / HEARTBEAT_MOMENTS);
+        let past_a_moment = (latest - self.leader.started).as_nanos().checked_rem(step.as_nanos());
+        latest - Duration::from_nanos_u128(past_a_moment.unwrap_or(0))
     }
 
     /// No message may wait longer than the worker's own heartbeat could, which bounds the queue.

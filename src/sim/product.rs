@@ -129,6 +129,7 @@ impl Strategy for Product {
             accesses[due].iter().for_each(|&number| self.route(self.chunks[number as usize]));
             self.fleet.run_until(start + self.epoch * (step + 1) as u32 / steps as u32)?;
             self.fleet.cluster.observe(&self.traffic.take_accesses());
+            self.routers.report(&self.routes.fleet);
         }
         self.planned += &self.fleet.cluster.end_epoch(self.fleet.now()).whole;
         Ok(self.fleet.run_until(self.fleet.now())?)

@@ -144,10 +144,12 @@ impl Router {
         if routes.warming {
             return Err(LocateError::NotReady);
         }
+        let traffic = &self.shared.traffic;
+        routes.table.preload_id(id).into_iter().for_each(|chunk| traffic.preload(chunk));
         let target = routes.resolve(id).ok_or(LocateError::NotFound)?;
         let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek };
         let mut answer = Answer::default();
-        let traffic = &self.shared.traffic;
+
         match target {
             Target::Routed(chunk) => {
                 routes.locate_chunk(chunk, query, traffic, &mut rand::rng(), &mut answer);

@@ -17,7 +17,11 @@ use super::{
     outbox::{News, Outbox},
 };
 use crate::{
-    client::{Connection, backoff::Backoff, paging::page},
+    client::{
+        Connection,
+        backoff::Backoff,
+        paging::{Room, page_within},
+    },
     proto::{
         Chunk, Hello, Inventory, Leave, Report, RouteDataset, SpareSnapshot, SubscribeRequest,
         SubscribeResponse, subscribe_request::Kind as Request,
@@ -172,10 +176,12 @@ impl<S: ChunkStore> Session<S> {
         };
         loop {
             let text_bytes = |chunk: &Chunk| chunk.id.len() + chunk.sha256.len();
-            let mut inventory =
-                Inventory { chunks: page(&mut held, text_bytes), ..Inventory::default() };
+            let mut inventory = Inventory {
+                chunks: page_within(Room::small(), &mut held, text_bytes),
+                ..Inventory::default()
+            };
             if inventory.chunks.is_empty() {
-                inventory.spares = page(&mut spares, text_bytes);
+                inventory.spares = page_within(Room::small(), &mut spares, text_bytes);
             }
             let last = held.len() + spares.len() == 0;
             send(Request::Inventory(Inventory { last, ..inventory })).await;

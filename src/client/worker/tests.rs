@@ -8,7 +8,7 @@ use prost::Message;
 use tokio::sync::Semaphore;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::CancellationToken;
-use tonic::{Status, Streaming, service::Routes};
+use tonic::{Status, Streaming, codegen::BoxStream, service::Routes};
 
 use super::*;
 use crate::{
@@ -119,16 +119,14 @@ struct Switchboard(mpsc::UnboundedSender<Call>);
 
 #[tonic::async_trait]
 impl WorkerService for Switchboard {
-    type SubscribeStream = UnboundedReceiverStream<Result<SubscribeResponse, Status>>;
-
     async fn subscribe(
         &self,
         request: tonic::Request<Streaming<SubscribeRequest>>,
-    ) -> Result<tonic::Response<Self::SubscribeStream>, Status> {
+    ) -> Result<tonic::Response<BoxStream<SubscribeResponse>>, Status> {
         let (responses, sent) = mpsc::unbounded_channel();
         let call = Call { requests: request.into_inner(), responses };
         self.0.send(call).map_err(|_| Status::unavailable("the test is over"))?;
-        Ok(tonic::Response::new(sent.into()))
+        Ok(tonic::Response::new(Box::pin(UnboundedReceiverStream::new(sent))))
     }
 }
 

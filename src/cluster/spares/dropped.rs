@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    cluster::{Action, Cluster, delivery::deltas},
+    cluster::{Action, Cluster, outbox::deltas},
     proto::{Chunk, Delta},
     table::{BadField, ChunkIx, Facts, Listing, WorkerIx},
 };

@@ -53,7 +53,7 @@ struct Keeper {
 impl Cluster {
     /// Learns from the probes that routers have made.
     pub fn observe_probes(&mut self, probes: &[ProbeCount]) {
-        probes.iter().for_each(|count| self.spares.survival.learn(count));
+        self.spares.survival.learn(probes);
     }
 
     pub fn survival_curve(&self) -> Vec<SurvivalPoint> {

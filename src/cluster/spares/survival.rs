@@ -3,6 +3,9 @@
 //! Each age interval has a Beta posterior. Its prior is centered on the interval before, so one
 //! with no evidence borrows its neighbor's. That is also how probing resumes at an age where it had
 //! stopped: the misses are forgotten, and the estimate drifts back up.
+//!
+//! Survival changes at a stroke when one job ends and another begins. So once the latest probes
+//! disagree with the curve by more than chance explains, the evidence against them is dropped.
 
 use std::time::Duration;
 
@@ -29,7 +32,13 @@ const PRIOR_PROBES: f64 = 20.0;
 /// so a long memory predicts worse than a short one.
 const HALF_LIFE: Duration = Duration::from_mins(1);
 /// An interval remembers no more probes than this, so a busy fleet's curve follows it closely.
-const MEMORY: f64 = 200.0;
+const MEMORY: f64 = 100.0;
+/// About this many of the latest probes are compared with the curve.
+const LATEST_PROBES: f64 = 100.0;
+/// They disagree with it from this many standard deviations on.
+const SURPRISE: f64 = 2.5;
+/// What is then left of the evidence against them.
+const DISCOUNT: f64 = 0.1;
 
 #[derive(Clone, Copy, Default)]
 struct Evidence {
@@ -51,12 +60,36 @@ impl Evidence {
     }
 }
 
+/// How the latest probes differ from what the curve predicted.
+#[derive(Clone, Copy, Default)]
+struct Residual {
+    probes: f64,
+    excess_hits: f64,
+    variance: f64,
+}
+
+impl Residual {
+    /// Returns by how much the hit rate has been above the predictions, if that is a surprise.
+    fn add(&mut self, new: Evidence, predicted: f64) -> Option<f64> {
+        let kept = (-new.probes / LATEST_PROBES).exp();
+        self.probes = self.probes * kept + new.probes;
+        self.excess_hits = self.excess_hits * kept + new.hits - predicted * new.probes;
+        self.variance = self.variance * kept * kept + predicted * (1.0 - predicted) * new.probes;
+        // The quarter keeps one miss from being a surprise, however sure the curve was.
+        let is_surprise = self.excess_hits.abs() > SURPRISE * (self.variance + 0.25).sqrt();
+        is_surprise.then(|| std::mem::take(self)).map(|all| all.excess_hits / all.probes)
+    }
+}
+
 #[derive(Clone)]
-pub struct Survival([Evidence; AGE_INTERVALS]);
+pub struct Survival {
+    evidence: [Evidence; AGE_INTERVALS],
+    residual: Residual,
+}
 
 impl Default for Survival {
     fn default() -> Self {
-        Self([Evidence::default(); AGE_INTERVALS])
+        Self { evidence: [Evidence::default(); AGE_INTERVALS], residual: Residual::default() }
     }
 }
 
@@ -65,23 +98,34 @@ impl Survival {
         STARTS.partition_point(|&start| start <= age) - 1
     }
 
-    pub fn learn(&mut self, count: &ProbeCount) {
-        let Some(evidence) = self.0.get_mut(count.age_interval as usize) else { return };
-        let hits = count.hits as f64;
-        let all = evidence.plus(Evidence { hits, probes: hits + count.misses as f64 });
-        *evidence = all.scaled((MEMORY / all.probes).min(1.0));
+    pub fn learn(&mut self, counts: &[ProbeCount]) {
+        let curve = self.curve();
+        for count in counts {
+            let (at, hits) = (count.age_interval as usize, count.hits as f64);
+            let Some(&predicted) = curve.get(at) else { continue };
+            let new = Evidence { hits, probes: hits + count.misses as f64 };
+            if let Some(error) = self.residual.add(new, predicted) {
+                // Younger intervals would hold this one down, and older ones would hold it up.
+                let side = if error > 0.0 { 0..at + 1 } else { at..AGE_INTERVALS };
+                for other in side.filter(|&other| (curve[other] - predicted).abs() <= error.abs()) {
+                    self.evidence[other] = self.evidence[other].scaled(DISCOUNT);
+                }
+            }
+            let all = self.evidence[at].plus(new);
+            self.evidence[at] = all.scaled((MEMORY / all.probes).min(1.0));
+        }
     }
 
     pub fn forget(&mut self, elapsed: Duration) {
         let kept = (-elapsed.div_duration_f64(HALF_LIFE)).exp2();
-        self.0 = self.0.map(|evidence| evidence.scaled(kept));
+        self.evidence = self.evidence.map(|evidence| evidence.scaled(kept));
     }
 
     /// The posterior mean of each interval. Neighbors that would rise with age pool their evidence.
     pub fn curve(&self) -> Vec<f64> {
         // Each pool has its posterior, and the number of its intervals.
         let mut pools: Vec<(Evidence, usize)> = Vec::new();
-        for &evidence in &self.0 {
+        for &evidence in &self.evidence {
             let before = pools.last().map_or(FRESH, |(pool, _)| pool.mean());
             let prior = Evidence { hits: before, probes: 1.0 }.scaled(PRIOR_PROBES);
             let mut pool = (prior.plus(evidence), 1);
@@ -95,7 +139,7 @@ impl Survival {
     }
 
     pub fn points(&self) -> Vec<SurvivalPoint> {
-        let intervals = STARTS.into_iter().zip(self.curve()).zip(self.0);
+        let intervals = STARTS.into_iter().zip(self.curve()).zip(self.evidence);
         let point = |((age, probability), evidence): ((Duration, f64), Evidence)| SurvivalPoint {
             age: age.try_into().ok(),
             probability,
@@ -112,7 +156,7 @@ mod tests {
     use super::*;
 
     fn learn(survival: &mut Survival, age_interval: u32, hits: u64, misses: u64) {
-        survival.learn(&ProbeCount { age_interval, hits, misses });
+        survival.learn(&[ProbeCount { age_interval, hits, misses }]);
     }
 
     #[test]
@@ -134,6 +178,15 @@ mod tests {
         }
         let errors = (0..).zip(survival.curve()).map(|(at, mean)| (mean - truth(at)).abs());
         assert!(errors.sum::<f64>() / 100.0 < 0.025);
+    }
+
+    #[test]
+    fn misses_at_a_younger_age_do_not_hold_it_down_once_probes_hit_again() {
+        let mut survival = Survival::default();
+        (10..20).for_each(|interval| learn(&mut survival, interval, 10, 90));
+        assert!(survival.curve()[20] < 0.15);
+        (0..3).for_each(|_| learn(&mut survival, 20, 100, 0));
+        assert!(survival.curve()[20] > 0.8, "{:?}", survival.curve());
     }
 
     #[test]

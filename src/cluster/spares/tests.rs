@@ -112,6 +112,20 @@ fn an_inventorys_spares_are_discarded_unless_the_catalog_has_them_as_they_are() 
 }
 
 #[test]
+fn another_worker_is_asked_for_a_size_that_one_does_not_tell() {
+    let mut rig = Rig::new(0);
+    rig.cluster.config.fetch_timeout = Duration::from_secs(10);
+    let sessions = ["a", "b"].map(|id| rig.join(id, true, vec![]));
+    rig.cluster.observe_on_demand(&[("lake/x".into(), 100)]);
+    let mut asked_within = |seconds| {
+        rig.pass(seconds);
+        sessions.map(|session| rig.take_told(session).measure.len())
+    };
+    let [a, b] = asked_within(9);
+    assert_eq!((a + b, asked_within(5)), (1, [b, a]));
+}
+
+#[test]
 fn a_drained_worker_keeps_nothing_that_it_drops() {
     let mut rig = Rig::new(10);
     let drained = rig.join("drained", true, vec![]);

@@ -1,12 +1,14 @@
 //! A scheduler that is killed, and starts again from its records.
 
+use std::time::Duration;
+
 use rand::prelude::*;
 
 use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs, with_objects};
 use crate::{
     cluster::{Command, Config},
     planner::Policy,
-    proto::Hello,
+    proto::{Hello, Inventory, subscribe_request::Kind},
     routing::{Answer, Lookup, Query, Traffic},
 };
 
@@ -44,6 +46,29 @@ fn during_warm_up_a_chunk_that_no_inventory_lists_is_too_early_to_locate() {
     assert!(world.status().warming_up);
     let lookups = [first.as_str(), second.as_str(), "other"].map(|id| look_up(&world, id));
     assert_eq!(lookups, [Lookup::Found, Lookup::TooEarly, Lookup::NotInCatalog]);
+}
+
+#[test]
+fn warm_up_lasts_while_inventories_pour_in_and_not_while_they_trickle() {
+    let warm_up = Duration::from_millis(100);
+    let catalog = chunks(0..20_000);
+    for (page_size, warms_throughout) in [(1000, true), (100, false)] {
+        let mut world = World::settled(Config { warm_up, ..copies(1) }, 1, 0);
+        world.crash(0);
+        world.add(catalog.clone());
+        world.restart();
+        let World { cluster, now, machines, .. } = &mut world;
+        let session = cluster.connect(machines[0].hello.clone(), *now).unwrap();
+        for page in catalog.chunks(page_size).take(20) {
+            let page = Inventory { chunks: page.to_vec(), ..Inventory::default() };
+            cluster.receive(session, Kind::Inventory(page), *now).unwrap();
+            *now += warm_up / 4;
+            cluster.advance(*now);
+        }
+        assert_eq!(cluster.is_warming(), warms_throughout);
+        cluster.advance(*now + warm_up);
+        assert!(!cluster.is_warming());
+    }
 }
 
 #[test]

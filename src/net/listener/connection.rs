@@ -20,16 +20,19 @@ use hyper_util::{
     server::conn::auto::Builder,
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
     net::TcpStream,
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
     time::{sleep, timeout},
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::Status;
 use tower::{BoxError, ServiceExt};
 
-use super::{App, Bounds};
+use super::{
+    App, Bounds,
+    lane::Entrance,
+    wire::{Transport, Wire},
+};
 use crate::net::{refusal::refuse, server_tls::ServerTls};
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
@@ -40,7 +43,7 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 /// that a call past the limit arrives and can be told.
 const STREAM_HEADROOM: u32 = 64;
 /// What a peer may send ahead of our reading: it bounds the memory of a fleet's inventories.
-const STREAM_WINDOW: u32 = 256 << 10;
+const STREAM_WINDOW: u32 = 64 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,33 +58,50 @@ pub struct Connection<A> {
     pub admission: Admission,
     pub bounds: Bounds,
     pub stop: CancellationToken,
+    pub fast_lane: Option<Entrance>,
+}
+
+/// What a connection's calls have shown so far.
+struct Usage {
+    streams: Arc<Semaphore>,
+    in_use: AtomicBool,
+    urgent: Notify,
 }
 
 impl<A: App> Connection<A> {
     pub async fn serve(self, stream: TcpStream, tls: Option<ServerTls>) -> Result<(), BoxError> {
         stream.set_nodelay(true)?;
-        // Boxed, so that a plain connection doesn't carry the room for a TLS one.
-        match tls {
-            Some(tls) => Box::pin(self.serve_tls(stream, tls)).await,
-            None => self.serve_http(stream).await,
+        let transport = match tls {
+            None => Transport::Left(stream),
+            Some(tls) => {
+                // Boxed, so that a plain connection doesn't carry the room for a TLS one.
+                let handshake = Box::pin(timeout(self.patience(), tls.accept(stream)));
+                let Some(stream) = self.stop.run_until_cancelled(handshake).await else {
+                    return Ok(());
+                };
+                Transport::Right(Box::new(stream??))
+            }
+        };
+        let usage = Arc::new(Usage {
+            streams: Arc::new(Semaphore::new(self.bounds.max_streams as usize)),
+            in_use: AtomicBool::new(false),
+            urgent: Notify::new(),
+        });
+        let (wire, fast_lane) = (Wire::new(transport), self.fast_lane.clone());
+        let moved = Arc::clone(&wire.moved);
+        let mut serving = Box::pin(self.serve_http(wire, Arc::clone(&usage)));
+        let Some(fast_lane) = fast_lane else { return serving.await };
+        tokio::select! {
+            closed = &mut serving => return closed,
+            () = usage.urgent.notified() => moved.store(true, Ordering::Relaxed),
         }
+        AbortOnDropHandle::new(fast_lane.runtime.spawn(serving)).await?
     }
 
-    async fn serve_tls(self, stream: TcpStream, tls: ServerTls) -> Result<(), BoxError> {
-        let handshake = timeout(self.patience(), tls.accept(stream));
-        let Some(stream) = self.stop.run_until_cancelled(handshake).await else { return Ok(()) };
-        self.serve_http(Box::new(stream??)).await
-    }
-
-    async fn serve_http<S>(self, stream: S) -> Result<(), BoxError>
-    where
-        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
-        let streams = Arc::new(Semaphore::new(self.bounds.max_streams as usize));
-        let in_use = AtomicBool::new(false);
+    async fn serve_http(self, wire: Wire, usage: Arc<Usage>) -> Result<(), BoxError> {
         let service = service_fn(|request: http::Request<Incoming>| {
-            in_use.store(self.admission == Admission::Served, Ordering::Relaxed);
-            let admitted = self.admit(&streams).map(|permit| (self.app.clone(), permit));
+            self.note(request.uri().path(), &usage);
+            let admitted = self.admit(&usage.streams).map(|permit| (self.app.clone(), permit));
             async move {
                 Ok::<_, Infallible>(match admitted {
                     Ok((app, permit)) => {
@@ -94,10 +114,10 @@ impl<A: App> Connection<A> {
             }
         });
         let protocol = self.protocol();
-        let mut connection = pin!(protocol.serve_connection(TokioIo::new(stream), service));
+        let mut connection = pin!(protocol.serve_connection(TokioIo::new(wire), service));
         let unused = async {
             sleep(self.patience()).await;
-            if in_use.load(Ordering::Relaxed) {
+            if usage.in_use.load(Ordering::Relaxed) {
                 std::future::pending().await
             }
         };
@@ -108,6 +128,15 @@ impl<A: App> Connection<A> {
         }
         connection.as_mut().graceful_shutdown();
         timeout(self.bounds.shutdown_timeout, connection).await?
+    }
+
+    fn note(&self, path: &str, usage: &Usage) {
+        usage.in_use.store(self.admission == Admission::Served, Ordering::Relaxed);
+        // A connection that is in the middle of other work would bring that work along.
+        let is_idle = usage.streams.available_permits() == self.bounds.max_streams as usize;
+        if is_idle && self.fast_lane.as_ref().is_some_and(|lane| (lane.is_urgent)(path)) {
+            usage.urgent.notify_one();
+        }
     }
 
     /// How long the connection may stay without a request being served.

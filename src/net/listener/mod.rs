@@ -1,6 +1,8 @@
 //! A bounded listener that serves HTTP/1.1, HTTP/2 and gRPC, with or without TLS.
 
 mod connection;
+mod lane;
+mod wire;
 
 use std::{
     convert::Infallible,
@@ -20,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tower::Service;
 
 use self::connection::{Admission, Connection};
+pub use self::lane::FastLane;
 use super::server_tls::ServerTls;
 
 /// Room for a whole fleet that reconnects at once.
@@ -100,6 +103,7 @@ pub struct Listener {
     address: SocketAddr,
     tls: Option<ServerTls>,
     bounds: Bounds,
+    fast_lane: Option<FastLane>,
 }
 
 impl Listener {
@@ -116,9 +120,13 @@ impl Listener {
             socket.set_keepalive(true)?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
-            Ok(Self { address: socket.local_addr()?, socket, tls, bounds })
+            Ok(Self { address: socket.local_addr()?, socket, tls, bounds, fast_lane: None })
         };
         bind().map_err(|cause| BindError { address, cause })
+    }
+
+    pub fn with_fast_lane(self, lane: FastLane) -> Self {
+        Self { fast_lane: Some(lane), ..self }
     }
 
     /// The address that was bound, with its real port.
@@ -134,7 +142,7 @@ impl Listener {
     /// Serves `app` until `stop`, then gives open requests [`Bounds::shutdown_timeout`] to finish.
     /// Dropping the future closes every connection at once.
     pub async fn serve(self, app: impl App, stop: CancellationToken) {
-        let Self { socket, address, tls, bounds } = self;
+        let Self { socket, address, tls, bounds, fast_lane } = self;
         let places = Arc::new(Semaphore::new(bounds.max_connections));
         let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
         let mut connections = JoinSet::new();
@@ -162,7 +170,8 @@ impl Listener {
             };
             // A child token each, so that busy connections don't all poll one lock.
             let stop = stop.child_token();
-            let connection = Connection { app: app.clone(), admission, bounds, stop };
+            let fast_lane = fast_lane.as_ref().map(FastLane::entrance);
+            let connection = Connection { app: app.clone(), admission, bounds, stop, fast_lane };
             let tls = tls.clone();
             connections.spawn(async move {
                 if let Err(error) = connection.serve(stream, tls).await {

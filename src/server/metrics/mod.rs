@@ -35,7 +35,7 @@ pub async fn sample(node: Arc<Node>) -> Registry {
         leads = true;
         let cluster = registry.sub_registry_with_prefix("cluster");
         describe_status(cluster, &status);
-        describe_history(cluster, &leader.history.lock());
+        describe_history(cluster, &leader.driver.history().lock());
     }
     let help = "1 while this scheduler is in charge, and its main loop answers";
     registry.register("scheduler_leader", help, ConstGauge::new(i64::from(leads)));

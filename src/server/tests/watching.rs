@@ -53,6 +53,25 @@ async fn a_watcher_gets_one_snapshot_then_changes_then_heartbeats() {
 }
 
 #[tokio::test]
+async fn a_worker_that_routers_have_favored_gets_a_handicap() {
+    let rig = Rig::start(|_| {});
+    let _fleet = rig.fleet(2).await;
+    let mut watcher = Watcher::start(&rig).await;
+    let snapshot = watcher.next().await;
+    let favorite = snapshot.workers[0].endpoint.clone().unwrap().worker_id;
+    let first_choices = [(favorite, 100)].into();
+    let report = ReportAccessesRequest { first_choices, ..Default::default() };
+    rig.router().report_accesses(report).await.unwrap();
+    watcher.mirror.apply(snapshot).unwrap();
+    let routes = eventually(async || {
+        let update = watcher.next().await;
+        watcher.mirror.apply(update).unwrap().filter(|routes| !routes.handicaps.is_empty())
+    });
+    let handicaps = routes.await.handicaps;
+    assert!(handicaps[0] > 0.0 && handicaps[1] < 0.0, "{handicaps:?}");
+}
+
+#[tokio::test]
 async fn a_scheduler_that_is_warming_up_sends_no_partial_table() {
     let rig = Rig::start(|settings| settings.membership.warm_up = Duration::from_hours(1));
     let fleet = rig.fleet(2).await;

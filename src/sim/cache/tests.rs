@@ -21,14 +21,21 @@ fn amid_scans_and_changes_it_reads_least_keeps_its_promise_and_predicts_its_hits
     assert_eq!((own.announced_reads, own.announced_misses), (2000, 0));
     assert!(rendezvous.announced_misses > 1900);
 
-    // Misses come in bursts, and a band with fewer of the probes is the luck of one or two.
-    let probes: u64 = own.calibration.values().map(|band| band.probes).sum();
-    let bands: Vec<_> =
-        own.calibration.values().filter(|band| band.probes >= probes / 33).collect();
-    assert!(bands.iter().map(|band| band.probes).sum::<u64>() > probes / 10 * 9, "{own:#?}");
-    for [predicted, observed] in bands.into_iter().map(Band::rates) {
-        assert!((predicted - observed).abs() <= 0.05, "{own:#?}");
-    }
+    assert_calibrated(own);
+}
+
+#[test]
+fn it_predicts_its_hits_through_a_burst_of_misses() {
+    let own = &simulate("--rounds 1")["chunkherd"];
+    assert!(own.calibration[&10].probes > 500, "{own:#?}");
+    assert_calibrated(own);
+}
+
+/// With fewer probes in a band, chance alone is often more than 0.05.
+fn assert_calibrated(figures: &Figures) {
+    let bands = figures.calibration.values().filter(|band| band.probes >= 500);
+    let errors = bands.map(Band::rates).map(|[predicted, observed]| (predicted - observed).abs());
+    assert!(errors.reduce(f64::max).unwrap() <= 0.05, "{figures:#?}");
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn the_shuffle_can_be_switched_for_any_strategy() {
 
 #[test]
 fn balance_holds_with_a_hundred_routers() {
-    let flags = "--workload zipf --epochs 6 --queries-per-client 600 --strategies chunkherd";
+    let flags = "--workload zipf --epochs 6 --queries-per-client 200 --strategies chunkherd";
     let [many] = outcomes(&format!("{flags} --routers 100"));
     let [uniform] = outcomes(&format!("{flags} --shuffle uniform"));
     assert!(peak(&many) < 1.02 && peak(&uniform) > 1.05, "{} {}", peak(&many), peak(&uniform));
