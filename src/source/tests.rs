@@ -1,3 +1,5 @@
+mod clouds;
+
 use std::sync::Arc;
 
 use object_store::{ObjectStoreExt, memory::InMemory};
@@ -12,16 +14,21 @@ const FILES: [(&str, &[u8]); 5] = [
     ("a/y/100% #1?", b"odd"),
 ];
 
-/// The same files in a directory, and under a prefix of a bucket that has others beside it.
-async fn both_kinds() -> (Files, [Source; 2]) {
-    let store = Arc::new(InMemory::new());
+/// The files under a prefix of a bucket that has another beside it.
+fn objects() -> impl Iterator<Item = (String, &'static [u8])> {
     let inside = FILES.map(|(key, content)| (format!("data/{key}"), content));
-    for (key, content) in inside.into_iter().chain([("database/other".into(), &b"x"[..])]) {
+    inside.into_iter().chain([("database/other".into(), &b"x"[..])])
+}
+
+/// The same files in a directory, and in buckets. `tests/e2e` has them behind a real S3 API.
+async fn every_kind() -> (Files, [Source; 4]) {
+    let store = Arc::new(InMemory::new());
+    for (key, content) in objects() {
         let path = object_store::path::Path::parse(key).unwrap();
         store.put(&path, content.into()).await.unwrap();
     }
-    let files = Files::new(&FILES);
-    let sources = [files.source(), testing::bucket(store, "data")];
+    let (files, [google, azure]) = (Files::new(&FILES), clouds::sources().await);
+    let sources = [files.source(), testing::bucket(store, "data"), google, azure];
     (files, sources)
 }
 
@@ -44,7 +51,7 @@ async fn content(source: &Source, key: &str, part: Option<Range<u64>>) -> Result
 
 #[tokio::test]
 async fn depth_makes_folders_into_chunks() {
-    let (_files, sources) = both_kinds().await;
+    let (_files, sources) = every_kind().await;
     for source in &sources {
         let files = ["a/empty 0", "a/x/1 3", "a/x/deep/2 4", "a/y/100% #1? 3", "top 10"];
         assert_eq!(listed(source, None).await, files);
@@ -63,7 +70,7 @@ async fn a_folder_without_its_marker_is_left_out() {
 
 #[tokio::test]
 async fn files_read_whole_and_in_part() {
-    let (_files, sources) = both_kinds().await;
+    let (_files, sources) = every_kind().await;
     for source in &sources {
         for (key, expected) in FILES {
             assert_eq!(content(source, key, None).await.unwrap(), expected);
