@@ -3,26 +3,25 @@
 //! The table comes from a real scheduler on loopback, whose workers pretend to download.
 //! `CHUNKS=10000 cargo bench --bench router` is a quick run.
 
+#[path = "support/scheduler.rs"]
+mod scheduler;
+
 use std::{
     collections::HashMap,
-    error::Error,
     hint::black_box,
-    net::TcpListener,
-    process::Stdio,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use chunkherd::{
     client::{ChunkStore, Connection, Router, StoreError, Worker},
-    proto::{
-        AddChunksRequest, Chunk, GetStatusRequest, GetStatusResponse, LocateRequest,
-        admin_service_client::AdminServiceClient, router_service_client::RouterServiceClient,
-    },
+    proto::{AddChunksRequest, Chunk, LocateRequest, router_service_client::RouterServiceClient},
 };
 use rand::prelude::*;
 use rand_distr::Zipf;
-use tokio::{process::Command, time::timeout};
+use tokio::time::timeout;
+
+use self::scheduler::{Outcome, Scheduler};
 
 const WORKERS: u32 = 100;
 const LOOKUPS: usize = 1_000_000;
@@ -30,7 +29,8 @@ const ROUNDS: usize = 7;
 const CALLS: usize = 5_000;
 const PATIENCE: Duration = Duration::from_mins(10);
 
-type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+/// With no reserve of copies, the lookups move nothing.
+const SETTINGS: &[&str] = &["epoch=1h", "placement.replication_factor=2"];
 
 struct Pretend;
 
@@ -52,31 +52,20 @@ fn id(number: usize) -> String {
     format!("events/day={:04}/part-{:05}.parquet", number / 1000, number % 1000)
 }
 
-async fn until(connection: &Connection, holds: impl Fn(&GetStatusResponse) -> bool) -> Outcome {
-    let mut admin = AdminServiceClient::new(connection.clone());
-    let polling = async {
-        while !admin.get_status(GetStatusRequest {}).await.is_ok_and(|got| holds(got.get_ref())) {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    };
-    Ok(timeout(PATIENCE, polling).await?)
-}
-
 /// Returns the workers once they hold every chunk.
-async fn fill(address: &str, chunks: usize) -> Outcome<Vec<Worker>> {
-    let connection = &Connection::new(address)?;
+async fn fill(scheduler: &Scheduler, chunks: usize) -> Outcome<Vec<Worker>> {
     let start = |number| -> Outcome<Worker> {
         let worker = Worker::builder(format!("w{number}"), format!("w{number}:7090"));
-        Ok(worker.start(Connection::new(address)?, Arc::new(Pretend)))
+        Ok(worker.start(Connection::new(scheduler.address())?, Arc::new(Pretend)))
     };
     let workers = (0..WORKERS).map(start).collect::<Outcome<_>>()?;
-    until(connection, |status| status.connected_workers == WORKERS).await?;
+    scheduler.until(|status| status.connected_workers == WORKERS).await?;
     let chunk = |number| Chunk { id: id(number), size_bytes: Some(1 << 20), ..Chunk::default() };
     for first in (0..chunks).step_by(10_000) {
         let chunks = (first..chunks.min(first + 10_000)).map(chunk).collect();
-        AdminServiceClient::new(connection.clone()).add_chunks(AddChunksRequest { chunks }).await?;
+        scheduler.admin()?.add_chunks(AddChunksRequest { chunks }).await?;
     }
-    until(connection, |status| status.settled && status.replicas == 2 * chunks as u64).await?;
+    scheduler.until(|status| status.settled && status.replicas == 2 * chunks as u64).await?;
     Ok(workers)
 }
 
@@ -114,21 +103,10 @@ fn compare(router: &Router, chunks: usize) -> Outcome {
 #[tokio::main]
 async fn main() -> Outcome {
     let chunks = std::env::var("CHUNKS").map_or(Ok(1_000_000), |text| text.parse())?;
-    let dir = tempfile::tempdir()?;
-    let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
-    let mut scheduler = Command::new(env!("CARGO_BIN_EXE_chunkherd"))
-        .args(["serve", "--listen", &address, "--http-listen", "127.0.0.1:0", "--epoch", "1h"])
-        // With no reserve of copies, the lookups below move nothing.
-        .args(["--set", "placement.replication_factor=2", "--log-level", "error"])
-        .args(["--set", "membership.heartbeat_timeout=2m"])
-        .current_dir(&dir)
-        .env_clear()
-        .stdin(Stdio::null())
-        .kill_on_drop(true)
-        .spawn()?;
-    let _workers = fill(&address, chunks).await?;
+    let mut scheduler = Scheduler::start(SETTINGS).await?;
+    let _workers = fill(&scheduler, chunks).await?;
 
-    let (connection, started) = (Connection::new(&address)?, Instant::now());
+    let (connection, started) = (Connection::new(scheduler.address())?, Instant::now());
     let router = Router::start(connection.clone());
     timeout(PATIENCE, router.ready()).await?;
     println!("{chunks} chunks on {WORKERS} workers; the table came in {:.2?}", started.elapsed());
@@ -142,5 +120,5 @@ async fn main() -> Outcome {
     println!("one Locate call after another: {:.0?} each", started.elapsed() / CALLS as u32);
 
     compare(&router, chunks)?;
-    Ok(scheduler.kill().await?)
+    scheduler.kill().await
 }

@@ -18,9 +18,9 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use crate::{Outcome, chunk, number};
 
-/// As the bundled client's.
-const CHUNKS_PER_PAGE: usize = 2000;
-const HEARTBEAT: Duration = Duration::from_secs(3);
+/// Both as the bundled client's, under the default settings.
+const CHUNKS_PER_PAGE: usize = 256;
+const HEARTBEAT: Duration = Duration::from_millis(3333);
 
 /// The numbers of the chunks that a worker holds.
 pub type Disk = HashSet<u32>;

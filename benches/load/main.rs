@@ -7,11 +7,11 @@
 mod fleet;
 mod probe;
 mod rates;
+#[path = "../support/scheduler.rs"]
 mod scheduler;
 
 use std::{
     env,
-    error::Error,
     time::{Duration, Instant},
 };
 
@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 use self::{
     fleet::{Disk, Fleet},
     probe::Probe,
-    scheduler::Scheduler,
+    scheduler::{Outcome, Scheduler},
 };
 
 const CHUNKS_PER_CALL: u32 = 10_000;
@@ -30,7 +30,13 @@ const IDLE: Duration = Duration::from_secs(10);
 /// No run takes longer, whatever goes wrong.
 const DEADLINE: Duration = Duration::from_mins(40);
 
-type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
+const SETTINGS: &[&str] = &[
+    "epoch=1h",
+    "placement.min_replicas=3",
+    "placement.replication_factor=3",
+    // Workers that come late take copies from the others, which then have to be dropped.
+    "delivery.drop_delay=1s",
+];
 
 /// The ID has 60 bytes, and ends in the number.
 fn chunk(number: u32) -> Chunk {
@@ -65,7 +71,7 @@ impl Phases {
 async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>> {
     println!("\n{chunks} chunks, {workers} workers, 3 copies");
     println!("  {:<28}{:>10}{}{:>11}", "", "time", probe::HEADINGS, "peak");
-    let mut scheduler = Scheduler::start().await?;
+    let mut scheduler = Scheduler::start(SETTINGS).await?;
     let probe = Probe::start(scheduler.address(), chunks)?;
     let mut phases = Phases { probe, started: Instant::now(), times: Vec::new() };
 

@@ -1,6 +1,8 @@
-//! The scheduler's process.
+//! A scheduler's process on loopback. Its memory and CPU figures need Linux.
 
-use std::{fs, net::TcpListener, process::Stdio, time::Duration};
+#![allow(dead_code, reason = "no benchmark needs all of it")]
+
+use std::{error::Error, fs, net::TcpListener, process::Stdio, time::Duration};
 
 use chunkherd::{
     client::Connection,
@@ -9,32 +11,29 @@ use chunkherd::{
 use tempfile::TempDir;
 use tokio::{
     process::{Child, Command},
-    time::sleep,
+    time::{sleep, timeout},
 };
 
-use crate::Outcome;
+pub type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
 const POLL: Duration = Duration::from_millis(50);
 /// Linux reports CPU time in hundredths of a second.
 const TICK: Duration = Duration::from_millis(10);
-const SETTINGS: [&str; 3] = [
-    "placement.min_replicas=3",
-    "placement.replication_factor=3",
-    // Workers that come late take copies from the others, which then have to be dropped.
-    "delivery.drop_delay=1s",
-];
+const PATIENCE: Duration = Duration::from_mins(20);
 
 pub struct Scheduler {
     address: String,
     process: Child,
     dir: TempDir,
+    settings: &'static [&'static str],
 }
 
 impl Scheduler {
-    pub async fn start() -> Outcome<Self> {
+    /// Each of `settings` is a `KEY=VALUE`.
+    pub async fn start(settings: &'static [&'static str]) -> Outcome<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
         let dir = tempfile::tempdir()?;
-        let scheduler = Self { process: spawn(&address, &dir)?, address, dir };
+        let scheduler = Self { process: spawn(&address, &dir, settings)?, address, dir, settings };
         scheduler.until(|_| true).await?;
         Ok(scheduler)
     }
@@ -49,10 +48,12 @@ impl Scheduler {
 
     pub async fn until(&self, holds: impl Fn(&GetStatusResponse) -> bool) -> Outcome {
         let mut admin = self.admin()?;
-        while !admin.get_status(GetStatusRequest {}).await.is_ok_and(|got| holds(got.get_ref())) {
-            sleep(POLL).await;
-        }
-        Ok(())
+        let polling = async {
+            while !admin.get_status(GetStatusRequest {}).await.is_ok_and(|s| holds(s.get_ref())) {
+                sleep(POLL).await;
+            }
+        };
+        Ok(timeout(PATIENCE, polling).await?)
     }
 
     /// With SIGKILL.
@@ -62,7 +63,7 @@ impl Scheduler {
 
     /// Returns once it has read its store.
     pub async fn restart(&mut self) -> Outcome {
-        self.process = spawn(&self.address, &self.dir)?;
+        self.process = spawn(&self.address, &self.dir, self.settings)?;
         self.until(|_| true).await
     }
 
@@ -86,11 +87,11 @@ impl Scheduler {
     }
 }
 
-fn spawn(address: &str, dir: &TempDir) -> Outcome<Child> {
+fn spawn(address: &str, dir: &TempDir, settings: &[&str]) -> Outcome<Child> {
     let child = Command::new(env!("CARGO_BIN_EXE_chunkherd"))
-        .args(["serve", "--listen", address, "--http-listen", "127.0.0.1:0", "--epoch", "1h"])
+        .args(["serve", "--listen", address, "--http-listen", "127.0.0.1:0"])
         .args(["--log-level", "error"])
-        .args(SETTINGS.iter().flat_map(|setting| ["--set", setting]))
+        .args(settings.iter().flat_map(|setting| ["--set", setting]))
         .current_dir(dir)
         .env_clear()
         .stdin(Stdio::null())
