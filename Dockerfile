@@ -13,9 +13,9 @@ WORKDIR /chunkherd
 ARG PROFILE=release
 
 # The dependencies of an empty crate make a layer that outlasts changes to the source. Cargo wants a
-# file for every target, so those that the image doesn't need leave the manifest.
+# file for every target, so all but the binary leave the manifest. It finds the library by itself.
 COPY Cargo.toml Cargo.lock ./
-RUN sed -i -E '/^\[\[(bench|example|test)\]\]/,/^$/d' Cargo.toml \
+RUN sed -i -E '/^\[+(bench|example|lib|test)\]/,/^$/d' Cargo.toml \
     && mkdir src \
     && echo 'fn main() {}' > build.rs \
     && cp build.rs src/main.rs \
