@@ -26,19 +26,20 @@ const STARTS: [Duration; AGE_INTERVALS] = {
 };
 /// The mean of the first interval's prior: a copy that was just seen is nearly always there.
 const FRESH: f64 = 0.99;
-/// A prior weighs as much as this many probes.
-const PRIOR_PROBES: f64 = 20.0;
+/// A prior weighs as much as this many probes, and fades as evidence fills the [`MEMORY`]. Otherwise
+/// the interval after a cliff would never fall to zero.
+const PRIOR_PROBES: f64 = 40.0;
 /// Evidence loses half its weight in this time. Survival changes whenever a scan starts or ends,
 /// so a long memory predicts worse than a short one.
 const HALF_LIFE: Duration = Duration::from_mins(1);
 /// An interval remembers no more probes than this, so a busy fleet's curve follows it closely.
-const MEMORY: f64 = 100.0;
+const MEMORY: f64 = 200.0;
 /// About this many of the latest probes are compared with the curve.
 const LATEST_PROBES: f64 = 100.0;
 /// They disagree with it from this many standard deviations on.
 const SURPRISE: f64 = 2.5;
 /// What is then left of the evidence against them.
-const DISCOUNT: f64 = 0.1;
+const DISCOUNT: f64 = 0.02;
 
 #[derive(Clone, Copy, Default)]
 struct Evidence {
@@ -127,7 +128,8 @@ impl Survival {
         let mut pools: Vec<(Evidence, usize)> = Vec::new();
         for &evidence in &self.evidence {
             let before = pools.last().map_or(FRESH, |(pool, _)| pool.mean());
-            let prior = Evidence { hits: before, probes: 1.0 }.scaled(PRIOR_PROBES);
+            let weight = PRIOR_PROBES * (1.0 - evidence.probes / MEMORY).max(0.0);
+            let prior = Evidence { hits: before, probes: 1.0 }.scaled(weight);
             let mut pool = (prior.plus(evidence), 1);
             while let Some(younger) = pools.pop_if(|(younger, _)| younger.mean() < pool.0.mean()) {
                 pool = (younger.0.plus(pool.0), younger.1 + pool.1);

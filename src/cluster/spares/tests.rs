@@ -153,7 +153,7 @@ fn fallbacks_follow_the_odds_until_those_are_not_worth_a_probe() {
         assert_eq!(answer.read_through, order);
         (answer.fallbacks, answer.spares.iter().map(|s| s.probability).collect::<Vec<_>>())
     };
-    assert_eq!(probe_older(400, 600), (vec![order[2], order[1], order[0]], vec![0.99, 0.45]));
+    assert_eq!(probe_older(400, 600), (vec![order[2], order[1], order[0]], vec![0.99, 0.4]));
     assert_eq!(probe_older(0, 100_000), (vec![order[2], order[0], order[1]], vec![0.99]));
 
     rig.cluster.disconnect(third, rig.now);

@@ -21,21 +21,18 @@ fn amid_scans_and_changes_it_reads_least_keeps_its_promise_and_predicts_its_hits
     assert_eq!((own.announced_reads, own.announced_misses), (2000, 0));
     assert!(rendezvous.announced_misses > 1900);
 
-    assert_calibrated(own);
-}
-
-#[test]
-fn it_predicts_its_hits_through_a_burst_of_misses() {
-    let own = &simulate("--rounds 1")["chunkherd"];
-    assert!(own.calibration[&10].probes > 500, "{own:#?}");
-    assert_calibrated(own);
-}
-
-/// With fewer probes in a band, chance alone is often more than 0.05.
-fn assert_calibrated(figures: &Figures) {
-    let bands = figures.calibration.values().filter(|band| band.probes >= 500);
+    // With fewer probes in a band, chance alone is often more than 0.05.
+    let bands = own.calibration.values().filter(|band| band.probes >= 500);
     let errors = bands.map(Band::rates).map(|[predicted, observed]| (predicted - observed).abs());
-    assert!(errors.reduce(f64::max).unwrap() <= 0.05, "{figures:#?}");
+    assert!(errors.reduce(f64::max).unwrap() <= 0.05, "{own:#?}");
+}
+
+/// A curve that only forgets at its steady pace wastes 10,000 here.
+#[test]
+fn a_burst_of_misses_wastes_few_probes() {
+    let own = &simulate("--rounds 1")["chunkherd"];
+    assert!(own.calibration.contains_key(&10), "there was no burst: {own:#?}");
+    assert!(own.wasted_probes < 3000, "{own:#?}");
 }
 
 #[test]
