@@ -17,6 +17,8 @@ mod cluster;
 mod human;
 #[path = "../../src/planner/mod.rs"]
 mod planner;
+#[path = "../../src/proto.rs"]
+mod proto;
 #[path = "../../src/rendezvous/mod.rs"]
 mod rendezvous;
 #[path = "../../src/routing/mod.rs"]
@@ -26,10 +28,13 @@ mod table;
 
 use std::time::Duration;
 
-use chunkherd::proto::{self, Chunk, Hello};
 use rand::prelude::*;
 
-use self::{rendezvous::Simd, running::Running};
+use self::{
+    proto::{Chunk, Hello},
+    rendezvous::Simd,
+    running::Running,
+};
 
 /// Each time is the best of this many runs: noise only ever adds.
 const RUNS: usize = 3;

@@ -118,7 +118,7 @@ fn damage_is_never_read_as_data() {
         ("id,size\n\"a\"b,1", "file, line 2: text follows a closing quote"),
         ("id,size\n\n\na", "file, line 4: the size is missing"),
         ("id,size\n,MB\na,1", "file, line 2: the chunk ID is missing"),
-        ("id,size\na\x07,1", "file, line 2: the chunk ID \"a\\u{7}\" contains"),
+        ("id,size\na\x07,1", "file, line 2: the chunk ID \"a\\u{7}\" has a control"),
         ("id,size\na,1\nb,2\nTotal,3", "file, line 4: \"Total\" looks like a row of totals"),
         ("a,1\nid,size\nz,2", "file, line 1: looks like data"),
         ("id,size,sha256\na,1,abc", "file, line 2: the SHA-256 digest \"abc\" is not 64"),
