@@ -11,6 +11,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /chunkherd
 ARG PROFILE=release
+ENV CARGO_INCREMENTAL=0
 
 # The dependencies of an empty crate make a layer that outlasts changes to the source. Cargo wants a
 # file for every target, so all but the binary leave the manifest. It finds the library by itself.

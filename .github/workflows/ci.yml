@@ -22,6 +22,8 @@ jobs:
           persist-credentials: false
       # The rust-version of Cargo.toml, so that a new lint can't fail an old commit.
       - run: rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt
+      - uses: mamba-org/setup-micromamba@v2
       - run: .ci/run
         env:
+          BASES: public
           RUSTUP_TOOLCHAIN: "1.95"
