@@ -20,8 +20,7 @@ impl Planner {
         let dataset = self.policy.dataset_of(id);
         let target = self.policy.base(dataset);
         let list = |entry: &mut Entry| {
-            (entry.listing, entry.dataset) = (Listing::Catalog, dataset);
-            (entry.target, entry.presumed) = (target, 0);
+            (entry.listing, entry.dataset, entry.target) = (Listing::Catalog, dataset, target);
         };
         let chunk = match known {
             None => self.ledger.insert(id, facts, list),
@@ -36,6 +35,7 @@ impl Planner {
                 chunk
             }
         };
+        self.set_presumed(chunk, 0);
         self.agenda.chunks.insert(chunk);
         self.agenda.arrived.insert(chunk);
 
@@ -59,6 +59,7 @@ impl Planner {
     /// Frees the index of a chunk that has no copies and isn't in the catalog.
     pub fn forget(&mut self, chunk: ChunkIx) {
         self.ledger.forget(chunk);
+        self.set_presumed(chunk, 0);
         self.demand.set_accesses(chunk, 0.0);
         self.avoided.remove(&chunk);
     }
@@ -165,9 +166,22 @@ impl Planner {
     pub fn presume_copies(&mut self, presumed: bool) {
         self.agenda.arrived.clear();
         let count = |entry: &Entry| if presumed && entry.in_catalog() { entry.target } else { 0 };
-        for chunk in self.ledger.select(|_, entry| entry.presumed != count(entry)) {
-            self.ledger.set_presumed(chunk, count(self.table().entry(chunk)));
+        for chunk in self.ledger.select(|chunk, entry| self.presumed(chunk) != count(entry)) {
+            self.set_presumed(chunk, count(self.table().entry(chunk)));
             self.agenda.everything = true;
+        }
+    }
+
+    /// How many of the chunk's copies are taken to be on workers that haven't been seen yet.
+    #[inline]
+    pub fn presumed(&self, chunk: ChunkIx) -> u16 {
+        *self.presumed.get(chunk.index())
+    }
+
+    fn set_presumed(&mut self, chunk: ChunkIx, copies: u16) {
+        // A page that is never written takes no memory.
+        if self.presumed(chunk) != copies {
+            *self.presumed.get_mut(chunk.index()) = copies;
         }
     }
 
@@ -179,8 +193,8 @@ impl Planner {
         let intent = if kept { Intent::Planned } else { Intent::Surplus };
         self.ledger.put(chunk, ChunkCopy { worker, intent, state: State::Held });
         self.ledger.touched.insert(chunk);
-        if kept && entry.presumed > 0 {
-            self.ledger.set_presumed(chunk, entry.presumed - 1);
+        if kept && let Some(fewer) = self.presumed(chunk).checked_sub(1) {
+            self.set_presumed(chunk, fewer);
         } else if kept
             && was_planned
             && entry.target > 0

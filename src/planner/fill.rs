@@ -91,7 +91,7 @@ impl Planner {
         let minimum = self.policy.dataset(entry.dataset).min_replicas;
         let wanted = match level {
             Level::First => census.away + 1,
-            Level::Minimum => minimum.saturating_sub(entry.presumed).into(),
+            Level::Minimum => minimum.saturating_sub(self.presumed(chunk)).into(),
             Level::Demand if entry.target <= self.policy.base(entry.dataset) => 0,
             Level::Demand | Level::Target => census.wanted,
         };

@@ -140,11 +140,6 @@ impl Ledger {
         self.rebook(chunk, |table| table.describe(chunk, id, facts));
     }
 
-    /// No sum depends on it, so it needs no rebooking.
-    pub(super) fn set_presumed(&mut self, chunk: ChunkIx, presumed: u16) {
-        self.table.entry_mut(chunk).presumed = presumed;
-    }
-
     pub fn forget(&mut self, chunk: ChunkIx) {
         self.book_chunk(chunk, -1);
         self.table.forget(chunk);

@@ -47,7 +47,7 @@ pub use sums::{Account, Bytes};
 
 use crate::{
     rendezvous::Simd,
-    table::{ChunkCopy, ChunkIx, Intent, State, Table, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Column, Intent, State, Table, WorkerIx},
 };
 
 #[derive(Clone)]
@@ -68,6 +68,8 @@ pub struct Planner {
     agenda: Agenda,
     /// Workers that may take their share from the others.
     owed: BTreeSet<WorkerIx>,
+    /// By chunk. It is kept out of the table, whose pages every inventory would otherwise copy.
+    presumed: Column<u16>,
     /// For each failing chunk, the workers that failed to fetch it, the latest last.
     avoided: BTreeMap<ChunkIx, Vec<WorkerIx>>,
     paused: bool,
@@ -103,6 +105,7 @@ impl Planner {
             sketch: sketch::Sketch::default(),
             hot_objects: 0,
             owed: BTreeSet::new(),
+            presumed: Column::default(),
             avoided: BTreeMap::new(),
             paused: false,
             unfinished: false,

@@ -162,9 +162,7 @@ impl Planner {
 
     /// Whether optional moves may touch the chunk.
     pub(super) fn may_move(&self, chunk: ChunkIx) -> bool {
-        !self.paused
-            && self.table().entry(chunk).presumed == 0
-            && !self.avoided.contains_key(&chunk)
+        !self.paused && self.presumed(chunk) == 0 && !self.avoided.contains_key(&chunk)
     }
 
     fn move_copy(&mut self, chunk: ChunkIx, from: ChunkCopy, to: WorkerIx, reason: Reason) {

@@ -88,7 +88,7 @@ impl Planner {
     }
 
     #[inline(always)]
-    fn census_of(&self, Row { entry, copies, .. }: Row) -> Census {
+    fn census_of(&self, Row { chunk, entry, copies }: Row) -> Census {
         let pool = self.ledger.pool(entry.dataset);
         let mut census = Census::default();
         for copy in copies {
@@ -103,7 +103,7 @@ impl Planner {
             census.confirmed += usize::from(copy.state.is_confirmed());
             census.misplaced += usize::from(!member.may_keep(pool));
         }
-        let mut wanted = usize::from(entry.target.saturating_sub(entry.presumed));
+        let mut wanted = usize::from(entry.target.saturating_sub(self.presumed(chunk)));
         if self.paused {
             let minimum = self.policy.dataset(entry.dataset).min_replicas;
             wanted = wanted.min((census.confirmed + census.outgoing).max(minimum.into()));
@@ -135,7 +135,7 @@ impl Planner {
         let Row { entry, copies, .. } = row;
         // Nearly every chunk is, and in a way that takes no census to see.
         if copies.len() == usize::from(entry.target)
-            && entry.presumed == 0
+            && self.presumed(row.chunk) == 0
             && self.roster.field(self.ledger.pool(entry.dataset)).spreads(copies)
         {
             return true;

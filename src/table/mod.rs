@@ -80,9 +80,6 @@ pub struct Entry {
     /// How many copies it should have.
     #[cfg(feature = "cli")]
     pub target: u16,
-    /// How many of those are taken to be on workers that haven't been seen since a restart.
-    #[cfg(feature = "cli")]
-    pub presumed: u16,
     pub dataset: DatasetIx,
     pub listing: Listing,
     has_digest: bool,

@@ -123,7 +123,7 @@ impl Cluster {
         let is_planned = |worker| self.planner.planned(chunk).any(|copy| copy.worker == worker);
         let why = if planned >= entry.target.into() {
             return None;
-        } else if entry.presumed > 0 {
+        } else if self.planner.presumed(chunk) > 0 {
             "the rest may be on workers that have not been seen since the scheduler started"
         } else if !self.is_plan_current() {
             "the next plan is due"

@@ -149,7 +149,8 @@ impl Cluster {
                 outline.fullest_disk.max(ratio(bytes as f64, capacity.unwrap_or(0) as f64));
         }
         for (chunk, entry) in self.table().catalog() {
-            let copies = self.planner.planned(chunk).count() + usize::from(entry.presumed);
+            let copies =
+                self.planner.planned(chunk).count() + usize::from(self.planner.presumed(chunk));
             let missing = self.minimum(entry).saturating_sub(copies) as u64;
             outline.copies += copies as u64;
             outline.short_chunks += u64::from(missing > 0);
