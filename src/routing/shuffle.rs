@@ -6,10 +6,13 @@
 
 use std::{
     ops::RangeInclusive,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::{
+        OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
-use rand::{Rng, seq::SliceRandom};
+use rand::{Rng, RngExt, seq::SliceRandom};
 
 use super::{Fleet, Handicaps, counters::Counters, fleet::Gauge};
 use crate::{proto::Presence, table::WorkerIx};
@@ -33,6 +36,9 @@ pub struct Loads {
     /// Signed, in two's complement.
     leads: Counters,
     since_levelling: AtomicU64,
+    /// Added to a handicap before it is rounded down. Leads often tie, so a fraction of a query
+    /// would sway every router alike. This way it sways that fraction of them.
+    dither: OnceLock<f32>,
 }
 
 impl Loads {
@@ -45,10 +51,12 @@ impl Loads {
         rng: &mut impl Rng,
     ) {
         replicas.shuffle(rng);
+        let dither = *self.dither.get_or_init(|| rng.random());
         let loads = replicas.iter().take(CONTENDERS).map(|&worker| {
             let gauge = fleet.gauge(worker);
-            let handicap = handicaps.get(worker.index()).map_or(0.0, |&queries| f64::from(queries));
-            (self.lead(worker) + handicap + cost(gauge) / 2.0) / f64::from(gauge.weight)
+            let handicap =
+                handicaps.get(worker.index()).map_or(0.0, |&queries| (queries + dither).floor());
+            (self.lead(worker) + f64::from(handicap) + cost(gauge) / 2.0) / f64::from(gauge.weight)
         });
         let Some((least, _)) = loads.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
             return;

@@ -65,6 +65,19 @@ fn fallbacks_are_outgoing_then_incoming_then_in_rendezvous_order() {
 }
 
 #[test]
+fn a_handicap_of_a_tenth_sways_a_tenth_of_the_routers() {
+    let fleet = routes([0, 1].map(|slot| worker(slot, Presence::Serving))).fleet;
+    let (handicaps, mut rng) = (Handicaps::from([0.1, 0.0]), StdRng::seed_from_u64(1));
+    let mut chosen = [0; 2];
+    for _ in 0..10_000 {
+        let mut replicas = [0, 1].map(WorkerIx);
+        Loads::default().shuffle(&fleet, &handicaps, &mut replicas, &mut rng);
+        chosen[replicas[0].index()] += 1;
+    }
+    assert!((4350..4650).contains(&chosen[0]), "{chosen:?}");
+}
+
+#[test]
 fn first_choices_follow_weight_and_avoid_a_busy_worker() {
     let mut workers = [0, 1, 2].map(|slot| worker(slot, Presence::Serving));
     (workers[1].weight, workers[2].utilization) = (2.0, 1.0);
