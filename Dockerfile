@@ -18,7 +18,7 @@ ENV CARGO_INCREMENTAL=0
 COPY Cargo.toml Cargo.lock ./
 RUN sed -i -E '/^\[+(bench|example|lib|test)\]/,/^$/d' Cargo.toml \
     && mkdir src \
-    && echo 'fn main() {}' > build.rs \
+    && printf '//! Empty.\nfn main() {}\n' > build.rs \
     && cp build.rs src/main.rs \
     && cargo build --locked --features etcd --profile "${PROFILE}"
 
