@@ -46,7 +46,7 @@ fn generate_router_server(
         .build_client(false)
         .build_transport(false)
         .out_dir(out_dir)
-        .extern_path(".chunkherd.v1", "crate::proto")
+        .extern_path(".chunkherd.v1", "crate::api")
         .extern_path(".chunkherd.v1.BatchLocateResponse", "crate::server::batch::EncodedBatch")
         .compile_fds(descriptors)?;
     Ok(())

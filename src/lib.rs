@@ -8,6 +8,7 @@
 //! With `default-features = false` the crate is those three alone, without the server's
 //! dependencies.
 
+pub mod api;
 pub mod client;
 pub mod proto;
 pub mod rendezvous;

@@ -11,14 +11,14 @@ mod offers;
 mod running;
 
 // The core isn't public, so the benchmark compiles the server's own source files.
+#[path = "../../src/api.rs"]
+mod api;
 #[path = "../../src/cluster/mod.rs"]
 mod cluster;
 #[path = "../../src/human/mod.rs"]
 mod human;
 #[path = "../../src/planner/mod.rs"]
 mod planner;
-#[path = "../../src/proto.rs"]
-mod proto;
 #[path = "../../src/rendezvous/mod.rs"]
 mod rendezvous;
 #[path = "../../src/routing/mod.rs"]
@@ -31,7 +31,7 @@ use std::time::Duration;
 use rand::prelude::*;
 
 use self::{
-    proto::{Chunk, Hello},
+    api::{Chunk, Hello},
     rendezvous::Simd,
     running::Running,
 };

@@ -4,10 +4,10 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use crate::{
     Case,
-    cluster::{Cluster, Command, Config, Deal, MAX_WANTS},
-    proto::{
+    api::{
         Inventory, ListReservationsRequest, ReserveRequest, Want, offer, subscribe_request::Kind,
     },
+    cluster::{Cluster, Command, Config, Deal, MAX_WANTS},
     routing::Routes,
 };
 

@@ -7,8 +7,8 @@ use rand_distr::Zipf;
 
 use crate::{
     Case,
+    api::{Inventory, Leave, Report, subscribe_request::Kind},
     cluster::{Action, Cluster, Command, Config, Session},
-    proto::{Inventory, Leave, Report, subscribe_request::Kind},
     routing::{Routes, Traffic},
     table::ChunkIx,
 };

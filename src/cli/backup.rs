@@ -11,8 +11,8 @@ use futures::TryStreamExt;
 
 use super::shared::{connect::ConnectArgs, output};
 use crate::{
+    api::{BackupRequest, backup_service_client::BackupServiceClient},
     human,
-    proto::{BackupRequest, backup_service_client::BackupServiceClient},
     store::archive,
 };
 

@@ -1,7 +1,7 @@
 //! `chunkherd explain`: why a chunk has the copies that it has.
 
 use super::shared::{connect::ConnectArgs, output};
-use crate::{human, proto::ExplainChunkRequest};
+use crate::{api::ExplainChunkRequest, human};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -2,8 +2,8 @@
 
 use super::shared::{connect::ConnectArgs, exit::Exit, output, patience::Patience};
 use crate::{
+    api::{Endpoint, LocateRequest, router_service_client::RouterServiceClient},
     human,
-    proto::{Endpoint, LocateRequest, router_service_client::RouterServiceClient},
 };
 
 const EXAMPLES: &str = "\

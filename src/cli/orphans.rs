@@ -2,8 +2,8 @@
 
 use super::shared::{connect::ConnectArgs, inspect::InspectArgs, output};
 use crate::{
+    api::{ChunkView, ReleaseOrphansRequest},
     human,
-    proto::{ChunkView, ReleaseOrphansRequest},
 };
 
 const EXAMPLES: &str = "\

@@ -1,7 +1,7 @@
 //! `chunkherd pause` and `chunkherd resume`: optional movement, off and on.
 
 use super::shared::{connect::ConnectArgs, output};
-use crate::proto::{PauseMovementRequest, ResumeMovementRequest};
+use crate::api::{PauseMovementRequest, ResumeMovementRequest};
 
 const EXAMPLES: &str = "\
 Examples:

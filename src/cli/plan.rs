@@ -4,8 +4,8 @@ use anyhow::ensure;
 
 use super::shared::{connect::ConnectArgs, exit::Exit, output, settings::assignment, values};
 use crate::{
+    api::{NewWorkers, PlanOutline, PreviewPlanRequest, PreviewPlanResponse},
     human,
-    proto::{NewWorkers, PlanOutline, PreviewPlanRequest, PreviewPlanResponse},
 };
 
 const EXAMPLES: &str = "\

@@ -4,12 +4,12 @@ use std::time::SystemTime;
 
 use super::shared::{connect::ConnectArgs, output, patience::Patience};
 use crate::{
-    client::Connection,
-    human,
-    proto::{
+    api::{
         ListReservationsRequest, ListReservationsResponse, ReleaseReservationRequest, Reservation,
         reservation_service_client::ReservationServiceClient,
     },
+    client::Connection,
+    human,
 };
 
 const EXAMPLES: &str = "\

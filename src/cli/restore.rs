@@ -14,8 +14,8 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::shared::{connect::ConnectArgs, output};
 use crate::{
+    api::{RestoreRequest, backup_service_client::BackupServiceClient},
     human,
-    proto::{RestoreRequest, backup_service_client::BackupServiceClient},
 };
 
 /// Under the smallest `limits.max_message_size`.

@@ -9,8 +9,8 @@ use super::shared::{
     wait::{Progress, WaitArgs},
 };
 use crate::{
+    api::{GetStatusRequest, GetStatusResponse},
     human::{self, Health},
-    proto::{GetStatusRequest, GetStatusResponse},
 };
 
 const EXAMPLES: &str = "\

@@ -8,12 +8,12 @@ use super::shared::{
     wait::{Progress, WaitArgs},
 };
 use crate::{
-    client::list_workers,
-    human,
-    proto::{
+    api::{
         DrainWorkerRequest, ForgetWorkerRequest, GetStatusRequest, ListWorkersRequest,
         ListWorkersResponse, UndrainWorkerRequest, WorkerState, WorkerStatus,
     },
+    client::list_workers,
+    human,
 };
 
 const EXAMPLES: &str = "\

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tonic::{Status, body::Body, client::GrpcService, codegen::StdError};
 
-use crate::proto::{ListWorkersRequest, WorkerStatus, admin_service_client::AdminServiceClient};
+use crate::api::{ListWorkersRequest, WorkerStatus, admin_service_client::AdminServiceClient};
 
 /// The workers whose ID starts with `prefix`, in order of ID.
 pub async fn list_workers<T>(

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet, hash_map};
 
 use super::{Cluster, Record, Rejection, Time};
 use crate::{
-    proto::Chunk,
+    api::Chunk,
     table::{Facts, Listing, check_id},
 };
 

@@ -10,7 +10,7 @@ use super::{
     outbox::{Outbox, URGENCIES, deltas},
 };
 use crate::{
-    proto::{Chunk, Delta},
+    api::{Chunk, Delta},
     table::{ChunkCopy, ChunkIx, Intent, RUN, State, Urgency, WorkerIx},
 };
 

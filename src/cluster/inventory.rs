@@ -8,7 +8,7 @@ use super::{
     worker::{Link, Service, Worker},
 };
 use crate::{
-    proto::{Hello, Inventory},
+    api::{Hello, Inventory},
     table::{ChunkCopy, ChunkIx, Facts, Intent, Listing, RUN, State, WorkerIx},
 };
 

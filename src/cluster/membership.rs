@@ -7,8 +7,8 @@ use super::{
     worker::{Link, Worker},
 };
 use crate::{
+    api::Hello,
     planner::Standing,
-    proto::Hello,
     table::{Listing, WorkerIx},
 };
 

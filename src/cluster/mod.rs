@@ -53,8 +53,8 @@ use self::{
     troubles::Troubles, worker::Workers,
 };
 use crate::{
+    api::Delta,
     planner::{ChunkSet, Planner, Report},
-    proto::Delta,
     rendezvous::Simd,
     table::{ChunkCopy, ChunkIx, State, Table, WorkerIx},
 };

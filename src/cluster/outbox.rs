@@ -10,7 +10,7 @@ use prost::Message;
 
 use super::{Time, pace::Pace, reservations::Reservations};
 use crate::{
-    proto::Delta,
+    api::Delta,
     table::{ChunkIx, Urgency},
 };
 

@@ -6,7 +6,7 @@ use prost::Message;
 
 use super::{Cluster, Time, reservations::StoredReservation};
 use crate::{
-    proto::{Chunk, Hello},
+    api::{Chunk, Hello},
     table::{ChunkIx, Facts, Listing, RUN},
 };
 

@@ -2,7 +2,7 @@
 
 use super::{Cluster, Rejection, Time};
 use crate::{
-    proto::Report,
+    api::Report,
     table::{BadField, ChunkCopy, ChunkIx, Facts, State, WorkerIx, check_id},
 };
 

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Cluster, Time, worker::Worker};
 use crate::{
-    proto::{Endpoint, Presence, RouteDataset, RouteWorker},
+    api::{Endpoint, Presence, RouteDataset, RouteWorker},
     routing::{Fleet, Routes},
     table::WorkerIx,
 };

@@ -8,7 +8,7 @@ use super::{
     worker::{Link, Worker},
 };
 use crate::{
-    proto::{Hello, subscribe_request::Kind},
+    api::{Hello, subscribe_request::Kind},
     table::{BadField, WorkerIx, check_id},
 };
 

@@ -2,9 +2,9 @@
 
 use super::{Cluster, worker::Worker};
 use crate::{
+    api::GetStatusResponse,
     human::{self, counted},
     planner::{Bytes, Standing},
-    proto::GetStatusResponse,
     table::DatasetIx,
 };
 

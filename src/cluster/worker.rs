@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops};
 
 use super::{Time, inventory::Stocktake, leave::Leaving, misfits::Misfit, outbox::Outbox};
-use crate::{proto::Hello, table::WorkerIx};
+use crate::{api::Hello, table::WorkerIx};
 
 /// One `Subscribe` stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -12,8 +12,8 @@ use tower::ServiceExt;
 
 use super::*;
 use crate::{
+    api::{Endpoint, Presence, Route, RouteDataset, RouteWorker, WatchRoutesResponse},
     net::{client_tls::ClientTls, listener::Bounds},
-    proto::{Endpoint, Presence, Route, RouteDataset, RouteWorker, WatchRoutesResponse},
     reads::About,
     routing::Mirror,
     source::testing::Files,

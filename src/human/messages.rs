@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{bytes, count, counted, percent, usage};
-use crate::proto::{ChunkStatus, CopyState, GetStatusResponse, WorkerState, WorkerStatus};
+use crate::api::{ChunkStatus, CopyState, GetStatusResponse, WorkerState, WorkerStatus};
 
 /// A cluster's status in a word or two.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -9,7 +9,7 @@ use super::number::Numbers;
 use super::options::{Kilo, Options};
 use super::rows::{Cell, Row, Rows};
 use super::{lines, size};
-use crate::proto::Chunk;
+use crate::api::Chunk;
 use crate::table::{IdFlaw, MAX_CHUNK_BYTES};
 
 /// A valid chunk, and the line that it starts on.

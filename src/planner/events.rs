@@ -5,7 +5,7 @@ use super::{
     roster::{Member, Standing},
 };
 use crate::{
-    proto::Hello,
+    api::Hello,
     table::{ChunkCopy, ChunkIx, Entry, Facts, Intent, Listing, State, WorkerIx},
 };
 

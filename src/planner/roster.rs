@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::{Bytes, Policy, policy::PoolIx};
 use crate::{
-    proto::Hello,
+    api::Hello,
     rendezvous::{Candidate, Ranker, Ranking, Score, Simd, hash_id},
     table::{ChunkCopy, WorkerIx},
 };

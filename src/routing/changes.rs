@@ -9,7 +9,7 @@ use prost::Message;
 
 use super::{Role, Routes};
 use crate::{
-    proto::{Route, WatchRoutesResponse},
+    api::{Route, WatchRoutesResponse},
     table::{ChunkIx, PAGE, Table, WorkerIx},
 };
 

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use crate::{
-    proto::{Endpoint, Presence, RouteDataset, RouteWorker},
+    api::{Endpoint, Presence, RouteDataset, RouteWorker},
     rendezvous::{Candidate, Ranker, Simd, hash_id},
     table::{DatasetIx, WorkerIx, check_id},
 };

@@ -4,7 +4,7 @@ use rand::{Rng, seq::SliceRandom};
 
 use super::{Odds, Role, Routes, Traffic};
 use crate::{
-    proto::{Presence, SpareHint},
+    api::{Presence, SpareHint},
     rendezvous::{Ranking, hash_id},
     table::{ChunkIx, DatasetIx, WorkerIx},
 };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Fleet, Handicaps, Odds, Routes, Sighting, Sightings, Snapshot};
 use crate::{
-    proto::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
+    api::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
     table::{BadField, ChunkCopy, DatasetIx, Facts, Listing, State, Table, WorkerIx},
 };
 

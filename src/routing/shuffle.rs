@@ -15,7 +15,7 @@ use std::{
 use rand::{Rng, RngExt, seq::SliceRandom};
 
 use super::{Fleet, Handicaps, counters::Counters, fleet::Gauge};
-use crate::{proto::Presence, table::WorkerIx};
+use crate::{api::Presence, table::WorkerIx};
 
 /// How many of the shuffled replicas compete for first place.
 const CONTENDERS: usize = 8;

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Snapshot;
 #[cfg(feature = "cli")]
-use crate::proto::RouteSpares;
-use crate::{proto::ProbeCount, table::WorkerIx};
+use crate::api::RouteSpares;
+use crate::{api::ProbeCount, table::WorkerIx};
 
 /// The survival curve has this many age intervals. Only the scheduler knows their bounds, so
 /// routers need no clock.

@@ -5,7 +5,7 @@ use rand::prelude::*;
 
 use super::*;
 use crate::{
-    proto::{Endpoint, Presence, RouteDataset, RouteWorker},
+    api::{Endpoint, Presence, RouteDataset, RouteWorker},
     rendezvous::{Score, hash_id},
     table::{Facts, Listing, WorkerIx},
 };

@@ -4,8 +4,8 @@ use tonic::{Request, Response, Status};
 
 use super::{Node, error::Refusal, inspect, listing, unblock};
 use crate::{
+    api::{admin_service_server::AdminService, *},
     cluster::Command,
-    proto::{admin_service_server::AdminService, *},
     table::check_id,
 };
 

@@ -9,11 +9,11 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Node, clock::Clock, error::Refusal, recovery::recover, unblock};
 use crate::{
-    human,
-    proto::{
+    api::{
         BackupRequest, BackupResponse, RestoreRequest, RestoreResponse,
         backup_service_server::BackupService,
     },
+    human,
     store::archive::{self, ArchiveError},
 };
 

@@ -11,7 +11,7 @@ use prost::{
 };
 
 use crate::{
-    proto::{BatchLocateResponse, Location},
+    api::{BatchLocateResponse, Location},
     routing::{Answer, Fleet},
 };
 

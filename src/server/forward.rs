@@ -22,11 +22,11 @@ use tower::ServiceExt;
 
 use super::{Node, error::Refusal, node::Role};
 use crate::{
-    client::Connection,
-    proto::{
+    api::{
         BatchLocateRequest, Location, admin_service_server,
         router_service_client::RouterServiceClient,
     },
+    client::Connection,
 };
 
 /// Marks a call that has been forwarded once. Two nodes that each took the other for the leader

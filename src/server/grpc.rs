@@ -10,7 +10,7 @@ use tonic_health::{
 };
 
 use super::{Node, ServeError, router::service as router};
-use crate::proto::{
+use crate::api::{
     self, admin_service_server as admin, backup_service_server as backup,
     reservation_service_server as reservation, worker_service_server as worker,
 };
@@ -29,7 +29,7 @@ pub fn services(
         reservation::ReservationServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let reflection = || {
         tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(proto::FILE_DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(api::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
 

@@ -8,9 +8,9 @@ use std::{
 };
 
 use crate::{
+    api::EpochRecord,
     cluster::{Cluster, EpochSummary, inspect},
     planner::Report,
-    proto::EpochRecord,
     table::WorkerIx,
 };
 

@@ -5,12 +5,12 @@ use std::ops::Bound;
 use prost::Message;
 
 use crate::{
-    client::paging::page,
-    cluster::{Cluster, inspect::Position},
-    proto::{
+    api::{
         ChunkView, InspectChunksRequest, InspectChunksResponse, ListWorkersRequest,
         ListWorkersResponse,
     },
+    client::paging::page,
+    cluster::{Cluster, inspect::Position},
     table::{BadField, ChunkIx},
 };
 

@@ -13,9 +13,9 @@ use super::{
     node::Role, recovery::recover, unblock, writer::Writer,
 };
 use crate::{
+    api::GetStatusResponse,
     cluster::{Cluster, EpochSummary},
     human,
-    proto::GetStatusResponse,
     store::{Store, Tenure},
 };
 

@@ -7,7 +7,7 @@ use prost::Message;
 
 use super::error::Refusal;
 use crate::{
-    proto::{ListChunksRequest, ListChunksResponse},
+    api::{ListChunksRequest, ListChunksResponse},
     table::{BadField, ChunkIx, Table},
 };
 

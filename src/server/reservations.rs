@@ -7,8 +7,8 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Node, error::Refusal, leader::Leader};
 use crate::{
+    api::{reservation_service_server::ReservationService, *},
     cluster::{Command, Deal},
-    proto::{reservation_service_server::ReservationService, *},
 };
 
 #[tonic::async_trait]

@@ -15,7 +15,7 @@ use super::{
     unblock, watch,
 };
 use crate::{
-    proto::*,
+    api::*,
     routing::{AGE_INTERVALS, Answer, Fleet, Query},
     table::{BadField, RUN, WorkerIx, check_id},
 };

@@ -14,14 +14,14 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Leader, Node, driver::Order, error::Refusal, tables::Published};
 use crate::{
-    cluster::{Rejection, Session},
-    net::tokens::BoundWorker,
-    planner::Dataset,
-    proto::{
+    api::{
         Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome,
         subscribe_request::Kind as Said, subscribe_response::Kind as Told,
         worker_service_server::WorkerService,
     },
+    cluster::{Rejection, Session},
+    net::tokens::BoundWorker,
+    planner::Dataset,
     table::BadField,
 };
 

@@ -19,7 +19,7 @@ use super::{
     unblock,
 };
 use crate::{
-    proto::{WatchRoutesRequest, WatchRoutesResponse},
+    api::{WatchRoutesRequest, WatchRoutesResponse},
     routing::Changes,
 };
 

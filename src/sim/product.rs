@@ -12,9 +12,9 @@ use super::{
     strategy::{Change, Strategy, Tally},
 };
 use crate::{
+    api::{Chunk, Hello},
     cluster::{Command, Config},
     planner::{Policy, Report},
-    proto::{Chunk, Hello},
     routing::{Answer, Query, Routes, Traffic},
     table::{ChunkIx, WorkerIx},
 };

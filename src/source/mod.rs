@@ -28,7 +28,7 @@ pub use self::{
     selection::Selection,
     watch::Watch,
 };
-use crate::proto::Chunk;
+use crate::api::Chunk;
 
 const DIGESTS_AT_ONCE: usize = 8;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Entry, Key};
-use crate::proto::Chunk;
+use crate::api::Chunk;
 
 /// By default, every file is a chunk.
 #[derive(Debug, Clone, Default)]

@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Error, Selection, Source, is_folder};
-use crate::{human, proto::Chunk, table::Table};
+use crate::{api::Chunk, human, table::Table};
 
 /// Bounds the memory of one look. The rest is found by later ones.
 const MAX_NEW: usize = 1_000_000;

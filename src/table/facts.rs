@@ -1,7 +1,7 @@
 //! What identifies a chunk's content, and the rules for IDs.
 
 #[cfg(feature = "cli")]
-use crate::proto::Chunk;
+use crate::api::Chunk;
 
 pub const MAX_ID_BYTES: usize = 1024;
 /// One pebibyte. The bound leaves sums of sizes room in their integers.

@@ -51,7 +51,7 @@ impl Table {
     }
 
     /// The chunk as the wire contract gives it.
-    pub fn chunk(&self, chunk: ChunkIx) -> crate::proto::Chunk {
+    pub fn chunk(&self, chunk: ChunkIx) -> crate::api::Chunk {
         self.facts(chunk).to_chunk(self.id(chunk))
     }
 

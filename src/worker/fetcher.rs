@@ -16,7 +16,7 @@ use super::{
     throttle::Throttle,
 };
 use crate::{
-    proto::Chunk,
+    api::Chunk,
     source::{self, Download, Entry, Key, Source, is_folder},
 };
 

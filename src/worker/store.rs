@@ -15,8 +15,8 @@ use super::{
     throttle::Throttle,
 };
 use crate::{
+    api::Chunk,
     client::{ChunkStore, StoreError},
-    proto::Chunk,
     reads::Sampled,
 };
 

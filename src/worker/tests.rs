@@ -16,8 +16,8 @@ use walkdir::WalkDir;
 
 use super::{fetcher::FetchError, *};
 use crate::{
+    api::Chunk,
     client::ChunkStore,
-    proto::Chunk,
     reads,
     source::testing::{self, Files},
 };

@@ -3,12 +3,12 @@
 use tonic::{Code, Status};
 
 use crate::{
-    cli::shared::patience::Patience,
-    client::{Connection, paging::page},
-    proto::{
+    api::{
         AddChunksRequest, Chunk, ListChunksRequest, RemoveChunksRequest,
         admin_service_client::AdminServiceClient,
     },
+    cli::shared::patience::Patience,
+    client::{Connection, paging::page},
 };
 
 const PAGE_SIZE: u32 = 10_000;

@@ -6,7 +6,7 @@ use anyhow::Context;
 use serde::Serialize;
 
 use super::Catalog;
-use crate::{cli::shared::output::ReaderLeft, proto::Chunk};
+use crate::{api::Chunk, cli::shared::output::ReaderLeft};
 
 const EXAMPLES: &str = "\
 It prints CSV, or JSON Lines with --json, in no particular order: all of it, or nothing.

@@ -17,11 +17,11 @@ use tonic::Code;
 
 use super::Catalog;
 use crate::{
+    api::Chunk,
     cli::shared::{manifest, output, source::SourceArgs},
     client::paging::Room,
     human,
     input::{self, Sizes},
-    proto::Chunk,
     source::{Selection, Source},
 };
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::{Catalog, export::Row};
-use crate::{cli::shared::output, human, proto::Chunk};
+use crate::{api::Chunk, cli::shared::output, human};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -8,7 +8,7 @@ mod remove;
 
 pub(super) use self::catalog::Catalog;
 use super::shared::{connect::ConnectArgs, inspect::InspectArgs};
-use crate::proto::ChunkView;
+use crate::api::ChunkView;
 
 const EXAMPLES: &str = "\
 Examples:

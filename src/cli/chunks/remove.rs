@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::Catalog;
 use crate::{
+    api::Chunk,
     cli::shared::{exit::Exit, output},
     human,
-    proto::Chunk,
 };
 
 const EXAMPLES: &str = "\

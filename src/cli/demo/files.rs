@@ -10,8 +10,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 
 use crate::{
+    api::Chunk,
     human,
-    proto::Chunk,
     source::{Selection, Source},
 };
 

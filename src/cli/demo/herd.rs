@@ -8,11 +8,11 @@ use tokio::time::{Instant, sleep};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
+    api::{Chunk, GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
     cli::{chunks::Catalog, shared::listen::ListenArgs},
     client::{Connection, Router, Worker, paging::page},
     gateway::{self, Workers},
     net::client_tls::ClientTls,
-    proto::{Chunk, GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
     server::Server,
     settings::Settings,
     source::Source,

@@ -17,10 +17,10 @@ use tokio::{
 };
 
 use crate::{
+    api::{Chunk, LocateRequest, LocateResponse, router_service_client::RouterServiceClient},
     client::Connection,
     gateway::Workers,
     net::client_tls::ClientTls,
-    proto::{Chunk, LocateRequest, LocateResponse, router_service_client::RouterServiceClient},
     reads::Read,
 };
 

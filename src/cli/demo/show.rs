@@ -7,7 +7,7 @@ use super::{
     herd::{Herd, WORKERS},
     reader::Tally,
 };
-use crate::{cli::shared::output, human, proto::Chunk, reads, rendezvous::Simd};
+use crate::{api::Chunk, cli::shared::output, human, reads, rendezvous::Simd};
 
 pub fn introduction(herd: &Herd, files: &Files) -> anyhow::Result<()> {
     let Herd { address, http_address, gateway_url, .. } = herd;

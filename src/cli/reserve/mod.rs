@@ -19,10 +19,10 @@ use super::shared::{
     wait::{Progress, WaitArgs},
 };
 use crate::{
+    api::{Reservation, Want},
     cluster::MAX_AHEAD,
     human,
     input::{self, Sizes},
-    proto::{Reservation, Want},
 };
 
 const EXAMPLES: &str = "\

@@ -8,13 +8,13 @@ use tonic::{Code, Response, Status};
 
 use super::tally::Tally;
 use crate::{
-    cli::shared::patience::Patience,
-    client::{Connection, paging},
-    cluster::MAX_WANTS,
-    proto::{
+    api::{
         Bid, ListReservationsRequest, Reservation, ReserveRequest, ReserveResponse, Want,
         offer::Kind, reservation_service_client::ReservationServiceClient,
     },
+    cli::shared::patience::Patience,
+    client::{Connection, paging},
+    cluster::MAX_WANTS,
 };
 
 /// How often to ask for an object whose bids lapse, as they do when the scheduler restarts.

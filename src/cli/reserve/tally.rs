@@ -8,9 +8,9 @@ use std::{
 use serde::{Serialize, Serializer};
 
 use crate::{
+    api::{Bid, RefusalReason, Refused},
     cli::shared::{exit::Exit, output},
     human,
-    proto::{Bid, RefusalReason, Refused},
 };
 
 #[derive(Serialize)]

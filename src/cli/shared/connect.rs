@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use crate::{
+    api::admin_service_client::AdminServiceClient,
     client::Connection,
     net::{bearer::Bearer, client_tls::ClientTls},
-    proto::admin_service_client::AdminServiceClient,
 };
 
 pub type Admin = AdminServiceClient<Connection>;

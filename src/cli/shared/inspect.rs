@@ -6,8 +6,8 @@ use anyhow::ensure;
 
 use super::{connect::Admin, exit::Exit, output};
 use crate::{
+    api::{ChunkStatus, ChunkView, InspectChunksRequest, InspectChunksResponse},
     human,
-    proto::{ChunkStatus, ChunkView, InspectChunksRequest, InspectChunksResponse},
 };
 
 #[derive(clap::Args)]

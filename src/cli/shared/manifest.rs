@@ -11,9 +11,9 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::output::safe;
 use crate::{
+    api::Chunk,
     human,
     input::{Entry, Manifest, Options, Sizes},
-    proto::Chunk,
 };
 
 const FAULTS_SHOWN: u64 = 20;

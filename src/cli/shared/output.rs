@@ -10,7 +10,7 @@ use anyhow::Context;
 use comfy_table::{CellAlignment, presets};
 use prost_reflect::{DescriptorPool, DynamicMessage, SerializeOptions};
 
-use crate::proto::FILE_DESCRIPTOR_SET;
+use crate::api::FILE_DESCRIPTOR_SET;
 
 /// Standard output was closed, as by `| head`. The command stops, and counts as done.
 #[derive(Debug, thiserror::Error)]

@@ -8,8 +8,8 @@ use tracing::debug;
 
 use super::Shared;
 use crate::{
+    api::{ReportAccessesRequest, router_service_client::RouterServiceClient},
     client::paging::page,
-    proto::{ReportAccessesRequest, router_service_client::RouterServiceClient},
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);

@@ -5,7 +5,7 @@ use std::{fmt, iter, sync::Arc};
 use arc_swap::Guard;
 
 use crate::{
-    proto::Endpoint,
+    api::Endpoint,
     routing::{Answer, Routes, Target},
     table::WorkerIx,
 };

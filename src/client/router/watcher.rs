@@ -8,8 +8,8 @@ use tracing::{debug, info, warn};
 
 use super::Shared;
 use crate::{
+    api::{WatchRoutesRequest, router_service_client::RouterServiceClient},
     client::backoff::Backoff,
-    proto::{WatchRoutesRequest, router_service_client::RouterServiceClient},
     routing::Mirror,
 };
 

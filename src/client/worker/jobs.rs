@@ -11,7 +11,7 @@ use tokio::task::{self, AbortHandle, JoinSet};
 use tracing::warn;
 
 use super::{ChunkStore, outbox::News};
-use crate::proto::{Chunk, Delta};
+use crate::api::{Chunk, Delta};
 
 const CONCURRENT_REMOVALS: usize = 16;
 const CONCURRENT_MEASUREMENTS: usize = 64;

@@ -15,7 +15,7 @@ use tokio_util::task::AbortOnDropHandle;
 use self::session::Session;
 use super::Connection;
 use crate::{
-    proto::{Chunk, Hello, Leave, RouteDataset},
+    api::{Chunk, Hello, Leave, RouteDataset},
     routing::on_demand_dataset,
 };
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use crate::{
+    api::{Chunk, FetchFailure, Report},
     client::paging::Room,
-    proto::{Chunk, FetchFailure, Report},
 };
 
 const MAX_REASON_BYTES: usize = 512;

@@ -17,15 +17,15 @@ use super::{
     outbox::{News, Outbox},
 };
 use crate::{
+    api::{
+        Chunk, Hello, Inventory, Leave, Report, RouteDataset, SpareSnapshot, SubscribeRequest,
+        SubscribeResponse, subscribe_request::Kind as Request,
+        subscribe_response::Kind as Response, worker_service_client::WorkerServiceClient,
+    },
     client::{
         Connection,
         backoff::Backoff,
         paging::{Room, page_within},
-    },
-    proto::{
-        Chunk, Hello, Inventory, Leave, Report, RouteDataset, SpareSnapshot, SubscribeRequest,
-        SubscribeResponse, subscribe_request::Kind as Request,
-        subscribe_response::Kind as Response, worker_service_client::WorkerServiceClient,
     },
     rendezvous::hash_id,
     routing::{Snapshot, on_demand_dataset},

@@ -12,13 +12,13 @@ use tonic::{Status, Streaming, codegen::BoxStream, service::Routes};
 
 use super::*;
 use crate::{
-    net::listener::{Bounds, Listener},
-    proto::{
+    api::{
         Delta, Report, SubscribeRequest, SubscribeResponse, Welcome,
         subscribe_request::Kind as Request,
         subscribe_response::Kind as Response,
         worker_service_server::{WorkerService, WorkerServiceServer},
     },
+    net::listener::{Bounds, Listener},
 };
 
 /// A chunk whose ID starts with `slow` never arrives, and one with `bad` fails.

@@ -3,8 +3,8 @@
 use std::collections::BinaryHeap;
 
 use crate::{
+    api::{ChunkStatus, ChunkView, FetchTrouble},
     cluster::{Cluster, reconcile::Health},
-    proto::{ChunkStatus, ChunkView, FetchTrouble},
     table::{ChunkIx, Listing},
 };
 

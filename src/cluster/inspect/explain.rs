@@ -3,10 +3,10 @@
 //! No history is kept per chunk, so this reads the planner's rules against the cluster as it is.
 
 use crate::{
+    api::{ChunkStatus, CopyState, ExplainChunkResponse, RankedWorker},
     cluster::Cluster,
     human::{self, counted},
     planner::{Shares, Standing},
-    proto::{ChunkStatus, CopyState, ExplainChunkResponse, RankedWorker},
     table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
 };
 

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 
 use super::workers::ratio;
 use crate::{
-    cluster::{Cluster, Command, Rejection, Time, status::saturate},
-    planner::{Policy, Report},
-    proto::{
+    api::{
         Hello, Inventory, Movement, NewWorkers, PlanOutline, PreviewPlanRequest,
         PreviewPlanResponse, subscribe_request::Kind,
     },
+    cluster::{Cluster, Command, Rejection, Time, status::saturate},
+    planner::{Policy, Report},
     table::{BadField, ChunkCopy, State},
 };
 

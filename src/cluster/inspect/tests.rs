@@ -2,12 +2,12 @@ use std::collections::HashSet;
 
 use super::Position;
 use crate::{
+    api::{ChunkView, CopyState, Hello, NewWorkers, PreviewPlanRequest, PreviewPlanResponse},
     cluster::{
         Command, Config,
         tests::rig::{World, chunks, copies, in_zone, room_for},
     },
     planner::Policy,
-    proto::{ChunkView, CopyState, Hello, NewWorkers, PreviewPlanRequest, PreviewPlanResponse},
 };
 
 fn preview(world: &World, request: PreviewPlanRequest) -> Result<PreviewPlanResponse, String> {

@@ -3,9 +3,9 @@
 use std::ops::Bound;
 
 use crate::{
+    api::{WorkerState, WorkerStatus},
     cluster::{Cluster, status::saturate, worker::Worker},
     planner::{Account, Standing},
-    proto::{WorkerState, WorkerStatus},
     table::WorkerIx,
 };
 

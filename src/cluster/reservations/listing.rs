@@ -4,8 +4,8 @@ use std::ops::Bound;
 
 use super::{claims::Claim, timestamp};
 use crate::{
+    api::{ListReservationsRequest, ListReservationsResponse, Reservation},
     cluster::{Cluster, Time},
-    proto::{ListReservationsRequest, ListReservationsResponse, Reservation},
     table::{ChunkCopy, ChunkIx, Intent, State},
 };
 

@@ -10,12 +10,12 @@ use super::{
     timestamp,
 };
 use crate::{
-    cluster::{Cluster, Rejection, Time},
-    planner::{Bytes, PoolIx, Subject},
-    proto::{
+    api::{
         Bid, Held, Offer, RefusalReason, Refused, ReserveRequest, ReserveResponse, Want,
         offer::Kind,
     },
+    cluster::{Cluster, Rejection, Time},
+    planner::{Bytes, PoolIx, Subject},
     rendezvous::{Ranking, hash_id},
     table::{BadField, Intent, Listing, MAX_CHUNK_BYTES, State, WorkerIx, check_id},
 };

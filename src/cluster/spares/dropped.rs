@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
+    api::{Chunk, Delta},
     cluster::{Action, Cluster, outbox::deltas},
-    proto::{Chunk, Delta},
     table::{BadField, ChunkIx, Facts, Listing, WorkerIx},
 };
 

@@ -13,8 +13,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use self::{dropped::Dropped, survival::Survival};
 use super::{Action, Cluster, Rejection, Session, Time};
 use crate::{
+    api::{Delta, ProbeCount, SpareSnapshot, SurvivalPoint},
     planner::Subject,
-    proto::{Delta, ProbeCount, SpareSnapshot, SurvivalPoint},
     rendezvous::Ranking,
     routing::{Odds, SPARE_DEPTH, Sighting, Sightings, Snapshot},
     table::WorkerIx,

@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use crate::{
-    proto::{ProbeCount, SurvivalPoint},
+    api::{ProbeCount, SurvivalPoint},
     routing::AGE_INTERVALS,
 };
 

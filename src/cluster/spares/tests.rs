@@ -1,10 +1,8 @@
 use super::*;
 use crate::{
+    api::{Chunk, Hello, Inventory, Report, ReserveRequest, Want, offer, subscribe_request::Kind},
     cluster::{Command, Config},
     planner::{Dataset, Policy},
-    proto::{
-        Chunk, Hello, Inventory, Report, ReserveRequest, Want, offer, subscribe_request::Kind,
-    },
     rendezvous::hash_id,
     routing::{Answer, Query, Traffic},
 };

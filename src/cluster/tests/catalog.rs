@@ -2,9 +2,9 @@
 
 use super::rig::{SIZE, World, chunk, chunks, copies, ids, room_for, secs};
 use crate::{
+    api::Chunk,
     cluster::{Command, Config, Rejection},
     planner::Policy,
-    proto::Chunk,
 };
 
 fn with_digest(id: &str, digit: &str) -> Chunk {

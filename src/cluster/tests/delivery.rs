@@ -2,8 +2,8 @@
 
 use super::rig::{FOREVER, World, chunks, copies, ids, secs};
 use crate::{
+    api::Hello,
     cluster::{Command, Config},
-    proto::Hello,
 };
 
 #[test]

@@ -7,11 +7,11 @@ use rand::prelude::*;
 
 use super::rig::{World, audit, chunk, chunks, copies, for_seeds, with_objects};
 use crate::{
-    cluster::{Command, Config, Session},
-    proto::{
+    api::{
         Chunk, FetchFailure, Hello, Inventory, Leave, Report, SubscribeRequest,
         subscribe_request::Kind,
     },
+    cluster::{Command, Config, Session},
 };
 
 const MESSAGES: usize = 300;

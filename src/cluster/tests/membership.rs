@@ -2,8 +2,8 @@
 
 use super::rig::{SIZE, World, chunks, copies, ids, in_zone, room_for, secs};
 use crate::{
+    api::Hello,
     cluster::{Command, Rejection},
-    proto::Hello,
 };
 
 #[test]

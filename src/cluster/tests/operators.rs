@@ -2,8 +2,8 @@
 
 use super::rig::{World, copies, secs};
 use crate::{
+    api::Hello,
     cluster::{Command, Config},
-    proto::Hello,
 };
 
 #[test]

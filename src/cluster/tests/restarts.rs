@@ -6,9 +6,9 @@ use rand::prelude::*;
 
 use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs, with_objects};
 use crate::{
+    api::{Hello, Inventory, subscribe_request::Kind},
     cluster::{Command, Config},
     planner::Policy,
-    proto::{Hello, Inventory, subscribe_request::Kind},
     routing::{Answer, Lookup, Query, Traffic},
 };
 

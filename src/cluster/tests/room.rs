@@ -2,9 +2,9 @@
 
 use super::rig::{SIZE, World, chunk, chunks, copies, in_zone, room_for, secs};
 use crate::{
+    api::Hello,
     cluster::{Command, Config},
     planner::Policy,
-    proto::Hello,
 };
 
 fn lose_for_good(world: &mut World, worker: usize) {

@@ -6,9 +6,9 @@ use rand::prelude::*;
 
 use super::rig::{FOREVER, World, chunk, for_seeds, secs, with_objects};
 use crate::{
+    api::{Chunk, Hello},
     cluster::{Command, Config},
     planner::{Dataset, Policy},
-    proto::{Chunk, Hello},
 };
 
 const FAULTS: usize = 50;

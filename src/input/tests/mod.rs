@@ -11,7 +11,7 @@ use clap::Parser;
 use flate2::{Compression, write::GzEncoder};
 
 use super::{Manifest, Needs, Options, Sizes, TimeOptions, Trace};
-use crate::proto::Chunk;
+use crate::api::Chunk;
 
 #[derive(Parser)]
 struct Flags {

@@ -4,11 +4,11 @@ use rand::prelude::*;
 
 use super::{bytes, catalog, motley_fleet, policy_with_selector, weighted_fleet};
 use crate::{
+    api::{Chunk, Hello},
     cluster::{
         Config,
         tests::rig::{World, copies, for_seeds},
     },
-    proto::{Chunk, Hello},
 };
 
 const CHUNKS: usize = 400;

@@ -7,9 +7,9 @@ use rayon::ThreadPoolBuilder;
 
 use super::{bytes, catalog, motley_fleet, policy_with_selector};
 use crate::{
+    api::{Chunk, Hello},
     cluster::tests::rig::for_seeds,
     planner::{Planner, Standing},
-    proto::{Chunk, Hello},
     rendezvous::Simd,
     table::{Facts, WorkerIx},
 };

@@ -8,8 +8,8 @@ use rand_distr::Pareto;
 
 use super::{Dataset, Policy};
 use crate::{
+    api::{Chunk, Hello},
     cluster::tests::rig::{SIZE, chunk},
-    proto::{Chunk, Hello},
 };
 
 /// Sizes are all alike in one catalog of three, and heavy-tailed in the others.

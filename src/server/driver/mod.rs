@@ -20,8 +20,8 @@ use tokio::{
 use self::rounds::Core;
 use super::{ServeError, clock::Clock, error::Refusal, history::SharedHistory, tables::Published};
 use crate::{
+    api::{Delta, Hello, Report, subscribe_request::Kind},
     cluster::{Cluster, Rejection, Session},
-    proto::{Delta, Hello, Report, subscribe_request::Kind},
     routing::Traffic,
     store::Tenure,
 };

@@ -15,8 +15,8 @@ use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::{Job, Order, Shared, heartbeat};
 use crate::{
+    api::subscribe_request::Kind,
     cluster::{Action, Cluster, Session},
-    proto::subscribe_request::Kind,
     routing::{Handicaps, Routes, Scoreboard},
     server::{
         clock::Clock,

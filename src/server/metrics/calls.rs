@@ -19,7 +19,7 @@ use prost_reflect::DescriptorPool;
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
-use crate::proto::FILE_DESCRIPTOR_SET;
+use crate::api::FILE_DESCRIPTOR_SET;
 
 type Labels<const N: usize> = [(&'static str, String); N];
 

@@ -17,8 +17,8 @@ use tokio::time::timeout;
 pub use self::calls::Calls;
 use super::{Node, history::History, node::Role};
 use crate::{
+    api::GetStatusResponse,
     planner::{Reason, Tally},
-    proto::GetStatusResponse,
 };
 
 /// Half of the time that Prometheus gives a scrape by default.

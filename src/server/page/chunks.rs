@@ -4,8 +4,8 @@ use maud::{Markup, html};
 
 use super::link;
 use crate::{
+    api::{ChunkStatus, CopyState, ExplainChunkResponse},
     human,
-    proto::{ChunkStatus, CopyState, ExplainChunkResponse},
 };
 
 pub fn hottest(chunks: &[ChunkStatus]) -> Markup {

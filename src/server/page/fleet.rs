@@ -4,8 +4,8 @@ use maud::{Markup, html};
 
 use super::{View, chart::Chart, link};
 use crate::{
+    api::{WorkerState, WorkerStatus},
     human,
-    proto::{WorkerState, WorkerStatus},
 };
 
 const ROWS: usize = 50;

@@ -23,11 +23,11 @@ use maud::{DOCTYPE, Markup, html};
 use tonic::{Code, Status};
 
 use crate::{
-    client::list_workers,
-    proto::{
+    api::{
         ChunkView, ExplainChunkRequest, GetStatusRequest, GetSurvivalCurveRequest,
         InspectChunksRequest, ListEpochsRequest, admin_service_client::AdminServiceClient,
     },
+    client::list_workers,
 };
 
 type Admin = AdminServiceClient<Router>;

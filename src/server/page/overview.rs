@@ -4,8 +4,8 @@ use maud::{Markup, html};
 
 use super::chart::Chart;
 use crate::{
+    api::{EpochRecord, GetStatusResponse},
     human::{self, Health},
-    proto::{EpochRecord, GetStatusResponse},
 };
 
 pub fn health(status: &GetStatusResponse) -> Markup {

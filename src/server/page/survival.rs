@@ -5,7 +5,7 @@ use std::time::Duration;
 use maud::{Markup, html};
 
 use super::chart::Chart;
-use crate::{human, proto::SurvivalPoint};
+use crate::{api::SurvivalPoint, human};
 
 /// What counts as almost always.
 const NEARLY_SURE: f64 = 0.95;

@@ -22,12 +22,12 @@ use tonic::{Code, Status, Streaming};
 
 use super::{Node, ServeError, Server};
 use crate::{
-    client::Connection,
-    proto::{
+    api::{
         admin_service_client::AdminServiceClient, router_service_client::RouterServiceClient,
         subscribe_request::Kind as Said, subscribe_response::Kind as Told,
         worker_service_client::WorkerServiceClient, *,
     },
+    client::Connection,
     settings::Settings,
 };
 

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::*;
-use crate::proto::{offer::Kind as Offered, reservation_service_client::ReservationServiceClient};
+use crate::api::{offer::Kind as Offered, reservation_service_client::ReservationServiceClient};
 
 const JOB: &str = "job";
 

@@ -5,7 +5,7 @@
 
 use super::{Chunk, Scheme, proportional};
 use crate::{
-    proto::{Presence, RouteWorker},
+    api::{Presence, RouteWorker},
     rendezvous::hash_id,
     routing::Fleet,
     sim::{

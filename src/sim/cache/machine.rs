@@ -4,7 +4,7 @@ use std::collections::{HashSet, VecDeque};
 
 use super::workload::Object;
 use crate::{
-    proto::{Chunk, Delta, Report, subscribe_request::Kind},
+    api::{Chunk, Delta, Report, subscribe_request::Kind},
     rendezvous::hash_id,
     routing::Snapshot,
     worker::eviction::Spares,

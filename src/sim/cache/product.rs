@@ -12,12 +12,12 @@ use super::{
     workload::{Change, Object, PREFIX, ROUND},
 };
 use crate::{
-    cluster::{Action, Cluster, Command, Config, Session, Time},
-    planner::Dataset,
-    proto::{
+    api::{
         Hello, Inventory, ReportAccessesRequest, ReserveRequest, Want, WatchRoutesResponse, offer,
         subscribe_request::Kind,
     },
+    cluster::{Action, Cluster, Command, Config, Session, Time},
+    planner::Dataset,
     routing::{Answer, Changes, Mirror, Query, Routes, Traffic},
     sim::{Error, setup::Worker},
     table::WorkerIx,

@@ -6,8 +6,8 @@ use std::{
 };
 
 use crate::{
+    api::Chunk,
     cluster::{Session, Time},
-    proto::Chunk,
 };
 
 /// Workers report on the ticks of a common clock, so that the scheduler hears of many downloads

@@ -13,8 +13,8 @@ use std::{
 use self::machine::Machine;
 use super::strategy::Tally;
 use crate::{
+    api::{Hello, Inventory, Leave, Report, subscribe_request::Kind},
     cluster::{Action, Cluster, Config, Rejection, Session, Time},
-    proto::{Hello, Inventory, Leave, Report, subscribe_request::Kind},
 };
 
 pub struct VirtualFleet {

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 
 use super::experiment;
 use crate::{
-    proto::{Report, subscribe_request::Kind},
+    api::{Report, subscribe_request::Kind},
     sim::{
         product::Product,
         strategy::{Change, Strategy, Tally},

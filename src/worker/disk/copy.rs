@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::blocking;
-use crate::proto::Chunk;
+use crate::api::Chunk;
 
 /// Each block of a file has a checksum, so that any range is checked before a byte of it is sent.
 pub(super) const BLOCK_BYTES: u64 = 256 * 1024;

@@ -7,12 +7,12 @@ use std::{ops::Range, time::Duration};
 
 use super::rig::{FOREVER, SIZE, World, chunks, copies, in_zone, room_for, secs};
 use crate::{
-    cluster::{Command, Config, Deal, Rejection, Time},
-    planner::Dataset,
-    proto::{
+    api::{
         Bid, Hello, ListReservationsRequest, RefusalReason, Reservation, ReserveRequest,
         ReserveResponse, Want, offer::Kind,
     },
+    cluster::{Command, Config, Deal, Rejection, Time},
+    planner::Dataset,
 };
 
 const HOUR: Duration = Duration::from_hours(1);

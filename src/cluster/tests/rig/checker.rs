@@ -10,9 +10,9 @@ use prost::Message;
 
 use super::{jobs::Promise, stream::Stream};
 use crate::{
+    api::{Delta, subscribe_request::Kind},
     cluster::{Cluster, Command, Time},
     planner::{Bytes, Standing},
-    proto::{Delta, subscribe_request::Kind},
     routing::Routes,
     table::Facts,
 };

@@ -4,8 +4,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::World;
 use crate::{
+    api::{Hello, ReserveRequest, Want, offer::Kind},
     cluster::{Command, Rejection, Time},
-    proto::{Hello, ReserveRequest, Want, offer::Kind},
 };
 
 /// A claim that has been acknowledged.

@@ -7,8 +7,8 @@ use std::{
 
 use super::chunk;
 use crate::{
+    api::{Chunk, Delta, FetchFailure, Hello, Inventory, Report, subscribe_request::Kind},
     cluster::{Rejection, Session, Time},
-    proto::{Chunk, Delta, FetchFailure, Hello, Inventory, Report, subscribe_request::Kind},
 };
 
 const INVENTORY_PAGE: usize = 16;

@@ -16,9 +16,9 @@ pub use seeds::for_seeds;
 pub use world::World;
 
 use crate::{
+    api::{Chunk, Hello},
     cluster::Config,
     planner::{Dataset, Policy},
-    proto::{Chunk, Hello},
 };
 
 /// The size of a chunk, where it doesn't matter.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Machine, World};
-use crate::{cluster::Config, proto::Chunk, table::Facts};
+use crate::{api::Chunk, cluster::Config, table::Facts};
 
 impl World {
     /// Every chunk has its copies, in as many zones as can be, unless there is no room for more

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    proto::{Chunk, Hello, subscribe_request::Kind},
+    api::{Chunk, Hello, subscribe_request::Kind},
     table::Facts,
 };
 

@@ -12,8 +12,8 @@ use super::{
     stream::Stream,
 };
 use crate::{
+    api::{Chunk, GetStatusResponse, Hello, Leave, subscribe_request::Kind},
     cluster::{Action, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
-    proto::{Chunk, GetStatusResponse, Hello, Leave, subscribe_request::Kind},
 };
 
 /// More steps than this at one moment are a livelock.
