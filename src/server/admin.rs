@@ -2,7 +2,7 @@
 
 use tonic::{Request, Response, Status};
 
-use super::{Node, error::Refusal, inspect, listing, unblock};
+use super::{error::Refusal, inspect, listing, node::Node, unblock::unblock};
 use crate::{
     api::{admin_service_server::AdminService, *},
     cluster::Command,
@@ -18,7 +18,7 @@ impl AdminService for Node {
     }
 
     async fn add_chunks(&self, request: Request<AddChunksRequest>) -> Reply<AddChunksResponse> {
-        let added = self.execute(Command::AddChunks(request.into_inner().chunks)).await?;
+        let added = execute(self, Command::AddChunks(request.into_inner().chunks)).await?;
         Ok(AddChunksResponse { added: added as u32 }.into())
     }
 
@@ -26,7 +26,7 @@ impl AdminService for Node {
         &self,
         request: Request<RemoveChunksRequest>,
     ) -> Reply<RemoveChunksResponse> {
-        let removed = self.execute(Command::RemoveChunks(request.into_inner().chunk_ids)).await?;
+        let removed = execute(self, Command::RemoveChunks(request.into_inner().chunk_ids)).await?;
         Ok(RemoveChunksResponse { removed: removed as u32 }.into())
     }
 
@@ -111,7 +111,7 @@ impl AdminService for Node {
         &self,
         request: Request<DrainWorkerRequest>,
     ) -> Reply<DrainWorkerResponse> {
-        self.decide(Command::Drain(request.into_inner().worker_id)).await?;
+        decide(self, Command::Drain(request.into_inner().worker_id)).await?;
         Ok(DrainWorkerResponse {}.into())
     }
 
@@ -119,7 +119,7 @@ impl AdminService for Node {
         &self,
         request: Request<UndrainWorkerRequest>,
     ) -> Reply<UndrainWorkerResponse> {
-        self.decide(Command::Undrain(request.into_inner().worker_id)).await?;
+        decide(self, Command::Undrain(request.into_inner().worker_id)).await?;
         Ok(UndrainWorkerResponse {}.into())
     }
 
@@ -127,7 +127,7 @@ impl AdminService for Node {
         &self,
         request: Request<ForgetWorkerRequest>,
     ) -> Reply<ForgetWorkerResponse> {
-        self.decide(Command::Forget(request.into_inner().worker_id)).await?;
+        decide(self, Command::Forget(request.into_inner().worker_id)).await?;
         Ok(ForgetWorkerResponse {}.into())
     }
 
@@ -135,7 +135,7 @@ impl AdminService for Node {
         &self,
         _: Request<ReleaseOrphansRequest>,
     ) -> Reply<ReleaseOrphansResponse> {
-        let released = self.decide(Command::ReleaseOrphans).await? as u64;
+        let released = decide(self, Command::ReleaseOrphans).await? as u64;
         Ok(ReleaseOrphansResponse { released }.into())
     }
 
@@ -143,7 +143,7 @@ impl AdminService for Node {
         &self,
         _: Request<PauseMovementRequest>,
     ) -> Reply<PauseMovementResponse> {
-        self.decide(Command::Pause).await?;
+        decide(self, Command::Pause).await?;
         Ok(PauseMovementResponse {}.into())
     }
 
@@ -151,20 +151,18 @@ impl AdminService for Node {
         &self,
         _: Request<ResumeMovementRequest>,
     ) -> Reply<ResumeMovementResponse> {
-        self.decide(Command::Resume).await?;
+        decide(self, Command::Resume).await?;
         Ok(ResumeMovementResponse {}.into())
     }
 }
 
-impl Node {
-    async fn execute(&self, command: Command) -> Result<usize, Refusal> {
-        self.leader().await?.writer.execute(command).await
-    }
+async fn execute(node: &Node, command: Command) -> Result<usize, Refusal> {
+    node.leader().await?.writer.execute(command).await
+}
 
-    /// Executes an operator's decision, and leaves a trace of it in the log.
-    async fn decide(&self, command: Command) -> Result<usize, Refusal> {
-        let changed = self.execute(command.clone()).await?;
-        tracing::info!(?command, "an operator's decision is in force");
-        Ok(changed)
-    }
+/// Executes an operator's decision, and leaves a trace of it in the log.
+async fn decide(node: &Node, command: Command) -> Result<usize, Refusal> {
+    let changed = execute(node, command.clone()).await?;
+    tracing::info!(?command, "an operator's decision is in force");
+    Ok(changed)
 }

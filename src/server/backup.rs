@@ -7,7 +7,9 @@ use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use tokio_util::io::StreamReader;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, clock::Clock, error::Refusal, recovery::recover, unblock};
+use super::{
+    clock::Clock, config, error::Refusal, node::Node, recovery::recover, unblock::unblock,
+};
 use crate::{
     api::{
         BackupRequest, BackupResponse, RestoreRequest, RestoreResponse,
@@ -56,8 +58,14 @@ impl BackupService for Node {
         let reading = async {
             let (checkpoint, entries) = archive::read(StreamReader::new(pieces)).await?;
             let damaged = |error| ArchiveError::Damaged(format!("{error}"));
-            recover(self.settings.cluster(), Clock::start(), entries, Some(checkpoint), damaged)
-                .await
+            recover(
+                config::cluster(&self.settings),
+                Clock::start(),
+                entries,
+                Some(checkpoint),
+                damaged,
+            )
+            .await
         };
         let (cluster, _) = reading.await.map_err(Refusal::from)?;
         let chunks = cluster.status().chunks;

@@ -6,50 +6,47 @@ use crate::{
     settings::Settings,
 };
 
-impl Settings {
-    pub fn cluster(&self) -> Config {
-        let Self { membership, delivery, cache, limits, .. } = self;
-        Config {
-            policy: self.policy(),
-            heartbeat_timeout: membership.heartbeat_timeout,
-            restart_grace: membership.restart_grace,
-            warm_up: membership.warm_up,
-            outage_share: membership.outage_share,
-            drop_delay: delivery.drop_delay,
-            orphan_grace: delivery.orphan_grace,
-            fetch_timeout: delivery.fetch_timeout,
-            fetch_window: delivery.fetch_window as usize,
-            snapshot_interval: cache.snapshot_interval,
-            probe_threshold: cache.probe_threshold,
-            max_workers: limits.max_workers as usize,
-            max_chunks: limits.max_chunks as usize,
-            max_inventory: limits.max_inventory as usize,
-            max_labels: limits.max_labels as usize,
-            max_reserved: limits.max_reserved as usize,
-        }
+pub fn cluster(settings: &Settings) -> Config {
+    let Settings { membership, delivery, cache, limits, .. } = settings;
+    Config {
+        policy: policy(settings),
+        heartbeat_timeout: membership.heartbeat_timeout,
+        restart_grace: membership.restart_grace,
+        warm_up: membership.warm_up,
+        outage_share: membership.outage_share,
+        drop_delay: delivery.drop_delay,
+        orphan_grace: delivery.orphan_grace,
+        fetch_timeout: delivery.fetch_timeout,
+        fetch_window: delivery.fetch_window as usize,
+        snapshot_interval: cache.snapshot_interval,
+        probe_threshold: cache.probe_threshold,
+        max_workers: limits.max_workers as usize,
+        max_chunks: limits.max_chunks as usize,
+        max_inventory: limits.max_inventory as usize,
+        max_labels: limits.max_labels as usize,
+        max_reserved: limits.max_reserved as usize,
     }
+}
 
-    fn policy(&self) -> Policy {
-        let copies = |count: u32| u16::try_from(count).unwrap_or(u16::MAX);
-        let placement = &self.placement;
-        let mut policy =
-            Policy::new(copies(placement.min_replicas), placement.replication_factor());
-        policy.imbalance = placement.imbalance;
-        policy.reserved_share = placement.reserved_share;
-        for setting in &self.datasets {
-            let dataset = Dataset {
-                prefix: setting.prefix.clone(),
-                min_replicas: copies(setting.min_replicas(placement)),
-                max_replicas: setting.max_replicas.map_or(u16::MAX, copies),
-                selector: setting.selector.clone(),
-                on_demand: setting.on_demand,
-            };
-            if dataset.prefix.is_empty() {
-                policy.datasets[0] = dataset;
-            } else {
-                policy.datasets.push(dataset);
-            }
+fn policy(settings: &Settings) -> Policy {
+    let copies = |count: u32| u16::try_from(count).unwrap_or(u16::MAX);
+    let placement = &settings.placement;
+    let mut policy = Policy::new(copies(placement.min_replicas), placement.replication_factor());
+    policy.imbalance = placement.imbalance;
+    policy.reserved_share = placement.reserved_share;
+    for setting in &settings.datasets {
+        let dataset = Dataset {
+            prefix: setting.prefix.clone(),
+            min_replicas: copies(setting.min_replicas(placement)),
+            max_replicas: setting.max_replicas.map_or(u16::MAX, copies),
+            selector: setting.selector.clone(),
+            on_demand: setting.on_demand,
+        };
+        if dataset.prefix.is_empty() {
+            policy.datasets[0] = dataset;
+        } else {
+            policy.datasets.push(dataset);
         }
-        policy
     }
+    policy
 }

@@ -1,11 +1,11 @@
 //! Keeps the catalog in step with a source, for one tenure.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Node, error::Refusal, leader::Leader};
+use super::{error::Refusal, leader::Leader};
 use crate::{
     client::paging::page,
     cluster::Command,
@@ -21,14 +21,14 @@ enum Failure {
 }
 
 /// What goes wrong is in the leader's status until a later round goes well.
-pub async fn discover(node: &Node, leader: &Leader) -> Infallible {
-    let Some(mut watch) = node.watch.clone() else { return std::future::pending().await };
+pub async fn discover(leader: &Leader, watch: Option<Watch>, interval: Duration) -> Infallible {
+    let Some(mut watch) = watch else { return std::future::pending().await };
     loop {
         let outcome = round(leader, &mut watch).await;
         let warnings = outcome.unwrap_or_else(|failure| vec![failure.to_string()]);
         let before = leader.discovery_warnings.send_replace(warnings.clone());
         warnings.iter().filter(|warning| !before.contains(warning)).for_each(|new| warn!("{new}"));
-        sleep(node.settings.discovery.interval).await;
+        sleep(interval).await;
     }
 }
 

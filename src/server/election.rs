@@ -4,7 +4,12 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::time::{sleep, timeout};
 
-use super::{Leader, Node, ServeError, node::Role, standby::Following};
+use super::{
+    error::ServeError,
+    leading,
+    node::{Node, Role},
+    standby::Following,
+};
 use crate::store::{
     Store, StoreError,
     etcd::{Election, Lease, Link, Options, Standing},
@@ -81,19 +86,19 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
 
 async fn lead(node: &Arc<Node>, lease: Lease) -> Result<(), ServeError> {
     let tenure = lease.tenure();
-    let leading = async {
+    let serving = async {
         // A restore has the store read again, and keeps the lease.
         let mut outcome = Ok(());
         while outcome.is_ok() && tenure.holds() && !node.stopping.is_cancelled() {
             outcome = match Store::replicated(lease.clone()).await {
-                Ok(store) => Leader::serve(node, store, tenure.part()).await,
+                Ok(store) => leading::serve(node, store, tenure.part()).await,
                 Err(error) => Err(error.into()),
             };
         }
         tenure.end();
         outcome
     };
-    let (outcome, ()) = tokio::join!(leading, lease.keep());
+    let (outcome, ()) = tokio::join!(serving, lease.keep());
     if let Ok(Err(error)) = timeout(RESIGN_TIME, lease.resign()).await {
         tracing::debug!("cannot give the lease back: {error}");
     }

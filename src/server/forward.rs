@@ -1,46 +1,23 @@
-//! How a standby passes calls on to the leader.
+//! Which calls a standby passes on to the leader.
 //!
 //! Calls are forwarded as bytes, with the caller's own token, so a new RPC needs nothing here and
 //! the leader checks each caller itself.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
-    body::Body,
     extract::{Request, State},
     middleware::Next,
     response::Response,
 };
-use futures::stream;
-use http::{HeaderMap, HeaderValue};
-use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
-use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 use tonic::{Status, metadata::MetadataMap};
-use tower::ServiceExt;
 
-use super::{Node, error::Refusal, node::Role};
-use crate::{
-    api::{
-        BatchLocateRequest, Location, admin_service_server,
-        router_service_client::RouterServiceClient,
-    },
-    client::Connection,
+use super::{
+    error::Refusal,
+    node::{Node, Role},
+    upstream::FORWARDED,
 };
-
-/// Marks a call that has been forwarded once. Two nodes that each took the other for the leader
-/// would otherwise pass it back and forth.
-const FORWARDED: &str = "chunkherd-forwarded";
-/// How long a lookup waits for the leader's word on a chunk that the standby's table lacks.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
-
-/// The leader, as a standby reaches it.
-pub struct Upstream {
-    pub connection: Connection,
-    /// Cancelled when it no longer leads, which a frozen leader's connections wouldn't show.
-    pub ended: CancellationToken,
-}
+use crate::api::{BatchLocateRequest, Location};
 
 /// The middleware in front of every service that needs the leader.
 pub async fn to_leader(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
@@ -55,59 +32,17 @@ pub async fn to_leader(State(node): State<Arc<Node>>, request: Request, next: Ne
     }
 }
 
-impl Upstream {
-    async fn forward(&self, mut request: Request) -> Result<Response, Status> {
-        request.headers_mut().insert(FORWARDED, HeaderValue::from_static("1"));
-        // A stream that its caller stops reading would stall any other on the same connection.
-        let is_brief = request.uri().path().contains(admin_service_server::SERVICE_NAME);
-        let connection =
-            if is_brief { self.connection.clone() } else { self.connection.separate() };
-        let ended = self.ended.child_token();
-        let call = connection.oneshot(request.map(tonic::body::Body::new));
-        let response = ended.run_until_cancelled(call).await.ok_or(Refusal::NotLeading)??;
-        if response.headers().contains_key(Status::GRPC_STATUS) {
-            return Ok(response.map(|_| Body::empty()));
+/// The leader's answers, or none if it can't be asked. A standby's table lags, so only the leader
+/// may say that a chunk is not in the catalog.
+pub async fn ask_leader(
+    node: &Node,
+    caller: &MetadataMap,
+    request: BatchLocateRequest,
+) -> Vec<Location> {
+    match node.role() {
+        Role::Standby(upstream) if !caller.contains_key(FORWARDED) => {
+            upstream.locate(request, node.settings.limits.max_message_bytes()).await
         }
-        Ok(response.map(|body| relay(body, ended)))
-    }
-}
-
-/// The leader's response. If it breaks off, it ends with a status that says to try again.
-fn relay(body: tonic::body::Body, ended: CancellationToken) -> Body {
-    let frames = stream::unfold(Some((body, ended)), |state| async {
-        let (mut body, ended) = state?;
-        let frame = match ended.run_until_cancelled(body.frame()).await {
-            Some(Some(Ok(frame))) => frame,
-            _ => {
-                let mut trailers = HeaderMap::new();
-                Status::from(Refusal::LeaderLost).add_header(&mut trailers).ok()?;
-                Frame::trailers(trailers)
-            }
-        };
-        let more = frame.is_data().then_some((body, ended));
-        Some((Ok::<_, Infallible>(frame), more))
-    });
-    Body::new(StreamBody::new(frames))
-}
-
-impl Node {
-    /// The leader's answers, or none if it can't be asked. A standby's table lags, so only the
-    /// leader may say that a chunk is not in the catalog.
-    pub(super) async fn ask_leader(
-        &self,
-        caller: &MetadataMap,
-        request: BatchLocateRequest,
-    ) -> Vec<Location> {
-        let (Role::Standby(upstream), false) = (self.role(), caller.contains_key(FORWARDED)) else {
-            return Vec::new();
-        };
-        let mut request = tonic::Request::new(request);
-        request.metadata_mut().insert(FORWARDED, 1.into());
-        let mut leader = RouterServiceClient::new(upstream.connection.clone())
-            .max_decoding_message_size(self.settings.limits.max_message_bytes());
-        match timeout(LOOKUP_PATIENCE, leader.batch_locate(request)).await {
-            Ok(Ok(response)) => response.into_inner().locations,
-            _ => Vec::new(),
-        }
+        _ => Vec::new(),
     }
 }

@@ -9,7 +9,7 @@ use tonic_health::{
     server::HealthReporter,
 };
 
-use super::{Node, ServeError, router::service as router};
+use super::{error::ServeError, node::Node, router::service as router};
 use crate::api::{
     self, admin_service_server as admin, backup_service_server as backup,
     reservation_service_server as reservation, worker_service_server as worker,

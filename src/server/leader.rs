@@ -1,29 +1,19 @@
-//! One tenure as the leader: from reading the store to the last delta.
+//! What a call can reach while this node leads: the driver, the writer and the epochs.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::{
     sync::{Mutex, Notify, watch},
-    time::{Instant, sleep, timeout},
+    time::{Instant, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    Node, ServeError, clock::Clock, discovery::discover, driver::Driver, error::Refusal,
-    node::Role, recovery::recover, unblock, writer::Writer,
-};
+use super::{driver::Driver, error::Refusal, unblock::unblock, writer::Writer};
 use crate::{
     api::GetStatusResponse,
     cluster::{Cluster, EpochSummary},
-    human,
-    store::{Store, Tenure},
+    store::Tenure,
 };
-
-/// How long a stopping leader waits for its last writes.
-const LAST_WRITES: Duration = Duration::from_secs(3);
-/// The watchdog counts its own looks, not time, so that it doesn't blame the main loop for a pause
-/// of the whole process.
-const WATCHDOG_LOOKS: u32 = 10;
 
 pub struct Leader {
     pub driver: Driver,
@@ -41,39 +31,8 @@ pub struct Leader {
 }
 
 impl Leader {
-    /// Leads until the tenure ends or the node stops. The tenure has ended when this returns.
-    pub async fn serve(node: &Arc<Node>, store: Store, tenure: Tenure) -> Result<(), ServeError> {
-        let ended = CancellationToken::new();
-        let outcome = tokio::select! {
-            biased;
-            () = tenure.ended() => Ok(()),
-            outcome = Self::lead(node, store, tenure.clone(), ended.clone()) => outcome,
-            () = async { node.stopping.cancelled().await; sleep(LAST_WRITES).await } => Ok(()),
-        };
-        tenure.end();
-        node.take_role(Role::Starting);
-        ended.cancel();
-        outcome
-    }
-
-    async fn lead(
-        node: &Arc<Node>,
-        store: Store,
-        tenure: Tenure,
-        ended: CancellationToken,
-    ) -> Result<(), ServeError> {
-        let clock = Clock::start();
-        let (config, checkpoint) = (node.settings.cluster(), store.checkpoint().await?);
-        let (cluster, log_bytes) =
-            recover(config, clock, store.entries(), checkpoint, |error| store.corrupt(error))
-                .await?;
-        let GetStatusResponse { chunks, epoch, .. } = cluster.status();
-        tracing::info!(epoch, "in charge of {}", human::counted(chunks, "chunk"));
-
-        let driver = Driver::start(cluster, clock, tenure.clone(), node.tables.clone())?;
-        let (writer, writing) =
-            Writer::new(store, log_bytes, driver.clone(), tenure.clone(), node.stopping.clone());
-        let leader = Arc::new(Self {
+    pub fn new(driver: Driver, writer: Writer, tenure: Tenure, ended: CancellationToken) -> Self {
+        Self {
             driver,
             writer,
             tenure,
@@ -83,27 +42,6 @@ impl Leader {
             started: Instant::now(),
             epoch_ended: Notify::new(),
             rehearsal: Arc::default(),
-        });
-        let working = async {
-            // An answer means that the first routes are out.
-            if leader.driver.ask(|_, _| ()).await.is_ok() {
-                node.take_role(Role::Leader(Arc::clone(&leader)));
-                node.became_ready.cancel();
-            }
-            leader.end_epochs(node.settings.epoch).await
-        };
-        // With no standby to take over, a slow main loop is better than none.
-        let etcd = &node.settings.etcd;
-        tokio::select! {
-            () = writing => Ok(()),
-            never = working => match never {},
-            never = discover(node, &leader) => match never {},
-            () = leader.driver.stopped() => {
-                if leader.tenure.holds() { Err(ServeError::Crashed) } else { Ok(()) }
-            }
-            () = leader.hung(etcd.stall_timeout), if etcd.is_used() => {
-                Err(ServeError::Hung(etcd.stall_timeout))
-            }
         }
     }
 
@@ -147,22 +85,13 @@ impl Leader {
         Ok(unblock(move || (trial(cluster, now), turn).0).await)
     }
 
-    async fn end_epochs(&self, length: Duration) -> Infallible {
+    /// Ends each epoch once it has lasted for `length`.
+    pub async fn end_epochs(&self, length: Duration) -> Infallible {
         loop {
             if timeout(length, self.epoch_ended.notified()).await.is_err() {
-                // It fails only when the driver has stopped, which `lead` sees for itself.
+                // It fails only when the driver has stopped, and that ends the tenure anyway.
                 drop(self.end_epoch().await);
             }
-        }
-    }
-
-    /// Resolves once the main loop has finished no round for `limit`.
-    async fn hung(&self, limit: Duration) {
-        let (mut rounds, mut looks) = (self.driver.rounds(), 0);
-        while looks < WATCHDOG_LOOKS {
-            sleep(limit / WATCHDOG_LOOKS).await;
-            let before = std::mem::replace(&mut rounds, self.driver.rounds());
-            looks = if rounds == before { looks + 1 } else { 0 };
         }
     }
 }

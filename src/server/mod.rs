@@ -1,8 +1,8 @@
 //! The scheduler as a process: its ports, and the tasks that drive the cluster.
 //!
 //! A [`Node`] lives as long as the process and answers routers from the tables that it was last
-//! given. Everything else needs a [`Leader`], which lives for one tenure and is made of a driver
-//! thread that owns the cluster and a writer task that owns the store.
+//! given. Everything else needs a [`Leader`](leader::Leader), which lives for one tenure and is
+//! made of a driver thread that owns the cluster and a writer task that owns the store.
 
 mod access;
 mod admin;
@@ -21,6 +21,7 @@ mod grpc;
 mod history;
 mod inspect;
 mod leader;
+mod leading;
 mod listing;
 mod metrics;
 mod node;
@@ -36,6 +37,9 @@ mod subscribe;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod unblock;
+#[cfg(feature = "etcd")]
+mod upstream;
 mod watch;
 mod writer;
 
@@ -44,7 +48,7 @@ use std::{net::SocketAddr, sync::Arc};
 use tokio_util::sync::CancellationToken;
 
 pub use self::error::ServeError;
-use self::{leader::Leader, node::Node};
+use self::node::Node;
 use crate::{
     net::listener::{FastLane, Listener},
     settings::Settings,
@@ -119,17 +123,7 @@ async fn schedule(node: &Arc<Node>, address: SocketAddr) -> Result<(), ServeErro
     while !node.stopping.is_cancelled() {
         tracing::debug!(%address, "opening {}", node.settings.data_dir.display());
         let store = Store::open(&node.settings.data_dir).await?;
-        Leader::serve(node, store, Tenure::unlimited()).await?;
+        leading::serve(node, store, Tenure::unlimited()).await?;
     }
     Ok(())
-}
-
-/// Runs work that takes too long for an async thread.
-async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(done) => done,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and is about to drop this task.
-        Err(Err(_)) => std::future::pending().await,
-    }
 }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Leader, error::Refusal, tables::Published};
+use super::{error::Refusal, leader::Leader, tables::Published};
 use crate::{
     settings::{Settings, SettingsError},
     source::Watch,
@@ -20,7 +20,7 @@ pub enum Role {
     Starting,
     Leader(Arc<Leader>),
     #[cfg(feature = "etcd")]
-    Standby(Arc<super::forward::Upstream>),
+    Standby(Arc<super::upstream::Upstream>),
     /// It cannot find out who leads, for this reason.
     #[cfg(feature = "etcd")]
     Adrift(Arc<str>),

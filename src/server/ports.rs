@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Router, middleware::from_fn_with_state};
 use tower::{Layer, ServiceBuilder};
 
-use super::{Node, ServeError, access, metrics, oversize, page};
+use super::{access, error::ServeError, metrics, node::Node, oversize, page};
 use crate::net::{auth::AuthLayer, listener::App, probes};
 
 /// The apps of the gRPC port and of the HTTP port.

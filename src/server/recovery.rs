@@ -4,7 +4,7 @@ use std::pin::pin;
 
 use futures::{Stream, TryStreamExt};
 
-use super::{clock::Clock, unblock, writer::weight};
+use super::{clock::Clock, unblock::unblock, writer::weight};
 use crate::cluster::{Cluster, Config, Recovery, Unreadable};
 
 /// Small entries are replayed this many at a time, to save on changes of thread.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Node, error::Refusal, leader::Leader};
+use super::{error::Refusal, leader::Leader, node::Node};
 use crate::{
     api::{reservation_service_server::ReservationService, *},
     cluster::{Command, Deal},

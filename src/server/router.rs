@@ -7,12 +7,15 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 pub(super) use self::generated::router_service_server as service;
+#[cfg(feature = "etcd")]
+use super::forward::ask_leader;
 use super::{
-    Node,
     batch::EncodedBatch,
     error::Refusal,
+    node::Node,
     tables::{Outcome, Tables},
-    unblock, watch,
+    unblock::unblock,
+    watch,
 };
 use crate::{
     api::*,
@@ -51,7 +54,7 @@ impl service::RouterService for Node {
         if location.retry {
             let chunk_ids = vec![chunk_id.clone()];
             let batch = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek };
-            let mut answers = Box::pin(self.ask_leader(request.metadata(), batch)).await;
+            let mut answers = Box::pin(ask_leader(self, request.metadata(), batch)).await;
             location = answers.pop().unwrap_or(location);
         }
         match location {
@@ -71,7 +74,7 @@ impl service::RouterService for Node {
         let (response, open) = locate_all(&self.tables.load(), request.get_ref(), limit)?;
         let response = match open.is_empty() {
             true => response,
-            false => Box::pin(self.settle_open(request, response, open)).await,
+            false => Box::pin(settle_open(self, request, response, open)).await,
         };
         Ok(response.into())
     }
@@ -92,32 +95,30 @@ impl service::RouterService for Node {
     }
 }
 
-impl Node {
-    /// Has the leader answer for the chunks at the positions `open`, if this is a standby.
-    async fn settle_open(
-        &self,
-        request: Request<BatchLocateRequest>,
-        mut response: EncodedBatch,
-        open: Vec<usize>,
-    ) -> EncodedBatch {
-        let (caller, _, mut request) = request.into_parts();
-        request.chunk_ids = open.iter().map(|&at| request.chunk_ids[at].clone()).collect();
-        let answers = self.ask_leader(&caller, request).await;
-        if !answers.is_empty() {
-            response.amend(open.into_iter().zip(answers));
-        }
-        response
+/// Has the leader answer for the chunks at the positions `open`, if this is a standby.
+async fn settle_open(
+    node: &Node,
+    request: Request<BatchLocateRequest>,
+    mut response: EncodedBatch,
+    open: Vec<usize>,
+) -> EncodedBatch {
+    let (caller, _, mut request) = request.into_parts();
+    request.chunk_ids = open.iter().map(|&at| request.chunk_ids[at].clone()).collect();
+    let answers = ask_leader(node, &caller, request).await;
+    if !answers.is_empty() {
+        response.amend(open.into_iter().zip(answers));
     }
+    response
+}
 
-    /// With no etcd there is no standby, and so nobody else to ask.
-    #[cfg(not(feature = "etcd"))]
-    async fn ask_leader(
-        &self,
-        _: &tonic::metadata::MetadataMap,
-        _: BatchLocateRequest,
-    ) -> Vec<Location> {
-        Vec::new()
-    }
+/// With no etcd there is no standby, and so nobody else to ask.
+#[cfg(not(feature = "etcd"))]
+async fn ask_leader(
+    _: &Node,
+    _: &tonic::metadata::MetadataMap,
+    _: BatchLocateRequest,
+) -> Vec<Location> {
+    Vec::new()
 }
 
 fn locate(tables: &Tables, id: &str, query: Query) -> Location {

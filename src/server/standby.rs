@@ -7,10 +7,9 @@ use tokio_util::{sync::DropGuard, task::AbortOnDropHandle};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use super::{
-    Node,
-    forward::Upstream,
-    node::Role,
+    node::{Node, Role},
     tables::{Source, View},
+    upstream::Upstream,
 };
 use crate::{
     client::{Connection, Router},

@@ -12,7 +12,7 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Leader, Node, driver::Order, error::Refusal, tables::Published};
+use super::{config, driver::Order, error::Refusal, leader::Leader, node::Node, tables::Published};
 use crate::{
     api::{
         Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome,
@@ -46,7 +46,7 @@ impl WorkerService for Node {
             bound: request.extensions().get().cloned(),
             hello_timeout: self.settings.limits.hello_timeout,
             patience: self.settings.membership.heartbeat_timeout,
-            datasets: self.settings.cluster().policy.datasets,
+            datasets: config::cluster(&self.settings).policy.datasets,
         };
         // A task of its own, so that the cluster hears of the end however the stream is dropped.
         let ending = tokio::spawn(subscription.run(request.into_inner()));

@@ -12,11 +12,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::{
-    Node,
     error::Refusal,
-    node::Role,
+    node::{Node, Role},
     tables::{Published, View},
-    unblock,
+    unblock::unblock,
 };
 use crate::{
     api::{WatchRoutesRequest, WatchRoutesResponse},

@@ -12,7 +12,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{driver::Driver, error::Refusal, unblock};
+use super::{driver::Driver, error::Refusal, unblock::unblock};
 use crate::{
     cluster::{Cluster, Command},
     store::{Store, Tenure},

@@ -18,7 +18,12 @@ use tokio::{
 };
 
 use self::rounds::Core;
-use super::{ServeError, clock::Clock, error::Refusal, history::SharedHistory, tables::Published};
+use super::{
+    clock::Clock,
+    error::{Refusal, ServeError},
+    history::SharedHistory,
+    tables::Published,
+};
 use crate::{
     api::{Delta, Hello, Report, subscribe_request::Kind},
     cluster::{Cluster, Rejection, Session},

@@ -15,7 +15,10 @@ use prometheus_client::{
 use tokio::time::timeout;
 
 pub use self::calls::Calls;
-use super::{Node, history::History, node::Role};
+use super::{
+    history::History,
+    node::{Node, Role},
+};
 use crate::{
     api::GetStatusResponse,
     planner::{Reason, Tally},
