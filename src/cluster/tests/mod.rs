@@ -13,3 +13,4 @@ mod restarts;
 pub mod rig;
 mod room;
 mod simulation;
+mod spares;

@@ -23,12 +23,15 @@ enum Event {
     Join(Hello),
     Start(usize),
     Crash(usize),
-    /// It connects again with another weight, zone, capacity or label.
+    /// It connects again with another weight, zone, capacity or label, and may begin or cease to
+    /// keep spares.
     Change(usize, Hello),
     LoseDisk(usize),
     LoseCopy(usize, String),
     /// It connects again with this on its disk.
     Plant(usize, Chunk),
+    PlantSpare(usize, Chunk),
+    Evict(usize, Vec<String>),
     Leave {
         worker: usize,
         permanent: bool,
@@ -60,6 +63,8 @@ struct Simulation {
     /// Some workers have small disks.
     is_tight: bool,
     zones: u32,
+    /// The chance that a worker keeps spares.
+    keeper_share: f64,
 }
 
 impl Simulation {
@@ -73,7 +78,7 @@ impl Simulation {
                 min_replicas: rng.random_range(1..=2),
                 max_replicas: 3,
                 on_demand: false,
-                selector: [("disk".into(), "ssd".into())].into(),
+                selector: [ssd()].into(),
             });
         }
         let mut source = BTreeMap::new();
@@ -93,7 +98,8 @@ impl Simulation {
         (world.source, world.jobs_know_sizes) = (source, rng.random_bool(0.7));
         world.verbose = env::var_os("TRANSCRIPT").is_some();
         world.trace(format_args!("{:?}", world.cluster.config));
-        Self { world, is_tight: rng.random(), zones: rng.random_range(1..=3), rng }
+        let keeper_share = *[0.0, 0.5, 0.5, 0.8, 1.0].choose(&mut rng).unwrap();
+        Self { world, is_tight: rng.random(), zones: rng.random_range(1..=3), keeper_share, rng }
     }
 
     fn run(mut self) {
@@ -126,7 +132,7 @@ impl Simulation {
         let object = self.world.source.keys().choose(&mut self.rng).cloned();
         let any_id = object.clone().filter(|_| self.rng.random()).unwrap_or_else(|| id.clone());
         let job = format!("job{}", self.rng.random_range(0..2));
-        match self.rng.random_range(0..if object.is_some() { 46 } else { 36 }) {
+        match self.rng.random_range(0..if object.is_some() { 49 } else { 39 }) {
             0..2 if workers < MAX_WORKERS => Event::Join(self.hello()),
             0..8 => Event::Start(stopped),
             8..11 => Event::Crash(worker),
@@ -151,11 +157,22 @@ impl Simulation {
                 let commands = [Command::Pause, Command::Resume, Command::ReleaseOrphans];
                 Event::Operator(commands.choose(&mut self.rng).unwrap().clone())
             }
-            30..32 | 36..39 => Event::Read(any_id, self.rng.random_range(1..5000)),
+            30..32 | 39..42 => Event::Read(any_id, self.rng.random_range(1..5000)),
             32..34 => Event::EndEpoch,
             34 => Event::CompactLog,
             35 => Event::Restart(most),
-            39 => Event::Operator(Command::ReleaseReservation(job)),
+            36 => Event::PlantSpare(worker, self.chunk(id)),
+            37 => {
+                let spares = self.world[worker].spares.ids().into_iter();
+                Event::Evict(worker, spares.filter(|_| self.rng.random()).collect())
+            }
+            38 => {
+                // A whole new hello seldom takes a label from a worker that has copies to drop.
+                let hello = self.world[worker].hello.clone();
+                let labels = if hello.labels.is_empty() { [ssd()].into() } else { [].into() };
+                Event::Change(worker, Hello { labels, ..hello })
+            }
+            42 => Event::Operator(Command::ReleaseReservation(job)),
             _ => Event::Reserve {
                 name: job,
                 id: any_id,
@@ -179,12 +196,18 @@ impl Simulation {
             Event::LoseDisk(worker) => {
                 world.crash(worker);
                 world[worker].disk.clear();
+                world[worker].spares.clear();
             }
             Event::LoseCopy(worker, id) => world.lose(worker, &id),
             Event::Plant(worker, chunk) => {
                 world[worker].store(vec![chunk]);
                 world.start(worker);
             }
+            Event::PlantSpare(worker, chunk) => {
+                world[worker].store_spare(chunk);
+                world.start(worker);
+            }
+            Event::Evict(worker, ids) => ids.iter().for_each(|id| world[worker].spares.delete(id)),
             Event::Leave { worker, permanent } => world.leave(worker, permanent),
             Event::Slow { worker, latency, download_time } => {
                 (world[worker].latency, world[worker].download_time) = (latency, download_time);
@@ -271,8 +294,12 @@ impl Simulation {
         self.apply(Event::Operator(Command::ReleaseOrphans));
         self.world.settle();
         self.world.run_for(secs(600));
-        let World { cluster, machines, .. } = &self.world;
-        assert!(machines.iter().all(|machine| !machine.is_connected() || machine.disk.is_empty()));
+        let World { cluster, machines, source, .. } = &self.world;
+        for machine in machines.iter().filter(|machine| machine.is_connected()) {
+            let spares = machine.spares.ids().into_iter().filter(|id| !source.contains_key(id));
+            let left: Vec<_> = machine.disk.keys().cloned().chain(spares).collect();
+            assert!(left.is_empty(), "{} is left with {left:?}", machine.hello.worker_id);
+        }
         assert_eq!((cluster.table().len(), cluster.troubles.all().len()), (0, 0));
         assert_eq!(cluster.next_deadline(), None);
     }
@@ -284,12 +311,8 @@ impl Simulation {
             capacity_bytes: is_small.then(|| rng.random_range(0..1500)),
             weight: Some(*[1.0, 1.0, 0.5, 3.0].choose(rng).unwrap()),
             zone: format!("z{}", rng.random_range(0..self.zones)),
-            keeps_spares: !self.world.source.is_empty(),
-            labels: rng
-                .random_bool(0.7)
-                .then(|| ("disk".into(), "ssd".into()))
-                .into_iter()
-                .collect(),
+            keeps_spares: rng.random_bool(self.keeper_share),
+            labels: rng.random_bool(0.7).then(ssd).into_iter().collect(),
             ..Hello::default()
         }
     }
@@ -303,6 +326,11 @@ impl Simulation {
         let digit = ["", "", "a", "a", "b"].choose(&mut self.rng).unwrap();
         Chunk { sha256: digit.repeat(64), ..chunk(&id, size) }
     }
+}
+
+/// The label that one dataset asks for.
+fn ssd() -> (String, String) {
+    ("disk".into(), "ssd".into())
 }
 
 #[test]

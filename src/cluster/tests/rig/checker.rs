@@ -12,9 +12,9 @@ use super::{jobs::Promise, stream::Stream};
 use crate::{
     api::{Delta, subscribe_request::Kind},
     cluster::{Cluster, Command, Time},
-    planner::{Bytes, Standing},
+    planner::{Bytes, Policy, Standing},
     routing::Routes,
-    table::Facts,
+    table::{Facts, WorkerIx},
 };
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -26,6 +26,8 @@ pub(super) struct Checker {
     /// As it was acknowledged.
     pub catalog: BTreeMap<String, Listed>,
     pub promises: Vec<Promise>,
+    /// The IDs of the workers whose drain was acknowledged, and still stands.
+    pub drained: BTreeSet<String>,
     /// Every ID that has been removed on purpose.
     removed: BTreeSet<String>,
     /// When each ID was first in an inventory.
@@ -55,6 +57,8 @@ impl Checker {
                 self.promises.retain(|promise| !ids.contains(&promise.id));
             }
             Command::ReleaseReservation(name) => self.promises.retain(|p| p.name != *name),
+            Command::Drain(id) => drop(self.drained.insert(id.clone())),
+            Command::Undrain(id) | Command::Forget(id) => drop(self.drained.remove(id)),
             Command::ReleaseOrphans => {
                 self.has_released_orphans = true;
                 let orphans = self.first_listed.keys().filter(|id| !self.catalog.contains_key(*id));
@@ -77,7 +81,11 @@ impl Checker {
         assert!(self.stream(worker).serving, "w{worker} is sent a delta during its inventory");
         assert!(!cluster.is_warming(), "w{worker} is sent a delta during warm-up");
         assert!(delta.encoded_len() < MAX_MESSAGE_BYTES);
-        for id in &delta.drop {
+        self.stream(worker).check_understands(delta);
+        for id in &delta.release {
+            self.check_release(worker, id, &cluster.config.policy);
+        }
+        for id in delta.drop.iter().chain(&delta.release) {
             let Some(facts) = self.stream(worker).sent_drop(id) else { continue };
             match self.catalog.get(id) {
                 Some(listed) if listed.facts.agrees_with(&facts) => {
@@ -85,7 +93,7 @@ impl Checker {
                 }
                 Some(_) => {}
                 None if cluster.planner.is_on_demand(id) => {
-                    self.check_drop_of_object(worker, id, cluster, now)
+                    self.check_drop_of_object(worker, id, now)
                 }
                 None => self.check_drop_of_stray(worker, id, cluster, now),
             }
@@ -160,6 +168,20 @@ impl Checker {
         self.streams.iter().filter(move |(_, s)| s.has(id, &facts)).map(|(&worker, _)| worker)
     }
 
+    /// A worker is told to keep only what it may hold, and what a removal could find again.
+    fn check_release(&self, worker: usize, id: &str, policy: &Policy) {
+        let (hello, dataset) =
+            (&self.streams[&worker].hello, policy.dataset(policy.dataset_of(id)));
+        assert!(
+            !self.drained.contains(&hello.worker_id),
+            "w{worker} is drained, and may keep {id}"
+        );
+        assert!(dataset.admits(&hello.labels), "w{worker} lacks the labels, and may keep {id}");
+        // An inventory lists no spare under an on-demand prefix, even one of a catalog chunk.
+        let can_be_removed = self.catalog.contains_key(id) != dataset.on_demand;
+        assert!(can_be_removed, "w{worker} may keep {id}, which no removal would delete");
+    }
+
     /// Fetch before drop, and the drop delay.
     fn check_drop_of_copy(&self, worker: usize, id: &str, cluster: &Cluster, now: Time) {
         if self.is_doomed(worker, id) {
@@ -188,13 +210,13 @@ impl Checker {
     }
 
     /// A reserved object stays, unless its room is needed or its worker may not keep it.
-    fn check_drop_of_object(&self, worker: usize, id: &str, cluster: &Cluster, now: Time) {
+    fn check_drop_of_object(&self, worker: usize, id: &str, now: Time) {
         let hello = &self.streams[&worker].hello;
         let is_promised = |promise: &Promise| promise.id == id && promise.binds(hello, now);
         let may_go = !self.promises.iter().any(is_promised)
             || self.streams.values().any(|stream| stream.confirmed.contains_key(id))
             || hello.capacity_bytes.is_some()
-            || cluster.drained.contains(&hello.worker_id);
+            || self.drained.contains(&hello.worker_id);
         assert!(may_go, "w{worker} drops the last {id}, which is reserved");
     }
 
@@ -222,10 +244,14 @@ impl Checker {
 pub(super) fn named(routes: &Routes, id: &str) -> Vec<usize> {
     let routed = routes.table.find(id).filter(|&chunk| routes.table.entry(chunk).is_routed());
     let replicas = routed.into_iter().flat_map(|chunk| routes.replicas(chunk));
-    let number = |at| routes.fleet.endpoint(at).unwrap().worker_id[1..].parse().unwrap();
-    let mut numbers: Vec<_> = replicas.map(number).collect();
+    let mut numbers: Vec<_> = replicas.map(|at| number(routes, at)).collect();
     numbers.sort_unstable();
     numbers
+}
+
+/// The number of the worker that routers know by this slot.
+pub(super) fn number(routes: &Routes, slot: WorkerIx) -> usize {
+    routes.fleet.endpoint(slot).unwrap().worker_id[1..].parse().unwrap()
 }
 
 /// The ledger's sums are those of its table, and each copy is on a worker of its own.

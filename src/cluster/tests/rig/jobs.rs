@@ -55,7 +55,8 @@ impl World {
         Ok(offer)
     }
 
-    /// Each reserved object has a replica in its zone, unless no worker there has room to spare.
+    /// Each reserved object has a replica in its zone, unless no worker there has room to spare,
+    /// or nobody can tell its size.
     pub(super) fn check_promises(&self) {
         let policy = &self.cluster.config.policy;
         for promise in &self.checker.promises {
@@ -66,13 +67,21 @@ impl World {
                     && promise.binds(&machine.hello, self.now)
                     && machine.hello.capacity_bytes.is_none()
                     && dataset.admits(&machine.hello.labels)
-                    && !self.cluster.drained.contains(&machine.hello.worker_id)
+                    && !self.checker.drained.contains(&machine.hello.worker_id)
             });
             let replicas = self.replicas(id);
             assert!(
-                replicas.iter().any(is_kept) || !could_keep,
+                replicas.iter().any(is_kept) || !could_keep || !self.can_know_size(id),
                 "reserved {id} is on {replicas:?}"
             );
         }
+    }
+
+    /// A size that the job didn't give can come only from a worker that keeps spares.
+    fn can_know_size(&self, id: &str) -> bool {
+        let table = self.cluster.routes().table;
+        self.jobs_know_sizes
+            || table.find(id).is_some_and(|chunk| table.entry(chunk).is_routed())
+            || self.machines.iter().any(|m| m.is_connected() && m.hello.keeps_spares)
     }
 }

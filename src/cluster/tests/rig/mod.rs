@@ -5,6 +5,7 @@ mod jobs;
 mod machine;
 mod outcome;
 mod seeds;
+mod spares;
 mod stream;
 mod world;
 

@@ -16,6 +16,18 @@ impl World {
             self.check_chunk(id, &listed.facts);
         }
         self.check_promises();
+        self.machines.iter().filter(is_connected).for_each(|machine| self.check_spares(machine));
+    }
+
+    /// Each spare is of an on-demand object, or of a chunk as the catalog has it now.
+    fn check_spares(&self, machine: &Machine) {
+        let name = &machine.hello.worker_id;
+        for spare in machine.spares.iter().filter(|spare| !machine.is_on_demand(&spare.id)) {
+            let (id, facts) = (&spare.id, Facts::of(spare).unwrap());
+            let is_listed =
+                self.checker.catalog.get(id).is_some_and(|l| l.facts.agrees_with(&facts));
+            assert!(is_listed, "{name} keeps a spare of {id}, which the catalog lacks");
+        }
     }
 
     fn check_chunk(&self, id: &str, facts: &Facts) {
@@ -30,7 +42,7 @@ impl World {
             let Machine { hello, .. } = &self[*worker];
             self[*worker].is_connected()
                 && policy.dataset(entry.dataset).admits(&hello.labels)
-                && !self.cluster.drained.contains(&hello.worker_id)
+                && !self.checker.drained.contains(&hello.worker_id)
         };
         let eligible: Vec<_> = (0..self.machines.len()).filter(is_eligible).collect();
         let placed: Vec<_> = replicas.iter().copied().filter(is_eligible).collect();

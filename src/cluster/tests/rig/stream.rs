@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    api::{Chunk, Hello, subscribe_request::Kind},
+    api::{Chunk, Delta, Hello, subscribe_request::Kind},
     table::Facts,
 };
 
@@ -13,7 +13,8 @@ pub(super) struct Stream {
     /// The inventory is complete.
     pub serving: bool,
     pub leaving: bool,
-    /// What the worker has said that it has, and hasn't been told to drop.
+    /// What the worker has said that it has, and hasn't been told to drop or release.
+    /// So it never includes a spare.
     pub confirmed: BTreeMap<String, Facts>,
     /// Sent, and not answered.
     pub fetching: BTreeMap<String, Facts>,
@@ -53,6 +54,14 @@ impl Stream {
                 }
             }
         }
+    }
+
+    /// A worker that keeps no spares would ignore these fields, and never answer them.
+    pub fn check_understands(&self, delta: &Delta) {
+        let lists = [&delta.release, &delta.discard, &delta.measure];
+        let is_plain = lists.iter().all(|ids| ids.is_empty()) && !delta.snapshot_spares;
+        let Hello { worker_id, keeps_spares, .. } = &self.hello;
+        assert!(is_plain || *keeps_spares, "{worker_id} keeps no spares, and is sent {delta:?}");
     }
 
     pub fn sent_fetch(&mut self, chunk: &Chunk) {

@@ -5,15 +5,18 @@
 
 use std::{collections::BTreeMap, ops, time::Duration};
 
+use rand::{SeedableRng, rngs::StdRng};
+
 use super::{
     Machine,
-    checker::{Checker, named},
-    chunks,
+    checker::{Checker, named, number},
+    chunk, chunks,
     stream::Stream,
 };
 use crate::{
-    api::{Chunk, GetStatusResponse, Hello, Leave, subscribe_request::Kind},
+    api::{Chunk, Delta, GetStatusResponse, Hello, Leave, RouteDataset, subscribe_request::Kind},
     cluster::{Action, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
+    routing::{Answer, Query, Traffic},
 };
 
 /// More steps than this at one moment are a livelock.
@@ -91,7 +94,12 @@ impl World {
     pub fn start(&mut self, worker: usize) {
         let (hello, now) = (self[worker].hello.clone(), self.now);
         let session = self.cluster.connect(hello.clone(), now).unwrap();
-        self[worker].open(session, now);
+        let datasets = self.cluster.config.policy.datasets.iter().filter(|_| hello.keeps_spares);
+        let welcome = datasets.map(|dataset| RouteDataset {
+            prefix: dataset.prefix.clone(),
+            on_demand: dataset.on_demand && dataset.admits(&hello.labels),
+        });
+        self.machines[worker].open(session, welcome.collect(), now);
         self.checker.streams.insert(worker, Stream::new(hello));
         self.changed = true;
     }
@@ -158,12 +166,27 @@ impl World {
     }
 
     pub fn read(&mut self, id: &str, times: u64) {
+        self.read_through(id);
         let table = self.cluster.table();
         match table.find(id).filter(|&chunk| table.entry(chunk).is_routed()) {
             Some(chunk) => self.cluster.observe(&[(chunk, times)]),
             None => self.cluster.observe_on_demand(&[(id.to_owned(), times)]),
         }
         self.changed = true;
+    }
+
+    /// Asks the workers that Locate says should read the object through, until one of them does.
+    fn read_through(&mut self, id: &str) {
+        let Some(&size) = self.source.get(id) else { return };
+        let (routes, mut answer) = (self.cluster.routes(), Answer::default());
+        let mut rng = StdRng::seed_from_u64(0);
+        routes.locate(id, Query::default(), &Traffic::default(), &mut rng, &mut answer);
+        for at in answer.read_through {
+            let worker = number(&routes, at);
+            if self[worker].read_through(chunk(id, size)) {
+                return self.trace(format_args!("w{worker} reads {id} through"));
+            }
+        }
     }
 
     pub fn end_epoch(&mut self) -> EpochSummary {
@@ -188,6 +211,7 @@ impl World {
     pub fn lose_store(&mut self) {
         (self.log, self.checkpoint) = (Vec::new(), None);
         self.checker.catalog.clear();
+        self.checker.drained.clear();
         self.restart();
     }
 }
@@ -251,10 +275,21 @@ impl World {
         }
         self.cluster.advance(now).into_iter().for_each(|action| self.act(action));
         self.changed = false;
+        self.check_no_spare_is_named();
         self.checker.published(&self.cluster, now);
         self.log.extend(self.cluster.take_unsaved().map(|record| record.to_bytes()));
         if let Some(checkpoint) = self.cluster.take_checkpoint() {
             self.checkpoint = Some(checkpoint.to_bytes());
+        }
+    }
+
+    fn check_no_spare_is_named(&self) {
+        for (worker, machine) in self.machines.iter().enumerate() {
+            // An object can be read through again before the loss of its copy is heard of.
+            for id in machine.spares.ids().iter().filter(|id| !machine.is_reporting_loss(id)) {
+                let is_named = self.replicas(id).contains(&worker);
+                assert!(!is_named, "Locate names w{worker}, which has only a spare of {id}");
+            }
         }
     }
 
@@ -264,11 +299,8 @@ impl World {
             return;
         };
         match action {
-            Action::Send(_, mut delta) => {
-                // A worker may evict a spare at once, and these do.
-                delta.drop.append(&mut delta.release);
-                let fetches = super::ids(&delta.fetch);
-                self.trace(format_args!("w{worker} must fetch {fetches:?}, drop {:?}", delta.drop));
+            Action::Send(_, delta) => {
+                self.trace(format_args!("w{worker} must {}", orders(&delta)));
                 self.checker.sent(worker, &delta, &self.cluster, self.now);
                 self.machines[worker].send(delta, self.now);
             }
@@ -310,6 +342,21 @@ impl World {
             eprintln!("{:>9.3} {line}", self.now.as_secs_f64());
         }
     }
+}
+
+/// What a delta asks for, as a transcript shows it.
+fn orders(delta: &Delta) -> String {
+    let lists = [
+        ("fetch", &super::ids(&delta.fetch)),
+        ("drop", &delta.drop),
+        ("release", &delta.release),
+        ("discard", &delta.discard),
+        ("measure", &delta.measure),
+    ];
+    let lists = lists.iter().filter(|(_, ids)| !ids.is_empty());
+    let mut orders: Vec<_> = lists.map(|(verb, ids)| format!("{verb} {ids:?}")).collect();
+    orders.extend(delta.snapshot_spares.then(|| "snapshot its spares".to_owned()));
+    orders.join(", ")
 }
 
 impl ops::Index<usize> for World {
