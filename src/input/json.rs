@@ -7,8 +7,8 @@ use serde_json::value::RawValue;
 
 use super::columns::{Column, Found};
 use super::error::{Cause, Fault, Flaw};
-use super::lines::{Line, Lines, MAX_RECORD_BYTES};
-use super::rows::{Cell, Row, is_remark};
+use super::lines::{Line, Lines, MAX_RECORD_BYTES, is_remark};
+use super::row::{Cell, Row};
 
 /// An indented object is parsed again for each line that may end it, so those are bounded.
 const MAX_OBJECT_LINES: u64 = 1000;

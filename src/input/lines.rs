@@ -169,3 +169,8 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
         _ => None,
     }
 }
+
+/// A comment, or the fence around text that was copied from Markdown.
+pub fn is_remark(text: &str) -> bool {
+    ["#", "//", "```"].iter().any(|start| text.trim_start().starts_with(start))
+}

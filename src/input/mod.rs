@@ -13,6 +13,7 @@ mod lines;
 mod manifest;
 mod number;
 mod options;
+mod row;
 mod rows;
 mod size;
 mod table;

@@ -6,24 +6,11 @@ use super::json::{self, Objects};
 use super::lines::{Bytes, Line, Lines};
 use super::number::Numbers;
 use super::options::Options;
+use super::row::Row;
 use super::table::Table;
 
 /// How many lines with text are searched for the header or the first object.
 const HEAD_LINES: usize = 64;
-
-/// One value, with the unit that its column's name gives (or nothing).
-pub struct Cell {
-    pub text: String,
-    pub unit: String,
-}
-
-pub struct Row<const N: usize> {
-    pub line: u64,
-    /// One for each wanted column, unless it is absent or empty.
-    pub cells: [Option<Cell>; N],
-    /// See [`Line::garbled`].
-    pub garbled: bool,
-}
 
 pub struct Rows<const N: usize> {
     lines: Lines,
@@ -85,9 +72,4 @@ fn read_head(lines: &mut Lines) -> Result<Vec<Line>, Fault> {
         }
     }
     Ok(head)
-}
-
-/// A comment, or the fence around text that was copied from Markdown.
-pub fn is_remark(text: &str) -> bool {
-    ["#", "//", "```"].iter().any(|start| text.trim_start().starts_with(start))
 }

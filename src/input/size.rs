@@ -3,7 +3,7 @@
 use super::error::Flaw;
 use super::number::Numbers;
 use super::options::Kilo;
-use super::rows::Cell;
+use super::row::Cell;
 
 /// A unit in the cell wins over one in the header. A fraction of a unit is rounded to bytes.
 pub fn parse(cell: &Cell, numbers: &mut Numbers, kilo: Option<Kilo>) -> Result<u64, Flaw> {

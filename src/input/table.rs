@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use super::cells::{self, SPACES};
 use super::columns::{Column, Found};
 use super::error::{Cause, Fault};
-use super::lines::{Line, Lines, MAX_RECORD_BYTES};
-use super::rows::{Cell, Row, is_remark};
+use super::lines::{Line, Lines, MAX_RECORD_BYTES, is_remark};
+use super::row::{Cell, Row};
 
 const SEPARATORS: [char; 5] = [',', '\t', ';', '|', SPACES];
 
