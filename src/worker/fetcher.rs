@@ -1,10 +1,6 @@
 //! Copies one chunk from the source to the disk.
 
-use std::{
-    io::{self, ErrorKind},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{TryStreamExt, stream::BoxStream};
@@ -12,6 +8,7 @@ use prometheus_client::metrics::counter::Counter;
 
 use super::{
     disk::{Disk, Draft, Kind, blocking},
+    fetch_error::FetchError,
     flights::{Flight, Flights},
     throttle::Throttle,
 };
@@ -19,32 +16,6 @@ use crate::{
     api::Chunk,
     source::{self, Download, Entry, Key, Source, is_folder},
 };
-
-/// Why a fetch failed. The scheduler shows the text to operators.
-#[derive(Debug, thiserror::Error)]
-pub enum FetchError {
-    #[error(transparent)]
-    Source(#[from] source::Error),
-    #[error("wrong size: expected {expected} bytes, but the source has {found}")]
-    Size { expected: u64, found: u64 },
-    #[error("wrong digest: expected SHA-256 {expected}, but the source has {found}")]
-    Digest { expected: String, found: String },
-    #[error("the download stalled: nothing came for {}", humantime::format_duration(*.0))]
-    Stalled(Duration),
-    #[error("the disk is full: {0}")]
-    DiskFull(String),
-    #[error("cannot write to the disk: {0}")]
-    Disk(io::Error),
-}
-
-impl From<io::Error> for FetchError {
-    fn from(error: io::Error) -> Self {
-        match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Self::DiskFull(error.to_string()),
-            _ => Self::Disk(error),
-        }
-    }
-}
 
 pub struct Fetcher {
     pub source: Source,

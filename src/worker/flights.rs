@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures::{Stream, stream};
 use tokio::sync::watch;
 
-use super::{disk::blocking, fetcher::FetchError};
+use super::{disk::blocking, fetch_error::FetchError};
 
 const PIECE_BYTES: u64 = 256 * 1024;
 

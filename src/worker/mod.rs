@@ -2,6 +2,7 @@
 
 mod disk;
 pub mod eviction;
+mod fetch_error;
 mod fetcher;
 mod flights;
 mod load;

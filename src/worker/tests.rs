@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use tower::ServiceExt;
 use walkdir::WalkDir;
 
-use super::{fetcher::FetchError, *};
+use super::{fetch_error::FetchError, *};
 use crate::{
     api::Chunk,
     client::ChunkStore,

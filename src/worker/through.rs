@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tracing::warn;
 
 use super::{
-    fetcher::FetchError,
+    fetch_error::FetchError,
     flights::{self, Progress},
     store::Store,
 };

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::blocking;
+use super::blocking::blocking;
 use crate::api::Chunk;
 
 /// Each block of a file has a checksum, so that any range is checked before a byte of it is sent.

@@ -10,8 +10,9 @@ use tempfile::TempDir;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    Kind, Room,
     copy::{BLOCK_BYTES, Copy, FileRecord, RECORD, Record},
+    kind::Kind,
+    room::Room,
 };
 use crate::source::Digester;
 

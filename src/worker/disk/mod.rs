@@ -12,56 +12,43 @@
 //! No name on the disk comes from an ID, so no ID can leave the directory, be too long for it, or
 //! collide with another by letter case. One rename publishes a copy.
 
+mod blocking;
+mod copies;
 mod copy;
 mod draft;
+mod kind;
 mod room;
-mod spares;
 
 use std::{
-    collections::HashMap,
     fs::{self, File, TryLockError},
     io::{self, ErrorKind},
     path::{Path, PathBuf},
-    sync::{Arc, PoisonError, RwLock, RwLockReadGuard},
+    sync::Arc,
 };
 
-use sha2::{Digest, Sha256};
-use tokio::sync::{Mutex, mpsc, watch};
+use tokio::sync::{Mutex, mpsc};
 use tracing::warn;
 
-use self::room::{Budget, Room};
 pub use self::{
+    blocking::blocking,
+    copies::Usage,
     copy::{Copy, FileReader, is_damage},
     draft::Draft,
-    spares::Kind,
+    kind::Kind,
 };
-use super::eviction::Spares;
+use self::{
+    copies::{Copies, folders},
+    room::{Room, Space},
+};
 use crate::source::enclosing_folders;
 
 const DRAFT_PREFIX: &str = "fetch-";
 
-#[derive(Default)]
-struct Index {
-    copies: HashMap<String, Arc<Copy>>,
-    bytes: u64,
-}
-
-/// How many copies there are of each kind, and their bytes.
-#[derive(Clone, Copy)]
-pub struct Usage {
-    pub planned: usize,
-    pub planned_bytes: u64,
-    pub spares: usize,
-    pub spare_bytes: u64,
-}
-
-/// A worker's directory, and the index of what is in it.
+/// A worker's directory, whose changes it puts in order.
 pub struct Disk {
     root: PathBuf,
-    index: RwLock<Index>,
-    /// Which of the index's copies are spares.
-    spares: std::sync::Mutex<Spares>,
-    budget: watch::Sender<Budget>,
+    copies: Copies,
+    space: Space,
     /// Held from the start of a change to its end, even if its caller is cancelled meanwhile. So
     /// a drop that follows a cancelled fetch can't overtake that fetch's rename.
     changing: Arc<Mutex<()>>,
@@ -80,30 +67,21 @@ impl Disk {
             TryLockError::WouldBlock => io::Error::other("another worker is using it"),
             TryLockError::Error(error) => error,
         })?;
-        let disk = Self {
-            root: root.to_owned(),
-            index: RwLock::default(),
-            spares: Default::default(),
-            budget: watch::Sender::default(),
-            changing: Arc::default(),
-            lost,
-            _lock: lock,
-        };
-
         for draft in folders(&root.join("incoming"), |name| name.starts_with(DRAFT_PREFIX))? {
             fs::remove_dir_all(draft)?;
         }
-        let hex = |digits| move |name: &str| name.len() == digits && hex::decode(name).is_ok();
-        for shelf in folders(&root.join("copies"), hex(2))? {
-            for path in folders(&shelf, hex(64))? {
-                disk.recover(&path)?;
-            }
-        }
-        Ok(Arc::new(disk))
+        Ok(Arc::new(Self {
+            root: root.to_owned(),
+            copies: Copies::load(root)?,
+            space: Space::default(),
+            changing: Arc::default(),
+            lost,
+            _lock: lock,
+        }))
     }
 
     pub fn get(&self, id: &str) -> Option<Arc<Copy>> {
-        self.index().copies.get(id).cloned()
+        self.copies.get(id)
     }
 
     /// The copy that `path` names, or else the folder that it would be in.
@@ -112,23 +90,38 @@ impl Disk {
     }
 
     pub fn usage(&self) -> Usage {
-        let (index, spares) = (self.index(), self.spares());
-        Usage {
-            planned: index.copies.len().saturating_sub(spares.len()),
-            planned_bytes: index.bytes.saturating_sub(spares.bytes()),
-            spares: spares.len(),
-            spare_bytes: spares.bytes(),
-        }
+        self.copies.usage()
     }
 
     pub fn free_bytes(&self) -> io::Result<u64> {
-        fs4::available_space(&self.root)
+        self.copies.free_bytes()
     }
 
     /// Every copy, once the changes that have begun are over.
     pub async fn copies(&self) -> Vec<Arc<Copy>> {
         let _settled = self.changing.lock().await;
-        self.index().copies.values().cloned().collect()
+        self.copies.all()
+    }
+
+    /// Evicts the spares that no longer fit. It blocks.
+    pub fn set_capacity(&self, bytes: u64) -> io::Result<()> {
+        self.space.set_capacity(&self.copies, bytes)
+    }
+
+    /// Evicts spares until `bytes` more fit. A planned copy also waits for the spares that are being
+    /// downloaded, and evicts those. Fails with `StorageFull` if none of that can be enough.
+    pub async fn make_room(self: &Arc<Self>, bytes: u64, kind: Kind) -> io::Result<Room> {
+        let mut budgets = self.space.changes();
+        let (room, mut fits) = self
+            .change(move |disk| {
+                let room = disk.space.promise(&disk.copies, bytes, kind)?;
+                Ok((room, disk.evict_for(bytes)?))
+            })
+            .await?;
+        while !fits && budgets.changed().await.is_ok() {
+            fits = self.change(move |disk| disk.evict_for(bytes)).await?;
+        }
+        Ok(room)
     }
 
     /// Starts a copy that nobody sees until it is published.
@@ -145,16 +138,16 @@ impl Disk {
     /// Makes a draft visible, in place of any earlier copy of its chunk. A spare replaces none.
     pub async fn publish(self: &Arc<Self>, draft: Draft) -> io::Result<()> {
         self.change(move |disk| {
-            let (path, kind) = (disk.path_of(draft.id()), draft.kind());
+            let (path, kind) = (disk.copies.path_of(draft.id()), draft.kind());
             if kind == Kind::Spare && disk.get(draft.id()).is_some() {
                 return Ok(());
             }
-            disk.delete(draft.id())?;
+            disk.copies.delete(draft.id())?;
             let copy = draft.move_to(path)?;
             if kind == Kind::Spare {
-                disk.spares().insert(copy.id(), copy.size_bytes());
+                disk.copies.spares().insert(copy.id(), copy.size_bytes());
             }
-            disk.insert(copy);
+            disk.copies.insert(copy);
             Ok(())
         })
         .await
@@ -163,19 +156,19 @@ impl Disk {
     /// Deletes a chunk's copy, if there is one. Reads that have begun go on to their end.
     pub async fn remove(self: &Arc<Self>, id: &str) -> io::Result<()> {
         let id = id.to_owned();
-        self.change(move |disk| disk.delete(&id)).await
+        self.change(move |disk| disk.copies.delete(&id)).await
     }
 
     /// Deletes a damaged copy and reports it lost, unless it was dropped or replaced meanwhile.
     pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, damage: &io::Error) {
         let damage = damage.to_string();
         let deleted = self.change(move |disk| {
-            if !disk.is_current(&copy) {
+            if !disk.copies.is_current(&copy) {
                 return Ok(());
             }
             warn!(chunk = copy.id(), "lost a copy: {damage}");
-            let was_planned = !disk.spares().contains(copy.id());
-            let deleted = disk.delete(copy.id());
+            let was_planned = !disk.copies.spares().contains(copy.id());
+            let deleted = disk.copies.delete(copy.id());
             if was_planned {
                 // Nobody listens once the worker is stopping.
                 let _ = disk.lost.send(copy.id().to_owned());
@@ -187,8 +180,72 @@ impl Disk {
         }
     }
 
-    fn is_current(&self, copy: &Arc<Copy>) -> bool {
-        self.get(copy.id()).is_some_and(|current| Arc::ptr_eq(&current, copy))
+    /// Notes a read, which makes a spare worth more.
+    pub fn touch(&self, id: &str) {
+        self.copies.spares().touch(id);
+    }
+
+    /// The planned copies, once the changes that have begun are over.
+    pub async fn planned_copies(&self) -> Vec<Arc<Copy>> {
+        let mut copies = self.copies().await;
+        copies.retain(|copy| !self.copies.spares().contains(copy.id()));
+        copies
+    }
+
+    /// Those that are likely to stay longest come first.
+    pub async fn spare_copies(self: &Arc<Self>) -> io::Result<Vec<Arc<Copy>>> {
+        self.change(|disk| {
+            let ids: Vec<_> = disk.copies.spares().ids().cloned().collect();
+            Ok(ids.iter().filter_map(|id| disk.get(id)).collect())
+        })
+        .await
+    }
+
+    /// Makes a copy a planned one. Returns false if it has gone meanwhile.
+    pub async fn adopt(self: &Arc<Self>, copy: Arc<Copy>) -> io::Result<bool> {
+        self.change(move |disk| {
+            if !disk.copies.is_current(&copy) {
+                return Ok(false);
+            }
+            if disk.copies.spares().contains(copy.id()) {
+                match Kind::Planned.write(&copy.path) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+                    written => written?,
+                }
+                disk.copies.spares().remove(copy.id());
+            }
+            Ok(true)
+        })
+        .await
+    }
+
+    /// Makes a chunk's copy a spare, if there is one.
+    pub async fn release(self: &Arc<Self>, id: &str) -> io::Result<()> {
+        let id = id.to_owned();
+        self.change(move |disk| {
+            let Some(copy) = disk.get(&id) else { return Ok(()) };
+            Kind::Spare.write(&copy.path)?;
+            disk.copies.spares().insert(&id, copy.size_bytes());
+            // A disk that has been given a smaller capacity may still be over it.
+            disk.space.evict_for(&disk.copies, 0)
+        })
+        .await
+    }
+
+    /// Deletes a chunk's copy if it is a spare.
+    pub async fn remove_spare(self: &Arc<Self>, id: &str) -> io::Result<()> {
+        let id = id.to_owned();
+        self.change(move |disk| {
+            let is_spare = disk.copies.spares().contains(&id);
+            if is_spare { disk.copies.delete(&id) } else { Ok(()) }
+        })
+        .await
+    }
+
+    /// Returns whether everything fits afterwards.
+    fn evict_for(&self, bytes: u64) -> io::Result<bool> {
+        self.space.evict_for(&self.copies, bytes)?;
+        Ok(self.space.fits(&self.copies))
     }
 
     async fn change<T: Send + 'static>(
@@ -202,66 +259,4 @@ impl Disk {
         })
         .await
     }
-
-    fn recover(&self, path: &Path) -> io::Result<()> {
-        let damage = match Copy::load(path) {
-            Ok(copy) if self.path_of(copy.id()) == path => {
-                if Kind::read(path)? == Kind::Spare {
-                    self.spares().restore(copy.id(), copy.size_bytes());
-                }
-                self.insert(copy);
-                return Ok(());
-            }
-            Ok(_) => "its record is another chunk's".to_owned(),
-            Err(error) if is_damage(&error) => error.to_string(),
-            Err(error) => return Err(error),
-        };
-        warn!(?path, "deleting a damaged copy: {damage}");
-        fs::remove_dir_all(path)
-    }
-
-    fn insert(&self, copy: Copy) {
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
-        index.bytes += copy.size_bytes();
-        index.copies.insert(copy.id().to_owned(), Arc::new(copy));
-    }
-
-    fn delete(&self, id: &str) -> io::Result<()> {
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
-        index.bytes -= index.copies.remove(id).map_or(0, |copy| copy.size_bytes());
-        drop(index);
-        self.spares().remove(id);
-        match fs::remove_dir_all(self.path_of(id)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            other => other,
-        }
-    }
-
-    fn path_of(&self, id: &str) -> PathBuf {
-        let name = hex::encode(Sha256::digest(id));
-        self.root.join("copies").join(&name[..2]).join(name)
-    }
-
-    fn index(&self) -> RwLockReadGuard<'_, Index> {
-        self.index.read().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// The folders in `parent` that have one of our names. Whatever else is there isn't ours to touch.
-fn folders(parent: &Path, ours: impl Fn(&str) -> bool) -> io::Result<Vec<PathBuf>> {
-    let mut found = Vec::new();
-    for entry in fs::read_dir(parent)? {
-        let entry = entry?;
-        if entry.file_type()?.is_dir() && entry.file_name().to_str().is_some_and(&ours) {
-            found.push(entry.path());
-        }
-    }
-    Ok(found)
-}
-
-/// Runs disk work off the threads that serve the network.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    tokio::task::spawn_blocking(work).await?
 }

@@ -1,13 +1,10 @@
 //! Keeps copies and downloads together within the capacity, at the expense of spares.
 
-use std::{
-    io::{self, ErrorKind},
-    sync::Arc,
-};
+use std::io::{self, ErrorKind};
 
 use tokio::sync::watch;
 
-use super::{Disk, Kind};
+use super::{copies::Copies, kind::Kind};
 
 /// Each spare costs memory, however small it is.
 const MAX_SPARES: usize = 1 << 20;
@@ -16,7 +13,7 @@ const MIN_FREE_BYTES: u64 = 16 << 20;
 
 /// The capacity, and what the downloads under way have been promised of it.
 #[derive(Clone, Copy)]
-pub(super) struct Budget {
+pub struct Budget {
     capacity: u64,
     for_planned: u64,
     for_spares: u64,
@@ -50,36 +47,31 @@ impl Drop for Room {
     }
 }
 
-impl Disk {
+/// Shares the capacity out between the copies and the downloads.
+#[derive(Default)]
+pub struct Space {
+    budget: watch::Sender<Budget>,
+}
+
+impl Space {
     /// Evicts the spares that no longer fit. It blocks.
-    pub fn set_capacity(&self, bytes: u64) -> io::Result<()> {
+    pub fn set_capacity(&self, copies: &Copies, bytes: u64) -> io::Result<()> {
         self.budget.send_modify(|budget| budget.capacity = bytes);
-        self.evict_for(0)
+        self.evict_for(copies, 0)
     }
 
-    /// Evicts spares until `bytes` more fit. A planned copy also waits for the spares that are being
-    /// downloaded, and evicts those. Fails with `StorageFull` if none of that can be enough.
-    pub async fn make_room(self: &Arc<Self>, bytes: u64, kind: Kind) -> io::Result<Room> {
-        let mut budgets = self.budget.subscribe();
-        let (room, mut fits) = self
-            .change(move |disk| {
-                let room = disk.promise(bytes, kind)?;
-                disk.evict_for(bytes)?;
-                Ok((room, disk.fits()))
-            })
-            .await?;
-        while !fits && budgets.changed().await.is_ok() {
-            fits = self.change(move |disk| disk.evict_for(bytes).map(|()| disk.fits())).await?;
-        }
-        Ok(room)
+    /// Wakes its holder whenever the capacity or the promises change.
+    pub fn changes(&self) -> watch::Receiver<Budget> {
+        self.budget.subscribe()
     }
 
-    fn promise(&self, bytes: u64, kind: Kind) -> io::Result<Room> {
-        let (budget, usage) = (*self.budget.borrow(), self.usage());
+    /// Fails with `StorageFull` if evicting spares cannot make room for `bytes`.
+    pub fn promise(&self, copies: &Copies, bytes: u64, kind: Kind) -> io::Result<Room> {
+        let (budget, usage) = (*self.budget.borrow(), copies.usage());
         let for_spares = if kind == Kind::Spare { budget.for_spares } else { 0 };
         let taken =
             usage.planned_bytes.saturating_add(budget.for_planned).saturating_add(for_spares);
-        let on_disk = self.free_bytes()?.saturating_add(usage.spare_bytes);
+        let on_disk = copies.free_bytes()?.saturating_add(usage.spare_bytes);
         let most = budget.capacity.checked_sub(taken).map(|left| left.min(on_disk));
         if most.is_none_or(|most| bytes > most) {
             let problem = format!("{bytes} bytes needed, {} free", most.unwrap_or(0));
@@ -89,19 +81,21 @@ impl Disk {
         Ok(Room { budget: self.budget.clone(), bytes, kind })
     }
 
-    pub(super) fn evict_for(&self, bytes: u64) -> io::Result<()> {
-        while !self.fits()
-            || self.usage().spares >= MAX_SPARES
-            || self.free_bytes()? < bytes.saturating_add(MIN_FREE_BYTES)
+    /// Evicts spares until everything fits and the file system has `bytes` to give, or none is left.
+    pub fn evict_for(&self, copies: &Copies, bytes: u64) -> io::Result<()> {
+        while !self.fits(copies)
+            || copies.usage().spares >= MAX_SPARES
+            || copies.free_bytes()? < bytes.saturating_add(MIN_FREE_BYTES)
         {
-            let Some(id) = self.spares().evict() else { break };
-            self.delete(&id)?;
+            let Some(id) = copies.spares().evict() else { break };
+            copies.delete(&id)?;
         }
         Ok(())
     }
 
-    fn fits(&self) -> bool {
+    /// Whether the copies and the promises are within the capacity.
+    pub fn fits(&self, copies: &Copies) -> bool {
         let Budget { capacity, for_planned, for_spares } = *self.budget.borrow();
-        self.index().bytes.saturating_add(for_planned).saturating_add(for_spares) <= capacity
+        copies.bytes().saturating_add(for_planned).saturating_add(for_spares) <= capacity
     }
 }
