@@ -9,7 +9,7 @@ use super::{
     fleet::VirtualFleet,
     routers::Routers,
     setup::{Setup, Shuffle, Worker, chunk_id},
-    strategy::{Change, Strategy, Tally},
+    strategy::{Activity, Change, Strategy},
 };
 use crate::{
     api::{Chunk, Hello},
@@ -92,7 +92,7 @@ impl Product {
                     )
                 }
             };
-        self.fleet.tally.query(worker, hit);
+        self.fleet.activity.query(worker, hit);
     }
 
     /// The first fallback that would answer.
@@ -141,8 +141,8 @@ impl Strategy for Product {
         Ok(())
     }
 
-    fn take_tally(&mut self) -> Tally {
-        std::mem::take(&mut self.fleet.tally)
+    fn take_activity(&mut self) -> Activity {
+        std::mem::take(&mut self.fleet.activity)
     }
 
     fn holders(&self, chunk: usize) -> Vec<usize> {

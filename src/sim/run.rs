@@ -7,7 +7,7 @@ use super::{
     lineup::Name,
     outcome::{EpochFigures, Outcome, Peak},
     setup::Setup,
-    strategy::{Change, Strategy, Tally},
+    strategy::{Activity, Change, Strategy},
     workload::Epoch,
 };
 
@@ -19,7 +19,7 @@ pub struct Run<'a> {
     members: BTreeSet<usize>,
     joined: usize,
     epochs: Vec<EpochFigures>,
-    total: Tally,
+    total: Activity,
 }
 
 impl<'a> Run<'a> {
@@ -42,23 +42,23 @@ impl<'a> Run<'a> {
     pub fn play(&mut self, epoch: &Epoch) -> Result<(), Error> {
         epoch.changes.iter().try_for_each(|change| self.change(change))?;
         self.strategy.serve(&epoch.accesses)?;
-        let tally = self.strategy.take_tally();
-        let queries: Vec<_> = tally.workers.iter().map(|work| work.queries as f64).collect();
+        let activity = self.strategy.take_activity();
+        let queries: Vec<_> = activity.workers.iter().map(|work| work.queries as f64).collect();
         self.epochs.push(EpochFigures {
             peak_over_mean: self.peak_over_mean(&queries),
             queries: epoch.accesses.len() as u64,
-            misses: tally.misses,
-            downloads: tally.total(|work| work.fetches),
-            downloaded_bytes: tally.total(|work| work.fetched_bytes),
+            misses: activity.misses,
+            downloads: activity.total(|work| work.fetches),
+            downloaded_bytes: activity.total(|work| work.fetched_bytes),
         });
-        self.total.add(&tally);
+        self.total.add(&activity);
         Ok(())
     }
 
     /// Sums the run up. Then a worker joins and another leaves, to see what that moves.
     pub fn finish(mut self, sizes: &[u64], warm_up: usize) -> Result<Outcome, Error> {
         self.strategy.settle()?;
-        self.strategy.take_tally();
+        self.strategy.take_activity();
         let copies: Vec<_> =
             (0..sizes.len()).map(|c| self.strategy.holders(c).len() as u32).collect();
         let storage_spread = self.peak_over_mean(&self.stored(sizes));
@@ -112,7 +112,7 @@ impl<'a> Run<'a> {
     fn downloaded_after(&mut self, change: &Change) -> Result<f64, Error> {
         self.change(change)?;
         self.strategy.settle()?;
-        Ok(self.strategy.take_tally().total(|work| work.fetched_bytes) as f64)
+        Ok(self.strategy.take_activity().total(|work| work.fetched_bytes) as f64)
     }
 
     /// Bytes by worker number.

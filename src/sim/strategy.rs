@@ -24,7 +24,7 @@ pub trait Strategy: Send {
     fn settle(&mut self) -> Result<(), Error>;
 
     /// What has happened since the last call.
-    fn take_tally(&mut self) -> Tally;
+    fn take_activity(&mut self) -> Activity;
 
     /// The numbers of the workers that hold a chunk, once settled.
     fn holders(&self, chunk: usize) -> Vec<usize>;
@@ -33,8 +33,9 @@ pub trait Strategy: Send {
     fn passed_per_placement(&self) -> Option<f64>;
 }
 
+/// What the fleet did over some stretch of a run.
 #[derive(Clone, Debug, Default)]
-pub struct Tally {
+pub struct Activity {
     /// By worker number.
     pub workers: Vec<Work>,
     /// Queries that found no finished copy where they were sent.
@@ -50,7 +51,7 @@ pub struct Work {
     pub drops: u64,
 }
 
-impl Tally {
+impl Activity {
     pub fn worker(&mut self, number: usize) -> &mut Work {
         if number >= self.workers.len() {
             self.workers.resize(number + 1, Work::default());

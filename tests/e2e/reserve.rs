@@ -59,10 +59,10 @@ async fn refusals_are_summed_by_reason_and_set_the_exit_code() {
     reserve(&cluster, &sized(1), "--zone b").await.failed(3);
 
     let crowded = reserve(&cluster, &(sized(8) + "typo,"), "--json").await;
-    let tally = parse(&crowded.stdout);
-    assert_eq!(tally["confirmed"], 5);
-    assert_eq!(tally["refused"]["REFUSAL_REASON_NO_ROOM"]["objects"], 3);
-    assert_eq!(tally["refused"]["REFUSAL_REASON_UNKNOWN_CHUNK"]["example"], "typo");
+    let summary = parse(&crowded.stdout);
+    assert_eq!(summary["confirmed"], 5);
+    assert_eq!(summary["refused"]["REFUSAL_REASON_NO_ROOM"]["objects"], 3);
+    assert_eq!(summary["refused"]["REFUSAL_REASON_UNKNOWN_CHUNK"]["example"], "typo");
     assert!(crowded.failed(3).contains("refused 4 of 9 objects"));
 }
 

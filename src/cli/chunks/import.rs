@@ -65,7 +65,7 @@ pub struct Args {
 }
 
 #[derive(Default, Serialize)]
-struct Tally {
+struct ImportCounts {
     chunks: u64,
     size_bytes: u64,
     added: u64,
@@ -77,22 +77,22 @@ pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()>
     let chunks = args.chunks()?;
     let mut import = Import::new((!args.dry_run).then_some(catalog))?;
     let outcome = import.take_all(chunks).await;
-    let Import { tally, progress, .. } = import;
+    let Import { counts, progress, .. } = import;
     progress.finish_and_clear();
-    if tally.added > 0 && outcome.is_err() {
-        let added = human::counted(tally.added, "chunk");
+    if counts.added > 0 && outcome.is_err() {
+        let added = human::counted(counts.added, "chunk");
         return outcome.context(format!("stopped after adding {added}; it is safe to run again"));
     }
     outcome?;
-    if tally.chunks == 0 && Source::is_url(&args.source) {
+    if counts.chunks == 0 && Source::is_url(&args.source) {
         tracing::warn!("nothing is there; a URL names a whole folder, not a part of a name");
     }
 
-    if json { output::json(&tally) } else { output::line(tally.summary(args.dry_run)) }?;
+    if json { output::json(&counts) } else { output::line(counts.summary(args.dry_run)) }?;
     ensure!(
-        tally.conflicts == 0,
+        counts.conflicts == 0,
         "{} left as the catalog has it. Chunks are immutable: remove one to replace it",
-        human::counted(tally.conflicts, "changed chunk")
+        human::counted(counts.conflicts, "changed chunk")
     );
     Ok(())
 }
@@ -124,7 +124,7 @@ impl Args {
 struct Import {
     /// `None` in a dry run.
     catalog: Option<Catalog>,
-    tally: Tally,
+    counts: ImportCounts,
     progress: ProgressBar,
 }
 
@@ -134,7 +134,7 @@ impl Import {
         let progress =
             ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
         progress.enable_steady_tick(Duration::from_millis(100));
-        Ok(Self { catalog, tally: Tally::default(), progress })
+        Ok(Self { catalog, counts: ImportCounts::default(), progress })
     }
 
     async fn take_all(
@@ -145,8 +145,8 @@ impl Import {
         self.send(&[]).await?;
         let (mut batch, mut room) = (Vec::new(), Room::new());
         while let Some(chunk) = chunks.try_next().await? {
-            self.tally.chunks += 1;
-            self.tally.size_bytes = self.tally.size_bytes.saturating_add(chunk.size_bytes());
+            self.counts.chunks += 1;
+            self.counts.size_bytes = self.counts.size_bytes.saturating_add(chunk.size_bytes());
             self.progress.inc(1);
             let has_room = room.fill(chunk.id.len() + chunk.sha256.len());
             batch.push(chunk);
@@ -164,14 +164,14 @@ impl Import {
         let mut parts = vec![batch];
         while let Some(part) = parts.pop() {
             match (catalog.add(part).await, part) {
-                (Ok(added), _) => self.tally.added += added,
+                (Ok(added), _) => self.counts.added += added,
                 (Err(status), [chunk]) if status.code() == Code::AlreadyExists => {
-                    self.tally.conflicts += 1;
+                    self.counts.conflicts += 1;
                     let line =
                         format!("{:?} is in the catalog with another size or digest", chunk.id);
                     self.progress.suspend(|| writeln!(io::stderr(), "{}", output::safe(&line)))?;
                     ensure!(
-                        self.tally.conflicts < MAX_CONFLICTS,
+                        self.counts.conflicts < MAX_CONFLICTS,
                         "{MAX_CONFLICTS} chunks differ from the catalog's: is this the right source?"
                     );
                 }
@@ -186,7 +186,7 @@ impl Import {
     }
 }
 
-impl Tally {
+impl ImportCounts {
     fn summary(&self, dry_run: bool) -> String {
         let (chunks, size) = (human::counted(self.chunks, "chunk"), human::bytes(self.size_bytes));
         if dry_run {

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 use self::{
     files::Files,
     herd::{Herd, WORKERS},
-    reader::{Reader, Tally},
+    reader::{ReadStats, Reader},
 };
 use super::shared::{output, signal::stop_token, values};
 use crate::human;
@@ -60,7 +60,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn conclude(reader: &Reader) -> anyhow::Result<()> {
-    let Tally { reads, bytes, retries, failures, first_failure, .. } = reader.tally();
+    let ReadStats { reads, bytes, retries, failures, first_failure, .. } = reader.stats();
     output::line(format_args!(
         "\n{} ({}), each checked against its file's SHA-256: {} failed, {} retried.",
         human::counted(reads, "read"),
@@ -95,11 +95,11 @@ async fn play(
 
     let _load = reader.start_skewed_reads();
     let rows = ROWS.max(duration.div_duration_f64(LONGEST_ROW).ceil() as u32);
-    let (started, mut before) = (Instant::now(), reader.tally());
+    let (started, mut before) = (Instant::now(), reader.stats());
     show::headings()?;
     for row in 0..=rows {
         sleep_until(started + duration / rows * row).await;
-        let (replicas, now) = (reader.replicas(hot).await?, reader.tally());
+        let (replicas, now) = (reader.replicas(hot).await?, reader.stats());
         show::row(started.elapsed(), replicas.len(), &before, &now)?;
         before = now;
         if row == rows / 2 {

@@ -30,7 +30,7 @@ const PACE: Duration = Duration::from_millis(8);
 const SKEW: f64 = 1.1;
 
 #[derive(Clone, Default)]
-pub struct Tally {
+pub struct ReadStats {
     pub reads: u64,
     pub bytes: u64,
     pub retries: u64,
@@ -47,7 +47,7 @@ pub struct Reader {
     /// The most popular first.
     chunks: Arc<[Chunk]>,
     popularity: Zipf<f64>,
-    tally: Arc<Mutex<Tally>>,
+    stats: Arc<Mutex<ReadStats>>,
 }
 
 impl Reader {
@@ -57,11 +57,11 @@ impl Reader {
             workers: Workers::new(&ClientTls::default(), None)?,
             popularity: Zipf::new(chunks.len() as f64, SKEW)?,
             chunks: chunks.into(),
-            tally: Arc::default(),
+            stats: Arc::default(),
         })
     }
 
-    pub fn tally(&self) -> Tally {
+    pub fn stats(&self) -> ReadStats {
         self.lock().clone()
     }
 
@@ -94,16 +94,16 @@ impl Reader {
 
     async fn read(&self, chunk: &Chunk, peek: bool) {
         let served = self.read_from_any(chunk, peek).await;
-        let mut tally = self.lock();
-        tally.reads += 1;
+        let mut stats = self.lock();
+        stats.reads += 1;
         match served {
             Ok(worker) => {
-                tally.bytes += chunk.size_bytes();
-                *tally.by_worker.entry(worker).or_default() += 1;
+                stats.bytes += chunk.size_bytes();
+                *stats.by_worker.entry(worker).or_default() += 1;
             }
             Err(error) => {
-                tally.failures += 1;
-                tally.first_failure.get_or_insert_with(|| format!("{:?}: {error}", chunk.id));
+                stats.failures += 1;
+                stats.first_failure.get_or_insert_with(|| format!("{:?}: {error}", chunk.id));
             }
         }
     }
@@ -140,7 +140,7 @@ impl Reader {
         Ok(hex::encode(digest.finalize()))
     }
 
-    fn lock(&self) -> MutexGuard<'_, Tally> {
-        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, ReadStats> {
+        self.stats.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

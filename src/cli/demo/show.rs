@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{
     files::Files,
     herd::{Herd, WORKERS},
-    reader::Tally,
+    reader::ReadStats,
 };
 use crate::{api::Chunk, cli::shared::output, human, reads, rendezvous::Simd};
 
@@ -47,9 +47,14 @@ pub fn headings() -> anyhow::Result<()> {
 }
 
 /// The reads from `before` to `now`.
-pub fn row(time: Duration, copies: usize, before: &Tally, now: &Tally) -> anyhow::Result<()> {
+pub fn row(
+    time: Duration,
+    copies: usize,
+    before: &ReadStats,
+    now: &ReadStats,
+) -> anyhow::Result<()> {
     let reads = now.reads - before.reads;
-    let served = |tally: &Tally, worker| tally.by_worker.get(worker).copied().unwrap_or(0);
+    let served = |stats: &ReadStats, worker| stats.by_worker.get(worker).copied().unwrap_or(0);
     let shares = WORKERS.map(|worker| match served(now, worker) - served(before, worker) {
         0 => "-".to_owned(),
         own => format!("{:.0}%", 100.0 * own as f64 / reads as f64),

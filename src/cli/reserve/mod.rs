@@ -1,7 +1,7 @@
 //! `chunkherd reserve`: has workers fetch a job's objects, and keep them for a time.
 
 mod negotiation;
-mod tally;
+mod summary;
 
 use std::{
     path::PathBuf,
@@ -77,32 +77,32 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let mut negotiation = Negotiation::new(args.connect.connection()?, name, end);
     let outcome = negotiation.reserve_all(wants, bar("Reserving", count)?).await;
-    let reserved = negotiation.tally.reserved();
+    let reserved = negotiation.summary.reserved();
     if reserved > 0 && outcome.is_err() {
-        let (objects, name) = (human::counted(reserved, "object"), &negotiation.tally.name);
+        let (objects, name) = (human::counted(reserved, "object"), &negotiation.summary.name);
         return outcome.context(format!("stopped after {objects}; run again with --name {name}"));
     }
     outcome?;
     if !args.json {
-        negotiation.tally.print()?;
+        negotiation.summary.print()?;
     }
     let waits = args.wait.wait && reserved > 0;
     let waited = if waits { wait(&args.wait, &mut negotiation).await } else { Ok(()) };
     if args.json {
-        output::json(&negotiation.tally)?;
+        output::json(&negotiation.summary)?;
     } else if waits && waited.is_ok() {
         output::line("Every reserved object is ready.")?;
     }
     waited?;
-    Ok(negotiation.tally.verdict()?)
+    Ok(negotiation.summary.verdict()?)
 }
 
 async fn wait(args: &WaitArgs, negotiation: &mut Negotiation) -> anyhow::Result<()> {
-    let bar = bar("Fetching", negotiation.tally.reserved())?;
+    let bar = bar("Fetching", negotiation.summary.reserved())?;
     let look = async || {
         let ended = || Status::not_found("the reservation has ended, or has been released");
         let found = negotiation.look_up().await?.ok_or_else(ended)?;
-        negotiation.tally.ready = Some(found.ready);
+        negotiation.summary.ready = Some(found.ready);
         bar.set_length(found.objects);
         bar.set_position(found.ready);
         Ok(progress(&found))

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use indicatif::ProgressBar;
 use tonic::{Code, Response, Status};
 
-use super::tally::Tally;
+use super::summary::ReservationSummary;
 use crate::{
     api::{
         Bid, ListReservationsRequest, Reservation, ReserveRequest, ReserveResponse, Want,
@@ -25,14 +25,14 @@ const MAX_RESPONSE_BYTES: usize = 16 << 20;
 pub struct Negotiation {
     client: ReservationServiceClient<Connection>,
     patience: Patience,
-    pub tally: Tally,
+    pub summary: ReservationSummary,
 }
 
 impl Negotiation {
     pub fn new(connection: Connection, name: String, end: SystemTime) -> Self {
         let client =
             ReservationServiceClient::new(connection).max_decoding_message_size(MAX_RESPONSE_BYTES);
-        Self { client, patience: Patience::default(), tally: Tally::new(name, end) }
+        Self { client, patience: Patience::default(), summary: ReservationSummary::new(name, end) }
     }
 
     /// Confirms every bid.
@@ -59,10 +59,10 @@ impl Negotiation {
 
     /// How far the reservation has got, unless it has ended.
     pub async fn look_up(&mut self) -> Result<Option<Reservation>, Status> {
-        let prefix = self.tally.name.clone();
+        let prefix = self.summary.name.clone();
         let request = ListReservationsRequest { prefix, page_size: 1, page_token: String::new() };
         let page = self.client.list_reservations(request).await?.into_inner();
-        Ok(page.reservations.into_iter().find(|found| found.name == self.tally.name))
+        Ok(page.reservations.into_iter().find(|found| found.name == self.summary.name))
     }
 
     async fn reserve(&mut self, mut wants: Vec<Want>) -> anyhow::Result<()> {
@@ -85,9 +85,9 @@ impl Negotiation {
         let mut bids = Vec::new();
         for (want, offer) in wants.into_iter().zip(offers) {
             match offer.kind.context("the scheduler made an offer of an unknown kind")? {
-                Kind::Held(_) => self.tally.count_held(),
+                Kind::Held(_) => self.summary.count_held(),
                 Kind::Bid(bid) => bids.push((want, bid)),
-                Kind::Refused(refused) => self.tally.count_refused(want.chunk_id, refused),
+                Kind::Refused(refused) => self.summary.count_refused(want.chunk_id, refused),
             }
         }
         let confirm = bids.iter().map(|(_, bid)| bid.bid_id).collect();
@@ -95,14 +95,14 @@ impl Negotiation {
         let lapsed = answer.map(|answer| HashSet::<u64>::from_iter(answer.lapsed));
         let stands = |bid: &Bid| lapsed.as_ref().is_some_and(|ids| !ids.contains(&bid.bid_id));
         let (confirmed, again): (Vec<_>, _) = bids.into_iter().partition(|(_, bid)| stands(bid));
-        confirmed.iter().for_each(|(_, bid)| self.tally.count_confirmed(bid));
+        confirmed.iter().for_each(|(_, bid)| self.summary.count_confirmed(bid));
         Ok(again.into_iter().map(|(want, _)| want).collect())
     }
 
     /// Each request has a stream of its own, so that it can be repeated with another scheduler.
     /// `None` if bids lapsed while they were being stored.
     async fn send(&mut self, request: ReserveRequest) -> Result<Option<ReserveResponse>, Status> {
-        let request = ReserveRequest { name: self.tally.name.clone(), ..request };
+        let request = ReserveRequest { name: self.summary.name.clone(), ..request };
         let call = async || {
             let responses = self.client.reserve(tokio_stream::once(request.clone())).await?;
             match responses.into_inner().message().await {

@@ -12,7 +12,7 @@ use crate::{
         Error,
         routers::Routers,
         setup::{Setup, Shuffle, Worker, chunk_id},
-        strategy::{Change, Strategy, Tally},
+        strategy::{Activity, Change, Strategy},
     },
     table::WorkerIx,
 };
@@ -45,7 +45,7 @@ pub struct Baseline {
     busy_until: Vec<f64>,
     fleet: Fleet,
     routers: Routers,
-    tally: Tally,
+    activity: Activity,
 }
 
 impl Baseline {
@@ -62,7 +62,7 @@ impl Baseline {
             busy_until: Vec::new(),
             fleet: Fleet::default(),
             routers: Routers::new(setup, Shuffle::Uniform),
-            tally: Tally::default(),
+            activity: Activity::default(),
         }
     }
 
@@ -97,7 +97,7 @@ impl Baseline {
     fn move_copies(&mut self, chunk: usize, holders: &[usize]) {
         let (holdings, size) = (&mut self.holdings[chunk], self.chunks[chunk].size);
         for dropped in holdings.extract_if(.., |holding| !holders.contains(&holding.worker)) {
-            self.tally.worker(dropped.worker).drops += 1;
+            self.activity.worker(dropped.worker).drops += 1;
         }
         for &worker in holders {
             if holdings.iter().all(|holding| holding.worker != worker) {
@@ -105,7 +105,7 @@ impl Baseline {
                 let ready = start + size as f64 / self.setup.bandwidth.as_u64() as f64;
                 self.busy_until[worker] = ready;
                 holdings.push(Holding { worker, ready });
-                self.tally.worker(worker).fetch(size);
+                self.activity.worker(worker).fetch(size);
             }
         }
     }
@@ -151,7 +151,7 @@ impl Strategy for Baseline {
             let now = self.now + length * position as f64 / accesses.len() as f64;
             let holding = self.route(chunk as usize);
             let hit = holding.is_some_and(|holding| holding.ready <= now);
-            self.tally.query(holding.map(|holding| holding.worker), hit);
+            self.activity.query(holding.map(|holding| holding.worker), hit);
             let chunk = &mut self.chunks[chunk as usize];
             chunk.recent += 1;
             chunk.all_time += 1;
@@ -167,8 +167,8 @@ impl Strategy for Baseline {
         Ok(())
     }
 
-    fn take_tally(&mut self) -> Tally {
-        std::mem::take(&mut self.tally)
+    fn take_activity(&mut self) -> Activity {
+        std::mem::take(&mut self.activity)
     }
 
     fn holders(&self, chunk: usize) -> Vec<usize> {

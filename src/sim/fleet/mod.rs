@@ -11,7 +11,7 @@ use std::{
 };
 
 use self::machine::Machine;
-use super::strategy::Tally;
+use super::strategy::Activity;
 use crate::{
     api::{Hello, Inventory, Leave, Report, subscribe_request::Kind},
     cluster::{Action, Cluster, Config, Rejection, Session, Time},
@@ -21,7 +21,7 @@ pub struct VirtualFleet {
     /// What is done to it takes effect when time next passes.
     pub cluster: Cluster,
     /// The fleet counts fetches and drops here.
-    pub tally: Tally,
+    pub activity: Activity,
     now: Time,
     /// Bytes a second, for each worker.
     bandwidth: u64,
@@ -36,8 +36,8 @@ impl VirtualFleet {
     pub fn new(config: Config, bandwidth: u64) -> Self {
         // A virtual download may be slow, but it never hangs.
         let cluster = Cluster::new(Config { fetch_timeout: Duration::MAX, ..config });
-        let (tally, now, machines, numbers, alarms) = Default::default();
-        Self { cluster, tally, now, bandwidth, machines, numbers, alarms }
+        let (activity, now, machines, numbers, alarms) = Default::default();
+        Self { cluster, activity, now, bandwidth, machines, numbers, alarms }
     }
 
     pub fn now(&self) -> Time {
@@ -112,7 +112,7 @@ impl VirtualFleet {
             match action {
                 Action::Send(session, delta) => {
                     let Some(&number) = self.numbers.get(&session) else { continue };
-                    let work = self.tally.worker(number);
+                    let work = self.activity.worker(number);
                     delta.fetch.iter().for_each(|chunk| work.fetch(chunk.size_bytes()));
                     work.drops += delta.drop.len() as u64;
                     let machine = &mut self.machines[number];

@@ -9,7 +9,7 @@ use crate::{
     api::{Report, subscribe_request::Kind},
     sim::{
         product::Product,
-        strategy::{Change, Strategy, Tally},
+        strategy::{Activity, Change, Strategy},
     },
 };
 
@@ -34,22 +34,22 @@ impl Scene {
         (0..WORKERS).for_each(|n| product.change(&Change::Join(setup.worker(n))).unwrap());
         product.change(&Change::Add(vec![1000; chunks as usize])).unwrap();
         product.settle().unwrap();
-        product.take_tally();
+        product.take_activity();
         Self { product, rng: Xoshiro256PlusPlus::seed_from_u64(1) }
     }
 
     /// An epoch in which chunk 0 has `hot` of the queries, and random others have the rest.
-    fn epoch(&mut self, hot: usize) -> Tally {
+    fn epoch(&mut self, hot: usize) -> Activity {
         let mut accesses = vec![0; hot];
         accesses.resize_with(QUERIES, || self.rng.random_range(1..CHUNKS));
         accesses.shuffle(&mut self.rng);
         self.play(&accesses)
     }
 
-    fn play(&mut self, accesses: &[u32]) -> Tally {
+    fn play(&mut self, accesses: &[u32]) -> Activity {
         self.product.serve(accesses).unwrap();
         self.product.settle().unwrap();
-        self.product.take_tally()
+        self.product.take_activity()
     }
 
     /// The fetches and drops of one epoch for each of `hot`.
@@ -62,8 +62,8 @@ impl Scene {
     }
 }
 
-fn moves(tally: &Tally) -> u64 {
-    tally.total(|work| work.fetches + work.drops)
+fn moves(activity: &Activity) -> u64 {
+    activity.total(|work| work.fetches + work.drops)
 }
 
 #[test]
@@ -110,9 +110,9 @@ fn fault_17_a_slow_worker_gets_fewer_queries_and_keeps_its_chunks() {
             let report = Report { utilization: Some(utilization), ..Report::default() };
             scene.product.fleet.send(0, Kind::Report(report)).unwrap();
         }
-        let tallies: Vec<_> = (0..6).map(|_| scene.epoch(0)).collect();
-        assert_eq!(tallies.iter().map(moves).sum::<u64>(), 0);
-        tallies[5].workers[0].queries as f64 / (QUERIES / WORKERS) as f64
+        let epochs: Vec<_> = (0..6).map(|_| scene.epoch(0)).collect();
+        assert_eq!(epochs.iter().map(moves).sum::<u64>(), 0);
+        epochs[5].workers[0].queries as f64 / (QUERIES / WORKERS) as f64
     };
     let [slow, recovered] = [1.0, 0.0].map(&mut share_at);
     assert!(slow < 0.4 && (0.95..1.05).contains(&recovered), "{slow} {recovered}");

@@ -86,7 +86,7 @@ async fn no_read_fails_through_a_failover_a_partition_and_a_restart_of_everythin
         settle(&project, "scheduler-1").await;
         readers.check(&format!("as {service} restarted")).await;
     }
-    println!("{} containers restarted; {:?}", services.len(), readers.tally.lock().unwrap());
+    println!("{} containers restarted; {:?}", services.len(), readers.results.lock().unwrap());
 }
 
 fn write_files(project: &Project) -> Files {

@@ -16,7 +16,7 @@ const PAUSE: Duration = Duration::from_millis(40);
 pub type Files = BTreeMap<String, Vec<u8>>;
 
 #[derive(Debug, Default)]
-pub struct Tally {
+pub struct ReadResults {
     pub reads: usize,
     pub slowest: Duration,
     failures: Vec<String>,
@@ -25,43 +25,43 @@ pub struct Tally {
 pub struct Readers {
     /// One for each gateway. Writing takes it out of rotation, as a load balancer would.
     pub rotation: Vec<Arc<RwLock<()>>>,
-    pub tally: Arc<Mutex<Tally>>,
+    pub results: Arc<Mutex<ReadResults>>,
     files: Arc<Files>,
     _tasks: JoinSet<()>,
 }
 
 impl Readers {
     pub fn start(client: &reqwest::Client, gateways: &[String], files: Files) -> Self {
-        let (files, tally) = (Arc::new(files), Arc::<Mutex<Tally>>::default());
+        let (files, results) = (Arc::new(files), Arc::<Mutex<ReadResults>>::default());
         let (mut rotation, mut tasks) = (Vec::new(), JoinSet::new());
         for gateway in gateways {
             let turn = Arc::<RwLock<()>>::default();
             for _ in 0..READERS_PER_GATEWAY {
                 let (client, gateway) = (client.clone(), gateway.clone());
-                let (files, tally, turn) = (files.clone(), tally.clone(), turn.clone());
+                let (files, results, turn) = (files.clone(), results.clone(), turn.clone());
                 tasks.spawn(async move {
                     for (id, content) in files.iter().cycle() {
                         sleep(PAUSE).await;
                         let (_turn, started) = (turn.read().await, Instant::now());
                         let outcome = read(&client, &gateway, id, content).await;
-                        let mut tally = tally.lock().unwrap();
-                        tally.reads += 1;
-                        tally.slowest = tally.slowest.max(started.elapsed());
-                        tally.failures.extend(outcome.err());
+                        let mut results = results.lock().unwrap();
+                        results.reads += 1;
+                        results.slowest = results.slowest.max(started.elapsed());
+                        results.failures.extend(outcome.err());
                     }
                 });
             }
             rotation.push(turn);
         }
-        Self { rotation, tally, files, _tasks: tasks }
+        Self { rotation, results, files, _tasks: tasks }
     }
 
     /// Waits for as many more reads as take each reader through the files, and checks all so far.
     pub async fn check(&self, when: &str) {
         let round = self.files.len() * self.rotation.len() * READERS_PER_GATEWAY;
-        let enough = self.tally.lock().unwrap().reads + round;
-        eventually("the reads go on", async || self.tally.lock().unwrap().reads >= enough).await;
-        let failures = self.tally.lock().unwrap().failures.clone();
+        let enough = self.results.lock().unwrap().reads + round;
+        eventually("the reads go on", async || self.results.lock().unwrap().reads >= enough).await;
+        let failures = self.results.lock().unwrap().failures.clone();
         assert!(failures.is_empty(), "reads failed {when}: {failures:#?}");
     }
 }

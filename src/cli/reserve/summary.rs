@@ -14,7 +14,7 @@ use crate::{
 };
 
 #[derive(Serialize)]
-pub struct Tally {
+pub struct ReservationSummary {
     pub name: String,
     #[serde(serialize_with = "as_text")]
     end_time: SystemTime,
@@ -37,7 +37,7 @@ struct Refusals {
     example: String,
 }
 
-impl Tally {
+impl ReservationSummary {
     pub fn new(name: String, end_time: SystemTime) -> Self {
         let (ready_time, refused) = (SystemTime::now(), BTreeMap::new());
         Self { name, end_time, held: 0, confirmed: 0, ready_time, ready: None, refused }
