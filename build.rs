@@ -7,7 +7,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tonic_prost_build::FileDescriptorSet;
+use protox::prost::Message;
+use tonic_prost_build::{Config, FileDescriptorSet};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -21,15 +22,32 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
-    let mut messages = tonic_prost_build::Config::new();
-    // Open enums and default methods: a new value or RPC then breaks nobody's program.
+    let mut growing = Config::new();
+    growing.message_attribute(".", "#[non_exhaustive]");
+    generate_contract(compiler.file_descriptor_set(), growing, &out_dir)?;
+
+    let released = FileDescriptorSet::decode(fs::read("proto/released.binpb")?.as_slice())?;
+    generate_contract(released, Config::new(), &out_dir.join("released"))?;
+    generate_router_server(compiler.file_descriptor_set(), &out_dir.join("server"))
+}
+
+/// Messages, clients and servers. These options shape the released `chunkherd::proto` too, so one
+/// that is meant only for `chunkherd::api` belongs in `messages`.
+fn generate_contract(
+    descriptors: FileDescriptorSet,
+    mut messages: Config,
+    out_dir: &Path,
+) -> Result<(), Box<dyn Error>> {
+    fs::create_dir_all(out_dir)?;
+    // Enums are open and methods have defaults, so a new value or RPC breaks nobody's program.
     messages.enable_type_names().enum_attribute(".", "#[non_exhaustive]");
     tonic_prost_build::configure()
         .generate_default_stubs(true)
         .build_transport(false)
         .btree_map(".chunkherd.v1.Hello.labels")
-        .compile_fds_with_config(compiler.file_descriptor_set(), messages)?;
-    generate_router_server(compiler.file_descriptor_set(), &out_dir.join("server"))
+        .out_dir(out_dir)
+        .compile_fds_with_config(descriptors, messages)?;
+    Ok(())
 }
 
 /// The scheduler's own side of `RouterService`, which answers a batch with bytes that are encoded

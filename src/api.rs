@@ -1,7 +1,23 @@
-//! The wire contract, package `chunkherd.v1`, generated from `proto/`.
+//! The current wire contract, package `chunkherd.v1`, generated from `proto/`.
 //!
-//! The contract only grows. Build a message with `..Default::default()`, so that a new field leaves
-//! your code as it is. Enums are `#[non_exhaustive]`, and every method of a service has a default.
+//! The contract only grows, and nothing that it gains breaks your code: messages, enums and oneofs
+//! are `#[non_exhaustive]`, and every method of a service has a default. Build a message from its
+//! default, and end a pattern with `..`:
+//!
+//! ```
+//! use chunkherd::api::Chunk;
+//!
+//! let mut chunk = Chunk::default();
+//! chunk.id = "logs/part-0001.parquet".into();
+//! chunk.size_bytes = Some(1024);
+//! let Chunk { id, .. } = chunk;
+//! ```
+//!
+//! Outside this crate a struct literal doesn't compile, even one that ends in a default:
+//!
+//! ```compile_fail,E0639
+//! let chunk = chunkherd::api::Chunk { size_bytes: Some(1024), ..Default::default() };
+//! ```
 
 #![allow(missing_docs, reason = "generated code has only the comments of the .proto files")]
 

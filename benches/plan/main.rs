@@ -19,6 +19,8 @@ mod cluster;
 mod human;
 #[path = "../../src/planner/mod.rs"]
 mod planner;
+#[path = "../../src/proto.rs"]
+mod proto;
 #[path = "../../src/rendezvous/mod.rs"]
 mod rendezvous;
 #[path = "../../src/routing/mod.rs"]

@@ -12,8 +12,8 @@ use super::{
     upstream::{Ask, Miss, Opened, Upstream, open_source},
 };
 use crate::{
-    api::Endpoint,
     client::Location,
+    proto::Endpoint,
     reads::Read,
     source::{enclosing_folders, is_folder},
 };

@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker},
+    proto,
     rendezvous::{Candidate, Ranker, Simd, hash_id},
     table::{DatasetIx, WorkerIx, check_id},
 };
@@ -20,6 +21,8 @@ pub(super) struct Gauge {
 pub struct Fleet {
     workers: Vec<Option<RouteWorker>>,
     gauges: Vec<Gauge>,
+    /// These are converted in advance, so that an embedded router's lookup only borrows them.
+    released_endpoints: Vec<Option<proto::Endpoint>>,
     /// Made at the first batch of lookups. An embedded router never needs them.
     #[cfg(feature = "cli")]
     encoded_endpoints: OnceLock<Vec<Option<Vec<u8>>>>,
@@ -39,11 +42,15 @@ impl Fleet {
         };
         let gauges: Vec<_> =
             workers.iter().map(|worker| worker.as_ref().map(gauge).unwrap_or_default()).collect();
+        let released =
+            |worker: &Option<RouteWorker>| Some(worker.as_ref()?.endpoint.clone()?.into());
+        let released_endpoints = workers.iter().map(released).collect();
         let serving = gauges.iter().filter(|gauge| gauge.presence == Presence::Serving).count();
         let rankers = datasets.iter().map(|_| OnceLock::new()).collect();
         Self {
             workers,
             gauges,
+            released_endpoints,
             serving,
             datasets,
             rankers,
@@ -58,6 +65,11 @@ impl Fleet {
 
     pub fn endpoint(&self, worker: WorkerIx) -> Option<&Endpoint> {
         self.worker(worker)?.endpoint.as_ref()
+    }
+
+    /// The worker's endpoint, as the type that `client::Location` was released with.
+    pub fn released_endpoint(&self, worker: WorkerIx) -> Option<&proto::Endpoint> {
+        self.released_endpoints.get(worker.index())?.as_ref()
     }
 
     #[cfg(feature = "cli")]

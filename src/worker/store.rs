@@ -15,8 +15,8 @@ use super::{
     throttle::Throttle,
 };
 use crate::{
-    api::Chunk,
     client::{ChunkStore, StoreError},
+    proto::Chunk,
     reads::Sampled,
 };
 
@@ -77,11 +77,11 @@ impl Store {
 
 impl ChunkStore for Store {
     async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
-        Ok(self.disk.planned_copies().await.iter().map(|copy| copy.to_chunk()).collect())
+        Ok(self.disk.planned_copies().await.iter().map(|copy| copy.to_chunk().into()).collect())
     }
 
     async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
-        self.fetcher.fetch(chunk).await.inspect_err(|error| {
+        self.fetcher.fetch(&chunk.clone().into()).await.inspect_err(|error| {
             self.failed_fetches.inc();
             warn!(chunk = chunk.id, "cannot fetch: {error}");
         })?;
@@ -104,7 +104,7 @@ impl ChunkStore for Store {
 
     async fn spares(&self) -> Result<Vec<Chunk>, StoreError> {
         let spares = self.disk.spare_copies().await?;
-        Ok(blocking(move || Ok(spares.iter().map(|copy| copy.to_chunk()).collect())).await?)
+        Ok(blocking(move || Ok(spares.iter().map(|copy| copy.to_chunk().into()).collect())).await?)
     }
 
     async fn release(&self, id: &str) -> Result<(), StoreError> {

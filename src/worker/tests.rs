@@ -16,8 +16,8 @@ use walkdir::WalkDir;
 
 use super::{fetch_error::FetchError, *};
 use crate::{
-    api::Chunk,
     client::ChunkStore,
+    proto::Chunk,
     reads,
     source::testing::{self, Files},
 };
@@ -197,7 +197,7 @@ async fn a_folder_is_one_copy_with_a_listing() {
     let (source, mut folder) = (files.source(), chunk("t/", 3));
     let line = |content: &str, name| format!("{}  {name}\n", hex::encode(Sha256::digest(content)));
     folder.sha256 = hex::encode(Sha256::digest(line("1", "a/1") + &line("22", "b")));
-    assert_eq!(source.digest(&folder).await.unwrap(), folder.sha256);
+    assert_eq!(source.digest(&folder.clone().into()).await.unwrap(), folder.sha256);
 
     let rig = Rig::new(source);
     rig.store.fetch(&folder).await.unwrap();

@@ -15,6 +15,7 @@ mod examples;
 mod health;
 mod layers;
 mod operators;
+mod released_api;
 mod reserve;
 mod serve;
 mod simulate;

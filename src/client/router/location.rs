@@ -5,7 +5,7 @@ use std::{fmt, iter, sync::Arc};
 use arc_swap::Guard;
 
 use crate::{
-    api::Endpoint,
+    proto::Endpoint,
     routing::{Answer, Routes, Target},
     table::WorkerIx,
 };
@@ -23,7 +23,7 @@ pub struct Location {
 impl Location {
     /// The workers that have confirmed the chunk. Taking the first spreads load evenly.
     pub fn replicas(&self) -> impl Iterator<Item = &Endpoint> {
-        self.replicas.iter().filter_map(|&worker| self.routes.fleet.endpoint(worker))
+        self.replicas.iter().filter_map(|&worker| self.routes.fleet.released_endpoint(worker))
     }
 
     /// Up to `max` other workers, those most likely to have the chunk first. They are ranked only
@@ -35,7 +35,7 @@ impl Location {
             self.routes.order_fallbacks(self.target, max, &mut answer);
             answer.fallbacks
         });
-        ranked.flatten().filter_map(|worker| self.routes.fleet.endpoint(worker))
+        ranked.flatten().filter_map(|worker| self.routes.fleet.released_endpoint(worker))
     }
 
     /// Whether it is an on-demand object, and no chunk of the catalog.
@@ -48,7 +48,7 @@ impl Location {
     pub fn spares(&self) -> impl Iterator<Item = (&Endpoint, Spare)> {
         let Answer { spares, fallbacks, .. } = self.without_replicas();
         spares.into_iter().filter_map(move |hint| {
-            let worker = self.routes.fleet.endpoint(fallbacks[hint.fallback as usize])?;
+            let worker = self.routes.fleet.released_endpoint(fallbacks[hint.fallback as usize])?;
             Some((worker, Spare { probability: hint.probability, age_interval: hint.age_interval }))
         })
     }
@@ -57,7 +57,7 @@ impl Location {
     /// router has the same order, so the object is fetched once. Empty for a chunk of the catalog.
     pub fn read_through(&self) -> impl Iterator<Item = &Endpoint> {
         let workers = self.without_replicas().read_through.into_iter();
-        workers.filter_map(|worker| self.routes.fleet.endpoint(worker))
+        workers.filter_map(|worker| self.routes.fleet.released_endpoint(worker))
     }
 
     fn without_replicas(&self) -> Answer {

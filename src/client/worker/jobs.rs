@@ -199,7 +199,7 @@ impl<S: ChunkStore> Jobs<S> {
         {
             let (store, id) = (Arc::clone(&self.store), chunk.id.clone());
             let task = self.fetches.spawn(id.clone(), async move {
-                store.fetch(&chunk).await.map_err(|error| error.to_string())
+                store.fetch(&chunk.into()).await.map_err(|error| error.to_string())
             });
             self.jobs.insert(id, Job::Fetching(task));
         }

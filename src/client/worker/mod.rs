@@ -15,7 +15,8 @@ use tokio_util::task::AbortOnDropHandle;
 use self::session::Session;
 use super::Connection;
 use crate::{
-    api::{Chunk, Hello, Leave, RouteDataset},
+    api::{Hello, Leave, RouteDataset},
+    proto::Chunk,
     routing::on_demand_dataset,
 };
 

@@ -198,7 +198,7 @@ impl<S: ChunkStore> Session<S> {
             if self.hello.keeps_spares { self.store.spares().await? } else { Vec::new() };
         let datasets = self.datasets.borrow();
         spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
-        Ok([held, spares])
+        Ok([held, spares].map(|copies| copies.into_iter().map(Chunk::from).collect()))
     }
 
     async fn follow_deltas(&mut self, stream: &mut Stream) -> Result<(), Status> {

@@ -101,7 +101,7 @@ impl Call {
     }
 
     fn delta(&self, fetch: &[&str], drop: &[&str]) {
-        let fetch = fetch.iter().map(|id| chunk(id)).collect();
+        let fetch = fetch.iter().map(|id| chunk(id).into()).collect();
         let drop = drop.iter().map(|&id| id.into()).collect();
         self.send(Response::Delta(Delta { fetch, drop, ..Delta::default() }));
     }
@@ -155,6 +155,20 @@ async fn a_large_inventory_comes_in_pages() {
     let held: Vec<_> = (0..5000).map(|number| format!("{number:01000}")).collect();
     let (_worker, _, mut calls) = start(&held);
     assert_eq!(calls.recv().await.unwrap().welcome(NEVER).await, held);
+}
+
+/// A kind from a later release decodes as no kind at all.
+#[tokio::test]
+async fn a_response_of_an_unknown_kind_is_skipped() {
+    let (_worker, _, mut calls) = start(&[]);
+    let mut call = calls.recv().await.unwrap();
+    call.welcome(NEVER).await;
+
+    let empty_message_in_field_15 = [(15 << 3) | 2, 0];
+    let unknown = SubscribeResponse::decode(empty_message_in_field_15.as_slice()).unwrap();
+    call.responses.send(Ok(unknown)).unwrap();
+    call.delta(&["a"], &[]);
+    assert_eq!(call.report().await.fetched, ["a"]);
 }
 
 #[tokio::test]

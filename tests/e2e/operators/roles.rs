@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use chunkherd::{
+    api::FILE_DESCRIPTOR_SET,
     client::Connection,
-    proto::{FILE_DESCRIPTOR_SET, GetStatusRequest, admin_service_client::AdminServiceClient},
+    proto::{GetStatusRequest, admin_service_client::AdminServiceClient},
 };
 use prost_reflect::DescriptorPool;
 use reqwest::StatusCode;
