@@ -1,17 +1,21 @@
 //! What an earlier release has stored, every later one reads. Never regenerate a fixture: a new
 //! format gets a new folder.
 
-use std::{fs::File, io::Read};
+use std::{fs::File, io::Read, process::Command};
 
-use chunkherd::proto::{ExplainChunkRequest, ListChunksRequest, ListWorkersRequest};
+use chunkherd::proto::{
+    AddChunksRequest, Chunk, ExplainChunkRequest, ListChunksRequest, ListWorkersRequest,
+};
 use flate2::read::GzDecoder;
+use sha2::{Digest, Sha256};
 
-use crate::support::Cluster;
+use crate::support::{Cluster, run};
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-1");
+const FOLDER_SHA256: &str = "eafcb7e3e46f7642e382fe35f3e41e47d9cfa4fa75c7a9f8bf8ccb98ec5bf099";
 
-/// Both fixtures come from one cluster: three workers in three zones, `w2` drained, movement
-/// paused, two epochs with nearly all demand on `part-00`, and the chunk `gone` removed.
+/// The scheduler's fixtures all hold one state: three workers in three zones, `w2` drained,
+/// movement paused, two epochs with nearly all demand on `part-00`, and the chunk `gone` removed.
 async fn assert_state_of_format_1(cluster: &Cluster) {
     let status = cluster.until("it answers", |_| true).await;
     assert_eq!((status.epoch, status.chunks, status.paused), (2, 22, true));
@@ -51,4 +55,64 @@ async fn a_backup_of_format_1_restores() {
     cluster.settle(0).await;
     cluster.cli(&["restore", &format!("{FORMAT_1}/herd.backup")]).await.ok();
     assert_state_of_format_1(&cluster).await;
+}
+
+/// Each line of the fixture has a key, a space and the value in hex.
+#[cfg(feature = "etcd")]
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn etcd_keys_of_format_1_open() {
+    let dir = tempfile::tempdir().unwrap();
+    let etcd = crate::availability::Etcd::start(dir.path(), 1, "http", &[]).await;
+    let endpoint = etcd.members[0].port.to_string();
+    let mut client = etcd_client::Client::connect([&endpoint], None).await.unwrap();
+    for line in std::fs::read_to_string(format!("{FORMAT_1}/etcd.keys")).unwrap().lines() {
+        let (key, value) = line.split_once(' ').unwrap();
+        let value = hex::decode(value).unwrap();
+        let put = async || client.put(key, value.clone(), None).await.is_ok();
+        crate::support::eventually("etcd takes the key", put).await;
+    }
+    let cluster = Cluster::start(&[&format!("etcd.endpoints={endpoint}")]).await;
+    assert_state_of_format_1(&cluster).await;
+}
+
+/// The directory has a chunk of two checksum blocks, a folder chunk, and the spare of an on-demand
+/// object. The source is empty, so whatever the worker serves comes from the directory.
+#[tokio::test]
+async fn a_worker_directory_of_format_1_is_served_with_no_download() {
+    let mut cluster = Cluster::new(&[]);
+    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
+    cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
+    cluster.scheduler.start().await;
+    let plain: Vec<_> = (0..300_000).map(|n| (n % 251) as u8).collect();
+    let chunk = |id: &str, size, sha256| Chunk { id: id.into(), size_bytes: Some(size), sha256 };
+    let chunks = vec![
+        chunk("plain.bin", 300_000, hex::encode(Sha256::digest(&plain))),
+        chunk("folder/", 11, FOLDER_SHA256.into()),
+    ];
+    cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
+
+    let mut unpack = Command::new("tar");
+    unpack.args(["-xzf", &format!("{FORMAT_1}/worker.tar.gz")]).current_dir(cluster.path(""));
+    run(unpack).await.ok();
+    cluster.add_workers(1, &[]).await;
+    cluster.until("both chunks have a replica", |status| status.replicas == 2).await;
+    cluster.settle(1).await;
+
+    let worker = &cluster.workers[0];
+    assert!(worker.read("plain.bin").await == plain);
+    for (path, content) in
+        [("folder/a", "first"), ("folder/sub/b", "second"), ("lake/spare", "read through")]
+    {
+        assert_eq!(worker.read(path).await, content.as_bytes(), "{path}");
+    }
+    for (name, expected) in [
+        ("copies", 2.0),
+        ("spares", 1.0),
+        ("fetches_total", 0.0),
+        ("failed_fetches_total", 0.0),
+        ("downloaded_bytes_total", 0.0),
+    ] {
+        assert_eq!(worker.metric(&format!("chunkherd_worker_{name}")).await, expected, "{name}");
+    }
 }

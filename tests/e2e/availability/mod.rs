@@ -14,10 +14,8 @@ use chunkherd::proto::{
 use nix::sys::signal::Signal;
 use tonic::Code;
 
-use self::{
-    etcd::Etcd,
-    service::{Service, connect, scheduler, settle},
-};
+pub use self::etcd::Etcd;
+use self::service::{Service, connect, scheduler, settle};
 use crate::support::{Cluster, catalog, chunks, eventually, http};
 
 #[tokio::test(flavor = "multi_thread")]
