@@ -10,26 +10,45 @@
 //! dependencies.
 
 pub mod api;
+#[warn(missing_docs)]
 pub mod client;
 pub mod proto;
+#[warn(missing_docs)]
 pub mod rendezvous;
 
 mod net;
 mod routing;
+#[cfg_attr(not(feature = "cli"), allow(unused, reason = "a router only reads the layout"))]
 mod table;
 
+#[cfg(feature = "cli")]
+mod catalog;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "cli")]
 mod cluster;
 #[cfg(feature = "cli")]
+mod delivery;
+#[cfg(feature = "cli")]
+mod demand;
+#[cfg(feature = "cli")]
+mod feed;
+#[cfg(feature = "cli")]
+mod fleet;
+#[cfg(feature = "cli")]
 mod gateway;
+#[cfg(feature = "cli")]
+mod holdings;
 #[cfg(feature = "cli")]
 mod human;
 #[cfg(feature = "cli")]
 mod input;
 #[cfg(feature = "cli")]
-mod planner;
+mod inspect;
+#[cfg(feature = "cli")]
+mod placement;
+#[cfg(feature = "cli")]
+mod policy;
 #[cfg(feature = "cli")]
 mod reads;
 #[cfg(feature = "cli")]
@@ -41,6 +60,8 @@ mod sim;
 #[cfg(feature = "cli")]
 mod source;
 #[cfg(feature = "cli")]
+mod spares;
+#[cfg(feature = "cli")]
 mod store;
 #[cfg(feature = "cli")]
 mod worker;
@@ -48,3 +69,17 @@ mod worker;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main;
+
+/// What this package's own benchmarks drive. It is no part of the API, and changes without notice.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod __bench {
+    pub use crate::{
+        cluster::{Action, Cluster, Command, Config, Deal, MAX_WANTS, Session},
+        inspect::list_reservations,
+        policy::Policy,
+        rendezvous::simd::Simd,
+        routing::{Routes, Traffic},
+        table::ChunkIx,
+    };
+}

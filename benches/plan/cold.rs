@@ -2,31 +2,24 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{
-    Case,
-    planner::{Planner, Standing},
-    rendezvous::Simd,
-    table::{Facts, WorkerIx},
-};
+use chunkherd::__bench::{Cluster, Command, Simd};
 
-pub fn prepare(case: Case, simd: Simd) -> Planner {
-    let mut planner = Planner::new(case.policy(), simd);
-    for chunk in case.catalog(0..case.chunks) {
-        planner.add_chunk(&chunk.id, Facts { size: chunk.size_bytes(), digest: None }, None);
-    }
-    for number in 0..case.workers {
-        let worker = WorkerIx(number as u16);
-        planner.seat(worker, &case.hello(number));
-        planner.set_standing(worker, Standing::Active);
-        planner.owe(worker);
-    }
-    planner
+use crate::Case;
+
+/// A cluster that waits for more workers before its first plan.
+pub fn prepare(case: Case, simd: Simd) -> Cluster {
+    let mut cluster = Cluster::with_simd(case.config(), simd);
+    let chunks = Command::AddChunks(case.catalog(0..case.chunks).collect());
+    cluster.execute(chunks, Duration::ZERO).expect("the chunks are valid");
+    (0..case.workers).for_each(|at| _ = case.connect(&mut cluster, at, Vec::new(), Duration::ZERO));
+    cluster.advance(Duration::ZERO);
+    cluster
 }
 
-pub fn plan(case: Case, unplanned: &Planner) -> Duration {
-    let mut planner = unplanned.clone();
+pub fn plan(case: Case, unplanned: &Cluster) -> Duration {
+    let mut snapshot = unplanned.snapshot(Default::default());
     let started = Instant::now();
-    let report = planner.plan();
+    let report = snapshot.plan(Duration::ZERO);
     let elapsed = started.elapsed();
     assert_eq!(report.fetches(), case.chunks as u64 * u64::from(case.copies));
     elapsed

@@ -3,40 +3,20 @@
 //! `cargo bench --bench plan` runs every case. `-- --json` runs those of a million chunks on a
 //! thousand workers, and ends with one line of JSON. `-- offers` runs only that of reservations.
 
-#![allow(unused, reason = "the benchmark calls only part of the core")]
-
 mod baseline;
 mod cold;
 mod offers;
 mod running;
 
-// The core isn't public, so the benchmark compiles the server's own source files.
-#[path = "../../src/api.rs"]
-mod api;
-#[path = "../../src/cluster/mod.rs"]
-mod cluster;
-#[path = "../../src/human/mod.rs"]
-mod human;
-#[path = "../../src/planner/mod.rs"]
-mod planner;
-#[path = "../../src/proto.rs"]
-mod proto;
-#[path = "../../src/rendezvous/mod.rs"]
-mod rendezvous;
-#[path = "../../src/routing/mod.rs"]
-mod routing;
-#[path = "../../src/table/mod.rs"]
-mod table;
-
 use std::time::Duration;
 
+use chunkherd::{
+    __bench::{Cluster, Config, Policy, Session, Simd},
+    api::{Chunk, Hello, Inventory, subscribe_request::Kind},
+};
 use rand::prelude::*;
 
-use self::{
-    api::{Chunk, Hello},
-    rendezvous::Simd,
-    running::Running,
-};
+use self::running::Running;
 
 /// Each time is the best of this many runs: noise only ever adds.
 const RUNS: usize = 3;
@@ -52,10 +32,12 @@ impl Case {
     /// Sizes are from 1 to 200 MiB, and IDs have 60 bytes.
     fn catalog(self, numbers: std::ops::Range<usize>) -> impl Iterator<Item = Chunk> {
         let mut rng = StdRng::seed_from_u64(numbers.start as u64);
-        numbers.map(move |number| Chunk {
-            id: format!("warehouse/events/day={:06}/part-{number:018}.parquet", number / 1000),
-            size_bytes: Some(rng.random_range(1 << 20..200 << 20)),
-            ..Chunk::default()
+        numbers.map(move |number| {
+            let mut chunk = Chunk::default();
+            chunk.id =
+                format!("warehouse/events/day={:06}/part-{number:018}.parquet", number / 1000);
+            chunk.size_bytes = Some(rng.random_range(1 << 20..200 << 20));
+            chunk
         })
     }
 
@@ -63,18 +45,36 @@ impl Case {
     fn hello(self, number: usize) -> Hello {
         let mean_bytes =
             (self.chunks * usize::from(self.copies) / self.workers) as u64 * (100 << 20);
-        Hello {
-            worker_id: format!("worker-{number}"),
-            zone: format!("zone-{}", number % 3),
-            weight: Some(1.0 + (number / 3 % 5) as f64 / 4.0),
-            capacity_bytes: Some(3 * mean_bytes),
-            ..Hello::default()
-        }
+        let mut hello = Hello::default();
+        hello.worker_id = format!("worker-{number}");
+        hello.zone = format!("zone-{}", number % 3);
+        hello.weight = Some(1.0 + (number / 3 % 5) as f64 / 4.0);
+        hello.capacity_bytes = Some(3 * mean_bytes);
+        hello
+    }
+
+    /// Connects a worker that holds `chunks`.
+    fn connect(
+        self,
+        cluster: &mut Cluster,
+        number: usize,
+        chunks: Vec<Chunk>,
+        now: Duration,
+    ) -> Session {
+        let session = cluster.connect(self.hello(number), now).expect("the Hello is valid");
+        let mut inventory = Inventory::default();
+        (inventory.chunks, inventory.last) = (chunks, true);
+        cluster.receive(session, Kind::Inventory(inventory), now).expect("the inventory is valid");
+        session
+    }
+
+    fn config(self) -> Config {
+        Config { policy: self.policy(), ..Config::default() }
     }
 
     /// No reserve, so that every copy for a hot chunk has to be taken from a cold one.
-    fn policy(self) -> planner::Policy {
-        planner::Policy::new(self.copies - 1, self.copies.into())
+    fn policy(self) -> Policy {
+        Policy::new(self.copies - 1, self.copies.into())
     }
 }
 
@@ -131,6 +131,7 @@ fn main() {
     let steady = table.row("steady epoch", best_of(|| running.epoch()));
     let join = table.row("one worker joins", best_of(|| running.join()));
     let leave = table.row("one worker leaves", best_of(|| running.leave()));
+    table.row("one worker reconnects", best_of(|| running.reconnect()));
     drop(running);
 
     if json {

@@ -2,14 +2,12 @@
 
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use crate::{
-    Case,
-    api::{
-        Inventory, ListReservationsRequest, ReserveRequest, Want, offer, subscribe_request::Kind,
-    },
-    cluster::{Cluster, Command, Config, Deal, MAX_WANTS},
-    routing::Routes,
+use chunkherd::{
+    __bench::{Cluster, Command, Deal, MAX_WANTS, Routes, list_reservations},
+    api::{ListReservationsRequest, ReserveRequest, Want, offer},
 };
+
+use crate::Case;
 
 const NAME: &str = "job";
 const NOW: Duration = Duration::from_secs(10);
@@ -20,14 +18,14 @@ pub fn run(case: Case) {
     let (mut offering, mut confirming) = (Duration::ZERO, Duration::ZERO);
     let mut published = cluster.routes();
     for first in (0..case.chunks).step_by(MAX_WANTS) {
-        let wants = case.catalog(first..case.chunks.min(first + MAX_WANTS)).map(|object| Want {
-            chunk_id: object.id,
-            size_bytes: object.size_bytes,
-            end_time: Some((UNIX_EPOCH + Duration::from_hours(24)).into()),
-            ..Want::default()
+        let wants = case.catalog(first..case.chunks.min(first + MAX_WANTS)).map(|object| {
+            let mut want = Want::default();
+            (want.chunk_id, want.size_bytes) = (object.id, object.size_bytes);
+            want.end_time = Some((UNIX_EPOCH + Duration::from_hours(24)).into());
+            want
         });
-        let request =
-            ReserveRequest { name: NAME.into(), wants: wants.collect(), ..Default::default() };
+        let mut request = ReserveRequest::default();
+        (request.name, request.wants) = (NAME.into(), wants.collect());
         let (deal, took) = timed(|| cluster.negotiate(request, NOW));
         offering += took;
         let Deal { response, name, .. } = deal.expect("the request is valid");
@@ -38,7 +36,8 @@ pub fn run(case: Case) {
         let command = Command::Confirm { name, bids: bids.collect() };
         confirming += timed(|| published = execute(&mut cluster, command)).1;
     }
-    let (page, listing) = timed(|| cluster.list_reservations(&ListReservationsRequest::default()));
+    let (page, listing) =
+        timed(|| list_reservations(&cluster.view(), &ListReservationsRequest::default()));
     assert_eq!(page.reservations[0].objects, case.chunks as u64);
     let (_, releasing) = timed(|| execute(&mut cluster, Command::ReleaseReservation(NAME.into())));
 
@@ -56,14 +55,10 @@ pub fn run(case: Case) {
 
 /// Empty workers, for whom every ID is an on-demand object.
 fn fleet(case: Case) -> Cluster {
-    let mut policy = case.policy();
-    policy.datasets[0].on_demand = true;
-    let mut cluster = Cluster::new(Config { policy, ..Config::default() });
-    for number in 0..case.workers {
-        let session = cluster.connect(case.hello(number), Duration::ZERO).expect("it is valid");
-        let inventory = Kind::Inventory(Inventory { last: true, ..Inventory::default() });
-        cluster.receive(session, inventory, Duration::ZERO).expect("it is valid");
-    }
+    let mut config = case.config();
+    config.policy.datasets[0].on_demand = true;
+    let mut cluster = Cluster::new(config);
+    (0..case.workers).for_each(|at| _ = case.connect(&mut cluster, at, Vec::new(), Duration::ZERO));
     for now in [Duration::ZERO, NOW] {
         cluster.advance(now);
     }

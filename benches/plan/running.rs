@@ -2,16 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use chunkherd::{
+    __bench::{Action, ChunkIx, Cluster, Command, Config, Routes, Session, Traffic},
+    api::{Leave, Report, subscribe_request::Kind},
+};
 use rand::prelude::*;
 use rand_distr::Zipf;
 
-use crate::{
-    Case,
-    api::{Inventory, Leave, Report, subscribe_request::Kind},
-    cluster::{Action, Cluster, Command, Config, Session},
-    routing::{Routes, Traffic},
-    table::ChunkIx,
-};
+use crate::Case;
 
 const NEW_CHUNKS: usize = 1000;
 const ACCESSES: usize = 1_000_000;
@@ -35,8 +33,7 @@ pub struct Running {
 impl Running {
     /// Also returns the time from the last inventory to the first deltas.
     pub fn start(case: Case) -> (Self, Duration) {
-        let config =
-            Config { policy: case.policy(), drop_delay: Duration::ZERO, ..Config::default() };
+        let config = Config { drop_delay: Duration::ZERO, ..case.config() };
         let mut running = Self {
             case,
             cluster: Cluster::new(config),
@@ -62,12 +59,13 @@ impl Running {
         for _ in 0..ACCESSES {
             // A large prime scatters the popular chunks over the table.
             let chunk = zipf.sample(&mut self.rng) as usize * 7_919 % self.case.chunks;
-            self.traffic.count(ChunkIx(chunk as u32), 1);
+            self.traffic.count(&self.published.table, ChunkIx(chunk as u32), 1);
         }
         let command = self.more_chunks(NEW_CHUNKS);
         self.timed(|running| {
             running.execute(command);
-            running.cluster.observe(&running.traffic.take_accesses());
+            let accesses = running.traffic.take_accesses();
+            running.cluster.observe(&accesses.resolve(&running.published.table));
             running.cluster.end_epoch(running.now);
             running.advance()
         })
@@ -83,9 +81,26 @@ impl Running {
     pub fn leave(&mut self) -> Duration {
         let session = self.sessions.pop().expect("there are workers");
         self.timed(|running| {
-            running.receive(session, Kind::Leave(Leave { permanent: true }));
+            let mut leave = Leave::default();
+            leave.permanent = true;
+            running.receive(session, Kind::Leave(leave));
             running.advance()
         })
+    }
+
+    /// A worker's stream breaks, and it returns with all that it had.
+    pub fn reconnect(&mut self) -> Duration {
+        let (view, session) = (self.cluster.view(), self.sessions[0]);
+        let held = view.holdings.copies().chunks_on(view.catalog, &[session.worker()]);
+        let held = held.into_iter().map(|chunk| view.catalog.chunk(chunk)).collect();
+        let started = Instant::now();
+        self.cluster.disconnect(session, self.now);
+        self.advance();
+        self.sessions[0] = self.case.connect(&mut self.cluster, 0, held, self.now);
+        let actions = [self.advance(), self.advance()].concat();
+        let elapsed = started.elapsed();
+        assert!(actions.is_empty() && self.cluster.status().settled, "a reconnect moves nothing");
+        elapsed
     }
 
     /// Times `step`, and then lets the cluster settle.
@@ -97,8 +112,9 @@ impl Running {
         while !actions.is_empty() || !self.cluster.status().settled {
             for action in actions {
                 if let Action::Send(session, delta) = action {
-                    let fetched = delta.fetch.into_iter().map(|chunk| chunk.id).collect();
-                    let report = Report { fetched, dropped: delta.drop, ..Report::default() };
+                    let mut report = Report::default();
+                    report.fetched = delta.fetch.into_iter().map(|chunk| chunk.id).collect();
+                    report.dropped = delta.drop;
                     self.receive(session, Kind::Report(report));
                 }
             }
@@ -116,10 +132,8 @@ impl Running {
     }
 
     fn connect(&mut self) {
-        let hello = self.case.hello(self.sessions.len());
-        let session = self.cluster.connect(hello, self.now).expect("the Hello is valid");
-        self.receive(session, Kind::Inventory(Inventory { last: true, ..Inventory::default() }));
-        self.sessions.push(session);
+        let number = self.sessions.len();
+        self.sessions.push(self.case.connect(&mut self.cluster, number, Vec::new(), self.now));
     }
 
     fn receive(&mut self, session: Session, message: Kind) {

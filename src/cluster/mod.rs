@@ -1,67 +1,56 @@
-//! Membership, holdings and deltas, as a state machine: events and the time go in, and actions
-//! come out. It has no socket, clock or store of its own.
+//! The owners of the scheduler's state, composed into one state machine: events and the time go
+//! in, and actions come out. It has no socket, clock or store of its own.
 //!
-//! An event only records what has happened. All that follows from it is worked out by
-//! [`Cluster::advance`], so a burst of events costs one plan, and their order matters little.
+//! [`Cluster`] decides nothing itself. It hands each event to its owner, and what that returns to
+//! the others. All that follows is worked out by [`Cluster::advance`], so a burst of events costs
+//! one plan, and their order matters little.
 
 mod command;
-mod config;
-mod delivery;
-pub mod inspect;
-mod inventory;
-mod leave;
-mod measuring;
-mod membership;
-mod misfits;
-mod orphans;
-mod outbox;
-mod pace;
-mod planning;
-mod reconcile;
+mod epoch;
+mod offers;
+mod preview;
 mod record;
 mod recovery;
-mod rejection;
-mod reports;
-mod reservations;
-mod retirement;
-mod routes;
-mod session;
-mod spares;
-mod status;
 #[cfg(test)]
 pub(crate) mod tests;
-mod troubles;
-mod worker;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
+    mem,
+    sync::{Arc, atomic::AtomicBool},
 };
 
-pub use command::Command;
-pub use config::Config;
-pub use planning::EpochSummary;
-pub use record::Record;
-pub use recovery::{Recovery, Unreadable};
-pub use rejection::Rejection;
-pub use reservations::{Deal, MAX_AHEAD, MAX_WANTS};
-pub use worker::Session;
+use prost::DecodeError;
 
-use self::{
-    membership::Brake, orphans::Orphans, reconcile::Healths, record::Unsaved,
-    reservations::Reservations, retirement::Retirements, routes::ShownFleet, spares::Spares,
-    troubles::Troubles, worker::Workers,
+use self::offers::Negotiator;
+pub use self::{
+    command::{Command, ORPHANS_PER_RECORD},
+    epoch::EpochSummary,
+    offers::{Deal, MAX_AHEAD, MAX_WANTS},
+    preview::Snapshot,
+    record::Record,
+    recovery::{Recovery, Unreadable},
 };
 use crate::{
-    api::Delta,
-    planner::{ChunkSet, Planner, Report},
-    rendezvous::Simd,
-    table::{ChunkCopy, ChunkIx, State, Table, WorkerIx},
+    api::{
+        Chunk, Delta, GetStatusResponse, Hello, Inventory, ProbeCount, Report, ReserveRequest,
+        SurvivalPoint, subscribe_request::Kind,
+    },
+    catalog::{Catalog, Change, Facts},
+    delivery::{Context, Delivery, Failure, Step},
+    demand::{Checkpoint, Demand, Reservations, StoredReservation},
+    fleet::Fleet,
+    holdings::{Findings, Holdings, ResolvedReport},
+    inspect::{self, View},
+    placement::{self, Placement, PlanReport, PlanView, Planner},
+    rendezvous::{Ranking, Simd},
+    routing::Routes,
+    spares::{Filters, Released},
+    table::{ChunkIx, Listing, RUN, WorkerIx},
 };
-
-/// The time since the Unix epoch, by a clock that never goes back. Only reservations mind when it
-/// starts.
-pub type Time = Duration;
+pub use crate::{
+    fleet::Session,
+    policy::{Config, Rejection, Time},
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
@@ -70,144 +59,665 @@ pub enum Action {
     Close(Session, Result<(), Rejection>),
 }
 
-#[derive(Clone)]
 pub struct Cluster {
-    config: Config,
-    planner: Planner,
-    epoch: u64,
-
-    workers: Workers,
-    /// How many sessions there have been.
-    sessions: u64,
-    /// The IDs of drained workers, whether or not they are still registered.
-    drained: BTreeSet<String>,
-    brake: Brake,
-    warm_until: Option<Time>,
-    /// Some worker is known only from the registry.
-    has_unseen: bool,
-
-    hold: Option<planning::Hold>,
-    retry_at: Option<Time>,
-    planned_this_epoch: Report,
-
-    healths: Healths,
-    retirements: Retirements,
-    troubles: Troubles,
-    orphans: Orphans,
+    config: Arc<Config>,
+    catalog: Catalog,
+    fleet: Fleet,
+    holdings: Holdings,
+    spare_filters: Filters,
+    released_spares: Released,
+    demand: Demand,
     reservations: Reservations,
-    /// The sessions that have been asked for an object's size.
-    measurers: BTreeMap<ChunkIx, Session>,
-    spares: Spares,
-    fleet: ShownFleet,
+    placement: Placement,
+    delivery: Delivery,
 
-    /// Chunks with a copy whose fate waits for the next plan.
-    undecided: ChunkSet,
-    changed_presence: Vec<WorkerIx>,
-    misfits_due: bool,
-    unsaved: Unsaved,
+    epoch: u64,
+    /// The epoch that the log has.
+    saved_epoch: u64,
+    planned_this_epoch: PlanReport,
     actions: Vec<Action>,
 }
 
+/// Making one, and reading it.
 impl Cluster {
     /// An empty cluster. [`Recovery`] makes one from a log.
     pub fn new(config: Config) -> Self {
+        Self::with_simd(config, Simd::best())
+    }
+
+    pub fn with_simd(config: Config, simd: Simd) -> Self {
+        let config = Arc::new(config);
+        let (catalog, fleet) = (Catalog::new(config.clone()), Fleet::new(config.clone(), simd));
+        Self::of(config.clone(), catalog, fleet, Demand::new(config.policy.clone()))
+    }
+
+    /// It takes time for each worker, and next to none for each chunk. Its plans stop halfway once
+    /// `abandon` is set.
+    pub fn snapshot(&self, abandon: Arc<AtomicBool>) -> Snapshot {
+        Snapshot(Self {
+            holdings: self.holdings.snapshot(),
+            reservations: self.reservations.snapshot(),
+            placement: self.placement.snapshot(abandon),
+            delivery: self.delivery.snapshot(),
+            epoch: self.epoch,
+            ..Self::of(
+                self.config.clone(),
+                self.catalog.clone(),
+                self.fleet.clone(),
+                self.demand.clone(),
+            )
+        })
+    }
+
+    fn of(config: Arc<Config>, catalog: Catalog, fleet: Fleet, demand: Demand) -> Self {
+        let (holdings, spare_filters, released_spares, reservations, placement, delivery) =
+            Default::default();
+        let (epoch, saved_epoch, planned_this_epoch, actions) = Default::default();
         Self {
-            planner: Planner::new(config.policy.clone(), Simd::best()),
             config,
-            epoch: 0,
-            workers: Workers::default(),
-            sessions: 0,
-            drained: BTreeSet::new(),
-            brake: Brake::default(),
-            warm_until: None,
-            has_unseen: false,
-            hold: None,
-            retry_at: None,
-            planned_this_epoch: Report::default(),
-            healths: Healths::default(),
-            retirements: Retirements::default(),
-            troubles: Troubles::default(),
-            orphans: Orphans::default(),
-            reservations: Reservations::default(),
-            measurers: BTreeMap::new(),
-            spares: Spares::default(),
-            fleet: ShownFleet::default(),
-            undecided: ChunkSet::default(),
-            changed_presence: Vec::new(),
-            misfits_due: false,
-            unsaved: Unsaved::default(),
-            actions: Vec::new(),
+            catalog,
+            fleet,
+            holdings,
+            spare_filters,
+            released_spares,
+            demand,
+            reservations,
+            placement,
+            delivery,
+            epoch,
+            saved_epoch,
+            planned_this_epoch,
+            actions,
         }
     }
 
+    pub fn view(&self) -> View<'_> {
+        let Self {
+            config,
+            catalog,
+            fleet,
+            holdings,
+            demand,
+            reservations,
+            placement,
+            delivery,
+            ..
+        } = self;
+        View {
+            config,
+            epoch: self.epoch,
+            catalog,
+            fleet,
+            holdings,
+            demand,
+            reservations,
+            placement,
+            delivery,
+        }
+    }
+
+    pub fn status(&self) -> GetStatusResponse {
+        inspect::status(&self.view())
+    }
+
+    /// A snapshot, which is consistent right after [`advance`](Self::advance).
+    pub fn routes(&self) -> Routes {
+        Routes {
+            table: self.catalog.table().clone(),
+            copies: self.holdings.copies().lists().clone(),
+            fleet: self.fleet.published().clone(),
+            spares: self.spare_filters.estimates().clone(),
+            handicaps: Arc::default(),
+            epoch: self.epoch,
+            warming: self.fleet.is_warming(),
+        }
+    }
+
+    pub fn survival_curve(&self) -> Vec<SurvivalPoint> {
+        self.spare_filters.survival_curve()
+    }
+}
+
+/// The passing of time.
+impl Cluster {
     /// Works out what follows from the events so far, and from the time. Call it after any
     /// events, and at the [next deadline](Self::next_deadline). Publish the
     /// [routes](Self::routes) before calling it again: drop delays count on that.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
-        self.catch_up(now);
-        self.plan_if_due(now);
-        self.reconcile();
-        if self.is_plan_current() && self.see_off(now) {
-            self.take_attendance(now);
-            self.reconcile();
+        self.expire(now);
+        if self.next_plan().is_some_and(|at| at <= now) {
+            self.placement.retry_if_due(now);
+            self.plan(now);
         }
-        // Discards go out ahead of any fetch of a chunk that has come back under their ID.
-        self.tend_spares(now);
+        self.reconcile(now);
+        self.hand_over(now);
         self.deliver(now);
-        self.show_fleet(now);
-        std::mem::take(&mut self.actions)
+        self.fleet.publish(now);
+        mem::take(&mut self.actions)
     }
 
     /// When `advance` next has something to do without an event. It may be in the past.
     pub fn next_deadline(&self) -> Option<Time> {
-        let services = self.workers.iter().filter_map(|(_, worker)| worker.service());
-        let of_workers = services.flat_map(|service| {
-            let leaving = service.leaving.as_ref().filter(|_| self.is_plan_current());
-            [
-                service.outbox.stalls_at(self.config.fetch_timeout),
-                service.outbox.measures_stall_at(self.config.fetch_timeout),
-                leaving.and_then(|l| l.deadline()),
-            ]
-        });
         let deadlines = [
-            self.has_news().then_some(Time::ZERO),
-            self.next_plan(),
-            self.next_attendance(),
-            self.next_orphan_sweep(),
-            self.retirements.deadline(),
-            self.troubles.deadline(),
+            self.catalog.next_orphan_sweep().filter(|_| !self.fleet.is_warming()),
+            self.fleet.deadline(),
+            (!self.holdings.copies().changed().is_empty()).then_some(Time::ZERO),
             self.reservations.deadline(),
-            self.fleet.stale_at,
+            self.next_plan(),
+            self.delivery.deadline(
+                &self.config,
+                self.fleet.workers(),
+                self.view().plan_is_current(),
+            ),
         ];
-        of_workers.chain(deadlines).flatten().min()
+        deadlines.into_iter().flatten().min()
     }
 
-    /// Brings membership and holdings up to `now`, so that they can be planned for.
-    fn catch_up(&mut self, now: Time) {
-        self.admit(now);
-        self.take_attendance(now);
-        self.expire_orphans(now);
-        self.end_reservations(now);
-        self.judge_misfits(now);
-        self.time_out_fetches(now);
-        self.time_out_measures(now);
-        self.end_backoffs(now);
-        self.end_retirements(now);
+    /// Closes the epoch and plans the next. [`advance`](Self::advance) then acts on that plan.
+    /// During warm-up, only the number changes.
+    pub fn end_epoch(&mut self, now: Time) -> EpochSummary {
+        self.expire(now);
+        self.epoch += 1;
+        let mut summary = EpochSummary { epoch: self.epoch, ..EpochSummary::default() };
+        if self.fleet.is_warming() {
+            return summary;
+        }
+        summary.accesses = self.demand.popularity().epoch_accesses();
+        for chunk in self.delivery.no_longer_failing(self.holdings.copies(), self.fleet.workers()) {
+            self.placement.avoid_none(chunk);
+        }
+        if !self.view().plan_is_current() {
+            summary.plan = self.plan(now);
+        }
+        self.fleet.end_epoch();
+        let is_paused = self.placement.constraints().is_paused();
+        self.demand.end_epoch(&self.catalog, self.fleet.roster(), is_paused);
+        placement::end_epoch(&mut self.planner());
+        summary.plan += &self.plan(now);
+        summary.whole = mem::take(&mut self.planned_this_epoch);
+        summary
     }
 
-    fn has_news(&self) -> bool {
-        !self.planner.ledger.touched.is_empty()
-            || !self.changed_presence.is_empty()
-            || self.misfits_due
+    /// Has each owner end what has run out by `now`.
+    fn expire(&mut self, now: Time) {
+        self.fleet.admit();
+        self.follow_fleet(now);
+        self.fleet.expire_absent_workers(now);
+        self.follow_fleet(now);
+        let (orphaned, used) = self.holdings.orphan_bytes();
+        for change in self.catalog.expire_orphans(orphaned, used, self.fleet.is_warming(), now) {
+            self.follow_catalog(change);
+        }
+        let ended = self.reservations.expire(now);
+        self.follow_claims(ended.into_iter().map(|chunk| (chunk, None)));
+        let (delivery, mut context, ..) = self.delivering();
+        for failure in delivery.expire(&mut context, now) {
+            self.fetch_failed(failure, now);
+        }
+        self.follow_holdings(now);
     }
 
-    #[inline]
-    fn table(&self) -> &Table {
-        self.planner.table()
+    fn next_plan(&self) -> Option<Time> {
+        self.placement.next_plan(self.demand.has_surge()).filter(|_| !self.fleet.is_warming())
     }
 
-    #[inline]
-    fn set_state(&mut self, chunk: ChunkIx, copy: ChunkCopy, state: State) {
-        self.planner.ledger.put(chunk, ChunkCopy { state, ..copy });
+    fn plan(&mut self, now: Time) -> PlanReport {
+        let is_paused = self.placement.constraints().is_paused();
+        self.demand.raise_counts(&self.catalog, self.fleet.roster(), is_paused);
+        self.follow_demand();
+        self.follow_holdings(now);
+        let report = placement::plan(&mut self.planner());
+        self.holdings.drain_changes(|changed| self.delivery.follow_holdings(changed));
+        self.delivery.follow_plan();
+        self.planned_this_epoch += &report;
+        report
+    }
+
+    fn reconcile(&mut self, now: Time) {
+        self.follow_holdings(now);
+        let (delivery, mut context, ..) = self.delivering();
+        let findings = delivery.reconcile(&mut context);
+        if findings.has_freed_room {
+            self.placement.retry_later(&self.catalog, now);
+        }
+        for (chunk, worker) in findings.kept {
+            placement::keep(&mut self.planner(), chunk, worker);
+        }
+        for chunk in findings.emptied {
+            if !self.view().is_in_use(chunk) {
+                let change = self.catalog.forget(chunk);
+                self.follow_catalog(change);
+            }
+        }
+    }
+
+    fn hand_over(&mut self, now: Time) {
+        let (delivery, context, placement, _) = self.delivering();
+        let steps = delivery.hand_over(&context, placement, now);
+        if steps.is_empty() {
+            return;
+        }
+        for (worker, step) in steps {
+            match step {
+                Step::Update(leave) => self.fleet.set_leave(worker, leave),
+                Step::Release => self.fleet.release(worker, now),
+                Step::Refuse(rejection) => self.fleet.close(worker, Err(rejection), now),
+            }
+        }
+        self.fleet.expire_absent_workers(now);
+        self.follow_fleet(now);
+        self.reconcile(now);
+    }
+
+    fn deliver(&mut self, now: Time) {
+        if self.fleet.is_warming() {
+            return;
+        }
+        let epoch = self.epoch;
+        let asked = self.spare_filters.advance(self.fleet.workers(), &self.config, now).into_iter();
+        let request = Delta { epoch, snapshot_spares: true, ..Delta::default() };
+        let (delivery, mut context, _, released) = self.delivering();
+        let deltas = asked.map(|to| (to, request.clone())).chain(delivery.deltas(
+            &mut context,
+            released,
+            epoch,
+            now,
+        ));
+        self.actions.extend(deltas.map(|(to, delta)| Action::Send(to, delta)));
+    }
+}
+
+/// What workers, routers and jobs say.
+impl Cluster {
+    /// Opens a session, and ends any other with the same worker ID.
+    pub fn connect(&mut self, hello: Hello, now: Time) -> Result<Session, Rejection> {
+        let session = self.fleet.connect(hello, now)?;
+        self.follow_fleet(now);
+        self.holdings.begin_inventory(session.worker());
+        self.released_spares.begin_inventory(session.worker());
+        Ok(session)
+    }
+
+    /// An error ends the session. The messages of a session that has ended are ignored.
+    pub fn receive(&mut self, session: Session, message: Kind, now: Time) -> Result<(), Rejection> {
+        let Some(worker) = self.fleet.workers().of(session) else { return Ok(()) };
+        let outcome = match message {
+            Kind::Hello(_) => Err(Rejection::OutOfOrder("hello may come only once, and first")),
+            Kind::Inventory(page) => self.take_inventory(worker, &page, now),
+            Kind::Report(report) => self.take_report(worker, &report, now),
+            Kind::SpareSnapshot(filter) => self.spare_filters.receive(worker, &filter, now),
+            Kind::Leave(leave) => self.take_leave(worker, leave.permanent, now),
+        };
+        outcome.inspect_err(|_| self.disconnect(session, now))
+    }
+
+    /// The stream has closed, or gone silent.
+    pub fn disconnect(&mut self, session: Session, now: Time) {
+        if let Some(worker) = self.fleet.workers().of(session) {
+            self.fleet.disconnect(worker, now);
+            self.follow_fleet(now);
+        }
+    }
+
+    /// Counts accesses to chunks in the table.
+    pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
+        self.demand.observe(&self.catalog, self.fleet.roster(), accesses);
+        self.follow_demand();
+    }
+
+    /// Counts accesses to IDs that routers didn't find in their tables. Those outside on-demand
+    /// datasets are ignored.
+    pub fn observe_on_demand(&mut self, accesses: &[(String, u64)]) {
+        let mut known = Vec::new();
+        for (id, count) in accesses {
+            if let Some(chunk) = self.catalog.table().find(id) {
+                known.push((chunk, *count));
+            } else if self.catalog.dataset_of(id).on_demand
+                && let Some(accesses) = self.demand.observe_unknown(id, *count)
+            {
+                let change = self.catalog.enter_object(id, None);
+                self.follow_catalog(change);
+                self.demand.make_hot(&self.catalog, change.chunk, accesses);
+            }
+        }
+        self.observe(&known);
+    }
+
+    pub fn observe_probes(&mut self, probes: &[ProbeCount]) {
+        self.spare_filters.observe_probes(probes);
+    }
+
+    /// Makes offers, and closes cancelled bids.
+    pub fn negotiate(&mut self, request: ReserveRequest, now: Time) -> Result<Deal, Rejection> {
+        let Self { catalog, fleet, demand, reservations, delivery, .. } = self;
+        let (copies, constraints) = (self.holdings.copies(), self.placement.constraints());
+        let plan = PlanView { catalog, roster: fleet.roster(), demand, copies, constraints };
+        let (max_reserved, spares) = (self.config.max_reserved, self.spare_filters.estimates());
+        let (workers, is_warming) = (fleet.workers(), fleet.is_warming());
+        Negotiator { reservations, max_reserved, plan, workers, delivery, spares, is_warming }
+            .negotiate(request, now)
+    }
+
+    fn take_inventory(
+        &mut self,
+        worker: WorkerIx,
+        page: &Inventory,
+        now: Time,
+    ) -> Result<(), Rejection> {
+        if !self.fleet.workers()[worker].is_listing() {
+            return Err(Rejection::OutOfOrder("inventory came after its last page"));
+        }
+        let facts = self.holdings.check_page(&self.catalog, &self.config, worker, page)?;
+        self.released_spares.merge_page(&self.catalog, worker, &page.spares)?;
+        let (chunks, changes) = self.catalog.enter_held(&page.chunks, &facts, now);
+        for change in changes {
+            self.follow_catalog(change);
+            // The hot set isn't stored, so this is how it comes back after a restart.
+            if change.before.listing == Listing::Vacant && change.after.is_on_demand() {
+                self.demand.make_hot(&self.catalog, change.chunk, 0.0);
+            }
+        }
+        let findings = self.holdings.merge_page(&self.catalog, worker, &chunks, &facts);
+        if page.last || page.chunks.len() + page.spares.len() > 0 {
+            self.fleet.advance_inventory(worker, findings.discovered.len(), page.last, now);
+        }
+        self.follow_findings(findings);
+        self.follow_demand();
+        Ok(())
+    }
+
+    fn take_report(
+        &mut self,
+        worker: WorkerIx,
+        report: &Report,
+        now: Time,
+    ) -> Result<(), Rejection> {
+        if *report != (Report { utilization: report.utilization, ..Report::default() }) {
+            self.require_serving(worker, "report came before the inventory's last page", now)?;
+        }
+        let ResolvedReport { fetched, failed, dropped, lost, measured } =
+            ResolvedReport::new(report, &self.catalog)?;
+        for (chunk, facts) in measured {
+            if self.delivery.measurement_answered(chunk, worker, now) {
+                self.catalog
+                    .set_size(chunk, facts)
+                    .into_iter()
+                    .for_each(|change| self.follow_catalog(change));
+                self.fetch_succeeded(chunk, worker);
+            }
+        }
+        for chunk in fetched {
+            if self.holdings.answer_fetch(&self.catalog, chunk, worker, true) {
+                self.delivery.fetch_answered(chunk, worker, self.catalog.entry(chunk).size, now);
+                self.fetch_succeeded(chunk, worker);
+            }
+        }
+        for (chunk, reason) in failed {
+            if self.holdings.answer_fetch(&self.catalog, chunk, worker, false) {
+                self.delivery.fetch_answered(chunk, worker, 0, now);
+            } else if !self.delivery.measurement_answered(chunk, worker, now) {
+                continue;
+            }
+            self.fetch_failed(Failure { chunk, worker, reason }, now);
+        }
+        for (chunk, is_dropped) in
+            dropped.iter().map(|&c| (c, true)).chain(lost.iter().map(|&c| (c, false)))
+        {
+            if self.holdings.take_absence(&self.catalog, chunk, worker, is_dropped) {
+                self.delivery.drop_answered(worker);
+            }
+        }
+        report.utilization.inspect(|&value| self.fleet.observe_utilization(worker, value, now));
+        Ok(())
+    }
+
+    fn take_leave(
+        &mut self,
+        worker: WorkerIx,
+        permanent: bool,
+        now: Time,
+    ) -> Result<(), Rejection> {
+        self.require_serving(worker, "leave came before the inventory's last page", now)?;
+        self.fleet.announce_leave(worker, permanent);
+        self.follow_fleet(now);
+        Ok(())
+    }
+
+    /// Fails with `complaint` unless the worker's inventory is complete.
+    fn require_serving(
+        &mut self,
+        worker: WorkerIx,
+        complaint: &'static str,
+        now: Time,
+    ) -> Result<(), Rejection> {
+        if self.fleet.workers()[worker].has_listed() {
+            self.fleet.admit();
+            self.follow_fleet(now);
+        }
+        self.fleet.workers()[worker]
+            .is_serving()
+            .then_some(())
+            .ok_or(Rejection::OutOfOrder(complaint))
+    }
+
+    fn fetch_succeeded(&mut self, chunk: ChunkIx, worker: WorkerIx) {
+        self.fleet.observe_fetch(worker, true);
+        if self.delivery.clear_failures(chunk) {
+            self.placement.avoid_none(chunk);
+        }
+    }
+
+    fn fetch_failed(&mut self, failure: Failure, now: Time) {
+        let Failure { chunk, worker, .. } = failure;
+        placement::withdraw(&mut self.planner(), chunk, worker);
+        if !matches!(self.catalog.entry(chunk).listing, Listing::Removed | Listing::Orphan) {
+            self.fleet.observe_fetch(worker, false);
+            self.placement.avoid(chunk, worker);
+            self.delivery.back_off(self.fleet.workers(), &failure, now);
+        }
+    }
+}
+
+/// What operators decide, and the log.
+impl Cluster {
+    /// Checks a command, and says what it would change. The record must be applied before another
+    /// command is prepared.
+    pub fn prepare(&self, command: Command) -> Result<Record, Rejection> {
+        command::prepare(&self.view(), command)
+    }
+
+    /// Applies a record that is durable by now. Returns how many chunks it added, removed or claimed.
+    pub fn apply(&mut self, record: Record, now: Time) -> usize {
+        let added = self.add_chunks(&record.added);
+        self.demand.expect_arrivals(&self.catalog, self.fleet.roster(), &added);
+        for id in &record.removed {
+            let change = self.catalog.remove(id);
+            self.follow_catalog(change);
+        }
+        record.registered.into_iter().for_each(|hello| self.fleet.restore(hello));
+        record.forgotten.into_iter().for_each(|id| self.fleet.forget(id, now));
+        record.drained.into_iter().for_each(|id| self.fleet.set_drained(id, true));
+        record.undrained.into_iter().for_each(|id| self.fleet.set_drained(id, false));
+        self.follow_fleet(now);
+        record.paused.inspect(|&paused| self.placement.set_paused(paused));
+        self.epoch = record.epoch.unwrap_or(self.epoch);
+        let claimed = record.reserved.map_or(0, |reservation| self.add_claims(reservation));
+        let released = record.released.map(|name| self.reservations.release(&name));
+        self.follow_claims(released.into_iter().flatten().map(|chunk| (chunk, None)));
+        added.len() + record.removed.len() + claimed
+    }
+
+    /// [`prepare`](Self::prepare) and [`apply`](Self::apply), for a cluster with no store.
+    pub fn execute(&mut self, command: Command, now: Time) -> Result<usize, Rejection> {
+        Ok(self.apply(self.prepare(command)?, now))
+    }
+
+    /// Whether [`take_unsaved`](Self::take_unsaved) or
+    /// [`take_checkpoint`](Self::take_checkpoint) has anything to give.
+    pub fn has_unsaved(&self) -> bool {
+        self.fleet.has_unsaved() || self.saved_epoch != self.epoch || self.demand.is_unsaved()
+    }
+
+    /// A record for the log that is in effect already.
+    pub fn take_unsaved(&mut self) -> Option<Record> {
+        let (registered, forgotten) = self.fleet.take_unsaved();
+        let epoch =
+            (mem::replace(&mut self.saved_epoch, self.epoch) != self.epoch).then_some(self.epoch);
+        Some(Record { registered, forgotten, epoch, ..Record::default() }).filter(|r| !r.is_empty())
+    }
+
+    pub fn checkpoint(&self) -> Checkpoint {
+        self.demand.checkpoint(&self.catalog)
+    }
+
+    /// A checkpoint, if popularity has changed since the last one was taken.
+    pub fn take_checkpoint(&mut self) -> Option<Checkpoint> {
+        self.demand.take_checkpoint(&self.catalog)
+    }
+
+    /// Records that can stand for the whole log so far.
+    pub fn compacted_log(&self) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
+        record::compacted_log(&self.view())
+    }
+
+    /// Begins to run, once the log has been replayed.
+    fn start(&mut self, checkpoint: Option<&[u8]>, now: Time) -> Result<(), DecodeError> {
+        checkpoint.map(|bytes| self.demand.restore(&self.catalog, bytes)).transpose()?;
+        self.saved_epoch = self.epoch;
+        self.fleet.start_warm_up(now);
+        if self.fleet.is_warming() {
+            self.placement.presume_copies(&self.catalog, &self.demand);
+        }
+        self.advance(now);
+        Ok(())
+    }
+
+    fn add_chunks(&mut self, chunks: &[Chunk]) -> Vec<ChunkIx> {
+        let mut added = Vec::with_capacity(chunks.len());
+        for run in chunks.chunks(RUN) {
+            self.catalog.table().preload_ids(run.iter().map(|chunk| &chunk.id));
+            for chunk in run {
+                if let Some(change) =
+                    Facts::of(chunk).ok().and_then(|facts| self.catalog.add(&chunk.id, facts))
+                {
+                    self.follow_catalog(change);
+                    added.push(change.chunk);
+                }
+            }
+        }
+        added
+    }
+
+    fn add_claims(&mut self, StoredReservation { name, claims }: StoredReservation) -> usize {
+        let (name, mut claimed) = (Arc::from(name), Vec::with_capacity(claims.len()));
+        for claim in &claims {
+            let bidder = self.reservations.bids_mut().close(&name, claim.bid_id);
+            let has_copies = |chunk| !self.holdings.copies().of(chunk).is_empty();
+            let Some((chunk, change)) =
+                self.catalog.enter_claimed(&claim.chunk_id, claim.size_bytes, has_copies)
+            else {
+                continue;
+            };
+            change.into_iter().for_each(|change| self.follow_catalog(change));
+            self.reservations.add(chunk, &name, claim);
+            claimed.push((chunk, bidder));
+        }
+        self.follow_claims(claimed);
+        claims.len()
+    }
+
+    /// For a preview: changes the budget, as a restart with another setting would.
+    fn set_replication_factor(&mut self, factor: f64) {
+        self.demand.set_replication_factor(&self.catalog, factor);
+        self.follow_demand();
+    }
+
+    /// For a preview: skips to when the plan has been carried out, and plans again if that frees
+    /// room for copies that found none.
+    fn plan_as_if_delivered(&mut self, now: Time) -> Option<PlanReport> {
+        let minimum = |chunk| self.demand.want(chunk, self.catalog.entry(chunk)).minimum;
+        (self.placement.is_blocked() && self.holdings.suppose_delivered(&self.catalog, minimum))
+            .then(|| {
+                self.placement.retry();
+                self.plan(now)
+            })
+    }
+}
+
+/// Hands what one owner has changed to the others.
+impl Cluster {
+    fn follow_catalog(&mut self, change: Change) {
+        let findings = self.holdings.follow_catalog(&self.catalog, &self.fleet, &change);
+        self.released_spares.follow_catalog(&self.catalog, &change);
+        self.demand.follow_catalog(&change);
+        self.reservations.follow_catalog(&change);
+        placement::follow_catalog(&mut self.planner(), &change);
+        self.delivery.follow_catalog(&change);
+        self.follow_findings(findings);
+    }
+
+    fn follow_fleet(&mut self, now: Time) {
+        let changes = self.fleet.take_changes();
+        let findings = self.holdings.follow_fleet(&self.catalog, &self.fleet, &changes);
+        self.placement.follow_fleet(&changes, &self.catalog, self.holdings.copies(), now);
+        self.delivery.follow_fleet(&self.catalog, self.fleet.workers(), &changes);
+        self.follow_findings(findings);
+        self.actions
+            .extend(changes.closed.into_iter().map(|(to, outcome)| Action::Close(to, outcome)));
+    }
+
+    fn follow_findings(&mut self, Findings { discovered, regained, wrong, review }: Findings) {
+        for (chunk, worker) in discovered {
+            // The checkpoint may be older than a copy that was planned before the restart.
+            let is_recovering = self.fleet.is_warming() && self.fleet.workers()[worker].unseen;
+            if placement::adopt(&mut self.planner(), chunk, worker) && is_recovering {
+                self.demand.keep_extra_copy(&self.catalog, chunk);
+            }
+        }
+        regained
+            .into_iter()
+            .for_each(|(chunk, worker)| placement::keep(&mut self.planner(), chunk, worker));
+        wrong
+            .into_iter()
+            .for_each(|(chunk, worker)| self.delivery.drop_now(&self.catalog, chunk, worker));
+        self.placement.reconsider(review);
+    }
+
+    fn follow_holdings(&mut self, now: Time) {
+        self.holdings.drain_changes(|changed| {
+            self.placement.follow_holdings(changed, &self.catalog, self.reservations.claims(), now);
+            self.delivery.follow_holdings(changed);
+        });
+    }
+
+    fn follow_demand(&mut self) {
+        let recounted = self.demand.take_recounted();
+        self.placement.follow_demand(&recounted);
+        self.delivery.follow_demand(&recounted);
+    }
+
+    /// Takes each chunk whose claims have changed, with the worker that has bid for a new one.
+    fn follow_claims(&mut self, changed: impl IntoIterator<Item = (ChunkIx, Option<WorkerIx>)>) {
+        let mut ranking = Ranking::default();
+        for (chunk, bidder) in changed {
+            placement::follow_claims(&mut self.planner(), chunk, bidder, &mut ranking);
+            let (delivery, mut context, ..) = self.delivering();
+            delivery.follow_claims(&mut context, chunk);
+        }
+    }
+
+    fn planner(&mut self) -> Planner<'_> {
+        let Self { catalog, fleet, holdings, demand, reservations, placement: state, .. } = self;
+        let (roster, claims, intents) =
+            (fleet.roster(), reservations.claims(), holdings.intents(catalog));
+        Planner { catalog, roster, demand, claims, intents, state }
+    }
+
+    fn delivering(&mut self) -> (&mut Delivery, Context<'_>, &Placement, &mut Released) {
+        let plan_is_current = self.view().plan_is_current();
+        let Self { config, catalog, fleet, holdings, demand, reservations, .. } = self;
+        let (claims, states) = (reservations.claims(), holdings.states(catalog));
+        let context = Context { config, catalog, fleet, demand, claims, states, plan_is_current };
+        (&mut self.delivery, context, &self.placement, &mut self.released_spares)
     }
 }

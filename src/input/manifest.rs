@@ -11,7 +11,7 @@ use super::row::{Cell, Row};
 use super::rows::Rows;
 use super::{lines, size};
 use crate::api::Chunk;
-use crate::table::{IdFlaw, MAX_CHUNK_BYTES};
+use crate::{catalog::MAX_CHUNK_BYTES, table::IdFlaw};
 
 /// A valid chunk, and the line that it starts on.
 #[derive(Clone, Debug, PartialEq)]

@@ -20,7 +20,7 @@ mod order;
 mod ranker;
 mod score;
 #[allow(unsafe_code, reason = "vector loads, and calls that a run-time CPU check makes safe")]
-mod simd;
+pub(crate) mod simd;
 #[cfg(test)]
 mod statistics;
 #[cfg(test)]

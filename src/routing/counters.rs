@@ -33,19 +33,18 @@ impl Counters {
         &self.page(index / PAGE).counts[index % PAGE]
     }
 
-    /// Stops at the maximum rather than wrap.
     #[inline]
-    pub fn add(&self, index: usize, amount: u64) {
+    pub fn update(&self, index: usize, change: impl Fn(u64) -> u64) {
         let page = self.page(index / PAGE);
         let counter = &page.counts[index % PAGE];
         // Sequential consistency: either `drain` sees this count, or this sees the flag cleared.
-        counter.update(Ordering::SeqCst, Ordering::Relaxed, |count| count.saturating_add(amount));
+        counter.update(Ordering::SeqCst, Ordering::Relaxed, change);
         if !page.touched.load(Ordering::SeqCst) {
             page.touched.store(true, Ordering::SeqCst);
         }
     }
 
-    /// Visits and zeroes every counter that [`add`](Self::add) has raised.
+    /// Visits and zeroes every counter that [`update`](Self::update) has changed.
     pub fn drain(&self, mut visit: impl FnMut(usize, u64)) {
         for (book_number, book) in filled(&self.books) {
             for (page_number, page) in filled(book) {

@@ -11,28 +11,25 @@ use crate::{
 
 /// What a lookup reads of a worker, apart from the rest so that the whole fleet stays in cache.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Gauge {
+pub struct Gauge {
     pub presence: Presence,
     pub weight: f32,
     pub utilization: f32,
 }
 
 #[derive(Default)]
-pub struct Fleet {
+pub struct RouteFleet {
     workers: Vec<Option<RouteWorker>>,
     gauges: Vec<Gauge>,
     /// These are converted in advance, so that an embedded router's lookup only borrows them.
     released_endpoints: Vec<Option<proto::Endpoint>>,
-    /// Made at the first batch of lookups. An embedded router never needs them.
-    #[cfg(feature = "cli")]
-    encoded_endpoints: OnceLock<Vec<Option<Vec<u8>>>>,
     serving: usize,
     datasets: Vec<RouteDataset>,
     /// For each dataset, its serving workers.
     rankers: Vec<OnceLock<Ranker<WorkerIx>>>,
 }
 
-impl Fleet {
+impl RouteFleet {
     /// `workers` is indexed by slot.
     pub fn new(workers: Vec<Option<RouteWorker>>, datasets: Vec<RouteDataset>) -> Self {
         let gauge = |worker: &RouteWorker| Gauge {
@@ -47,16 +44,7 @@ impl Fleet {
         let released_endpoints = workers.iter().map(released).collect();
         let serving = gauges.iter().filter(|gauge| gauge.presence == Presence::Serving).count();
         let rankers = datasets.iter().map(|_| OnceLock::new()).collect();
-        Self {
-            workers,
-            gauges,
-            released_endpoints,
-            serving,
-            datasets,
-            rankers,
-            #[cfg(feature = "cli")]
-            encoded_endpoints: OnceLock::new(),
-        }
+        Self { workers, gauges, released_endpoints, serving, datasets, rankers }
     }
 
     pub fn worker(&self, worker: WorkerIx) -> Option<&RouteWorker> {
@@ -72,37 +60,26 @@ impl Fleet {
         self.released_endpoints.get(worker.index())?.as_ref()
     }
 
-    #[cfg(feature = "cli")]
-    #[inline]
-    pub fn encoded_endpoint(&self, worker: WorkerIx) -> Option<&[u8]> {
-        let all = self.encoded_endpoints.get_or_init(|| {
-            let endpoints = self.workers.iter().map(|worker| worker.as_ref()?.endpoint.as_ref());
-            endpoints.map(|endpoint| endpoint.map(prost::Message::encode_to_vec)).collect()
-        });
-        all.get(worker.index())?.as_deref()
-    }
-
     /// One past the highest slot.
     pub fn slots(&self) -> usize {
         self.workers.len()
     }
 
-    pub(super) fn serving(&self) -> usize {
+    pub fn serving(&self) -> usize {
         self.serving
     }
 
     /// The dataset of `id`, if that is on demand.
     pub fn on_demand_dataset(&self, id: &str) -> Option<DatasetIx> {
-        on_demand_dataset(&self.datasets, id)
+        on_demand_dataset(self.datasets(), id)
     }
 
-    #[cfg(feature = "cli")]
-    pub(super) fn datasets(&self) -> &[RouteDataset] {
+    pub fn datasets(&self) -> &[RouteDataset] {
         &self.datasets
     }
 
     #[inline]
-    pub(super) fn gauge(&self, worker: WorkerIx) -> Gauge {
+    pub fn gauge(&self, worker: WorkerIx) -> Gauge {
         self.gauges.get(worker.index()).copied().unwrap_or_default()
     }
 

@@ -2,10 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{Fleet, Handicaps, Odds, Routes, Sighting, Sightings, Snapshot};
+use super::{
+    fleet::RouteFleet,
+    routes::Routes,
+    shuffle::Handicaps,
+    spare_filter::SpareFilter,
+    spares::{Odds, SpareEstimate, SpareEstimates},
+};
 use crate::{
     api::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
-    table::{BadField, ChunkCopy, DatasetIx, Facts, Listing, State, Table, WorkerIx},
+    table::{
+        BadField, ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, State, Table, WorkerIx,
+        check_id,
+    },
 };
 
 /// The scheduler broke the contract of `WatchRoutes`. The mirror needs a fresh snapshot.
@@ -16,7 +25,7 @@ pub enum BadUpdate {
     #[error("a worker's weight is {0}")]
     Weight(f64),
     #[error(transparent)]
-    Spares(#[from] BadField),
+    Field(#[from] BadField),
 }
 
 /// A route table in the making.
@@ -26,11 +35,12 @@ pub enum BadUpdate {
 #[derive(Default)]
 pub struct Mirror {
     table: Table,
+    copies: CopyLists,
     workers: Vec<Option<RouteWorker>>,
     datasets: Vec<RouteDataset>,
     /// `None` when `workers` or `datasets` have changed since it was made.
-    fleet: Option<Arc<Fleet>>,
-    spares: Arc<Sightings>,
+    fleet: Option<Arc<RouteFleet>>,
+    spares: Arc<SpareEstimates>,
     handicaps: Handicaps,
     /// During a snapshot, whether it has listed each chunk of the table before it.
     listed: Vec<bool>,
@@ -62,7 +72,7 @@ impl Mirror {
         }
         for id in &update.removed_chunks {
             if let Some(chunk) = self.table.find(id) {
-                self.table.forget(chunk);
+                self.forget(chunk);
             }
         }
         let mut copies = Vec::new();
@@ -70,6 +80,11 @@ impl Mirror {
             self.set_route(route, &mut copies)?;
         }
         Ok(update.complete.then(|| self.complete(update.epoch)))
+    }
+
+    fn forget(&mut self, chunk: ChunkIx) {
+        self.table.forget(chunk);
+        self.copies.set(chunk.index(), &[]);
     }
 
     fn slot(&mut self, slot: u32) -> Result<&mut Option<RouteWorker>, BadUpdate> {
@@ -81,13 +96,13 @@ impl Mirror {
 
     fn set_spares(&mut self, news: &RouteSpares) -> Result<(), BadUpdate> {
         let worker = worker_ix(news.slot)?;
-        let snapshot = match &news.snapshot {
-            Some(message) => Snapshot::try_from(message)?,
-            None => self.spares.get(worker).map(|old| old.snapshot.clone()).unwrap_or_default(),
+        let filter = match &news.snapshot {
+            Some(message) => SpareFilter::try_from(message)?,
+            None => self.spares.get(worker).map(|old| old.filter.clone()).unwrap_or_default(),
         };
         let age_interval = news.age_interval.try_into().unwrap_or(u8::MAX);
         let odds = Odds { age_interval, probability: news.probability };
-        Arc::make_mut(&mut self.spares).set(worker, Sighting { snapshot, odds });
+        Arc::make_mut(&mut self.spares).set(worker, SpareEstimate { filter, odds });
         Ok(())
     }
 
@@ -103,17 +118,18 @@ impl Mirror {
             }
         }
         let id = &route.chunk_id;
+        check_id("a route's chunk_id", id)?;
         let known = self.table.find(id);
-        let listing = if route.on_demand { Listing::Cached } else { Listing::Catalog };
-        let chunk = known.unwrap_or_else(|| self.table.insert(id, Facts::default(), listing));
+        let listing = if route.on_demand { Listing::OnDemand } else { Listing::Catalog };
+        let chunk = known.unwrap_or_else(|| self.table.insert(id));
         let dataset = DatasetIx::matching(id, self.datasets.iter().map(|d| d.prefix.as_str()));
         let entry = self.table.entry(chunk);
         if (entry.dataset, entry.listing) != (dataset, listing) {
             let entry = self.table.entry_mut(chunk);
             (entry.dataset, entry.listing) = (dataset, listing);
         }
-        if self.table.copies(chunk) != copies.as_slice() {
-            self.table.set_copies(chunk, copies);
+        if self.copies.get(chunk.index()) != copies.as_slice() {
+            self.copies.set(chunk.index(), copies);
         }
         if let Some(listed) = self.listed.get_mut(chunk.index()) {
             *listed = true;
@@ -126,13 +142,21 @@ impl Mirror {
         let unlisted: Vec<_> = (listed.into_iter().zip(self.table.entries()))
             .filter_map(|(listed, (chunk, entry))| (!listed && entry.is_routed()).then_some(chunk))
             .collect();
-        unlisted.into_iter().for_each(|chunk| self.table.forget(chunk));
+        unlisted.into_iter().for_each(|chunk| self.forget(chunk));
         let fleet = self.fleet.get_or_insert_with(|| {
-            Arc::new(Fleet::new(self.workers.clone(), self.datasets.clone()))
+            Arc::new(RouteFleet::new(self.workers.clone(), self.datasets.clone()))
         });
         let (table, spares) = (self.table.clone(), self.spares.clone());
         let (fleet, handicaps) = (fleet.clone(), self.handicaps.clone());
-        Routes { table, fleet, spares, handicaps, epoch, warming: false }
+        Routes {
+            table,
+            copies: self.copies.clone(),
+            fleet,
+            spares,
+            handicaps,
+            epoch,
+            warming: false,
+        }
     }
 }
 

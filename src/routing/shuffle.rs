@@ -7,14 +7,17 @@
 use std::{
     ops::RangeInclusive,
     sync::{
-        OnceLock,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use rand::{Rng, RngExt, seq::SliceRandom};
 
-use super::{Fleet, Handicaps, counters::Counters, fleet::Gauge};
+use super::{
+    counters::Counters,
+    fleet::{Gauge, RouteFleet},
+};
 use crate::{api::Presence, table::WorkerIx};
 
 /// How many of the shuffled replicas compete for first place.
@@ -29,6 +32,9 @@ const PERIOD: u64 = 2;
 const SATURATION_PENALTY: f32 = 3.0;
 /// One query, in the fixed point of a lead.
 const QUERY: f64 = 65_536.0;
+
+/// By slot, the queries that a router adds to its own lead for the worker.
+pub type Handicaps = Arc<[f32]>;
 
 /// Each worker's lead at one router.
 #[derive(Default)]
@@ -45,7 +51,7 @@ impl Loads {
     /// Shuffles `replicas`, puts first the least loaded of the first few, and counts that choice.
     pub fn shuffle(
         &self,
-        fleet: &Fleet,
+        fleet: &RouteFleet,
         handicaps: &Handicaps,
         replicas: &mut [WorkerIx],
         rng: &mut impl Rng,
@@ -72,7 +78,7 @@ impl Loads {
         }
     }
 
-    fn level(&self, fleet: &Fleet) {
+    fn level(&self, fleet: &RouteFleet) {
         let lead = |worker| self.lead(worker);
         for (worker, levelled) in levelled(fleet, lead, -MOST_BEHIND..=MOST_AHEAD) {
             self.add(worker, levelled - lead(worker));
@@ -91,8 +97,8 @@ impl Loads {
 }
 
 /// For every slot, what is left of its `lead` without its share of their sum, within `bounds`.
-pub(super) fn levelled(
-    fleet: &Fleet,
+pub fn levelled(
+    fleet: &RouteFleet,
     lead: impl Fn(WorkerIx) -> f64,
     bounds: RangeInclusive<f64>,
 ) -> impl Iterator<Item = (WorkerIx, f64)> {
@@ -117,6 +123,6 @@ pub(super) fn levelled(
 }
 
 /// What one query adds to a worker's lead.
-pub(super) fn cost(gauge: Gauge) -> f64 {
+pub fn cost(gauge: Gauge) -> f64 {
     f64::from(1.0 + SATURATION_PENALTY * gauge.utilization * gauge.utilization)
 }

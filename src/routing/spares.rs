@@ -2,9 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Snapshot;
-#[cfg(feature = "cli")]
-use crate::api::RouteSpares;
+use super::spare_filter::SpareFilter;
 use crate::{api::ProbeCount, table::WorkerIx};
 
 /// The survival curve has this many age intervals. Only the scheduler knows their bounds, so
@@ -13,12 +11,12 @@ pub const AGE_INTERVALS: usize = 100;
 
 /// What is known of one worker's spares.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Sighting {
-    pub snapshot: Snapshot,
+pub struct SpareEstimate {
+    pub filter: SpareFilter,
     pub odds: Odds,
 }
 
-/// How likely a copy in a snapshot is to be there still.
+/// How likely a copy in a filter is to be there still.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Odds {
     pub age_interval: u8,
@@ -28,20 +26,19 @@ pub struct Odds {
 
 /// By worker slot.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Sightings(Vec<Option<Sighting>>);
+pub struct SpareEstimates(Vec<Option<SpareEstimate>>);
 
-impl Sightings {
-    pub fn get(&self, worker: WorkerIx) -> Option<&Sighting> {
+impl SpareEstimates {
+    pub fn get(&self, worker: WorkerIx) -> Option<&SpareEstimate> {
         self.0.get(worker.index())?.as_ref()
     }
 
-    pub fn set(&mut self, worker: WorkerIx, sighting: Sighting) {
-        self.0.resize(self.0.len().max(worker.index() + 1), None);
-        self.0[worker.index()] = Some(sighting);
+    pub fn set(&mut self, worker: WorkerIx, estimate: SpareEstimate) {
+        self.0.resize(self.slots().max(worker.index() + 1), None);
+        self.0[worker.index()] = Some(estimate);
     }
 
     /// One past the highest slot.
-    #[cfg(feature = "cli")]
     pub fn slots(&self) -> usize {
         self.0.len()
     }
@@ -49,21 +46,8 @@ impl Sightings {
     /// The odds that the worker has a spare of the ID with this hash, if they are worth a probe.
     #[inline]
     pub fn odds(&self, worker: WorkerIx, hash: u64) -> Option<Odds> {
-        let Sighting { snapshot, odds } = self.get(worker)?;
-        (odds.probability > 0.0 && snapshot.lists(hash)).then_some(*odds)
-    }
-
-    /// What a router that has `old` must be told of the worker.
-    #[cfg(feature = "cli")]
-    pub(super) fn news_since(&self, old: &Self, worker: WorkerIx) -> Option<RouteSpares> {
-        let nothing = Sighting::default();
-        let [old, new] = [old, self].map(|sightings| sightings.get(worker).unwrap_or(&nothing));
-        (old != new).then(|| RouteSpares {
-            slot: worker.0.into(),
-            snapshot: (old.snapshot != new.snapshot).then(|| new.snapshot.to_message()),
-            age_interval: new.odds.age_interval.into(),
-            probability: new.odds.probability,
-        })
+        let SpareEstimate { filter, odds } = self.get(worker)?;
+        (odds.probability > 0.0 && filter.lists(hash)).then_some(*odds)
     }
 }
 

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use prost::Message;
 use rand::prelude::*;
@@ -6,8 +6,9 @@ use rand::prelude::*;
 use super::*;
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker},
+    feed::{Changes, Lookup, locate},
     rendezvous::{Score, hash_id},
-    table::{Facts, Listing, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Listing, State, WorkerIx},
 };
 
 fn worker(slot: u32, presence: Presence) -> RouteWorker {
@@ -17,22 +18,23 @@ fn worker(slot: u32, presence: Presence) -> RouteWorker {
 
 fn routes(workers: impl IntoIterator<Item = RouteWorker>) -> Routes {
     let workers = workers.into_iter().map(Some).collect();
-    let fleet = Arc::new(Fleet::new(workers, vec![RouteDataset::default()]));
+    let fleet = Arc::new(RouteFleet::new(workers, vec![RouteDataset::default()]));
     Routes { fleet, ..Routes::default() }
 }
 
 fn place(routes: &mut Routes, id: &str, copies: &[(u16, State)]) {
     let table = &mut routes.table;
     let known = table.find(id);
-    let chunk = known.unwrap_or_else(|| table.insert(id, Facts::default(), Listing::Catalog));
+    let chunk = known.unwrap_or_else(|| table.insert(id));
+    table.entry_mut(chunk).listing = Listing::Catalog;
     let copies = copies.iter().map(|&(slot, state)| ChunkCopy::planned(WorkerIx(slot), state));
-    table.set_copies(chunk, &copies.collect::<Vec<_>>());
+    routes.copies.set(chunk.index(), &copies.collect::<Vec<_>>());
 }
 
 /// The sorted replicas and the fallbacks.
 fn peek(routes: &Routes, id: &str) -> (Vec<u16>, Vec<u16>) {
     let (query, mut answer) = (Query::new(None, Some(100), true), Answer::default());
-    routes.locate(id, query, &Traffic::default(), &mut StdRng::seed_from_u64(1), &mut answer);
+    locate(routes, id, query, &Traffic::default(), &mut StdRng::seed_from_u64(1), &mut answer);
     answer.replicas.sort();
     let slots = |workers: &[WorkerIx]| workers.iter().map(|worker| worker.0).collect();
     (slots(&answer.replicas), slots(&answer.fallbacks))
@@ -42,7 +44,7 @@ fn first_choices(routes: &Routes, traffic: &Traffic, queries: usize) -> Vec<usiz
     let (mut rng, mut answer) = (StdRng::seed_from_u64(1), Answer::default());
     let mut chosen = vec![0; routes.fleet.slots()];
     for _ in 0..queries {
-        routes.locate("a", Query::default(), traffic, &mut rng, &mut answer);
+        locate(routes, "a", Query::default(), traffic, &mut rng, &mut answer);
         chosen[answer.replicas[0].index()] += 1;
     }
     chosen
@@ -86,8 +88,8 @@ fn first_choices_follow_weight_and_avoid_a_busy_worker() {
     let traffic = Traffic::default();
     let chosen = first_choices(&routes, &traffic, 10_000);
     assert!(chosen[1].abs_diff(2 * chosen[0]) < 100 && chosen[2] < chosen[0] / 2, "{chosen:?}");
-    assert_eq!(traffic.take_accesses(), [(ChunkIx(0), 10_000)]);
-    assert_eq!(traffic.take_accesses(), []);
+    assert_eq!(traffic.take_accesses().resolve(&routes.table), [(ChunkIx(0), 10_000)]);
+    assert_eq!(traffic.take_accesses().resolve(&routes.table), []);
 }
 
 #[test]
@@ -113,15 +115,39 @@ fn queries_that_had_no_choice_are_made_up_for() {
 
 #[test]
 fn counters_stop_at_their_maximum() {
-    let traffic = Traffic::default();
-    (0..2).for_each(|_| traffic.count(ChunkIx(5_000_000), u64::MAX - 1));
-    assert_eq!(traffic.take_accesses(), [(ChunkIx(5_000_000), u64::MAX)]);
+    let (routes, traffic) = (Routes::default(), Traffic::default());
+    (0..2).for_each(|_| traffic.count(&routes.table, ChunkIx(5_000_000), u64::MAX - 1));
+    assert_eq!(
+        traffic.take_accesses().resolve(&routes.table),
+        [(ChunkIx(5_000_000), MAX_ACCESSES)]
+    );
+}
+
+#[test]
+fn accesses_to_a_chunk_that_has_gone_are_not_credited_to_the_next_at_its_index() {
+    let (mut old, traffic, index) = (Routes::default(), Traffic::default(), ChunkIx(0));
+    place(&mut old, "removed", &[]);
+    let mut new = old.clone();
+    new.table.forget(index);
+    place(&mut new, "added", &[]);
+    assert_eq!(new.table.find("added"), Some(index));
+
+    traffic.count(&old.table, index, 1000);
+    assert_eq!(traffic.take_accesses().resolve(&new.table), []);
+    for (routes, accesses) in [(&old, 1000), (&new, 1), (&old, 1000), (&new, 1)] {
+        traffic.count(&routes.table, index, accesses);
+    }
+    assert_eq!(traffic.take_accesses().resolve(&new.table), [(index, 2)]);
 }
 
 #[test]
 fn a_mirror_follows_snapshots_and_changes() {
     let contents = |routes: &Routes| -> BTreeMap<_, _> {
-        let ids = routes.table.catalog().map(|(chunk, _)| routes.table.id(chunk));
+        let ids = routes
+            .table
+            .entries()
+            .filter(|(_, entry)| entry.in_catalog())
+            .map(|(chunk, _)| routes.table.id(chunk));
         ids.map(|id| (id.to_owned(), peek(routes, id))).collect()
     };
     let mut rng = StdRng::seed_from_u64(1);
@@ -156,7 +182,7 @@ fn with_lake(workers: u32) -> Routes {
     let datasets = [("", false), ("lake/", true), ("lake/listed/", false)]
         .map(|(prefix, on_demand)| RouteDataset { prefix: prefix.into(), on_demand });
     let workers = (0..workers).map(|slot| Some(worker(slot, Presence::Serving))).collect();
-    Routes { fleet: Arc::new(Fleet::new(workers, datasets.into())), ..Routes::default() }
+    Routes { fleet: Arc::new(RouteFleet::new(workers, datasets.into())), ..Routes::default() }
 }
 
 #[test]
@@ -164,7 +190,7 @@ fn any_valid_id_of_an_on_demand_dataset_is_found_and_counted() {
     let (mut routes, traffic) = (with_lake(4), Traffic::default());
     let look = |routes: &Routes, id| {
         let rng = &mut StdRng::seed_from_u64(1);
-        routes.locate(id, Query::default(), &traffic, rng, &mut Answer::default())
+        locate(routes, id, Query::default(), &traffic, rng, &mut Answer::default())
     };
     for id in ["other", "lake/listed/a", "lake/\n"] {
         assert_eq!(look(&routes, id), Lookup::NotInCatalog);
@@ -184,7 +210,7 @@ fn any_valid_id_of_an_on_demand_dataset_is_found_and_counted() {
 }
 
 #[test]
-fn a_snapshot_of_spares_travels_once_and_its_odds_whenever_they_change() {
+fn a_filter_of_spares_travels_once_and_its_odds_whenever_they_change() {
     let (mut routes, mut mirror) = (with_lake(3), Mirror::default());
     let mut send = |changes: Changes| {
         let messages: Vec<_> = changes.collect();
@@ -193,18 +219,19 @@ fn a_snapshot_of_spares_travels_once_and_its_odds_whenever_they_change() {
         let tables = messages.into_iter().filter_map(|message| mirror.apply(message).unwrap());
         (tables.last().unwrap(), bytes)
     };
-    let snapshot = Snapshot::of((0..400_000u32).map(|number| hash_id(&number.to_le_bytes())));
-    let sight = |routes: &mut Routes, slot, probability| {
-        let (snapshot, odds) = (snapshot.clone(), Odds { age_interval: 7, probability });
-        Arc::make_mut(&mut routes.spares).set(WorkerIx(slot), Sighting { snapshot, odds });
+    let filter = SpareFilter::of((0..400_000u32).map(|number| hash_id(&number.to_le_bytes())));
+    let estimate = |routes: &mut Routes, slot, probability| {
+        let (filter, odds) = (filter.clone(), Odds { age_interval: 7, probability });
+        Arc::make_mut(&mut routes.spares).set(WorkerIx(slot), SpareEstimate { filter, odds });
     };
-    (0..3).for_each(|slot| sight(&mut routes, slot, 0.9));
-    let object = routes.table.insert("lake/hot", Facts::default(), Listing::Cached);
+    (0..3).for_each(|slot| estimate(&mut routes, slot, 0.9));
+    let object = routes.table.insert("lake/hot");
+    routes.table.entry_mut(object).listing = Listing::OnDemand;
     let (copy, _) = send(Changes::snapshot(routes.clone()));
     assert!(copy.spares == routes.spares && copy.table.entry(object).is_on_demand());
 
     let old = routes.clone();
-    sight(&mut routes, 1, 0.5);
+    estimate(&mut routes, 1, 0.5);
     let (copy, bytes) = send(Changes::between(old, routes.clone()));
     assert!(copy.spares == routes.spares && bytes < 20);
 

@@ -5,7 +5,8 @@ use tonic::{Request, Response, Status};
 use super::{error::Refusal, inspect, listing, node::Node, unblock::unblock};
 use crate::{
     api::{admin_service_server::AdminService, *},
-    cluster::Command,
+    cluster::{Command, ORPHANS_PER_RECORD},
+    inspect::explain,
     table::check_id,
 };
 
@@ -32,14 +33,14 @@ impl AdminService for Node {
 
     async fn list_chunks(&self, request: Request<ListChunksRequest>) -> Reply<ListChunksResponse> {
         let leader = self.leader().await?;
-        let table = leader.driver.ask(|cluster, _| cluster.routes().table).await?;
-        Ok(unblock(move || listing::page(&table, leader.id, request.get_ref())).await?.into())
+        let catalog = leader.driver.ask(|cluster, _| cluster.view().catalog.clone()).await?;
+        Ok(unblock(move || listing::page(&catalog, leader.id, request.get_ref())).await?.into())
     }
 
     async fn run_epoch(&self, request: Request<RunEpochRequest>) -> Reply<RunEpochResponse> {
         let leader = self.leader().await?;
         let summary = if request.get_ref().dry_run {
-            leader.rehearse(|mut cluster, now| cluster.end_epoch(now)).await?
+            leader.preview(|snapshot, now| snapshot.end_epoch(now)).await?
         } else {
             let summary = leader.end_epoch().await?;
             leader.writer.save().await?;
@@ -56,11 +57,10 @@ impl AdminService for Node {
     ) -> Reply<ListWorkersResponse> {
         let leader = self.leader().await?;
         let history = leader.driver.history().clone();
-        // Only a change has every query so far counted.
-        let queries = leader.driver.change(move |_, _| history.lock().recent_queries()).await?;
-        let page = leader
-            .driver
-            .ask(move |cluster, _| inspect::workers(cluster, request.get_ref(), &queries));
+        let page = leader.inspect(move |view| {
+            let queries = history.lock().recent_queries();
+            inspect::workers(view, request.get_ref(), &queries)
+        });
         Ok(page.await?.into())
     }
 
@@ -69,7 +69,7 @@ impl AdminService for Node {
         request: Request<InspectChunksRequest>,
     ) -> Reply<InspectChunksResponse> {
         let leader = self.leader().await?;
-        let page = leader.rehearse(move |cluster, _| inspect::chunks(&cluster, request.get_ref()));
+        let page = leader.inspect(move |view| inspect::chunks(view, request.get_ref()));
         Ok(page.await?.map_err(Refusal::from)?.into())
     }
 
@@ -80,8 +80,7 @@ impl AdminService for Node {
         let id = request.into_inner().chunk_id;
         check_id("chunk_id", &id).map_err(Refusal::from)?;
         let leader = self.leader().await?;
-        let explained =
-            leader.driver.ask(|cluster, _| cluster.explain(&id).ok_or(Refusal::NotInCatalog(id)));
+        let explained = leader.inspect(|view| explain(view, &id).ok_or(Refusal::NotInCatalog(id)));
         Ok(explained.await??.into())
     }
 
@@ -103,7 +102,7 @@ impl AdminService for Node {
         request: Request<PreviewPlanRequest>,
     ) -> Reply<PreviewPlanResponse> {
         let leader = self.leader().await?;
-        let preview = leader.rehearse(|cluster, now| cluster.preview(request.into_inner(), now));
+        let preview = leader.preview(|snapshot, now| snapshot.preview(request.into_inner(), now));
         Ok(preview.await?.map_err(Refusal::from)?.into())
     }
 
@@ -135,7 +134,13 @@ impl AdminService for Node {
         &self,
         _: Request<ReleaseOrphansRequest>,
     ) -> Reply<ReleaseOrphansResponse> {
-        let released = decide(self, Command::ReleaseOrphans).await? as u64;
+        // Workers may list new orphans all the while, so it stops at the number that there are now.
+        let leader = self.leader().await?;
+        let (orphans, mut released) = (leader.status().await?.orphan_chunks, 0);
+        for _ in 0..orphans.div_ceil(ORPHANS_PER_RECORD as u64) {
+            released += leader.writer.execute(Command::ReleaseOrphans).await? as u64;
+        }
+        tracing::info!(released, "an operator has released the orphans");
         Ok(ReleaseOrphansResponse { released }.into())
     }
 

@@ -28,9 +28,9 @@ impl BackupService for Node {
         _: Request<BackupRequest>,
     ) -> Result<Response<BoxStream<'static, Result<BackupResponse, Status>>>, Status> {
         let leader = self.leader().await?;
-        let state = leader
-            .driver
-            .ask(|cluster, _| (cluster.status().chunks, cluster.checkpoint(), cluster.snapshot()));
+        let state = leader.driver.ask(|cluster, _| {
+            (cluster.status().chunks, cluster.checkpoint(), cluster.compacted_log())
+        });
         let (chunks, checkpoint, entries) = state.await?;
         let pieces = unblock(move || archive::write(&checkpoint.to_bytes(), entries)).await;
         let pieces = stream::unfold(pieces, |mut pieces| {

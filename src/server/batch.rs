@@ -1,4 +1,4 @@
-//! The answer to `BatchLocate`, put together from endpoints that the fleet has encoded once.
+//! The answer to `BatchLocate`, put together from endpoints that are encoded once.
 //!
 //! Cloning and encoding three strings for each replica and fallback would take longer than the
 //! lookups do.
@@ -10,9 +10,10 @@ use prost::{
     length_delimiter_len,
 };
 
+use super::tables::View;
 use crate::{
     api::{BatchLocateResponse, Location},
-    routing::{Answer, Fleet},
+    routing::Answer,
 };
 
 /// The keys of the repeated fields: a field's number, then the wire type for bytes with a length.
@@ -35,11 +36,11 @@ impl EncodedBatch {
         Self(bytes)
     }
 
-    /// Adds `rest`, which has no replicas or fallbacks, with those of `answer` if there is a `fleet`.
-    pub fn push(&mut self, rest: &Location, answer: &Answer, fleet: Option<&Fleet>) {
+    /// Adds `rest`, which has no replicas or fallbacks, with those of `answer` if there is a `view`.
+    pub fn push(&mut self, rest: &Location, answer: &Answer, view: Option<&View>) {
         let lists = [(REPLICAS, &answer.replicas), (FALLBACKS, &answer.fallbacks)];
         let endpoints = lists.iter().flat_map(|&(key, workers)| {
-            workers.iter().filter_map(move |&worker| Some((key, fleet?.encoded_endpoint(worker)?)))
+            workers.iter().filter_map(move |&worker| Some((key, view?.encoded_endpoint(worker)?)))
         });
         let field_length =
             |(_, bytes): (_, &[u8])| 1 + length_delimiter_len(bytes.len()) + bytes.len();

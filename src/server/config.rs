@@ -2,7 +2,7 @@
 
 use crate::{
     cluster::Config,
-    planner::{Dataset, Policy},
+    policy::{Dataset, Policy},
     settings::Settings,
 };
 

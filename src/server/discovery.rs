@@ -34,7 +34,7 @@ pub async fn discover(leader: &Leader, watch: Option<Watch>, interval: Duration)
 
 /// Returns its warnings.
 async fn round(leader: &Leader, watch: &mut Watch) -> Result<Vec<String>, Failure> {
-    let catalog = leader.driver.ask(|cluster, _| cluster.routes().table).await?;
+    let catalog = leader.driver.ask(|cluster, _| cluster.view().catalog.clone()).await?;
     let found = watch.look(catalog).await?;
     let (mut appeared, mut vanished) = (found.appeared.into_iter(), found.vanished.into_iter());
     let (mut added, mut removed) = (0, 0);

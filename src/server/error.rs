@@ -92,7 +92,9 @@ impl Refusal {
             Self::Cluster(rejection) => match rejection {
                 Rejection::Invalid(_) | Rejection::OutOfOrder(_) => Code::InvalidArgument,
                 Rejection::Conflict { .. } => Code::AlreadyExists,
-                Rejection::Limit { .. } => Code::ResourceExhausted,
+                Rejection::Limit { .. } | Rejection::PreviewTooLarge { .. } => {
+                    Code::ResourceExhausted
+                }
                 Rejection::UnknownWorker(_) | Rejection::UnknownReservation(_) => Code::NotFound,
                 Rejection::StillConnected(_) | Rejection::Irreplaceable { .. } => {
                     Code::FailedPrecondition

@@ -9,8 +9,9 @@ use std::{
 
 use crate::{
     api::EpochRecord,
-    cluster::{Cluster, EpochSummary, inspect},
-    planner::Report,
+    cluster::{Cluster, EpochSummary},
+    inspect,
+    placement::PlanReport,
     table::WorkerIx,
 };
 
@@ -31,7 +32,7 @@ pub struct History {
     pub epochs: VecDeque<EpochRecord>,
     /// Both over every epoch that has ended.
     pub accesses: u64,
-    pub planned: Report,
+    pub planned: PlanReport,
     /// First choices by worker index: in the open epoch, and in the one before.
     open: Vec<u64>,
     previous: Vec<u64>,
@@ -56,8 +57,8 @@ impl History {
             epoch: summary.epoch,
             end_time: Some(SystemTime::now().into()),
             accesses: summary.accesses,
-            query_imbalance: cluster.query_imbalance(&self.previous),
-            byte_imbalance: cluster.byte_imbalance(),
+            query_imbalance: inspect::query_imbalance(&cluster.view(), &self.previous),
+            byte_imbalance: inspect::byte_imbalance(&cluster.view()),
             fetches: summary.whole.fetches(),
             fetch_bytes: summary.whole.fetch_bytes(),
             drops: summary.whole.drops(),

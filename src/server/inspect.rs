@@ -10,7 +10,7 @@ use crate::{
         ListWorkersResponse,
     },
     client::paging::page,
-    cluster::{Cluster, inspect::Position},
+    inspect::{self, Position, View},
     table::{BadField, ChunkIx},
 };
 
@@ -19,13 +19,10 @@ const DEFAULT_PAGE_SIZE: usize = 1000;
 const MAX_PAGE_SIZE: usize = 10_000;
 
 /// The token is the ID that the next page starts at.
-pub fn workers(
-    cluster: &Cluster,
-    request: &ListWorkersRequest,
-    queries: &[u64],
-) -> ListWorkersResponse {
+pub fn workers(view: &View, request: &ListWorkersRequest, queries: &[u64]) -> ListWorkersResponse {
     let ListWorkersRequest { prefix, page_token, .. } = request;
-    let from_start = cluster.worker_statuses(Bound::Included(prefix.max(page_token)), queries);
+    let from_start =
+        inspect::worker_statuses(view, Bound::Included(prefix.max(page_token)), queries);
     let mut matching = from_start.take_while(|worker| worker.worker_id.starts_with(prefix));
     let workers = page(&mut matching.by_ref().take(size(request.page_size)), Message::encoded_len);
     let next_page_token = matching.next().map(|worker| worker.worker_id).unwrap_or_default();
@@ -34,7 +31,7 @@ pub fn workers(
 
 /// The token is the position that the next page starts at.
 pub fn chunks(
-    cluster: &Cluster,
+    view: &View,
     request: &InspectChunksRequest,
 ) -> Result<InspectChunksResponse, BadField> {
     if request.view() == ChunkView::Unspecified {
@@ -43,8 +40,8 @@ pub fn chunks(
     let bad_token = || BadField::new("page_token", "is not one that InspectChunks gave");
     let (start, size) =
         (position(&request.page_token).ok_or_else(bad_token)?, size(request.page_size));
-    let found = cluster.chunks_in(request.view(), &request.prefix, start, size + 1);
-    let mut statuses = found.iter().take(size).map(|at| cluster.chunk_status(at.chunk));
+    let found = inspect::chunks_in(view, request.view(), &request.prefix, start, size + 1);
+    let mut statuses = found.iter().take(size).map(|at| inspect::chunk_status(view, at.chunk));
     let chunks = page(&mut statuses, Message::encoded_len);
     let next = found.get(chunks.len()).map(|next| format!("{}-{}", next.coldness, next.chunk.0));
     Ok(InspectChunksResponse { chunks, next_page_token: next.unwrap_or_default() })

@@ -1,9 +1,16 @@
 //! What a call can reach while this node leads: the driver, the writer and the epochs.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use tokio::{
-    sync::{Mutex, Notify, watch},
+    sync::{Notify, Semaphore, watch},
     time::{Instant, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -11,9 +18,12 @@ use tokio_util::sync::CancellationToken;
 use super::{driver::Driver, error::Refusal, unblock::unblock, writer::Writer};
 use crate::{
     api::GetStatusResponse,
-    cluster::{Cluster, EpochSummary},
+    cluster::{EpochSummary, Snapshot},
+    inspect::View,
     store::Tenure,
 };
+
+const INSPECTIONS_AT_ONCE: usize = 2;
 
 pub struct Leader {
     pub driver: Driver,
@@ -27,7 +37,18 @@ pub struct Leader {
     /// Heartbeats fall on a grid that starts here.
     pub started: Instant,
     epoch_ended: Notify,
-    rehearsal: Arc<Mutex<()>>,
+    /// A snapshot keeps old pages alive, and a preview adds its own, so they take turns.
+    inspections: Arc<Semaphore>,
+    previews: Arc<Semaphore>,
+}
+
+#[derive(Default)]
+struct SetOnDrop(Arc<AtomicBool>);
+
+impl Drop for SetOnDrop {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
 }
 
 impl Leader {
@@ -41,7 +62,8 @@ impl Leader {
             discovery_warnings: watch::Sender::default(),
             started: Instant::now(),
             epoch_ended: Notify::new(),
-            rehearsal: Arc::default(),
+            inspections: Arc::new(Semaphore::new(INSPECTIONS_AT_ONCE)),
+            previews: Arc::new(Semaphore::new(1)),
         }
     }
 
@@ -74,15 +96,34 @@ impl Leader {
         summary.await
     }
 
-    /// Runs `trial` on a copy of the cluster, off the driver. Copies take memory, so trials take
-    /// turns.
-    pub async fn rehearse<T: Send + 'static>(
+    /// Reads a snapshot of the cluster, off the driver.
+    pub async fn inspect<T: Send + 'static>(
         &self,
-        trial: impl FnOnce(Cluster, Duration) -> T + Send + 'static,
+        read: impl FnOnce(&View) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
-        let turn = Arc::clone(&self.rehearsal).lock_owned().await;
-        let (cluster, now) = self.driver.change(|cluster, now| (cluster.clone(), now)).await?;
-        Ok(unblock(move || (trial(cluster, now), turn).0).await)
+        self.on_snapshot(&self.inspections, |snapshot, _| read(&snapshot.view())).await
+    }
+
+    /// Plans on a snapshot of the cluster, off the driver. It stops if the caller leaves.
+    pub async fn preview<T: Send + 'static>(
+        &self,
+        trial: impl FnOnce(Snapshot, Duration) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.on_snapshot(&self.previews, trial).await
+    }
+
+    async fn on_snapshot<T: Send + 'static>(
+        &self,
+        turns: &Arc<Semaphore>,
+        work: impl FnOnce(Snapshot, Duration) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let turn = Arc::clone(turns).acquire_owned().await;
+        let abandon = SetOnDrop::default();
+        let flag = Arc::clone(&abandon.0);
+        // Only a change has every access so far counted.
+        let (snapshot, now) =
+            self.driver.change(|cluster, now| (cluster.snapshot(flag), now)).await?;
+        Ok(unblock(move || (work(snapshot, now), turn).0).await)
     }
 
     /// Ends each epoch once it has lasted for `length`.

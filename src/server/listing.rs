@@ -8,7 +8,8 @@ use prost::Message;
 use super::error::Refusal;
 use crate::{
     api::{ListChunksRequest, ListChunksResponse},
-    table::{BadField, ChunkIx, Table},
+    catalog::Catalog,
+    table::{BadField, ChunkIx},
 };
 
 const DEFAULT_PAGE_SIZE: usize = 1000;
@@ -17,24 +18,24 @@ const PAGE_BYTES: usize = 1 << 20;
 const MAX_SCAN: usize = 1 << 20;
 
 pub fn page(
-    table: &Table,
+    catalog: &Catalog,
     tenure: u64,
     request: &ListChunksRequest,
 ) -> Result<ListChunksResponse, Refusal> {
     let size = if request.page_size == 0 { DEFAULT_PAGE_SIZE } else { request.page_size as usize };
     let mut next = start(&request.page_token, tenure)?;
-    let end = table.end().min(next + MAX_SCAN);
+    let end = catalog.table().end().min(next + MAX_SCAN);
     let (mut chunks, mut bytes) = (Vec::new(), 0);
     while next < end && chunks.len() < size && bytes < PAGE_BYTES {
         let index = ChunkIx(next as u32);
-        if table.entry(index).in_catalog() && table.id(index).starts_with(&request.prefix) {
-            let chunk = table.chunk(index);
+        if catalog.entry(index).in_catalog() && catalog.id(index).starts_with(&request.prefix) {
+            let chunk = catalog.chunk(index);
             bytes += chunk.encoded_len();
             chunks.push(chunk);
         }
         next += 1;
     }
-    let token = (next < table.end()).then(|| format!("{tenure:016x}-{next}"));
+    let token = (next < catalog.table().end()).then(|| format!("{tenure:016x}-{next}"));
     Ok(ListChunksResponse { chunks, next_page_token: token.unwrap_or_default() })
 }
 

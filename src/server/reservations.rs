@@ -9,6 +9,7 @@ use super::{error::Refusal, leader::Leader, node::Node};
 use crate::{
     api::{reservation_service_server::ReservationService, *},
     cluster::{Command, Deal},
+    inspect,
 };
 
 #[tonic::async_trait]
@@ -35,8 +36,9 @@ impl ReservationService for Node {
         request: Request<ListReservationsRequest>,
     ) -> Result<Response<ListReservationsResponse>, Status> {
         let leader = self.leader().await?;
-        let page =
-            leader.driver.ask(move |cluster, _| cluster.list_reservations(request.get_ref()));
+        let page = leader
+            .driver
+            .ask(move |cluster, _| inspect::list_reservations(&cluster.view(), request.get_ref()));
         Ok(page.await?.into())
     }
 

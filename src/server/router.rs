@@ -13,13 +13,13 @@ use super::{
     batch::EncodedBatch,
     error::Refusal,
     node::Node,
-    tables::{Outcome, Tables},
+    tables::{Outcome, Tables, View},
     unblock::unblock,
     watch,
 };
 use crate::{
     api::*,
-    routing::{AGE_INTERVALS, Answer, Fleet, Query},
+    routing::{AGE_INTERVALS, Answer, Query},
     table::{BadField, RUN, WorkerIx, check_id},
 };
 
@@ -123,8 +123,8 @@ async fn ask_leader(
 
 fn locate(tables: &Tables, id: &str, query: Query) -> Location {
     ANSWER.with_borrow_mut(|answer| {
-        let (mut location, fleet) = outline(tables, id, query, answer);
-        if let Some(fleet) = fleet {
+        let (mut location, view) = outline(tables, id, query, answer);
+        if let Some(fleet) = view.map(|view| &view.routes.fleet) {
             let endpoints = |workers: &[WorkerIx]| {
                 let mut endpoints = Vec::with_capacity(workers.len());
                 endpoints.extend(workers.iter().filter_map(|&w| fleet.endpoint(w).cloned()));
@@ -138,20 +138,21 @@ fn locate(tables: &Tables, id: &str, query: Query) -> Location {
 }
 
 /// A location without its replicas and fallbacks. If it has any, they are left in `answer`, as
-/// workers of the fleet that is returned.
+/// workers of the view that is returned.
 fn outline<'a>(
     tables: &'a Tables,
     id: &str,
     query: Query,
     answer: &mut Answer,
-) -> (Location, Option<&'a Fleet>) {
+) -> (Location, Option<&'a View>) {
     // `found` is false only for a chunk that is known not to be in the catalog.
     let found = Location { found: true, ..Location::default() };
     match tables.locate(id, query, answer) {
-        Outcome::Found(fleet) => {
+        Outcome::Found(view) => {
             let first = answer.read_through.first();
-            let read_through = first.and_then(|&worker| fleet.endpoint(worker).cloned());
-            (Location { spares: answer.spares.clone(), read_through, ..found }, Some(fleet))
+            let read_through =
+                first.and_then(|&worker| view.routes.fleet.endpoint(worker).cloned());
+            (Location { spares: answer.spares.clone(), read_through, ..found }, Some(view))
         }
         Outcome::NotInCatalog => (Location::default(), None),
         Outcome::CannotTell => (Location { retry: true, ..found }, None),
@@ -177,10 +178,11 @@ fn locate_all(
     let mut answer = Answer::default();
     for (at, id) in ids.iter().enumerate() {
         if let (0, Some(view)) = (at % RUN, tables.latest()) {
-            view.routes.table.preload_ids(ids[at..].iter().take(RUN));
+            let likely = view.routes.table.preload_ids(ids[at..].iter().take(RUN));
+            view.routes.copies.preload(likely.iter().map(|chunk| chunk.index()));
         }
-        let (rest, fleet) = outline(tables, id, query, &mut answer);
-        batch.push(&rest, &answer, fleet);
+        let (rest, view) = outline(tables, id, query, &mut answer);
+        batch.push(&rest, &answer, view);
         if batch.encoded_len() > max_bytes {
             return Err(Refusal::AnswerTooLarge(max_bytes));
         }

@@ -8,7 +8,7 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use super::{
     node::{Node, Role},
-    tables::{Source, View},
+    tables::Source,
     upstream::Upstream,
 };
 use crate::{
@@ -40,7 +40,7 @@ impl Following {
         let ended = node.stopping.child_token();
         let (tables, source) = (node.tables.clone(), ended.clone());
         let relay = router.clone().relay(move |routes, traffic| {
-            tables.publish(View { routes, traffic, source: Source::Followed(source.clone()) });
+            tables.publish(routes, traffic, Source::Followed(source.clone()));
         });
         let probe = out_of_reach(connection.clone());
         let task = AbortOnDropHandle::new(tokio::spawn(async {

@@ -21,7 +21,7 @@ use crate::{
     },
     cluster::{Rejection, Session},
     net::tokens::BoundWorker,
-    planner::Dataset,
+    policy::Dataset,
     table::BadField,
 };
 

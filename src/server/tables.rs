@@ -1,13 +1,16 @@
 //! The route tables that this node answers from. Reading them takes no lock.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, Guard};
+use prost::Message;
 use tokio::sync::watch;
 
 use crate::{
-    routing::{Answer, Fleet, Lookup, Query, Routes, Traffic},
+    feed::{self, Lookup},
+    routing::{Answer, Query, Routes, Traffic},
     store::Tenure,
+    table::WorkerIx,
 };
 
 /// A route table, with the counters that go by its indices.
@@ -15,6 +18,8 @@ pub struct View {
     pub routes: Routes,
     pub traffic: Arc<Traffic>,
     pub source: Source,
+    /// By slot. Views with the same fleet share them, and the first batch of lookups makes them.
+    encoded_endpoints: Arc<OnceLock<Vec<Option<Vec<u8>>>>>,
 }
 
 /// Where a table comes from.
@@ -38,6 +43,14 @@ impl Source {
 }
 
 impl View {
+    #[inline]
+    pub fn encoded_endpoint(&self, worker: WorkerIx) -> Option<&[u8]> {
+        let fleet = &self.routes.fleet;
+        let encode = |slot| fleet.endpoint(WorkerIx(slot as u16)).map(Message::encode_to_vec);
+        let all = self.encoded_endpoints.get_or_init(|| (0..fleet.slots()).map(encode).collect());
+        all.get(worker.index())?.as_deref()
+    }
+
     /// Whether its catalog has every acknowledged change. A copy on a standby lags.
     pub fn is_authoritative(&self) -> bool {
         matches!(&self.source, Source::Own(tenure) if tenure.holds())
@@ -57,8 +70,8 @@ pub struct Tables {
 }
 
 pub enum Outcome<'a> {
-    /// The answer names workers of this fleet.
-    Found(&'a Fleet),
+    /// The answer names workers of this view's fleet.
+    Found(&'a View),
     NotInCatalog,
     CannotTell,
 }
@@ -73,15 +86,16 @@ impl Tables {
     }
 
     pub fn locate(&self, id: &str, query: Query, answer: &mut Answer) -> Outcome<'_> {
-        let mut look =
-            |view: &View| view.routes.locate(id, query, &view.traffic, &mut rand::rng(), answer);
+        let mut look = |view: &View| {
+            feed::locate(&view.routes, id, query, &view.traffic, &mut rand::rng(), answer)
+        };
         let Some(latest) = self.latest() else { return Outcome::CannotTell };
         match (look(latest), &self.whole) {
-            (Lookup::Found, _) => Outcome::Found(&latest.routes.fleet),
+            (Lookup::Found, _) => Outcome::Found(latest),
             (Lookup::NotInCatalog, _) if latest.is_authoritative() => Outcome::NotInCatalog,
             // A new leader fills its gaps from the table that it had as a standby.
             (Lookup::TooEarly, Some(whole)) if look(whole) == Lookup::Found => {
-                Outcome::Found(&whole.routes.fleet)
+                Outcome::Found(whole)
             }
             _ => Outcome::CannotTell,
         }
@@ -104,9 +118,14 @@ impl Published {
         self.changed.subscribe()
     }
 
-    pub fn publish(&self, view: View) {
+    pub fn publish(&self, routes: Routes, traffic: Arc<Traffic>, source: Source) {
+        let before = self.load();
+        let alike = before.latest().filter(|view| Arc::ptr_eq(&view.routes.fleet, &routes.fleet));
+        let encoded_endpoints =
+            alike.map(|view| view.encoded_endpoints.clone()).unwrap_or_default();
+        let view = View { routes, traffic, source, encoded_endpoints };
         let tables = if view.routes.warming {
-            Tables { whole: self.load().whole.clone(), partial: Some(Arc::new(view)) }
+            Tables { whole: before.whole.clone(), partial: Some(Arc::new(view)) }
         } else {
             Tables { whole: Some(Arc::new(view)), partial: None }
         };

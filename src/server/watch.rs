@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     api::{WatchRoutesRequest, WatchRoutesResponse},
-    routing::Changes,
+    feed::Changes,
 };
 
 const HEARTBEAT: Duration = Duration::from_secs(2);

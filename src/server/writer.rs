@@ -171,7 +171,7 @@ impl Log {
             return Err(Refusal::NotEmpty);
         }
         let (entries, checkpoint) =
-            unblock(move || (cluster.snapshot(), cluster.checkpoint().to_bytes())).await;
+            unblock(move || (cluster.compacted_log(), cluster.checkpoint().to_bytes())).await;
         let written = async {
             self.store.compact(entries).await?;
             self.store.save_checkpoint(checkpoint).await
@@ -186,7 +186,8 @@ impl Log {
     /// holds both: at most two and a half times the live state, which has to fit etcd's quota.
     async fn review(&mut self) -> Result<(), Refusal> {
         self.review_at = self.log_bytes + self.log_bytes / 4;
-        let snapshots = self.in_step(|cluster| (cluster.snapshot(), cluster.snapshot())).await;
+        let snapshots =
+            self.in_step(|cluster| (cluster.compacted_log(), cluster.compacted_log())).await;
         self.note(&snapshots);
         let (to_measure, to_write) = snapshots?;
         let needed: u64 = unblock(|| to_measure.map(|entry| weight(&entry)).sum()).await;

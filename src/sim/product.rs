@@ -14,7 +14,8 @@ use super::{
 use crate::{
     api::{Chunk, Hello},
     cluster::{Command, Config},
-    planner::{Policy, Report},
+    placement::PlanReport,
+    policy::Policy,
     routing::{Answer, Query, Routes, Traffic},
     table::{ChunkIx, WorkerIx},
 };
@@ -33,7 +34,7 @@ pub struct Product {
     /// By chunk number.
     chunks: Vec<ChunkIx>,
     traffic: Traffic,
-    planned: Report,
+    planned: PlanReport,
 }
 
 impl Product {
@@ -49,7 +50,7 @@ impl Product {
             numbers: Vec::new(),
             chunks: Vec::new(),
             traffic: Traffic::default(),
-            planned: Report::default(),
+            planned: PlanReport::default(),
         }
     }
 
@@ -78,7 +79,7 @@ impl Product {
     }
 
     fn route(&mut self, chunk: ChunkIx) {
-        self.traffic.count(chunk, 1);
+        self.traffic.count(&self.routes.table, chunk, 1);
         let (worker, hit) =
             match self.routers.choose(&self.routes.fleet, self.routes.replicas(chunk)) {
                 Some(replica) => (Some(self.numbers[replica.index()]), true),
@@ -128,7 +129,7 @@ impl Strategy for Product {
             let due = accesses.len() * step / steps..accesses.len() * (step + 1) / steps;
             accesses[due].iter().for_each(|&number| self.route(self.chunks[number as usize]));
             self.fleet.run_until(start + self.epoch * (step + 1) as u32 / steps as u32)?;
-            self.fleet.cluster.observe(&self.traffic.take_accesses());
+            self.fleet.cluster.observe(&self.traffic.take_accesses().resolve(&self.routes.table));
             self.routers.report(&self.routes.fleet);
         }
         self.planned += &self.fleet.cluster.end_epoch(self.fleet.now()).whole;

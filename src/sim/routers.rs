@@ -4,7 +4,8 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::setup::{Setup, Shuffle};
 use crate::{
-    routing::{Fleet, Handicaps, Loads, Scoreboard},
+    feed::Scoreboard,
+    routing::{Handicaps, Loads, RouteFleet},
     table::WorkerIx,
 };
 
@@ -38,7 +39,7 @@ impl Routers {
     /// The first choice of the router that the next query happens to reach.
     pub fn choose(
         &mut self,
-        fleet: &Fleet,
+        fleet: &RouteFleet,
         replicas: impl Iterator<Item = WorkerIx>,
     ) -> Option<WorkerIx> {
         self.replicas.clear();
@@ -56,7 +57,7 @@ impl Routers {
     }
 
     /// Every router reports its choices to the scheduler.
-    pub fn report(&mut self, fleet: &Fleet) {
+    pub fn report(&mut self, fleet: &RouteFleet) {
         let revised = self.scoreboard.revise(fleet);
         if let Some(arrived) = std::mem::replace(&mut self.handicaps_on_their_way, revised) {
             self.handicaps = arrived;

@@ -9,7 +9,7 @@ use clap::builder::RangedU64ValueParser;
 const MAX_WORKERS: u64 = 10_000;
 
 #[derive(Clone, Debug, clap::Args)]
-#[command(next_help_heading = "Fleet")]
+#[command(next_help_heading = "RouteFleet")]
 pub struct Setup {
     /// Workers at the start
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = count(1, MAX_WORKERS))]

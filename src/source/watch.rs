@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Error, Selection, Source, is_folder};
-use crate::{api::Chunk, human, table::Table};
+use crate::{api::Chunk, catalog::Catalog, human};
 
 /// Bounds the memory of one look. The rest is found by later ones.
 const MAX_NEW: usize = 1_000_000;
@@ -44,7 +44,7 @@ impl Watch {
     }
 
     /// Lists the source. A listing that fails calls for nothing.
-    pub async fn look(&mut self, catalog: Table) -> Result<Findings, Error> {
+    pub async fn look(&mut self, catalog: Catalog) -> Result<Findings, Error> {
         let missed_before = std::mem::take(&mut self.missing);
         let mut findings = Findings::default();
         let listed = self.list(&catalog, &mut findings).await?;
@@ -62,13 +62,17 @@ impl Watch {
     }
 
     /// Returns, by chunk index, whether the listing had each chunk of the catalog.
-    async fn list(&mut self, catalog: &Table, findings: &mut Findings) -> Result<Vec<bool>, Error> {
-        let mut listed = vec![false; catalog.end()];
+    async fn list(
+        &mut self,
+        catalog: &Catalog,
+        findings: &mut Findings,
+    ) -> Result<Vec<bool>, Error> {
+        let mut listed = vec![false; catalog.table().end()];
         let (mut growing, mut changed, mut example) = (HashMap::new(), 0u64, None);
         let mut listing = self.source.chunks(&self.selection);
         while let Some(chunk) = listing.try_next().await? {
             let size = chunk.size_bytes();
-            match catalog.find_in_catalog(&chunk.id) {
+            match catalog.find_listed(&chunk.id) {
                 Some(known) => {
                     listed[known.index()] = true;
                     if catalog.entry(known).size != size {
@@ -116,12 +120,12 @@ impl Watch {
 
 /// The selected chunks that aren't `listed`, or a warning if they are too many to believe.
 fn unlisted(
-    catalog: &Table,
+    catalog: &Catalog,
     selection: &Selection,
     listed: &[bool],
     max_share: f64,
 ) -> Result<HashSet<String>, String> {
-    let chunks = || catalog.catalog().map(|(chunk, _)| chunk);
+    let chunks = || catalog.listed().map(|(chunk, _)| chunk);
     let selected = || chunks().filter(|&chunk| selection.covers(catalog.id(chunk)));
     let missing = || selected().filter(|chunk| !listed[chunk.index()]);
     let (lacking, all) = (missing().count() as u64, selected().count() as u64);
@@ -144,17 +148,17 @@ mod tests {
 
     use super::*;
     use crate::{
+        catalog::Facts,
         source::testing::{self, Files},
-        table::{Facts, Listing},
     };
 
     /// Each has one byte.
-    fn catalog(ids: &[&str]) -> Table {
-        let mut table = Table::default();
+    fn catalog(ids: &[&str]) -> Catalog {
+        let mut catalog = Catalog::new(Arc::default());
         for id in ids {
-            table.insert(id, Facts { size: 1, digest: None }, Listing::Catalog);
+            assert!(catalog.add(id, Facts { size: 1, digest: None }).is_some());
         }
-        table
+        catalog
     }
 
     /// `+ID` for each chunk to add, `-ID` for each to remove, and `!` for each warning.

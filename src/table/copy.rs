@@ -1,14 +1,9 @@
-//! One copy of a chunk on one worker: what the plan says of it, and how far the worker has got.
+//! One copy of a chunk on one worker, in four bytes.
 
-/// A worker's dense index. It is used again once the worker has gone.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct WorkerIx(pub u16);
+use super::{ix::WorkerIx, pages::Lists};
 
-impl WorkerIx {
-    pub fn index(self) -> usize {
-        usize::from(self.0)
-    }
-}
+/// Each chunk's copies, by chunk index.
+pub type CopyLists = Lists<ChunkCopy>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ChunkCopy {
@@ -17,30 +12,26 @@ pub struct ChunkCopy {
     pub state: State,
 }
 
-/// What should be. The planner decides it.
+/// What the plan says of a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Intent {
     #[default]
     Planned,
     /// Planned, and promised to a job: it stays where it is.
-    #[cfg(feature = "cli")]
     Reserved,
     /// Out of the plan. It serves until the planned copies are confirmed.
-    #[cfg(feature = "cli")]
     Surplus,
     /// Out of the plan, and its room is promised to another. It goes without waiting for them.
-    #[cfg(feature = "cli")]
     Evicted,
 }
 
-/// What is. The cluster moves it along as it sends deltas and receives reports.
+/// How far the worker has got with a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum State {
     /// Not on the disk, and not asked for yet.
     #[default]
     Absent,
-    /// Absent, and in line for the worker's fetch window.
-    #[cfg(feature = "cli")]
+    /// Absent, and waiting for a place in the worker's fetch window.
     Queued(Urgency),
     /// The fetch has been sent.
     Fetching,
@@ -48,16 +39,13 @@ pub enum State {
     Held,
     /// Confirmed, but out of `replicas` and waiting out the drop delay.
     Retiring,
-    /// In line for a drop.
-    #[cfg(feature = "cli")]
-    Condemned,
+    /// Waiting for a place in the worker's drop window.
+    Expired,
     /// The drop has been sent.
-    #[cfg(feature = "cli")]
     Dropping,
 }
 
 /// The order in which a worker's fetches are sent.
-#[cfg(feature = "cli")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
     /// No connected worker has the chunk.
@@ -73,11 +61,10 @@ pub enum Urgency {
     Retry,
 }
 
-#[cfg(feature = "cli")]
 impl State {
     /// Whether the worker has the whole chunk and hasn't been told to drop it.
     pub fn is_confirmed(self) -> bool {
-        matches!(self, Self::Held | Self::Retiring | Self::Condemned)
+        matches!(self, Self::Held | Self::Retiring | Self::Expired)
     }
 
     /// Whether the copy takes room on the worker's disk, or may by now.
@@ -92,26 +79,11 @@ impl ChunkCopy {
     }
 
     pub fn is_planned(self) -> bool {
-        match self.intent {
-            Intent::Planned => true,
-            #[cfg(feature = "cli")]
-            other => other == Intent::Reserved,
-        }
-    }
-}
-
-#[cfg(feature = "cli")]
-impl ChunkCopy {
-    /// The line that it waits in, when its chunk has `urgency`.
-    pub fn line(self, urgency: Urgency) -> Urgency {
-        match (self.intent, urgency) {
-            (Intent::Reserved, Urgency::Hot | Urgency::Routine) => Urgency::Reserved,
-            _ => urgency,
-        }
+        matches!(self.intent, Intent::Planned | Intent::Reserved)
     }
 
-    /// Whether its room is spoken for. Room that isn't becomes free with time alone, so a copy
-    /// that is planned into it can't wait in a circle with others.
+    /// Whether the plan must leave room for it. Any other copy's room becomes free with time
+    /// alone, so copies that are planned into such room can't wait for each other in a circle.
     pub fn claims_room(self) -> bool {
         match self.intent {
             Intent::Planned | Intent::Reserved => true,

@@ -4,7 +4,7 @@
 //! Insertions fall anywhere, so between two snapshots each would copy a page of its own. They go to
 //! a small table instead, which is emptied into the large one in a single pass now and then.
 
-use super::{ChunkIx, Column};
+use super::{ix::ChunkIx, pages::Column};
 
 /// The small table holds at most one chunk for this many in the large one.
 const SETTLED_PER_RECENT: usize = 24;
@@ -24,7 +24,6 @@ impl Index {
     }
 
     /// Reads where a search for `hash` would start, with no branch on what is there.
-    #[cfg(feature = "cli")]
     #[inline]
     pub fn peek(&self, hash: u64) -> [u32; 2] {
         [&self.settled, &self.recent].map(|table| table.slots.get(table.home(tag(hash))).tag)

@@ -1,57 +1,28 @@
-//! The chunks and their copies, laid out for ten million of them.
+//! Chunk IDs and copies, laid out for ten million chunks. The scheduler and routers share this
+//! layout, so that publishing the routes copies nothing.
 //!
 //! Each ID is stored once and stands for a dense index from then on. Nothing is allocated per
 //! chunk or per copy, and a clone is a cheap snapshot.
-//!
-//! Routers keep one too. What only the scheduler uses is behind the `cli` feature.
 
 mod copy;
-mod facts;
+mod id;
 mod index;
+mod ix;
 mod pages;
-#[cfg(feature = "cli")]
-mod planning;
-mod preload;
 
-pub use copy::{ChunkCopy, State, WorkerIx};
-pub use facts::{BadField, Digest, Facts, check_id};
-pub use pages::{Column, PAGE};
-#[cfg(feature = "cli")]
-pub use {
-    copy::{Intent, Urgency},
-    facts::{IdFlaw, MAX_CHUNK_BYTES, MAX_ID_BYTES},
-    planning::Row,
-    preload::RUN,
+use std::hint::black_box;
+
+pub use self::{
+    copy::{ChunkCopy, CopyLists, Intent, State, Urgency},
+    id::{BadField, IdFlaw, MAX_ID_BYTES, check_id},
+    ix::{ChunkIx, DatasetIx, WorkerIx},
+    pages::{Column, PAGE},
 };
-
 use self::{index::Index, pages::Lists};
 use crate::rendezvous::hash_id;
 
-/// A chunk's dense index. It is used again once the chunk has been forgotten.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ChunkIx(pub u32);
-
-impl ChunkIx {
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-/// A dataset's position in the settings, plus one. Zero is for the chunks that match none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct DatasetIx(pub u8);
-
-impl DatasetIx {
-    pub fn index(self) -> usize {
-        usize::from(self.0)
-    }
-
-    /// The dataset with the longest prefix of `id`.
-    pub fn matching<'a>(id: &str, prefixes: impl Iterator<Item = &'a str>) -> Self {
-        let matches = prefixes.enumerate().filter(|(_, prefix)| id.starts_with(prefix));
-        Self(matches.max_by_key(|(_, prefix)| prefix.len()).map_or(0, |(at, _)| at as u8))
-    }
-}
+/// How many chunks to preload at a time. The first of them must stay in the cache until its turn.
+pub const RUN: usize = 64;
 
 /// Why the table knows an ID.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,15 +32,12 @@ pub enum Listing {
     Vacant,
     Catalog,
     /// Removed on purpose, and remembered until no worker can have it.
-    #[cfg(feature = "cli")]
     Removed,
     /// A worker holds it, and the catalog has never heard of it.
-    #[cfg(feature = "cli")]
     Orphan,
     /// An object of an on-demand dataset that is hot or reserved, and so may have planned copies.
-    Cached,
-    /// The same, while its size isn't known.
-    #[cfg(feature = "cli")]
+    OnDemand,
+    /// Such an object, while its size isn't known.
     Unsized,
 }
 
@@ -77,12 +45,11 @@ pub enum Listing {
 pub struct Entry {
     pub hash: u64,
     pub size: u64,
-    /// How many copies it should have.
-    #[cfg(feature = "cli")]
-    pub target: u16,
     pub dataset: DatasetIx,
     pub listing: Listing,
-    has_digest: bool,
+    /// Rises whenever the index is freed, so that what was kept by index can be told to be stale.
+    pub generation: u16,
+    id_bytes: u16,
 }
 
 impl Entry {
@@ -90,23 +57,21 @@ impl Entry {
         self.listing == Listing::Catalog
     }
 
-    #[cfg(feature = "cli")]
     pub fn is_on_demand(&self) -> bool {
-        matches!(self.listing, Listing::Cached | Listing::Unsized)
+        matches!(self.listing, Listing::OnDemand | Listing::Unsized)
     }
 
     /// Whether routers are told of its copies.
     pub fn is_routed(&self) -> bool {
-        matches!(self.listing, Listing::Catalog | Listing::Cached)
+        matches!(self.listing, Listing::Catalog | Listing::OnDemand)
     }
 }
 
 #[derive(Clone, Default)]
 pub struct Table {
     entries: Column<Entry>,
-    /// The ID, then the digest if there is one.
+    /// Each chunk's ID, followed by its [note](Self::note).
     names: Lists<u8>,
-    copies: Lists<ChunkCopy>,
     index: Index,
     /// A stack of the vacant indices below `end`.
     vacancies: Column<ChunkIx>,
@@ -120,8 +85,12 @@ impl Table {
         self.index.find(hash_id(id.as_bytes()), |chunk| self.name(chunk).0 == id.as_bytes())
     }
 
-    /// Adds an ID that the table doesn't have.
-    pub fn insert(&mut self, id: &str, facts: Facts, listing: Listing) -> ChunkIx {
+    pub fn find_by_hash(&self, hash: u64) -> Option<ChunkIx> {
+        self.index.find(hash, |chunk| self.entry(chunk).hash == hash)
+    }
+
+    /// Adds a valid ID that the table doesn't have. The caller gives its entry a listing.
+    pub fn insert(&mut self, id: &str) -> ChunkIx {
         let chunk = if self.vacant > 0 {
             self.vacant -= 1;
             *self.vacancies.get(self.vacant)
@@ -131,29 +100,26 @@ impl Table {
         };
         let hash = hash_id(id.as_bytes());
         self.index.insert(hash, chunk);
-        *self.entry_mut(chunk) = Entry { hash, listing, ..Entry::default() };
-        self.describe(chunk, id, facts);
-        chunk
-    }
-
-    /// Gives the chunk, whose ID is `id`, another size or digest.
-    pub fn describe(&mut self, chunk: ChunkIx, id: &str, facts: Facts) {
-        match &facts.digest {
-            Some(digest) => self.names.set(chunk.index(), &[id.as_bytes(), digest].concat()),
-            None => self.names.set(chunk.index(), id.as_bytes()),
-        }
+        self.names.set(chunk.index(), id.as_bytes());
         let entry = self.entry_mut(chunk);
-        (entry.size, entry.has_digest) = (facts.size, facts.digest.is_some());
+        (entry.hash, entry.id_bytes) = (hash, id.len() as u16);
+        chunk
     }
 
     /// Frees the chunk's index.
     pub fn forget(&mut self, chunk: ChunkIx) {
-        let entry = std::mem::take(self.entry_mut(chunk));
-        self.index.remove(entry.hash, chunk);
+        let Entry { hash, generation, .. } = *self.entry(chunk);
+        *self.entry_mut(chunk) =
+            Entry { generation: generation.wrapping_add(1), ..Entry::default() };
+        self.index.remove(hash, chunk);
         self.names.set(chunk.index(), &[]);
-        self.copies.set(chunk.index(), &[]);
         *self.vacancies.get_mut(self.vacant) = chunk;
         self.vacant += 1;
+    }
+
+    /// How many IDs it has, whatever their listing.
+    pub fn len(&self) -> usize {
+        self.end() - self.vacant
     }
 
     /// One past the highest index in use.
@@ -171,8 +137,14 @@ impl Table {
     }
 
     /// The part of [`entries`](Self::entries) that is on one page.
+    #[inline]
     pub fn page(&self, page: usize) -> impl Iterator<Item = (ChunkIx, &Entry)> {
         ((page * PAGE) as u32..self.end).map(ChunkIx).zip(self.entries.page(page))
+    }
+
+    /// How many pages from `page` on are known to have the same entries in a snapshot.
+    pub fn shared_pages(&self, snapshot: &Self, page: usize) -> usize {
+        self.entries.shared_pages(&snapshot.entries, page)
     }
 
     #[inline]
@@ -190,20 +162,50 @@ impl Table {
         str::from_utf8(self.name(chunk).0).unwrap_or_default()
     }
 
+    /// Bytes that the table's owner keeps beside the ID, such as a digest.
     #[inline]
-    pub fn copies(&self, chunk: ChunkIx) -> &[ChunkCopy] {
-        self.copies.get(chunk.index())
+    pub fn note(&self, chunk: ChunkIx) -> &[u8] {
+        self.name(chunk).1
     }
 
-    pub fn set_copies(&mut self, chunk: ChunkIx, copies: &[ChunkCopy]) {
-        self.copies.set(chunk.index(), copies);
+    pub fn set_note(&mut self, chunk: ChunkIx, note: &[u8]) {
+        let (id, old) = self.name(chunk);
+        if old != note {
+            self.names.set(chunk.index(), &[id, note].concat());
+        }
+    }
+
+    /// Draws into the CPU's cache what finding up to [`RUN`] IDs will read, and returns the chunks
+    /// that they probably are. One search is a chain of cache misses, and taking each step for
+    /// many IDs at once lets those overlap.
+    pub fn preload_ids(&self, ids: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<ChunkIx> {
+        let hashes: Vec<_> = ids.into_iter().map(|id| hash_id(id.as_ref().as_bytes())).collect();
+        hashes.iter().for_each(|&hash| _ = black_box(self.index.peek(hash)));
+        let likely: Vec<_> = hashes.iter().filter_map(|&hash| self.likely(hash)).collect();
+        self.preload_entries(&likely);
+        self.preload_names(&likely);
+        likely
+    }
+
+    /// The chunk that probably has this hash, found without reading its ID.
+    #[inline]
+    pub fn likely(&self, hash: u64) -> Option<ChunkIx> {
+        self.index.find(hash, |_| true)
+    }
+
+    #[inline]
+    pub fn preload_entries(&self, chunks: &[ChunkIx]) {
+        chunks.iter().for_each(|&chunk| _ = black_box(self.entry(chunk).dataset));
+    }
+
+    #[inline]
+    pub fn preload_names(&self, chunks: &[ChunkIx]) {
+        self.names.preload(chunks.iter().map(|chunk| chunk.index()));
     }
 
     #[inline]
     fn name(&self, chunk: ChunkIx) -> (&[u8], &[u8]) {
-        let name = self.names.get(chunk.index());
-        let digest = if self.entry(chunk).has_digest { size_of::<Digest>() } else { 0 };
-        name.split_at(name.len() - digest)
+        self.names.get(chunk.index()).split_at(self.entry(chunk).id_bytes.into())
     }
 }
 
@@ -219,22 +221,22 @@ mod tests {
     fn ids_are_found_until_forgotten_and_their_indices_are_used_again() {
         let mut rng = StdRng::seed_from_u64(1);
         let (mut table, mut model) = (Table::default(), HashMap::new());
-        for size in 0..30_000 {
+        for _ in 0..30_000 {
             let id = format!("chunk-{}", rng.random_range(0..3000));
             match (table.find(&id), model.remove(&id)) {
                 (None, None) => {
-                    let facts = Facts { size, digest: rng.random_bool(0.5).then(|| rng.random()) };
-                    table.insert(&id, facts, Listing::Catalog);
-                    model.insert(id, facts);
+                    let (chunk, note) = (table.insert(&id), vec![7; rng.random_range(0..3)]);
+                    table.set_note(chunk, &note);
+                    model.insert(id, note);
                 }
-                (Some(chunk), Some(facts)) => {
-                    assert_eq!((table.id(chunk), table.facts(chunk)), (id.as_str(), facts));
+                (Some(chunk), Some(note)) => {
+                    assert_eq!((table.id(chunk), table.note(chunk)), (id.as_str(), &note[..]));
                     table.forget(chunk);
                 }
                 disagreement => panic!("{id}: {disagreement:?}"),
             }
         }
-        assert_eq!((table.len(), table.catalog().count()), (model.len(), model.len()));
+        assert_eq!(table.len(), model.len());
         assert!(table.end() < 2000);
     }
 }

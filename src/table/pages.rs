@@ -2,7 +2,7 @@
 //! original; a write then copies only the page that it touches. That is how routers read a
 //! consistent table while the planner changes the next one.
 
-use std::sync::Arc;
+use std::{hint::black_box, sync::Arc};
 
 /// Elements to a page.
 pub const PAGE: usize = 256;
@@ -35,26 +35,29 @@ impl<P: Clone> Pages<P> {
         self.books.resize(books, Arc::new(std::array::from_fn(|_| self.blank.clone())));
     }
 
-    #[cfg(feature = "cli")]
-    fn shares(&self, other: &Self, page: usize) -> bool {
-        Arc::ptr_eq(self.get(page), other.get(page))
+    /// How many pages from `page` on are known to be unwritten since one was cloned from the other.
+    fn shared_pages(&self, other: &Self, page: usize) -> usize {
+        match (self.books.get(page / BOOK), other.books.get(page / BOOK)) {
+            (Some(ours), Some(theirs)) if Arc::ptr_eq(ours, theirs) => BOOK - page % BOOK,
+            _ => Arc::ptr_eq(self.get(page), other.get(page)).into(),
+        }
     }
 }
 
 /// A value for every index: the default, until another is written.
 #[derive(Clone, Default)]
-pub struct Column<T: Copy + Default>(Pages<Values<T>>);
+pub struct Column<T: Clone + Default>(Pages<Values<T>>);
 
 #[derive(Clone)]
 struct Values<T>([T; PAGE]);
 
-impl<T: Copy + Default> Default for Values<T> {
+impl<T: Clone + Default> Default for Values<T> {
     fn default() -> Self {
-        Self([T::default(); PAGE])
+        Self(std::array::from_fn(|_| T::default()))
     }
 }
 
-impl<T: Copy + Default> Column<T> {
+impl<T: Clone + Default> Column<T> {
     #[inline]
     pub fn get(&self, index: usize) -> &T {
         &self.page(index / PAGE)[index % PAGE]
@@ -77,7 +80,6 @@ impl<T: Copy + Default> Column<T> {
 
     /// Calls `update` with each of `items` and the value at its `index`. In order of index, that
     /// is far quicker than one `get_mut` each.
-    #[cfg(feature = "cli")]
     #[inline]
     pub fn update_each<I: Copy>(
         &mut self,
@@ -91,10 +93,9 @@ impl<T: Copy + Default> Column<T> {
         }
     }
 
-    /// True only if neither has written to the page since one was cloned from the other.
-    #[cfg(feature = "cli")]
-    pub fn shares(&self, other: &Self, page: usize) -> bool {
-        self.0.shares(&other.0, page)
+    /// How many pages from `page` on are known to be the same in a snapshot.
+    pub fn shared_pages(&self, snapshot: &Self, page: usize) -> usize {
+        self.0.shared_pages(&snapshot.0, page)
     }
 }
 
@@ -131,14 +132,26 @@ impl<T: Copy> Lists<T> {
     }
 
     #[inline]
-    #[cfg(feature = "cli")]
     pub fn page(&self, page: usize) -> impl Iterator<Item = &[T]> {
         let page = self.0.get(page);
         (0..PAGE).map(|slot| &page.items[page.range(slot)])
     }
 
+    /// The lists of a page, end to end.
     #[inline]
-    #[cfg(feature = "cli")]
+    pub fn items(&self, page: usize) -> &[T] {
+        &self.0.get(page).items
+    }
+
+    /// Draws these lists into the CPU's cache.
+    #[inline]
+    pub fn preload(&self, indices: impl Iterator<Item = usize>) {
+        for list in indices.map(|index| self.get(index)) {
+            black_box((list.first().copied(), list.last().copied()));
+        }
+    }
+
+    #[inline]
     pub fn get_mut(&mut self, index: usize) -> &mut [T] {
         let page = self.0.get_mut(index / PAGE);
         let range = page.range(index % PAGE);
@@ -173,7 +186,6 @@ impl<T: Copy> Lists<T> {
     /// Adds to the ends of lists on one page, in order of index, at the cost of one [`set`].
     ///
     /// [`set`]: Self::set
-    #[cfg(feature = "cli")]
     pub fn extend_page<'a>(&mut self, additions: impl Iterator<Item = (usize, &'a [T])> + Clone)
     where
         T: 'a,
@@ -195,10 +207,9 @@ impl<T: Copy> Lists<T> {
         page.items.extend_from_slice(&old[copied..]);
     }
 
-    /// True only if neither has written to the page since one was cloned from the other.
-    #[cfg(feature = "cli")]
-    pub fn shares(&self, other: &Self, page: usize) -> bool {
-        self.0.shares(&other.0, page)
+    /// How many pages from `page` on are known to be the same in a snapshot.
+    pub fn shared_pages(&self, snapshot: &Self, page: usize) -> usize {
+        self.0.shared_pages(&snapshot.0, page)
     }
 }
 
@@ -235,10 +246,10 @@ mod tests {
     #[test]
     fn a_write_copies_only_its_own_page() {
         let mut column = Column::default();
-        (0..3 * PAGE).for_each(|i| *column.get_mut(i) = i);
+        (0..2 * BOOK * PAGE).for_each(|i| *column.get_mut(i) = i);
         let before = column.clone();
         *column.get_mut(PAGE) = 0;
-        assert_eq!([0, 1, 2].map(|page| column.shares(&before, page)), [true, false, true]);
+        assert_eq!([0, 1, 2, BOOK].map(|page| column.shared_pages(&before, page)), [1, 0, 1, BOOK]);
         assert_eq!((*before.get(PAGE), *column.get(PAGE)), (PAGE, 0));
     }
 }

@@ -32,7 +32,7 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
     let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
     let routes = shared.routes.load_full();
     let table = &routes.table;
-    let routed = accesses.into_iter().filter(|&(chunk, _)| table.entry(chunk).is_routed());
+    let routed = accesses.resolve(table).into_iter();
     let mut unsent =
         routed.map(|(chunk, count)| (table.id(chunk).to_owned(), count)).chain(unlisted);
     let mut choices = traffic.take_choices().into_iter().filter_map(|(worker, count)| {

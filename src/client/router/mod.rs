@@ -145,7 +145,7 @@ impl Router {
             return Err(LocateError::NotReady);
         }
         let traffic = &self.shared.traffic;
-        routes.table.preload_id(id).into_iter().for_each(|chunk| traffic.preload(chunk));
+        routes.preload(id, traffic);
         let target = routes.resolve(id).ok_or(LocateError::NotFound)?;
         let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek };
         let mut answer = Answer::default();

@@ -28,7 +28,7 @@ use crate::{
         paging::{Room, page_within},
     },
     rendezvous::hash_id,
-    routing::{Snapshot, on_demand_dataset},
+    routing::{SpareFilter, on_demand_dataset},
 };
 
 const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
@@ -267,7 +267,7 @@ impl<S: ChunkStore> Session<S> {
 async fn take_snapshot(store: Arc<impl ChunkStore>) -> SpareSnapshot {
     let spares = store.spares().await.inspect_err(|error| warn!("cannot list the spares: {error}"));
     let spares = spares.unwrap_or_default();
-    Snapshot::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
+    SpareFilter::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
 }
 
 /// Waits for the stream to end before the inventory does. Only heartbeats can come meanwhile.

@@ -3,8 +3,9 @@
 use super::rig::{SIZE, World, chunk, chunks, copies, ids, room_for, secs};
 use crate::{
     api::Chunk,
+    cluster::ORPHANS_PER_RECORD,
     cluster::{Command, Config, Rejection},
-    planner::Policy,
+    policy::Policy,
 };
 
 fn with_digest(id: &str, digit: &str) -> Chunk {
@@ -31,7 +32,7 @@ fn fault_06_removing_everything_on_purpose_empties_the_disks() {
     let mut world = World::settled(copies(2), 3, 30);
     world.remove(ids(&chunks(0..30)));
     world.settle();
-    assert_eq!((world.take_traffic(), world.cluster.table().len()), ((0, 60), 0));
+    assert_eq!((world.take_traffic(), world.cluster.catalog.table().len()), ((0, 60), 0));
 }
 
 #[test]
@@ -50,7 +51,7 @@ fn fault_25_a_chunk_removed_while_its_holder_is_away_is_dropped_on_its_return() 
         world.start(0);
         world.settle();
         assert_eq!(
-            (world[0].drops.as_slice(), world.cluster.table().len()),
+            (world[0].drops.as_slice(), world.cluster.catalog.table().len()),
             (&["c0".to_owned()][..], 4)
         );
     }
@@ -163,4 +164,17 @@ fn one_bad_chunk_rejects_the_whole_command_and_is_named() {
     let too_many = world.execute(Command::AddChunks(chunks(1..4)));
     assert!(matches!(too_many, Err(Rejection::Limit { setting: "max_chunks", .. })));
     assert_eq!(world.status().chunks, 1);
+}
+
+#[test]
+fn many_orphans_are_released_in_records_of_bounded_size() {
+    let mut world = World::new(copies(1));
+    let worker = world.install(Default::default());
+    world[worker].store(chunks(0..ORPHANS_PER_RECORD + 5));
+    world.start(worker);
+    world.settle();
+    let released = [(); 3].map(|()| world.execute(Command::ReleaseOrphans).unwrap());
+    assert_eq!(released, [ORPHANS_PER_RECORD, 5, 0]);
+    world.settle();
+    assert!(world[worker].disk.is_empty());
 }

@@ -91,7 +91,7 @@ fn advance(world: &mut World) {
     for _ in 0..100 {
         world.cluster.advance(world.now);
         audit(&world.cluster);
-        assert_eq!(world.status().chunks, world.cluster.routes().table.catalog().count() as u64);
+        assert_eq!(world.status().chunks, world.cluster.catalog.listed().count() as u64);
         if world.cluster.next_deadline().is_none_or(|deadline| deadline > world.now) {
             return;
         }
@@ -124,7 +124,7 @@ fn no_run_of_messages_does_lasting_harm() {
                     let Some(message) = liar.message(*is_listing) else { continue };
                     *is_listing &= !matches!(&message, Kind::Inventory(page) if page.last);
                     let refused = world.cluster.receive(*session, message, now).is_err();
-                    let has_ended = world.cluster.workers.of(*session).is_none();
+                    let has_ended = world.cluster.fleet.workers().of(*session).is_none();
                     assert!(has_ended || !refused, "a refused session goes on");
                     if has_ended && liar.0.random() {
                         sessions.swap_remove(at);
@@ -174,7 +174,17 @@ fn a_bad_message_ends_its_session_names_its_field_and_changes_no_holding() {
         assert!(refusal.to_string().starts_with(words), "{refusal}");
         let status = world.status();
         assert_eq!((status.connected_workers, status.away_workers), (0, 1));
-        let (table, worker) = (world.cluster.table(), world.cluster.workers.find("w0").unwrap());
-        assert!(table.copy(table.find("c0").unwrap(), worker).unwrap().state.is_confirmed());
+        let (table, worker) =
+            (world.cluster.catalog.table(), world.cluster.fleet.workers().find("w0").unwrap());
+        assert!(
+            world
+                .cluster
+                .holdings
+                .copies()
+                .get(table.find("c0").unwrap(), worker)
+                .unwrap()
+                .state
+                .is_confirmed()
+        );
     }
 }

@@ -6,6 +6,7 @@
 mod catalog;
 mod delivery;
 mod fuzz;
+mod inspect;
 mod membership;
 mod operators;
 mod reservations;
@@ -13,4 +14,5 @@ mod restarts;
 pub mod rig;
 mod room;
 mod simulation;
+mod spare_filters;
 mod spares;

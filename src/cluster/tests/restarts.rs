@@ -8,13 +8,21 @@ use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs, with_object
 use crate::{
     api::{Hello, Inventory, subscribe_request::Kind},
     cluster::{Command, Config},
-    planner::Policy,
-    routing::{Answer, Lookup, Query, Traffic},
+    feed::{self, Lookup},
+    policy::Policy,
+    routing::{Answer, Query, Traffic},
 };
 
 fn look_up(world: &World, id: &str) -> Lookup {
     let (mut rng, mut answer) = (StdRng::seed_from_u64(1), Answer::default());
-    world.cluster.routes().locate(id, Query::default(), &Traffic::default(), &mut rng, &mut answer)
+    feed::locate(
+        &world.cluster.routes(),
+        id,
+        Query::default(),
+        &Traffic::default(),
+        &mut rng,
+        &mut answer,
+    )
 }
 
 #[test]
@@ -65,9 +73,9 @@ fn warm_up_lasts_while_inventories_pour_in_and_not_while_they_trickle() {
             *now += warm_up / 4;
             cluster.advance(*now);
         }
-        assert_eq!(cluster.is_warming(), warms_throughout);
+        assert_eq!(cluster.fleet.is_warming(), warms_throughout);
         cluster.advance(*now + warm_up);
-        assert!(!cluster.is_warming());
+        assert!(!cluster.fleet.is_warming());
     }
 }
 

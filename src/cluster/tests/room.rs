@@ -4,7 +4,7 @@ use super::rig::{SIZE, World, chunk, chunks, copies, in_zone, room_for, secs};
 use crate::{
     api::Hello,
     cluster::{Command, Config},
-    planner::Policy,
+    policy::Policy,
 };
 
 fn lose_for_good(world: &mut World, worker: usize) {

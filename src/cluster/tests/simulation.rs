@@ -8,7 +8,7 @@ use super::rig::{FOREVER, World, chunk, for_seeds, secs, with_objects};
 use crate::{
     api::{Chunk, Hello},
     cluster::{Command, Config},
-    planner::{Dataset, Policy},
+    policy::{Dataset, Policy},
 };
 
 const FAULTS: usize = 50;
@@ -241,8 +241,9 @@ impl Simulation {
         self.apply(Event::Operator(Command::Resume));
         (0..self.world.machines.len()).for_each(|worker| self.apply(Event::Heal(worker)));
         self.world.run_for(secs(30));
-        self.world
-            .run_until(|world| world.cluster.workers.iter().all(|(_, w)| w.leaving().is_none()));
+        self.world.run_until(|world| {
+            world.cluster.fleet.workers().iter().all(|(_, w)| w.leave().is_none())
+        });
         for worker in 0..self.world.machines.len() {
             match self.world[worker].is_connected() {
                 true => {}
@@ -271,7 +272,7 @@ impl Simulation {
         // Which copy a reservation pins isn't stored. If another is pinned after the restart, the
         // first may give way to one that had found no room.
         let may_make_room =
-            self.world.warns_of("add capacity") && self.world.cluster.reservations.claims.len() > 0;
+            self.world.warns_of("add capacity") && self.world.cluster.reservations.len() > 0;
         self.apply(Event::Restart(connected));
         self.world.settle();
         let (fetches, _) = self.world.take_traffic();
@@ -300,7 +301,10 @@ impl Simulation {
             let left: Vec<_> = machine.disk.keys().cloned().chain(spares).collect();
             assert!(left.is_empty(), "{} is left with {left:?}", machine.hello.worker_id);
         }
-        assert_eq!((cluster.table().len(), cluster.troubles.all().len()), (0, 0));
+        assert_eq!(
+            (cluster.catalog.table().len(), cluster.delivery.backoffs().chunks().len()),
+            (0, 0)
+        );
         assert_eq!(cluster.next_deadline(), None);
     }
 

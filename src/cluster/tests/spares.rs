@@ -77,3 +77,16 @@ fn an_object_that_was_read_through_outlasts_a_reconnect_and_becomes_the_planned_
     world.settle();
     assert_eq!((world[0].spares.ids().len(), world.replicas("o0")), (0, vec![0]));
 }
+
+#[test]
+fn a_bid_without_a_size_is_kept_when_only_a_drained_worker_can_tell_the_size() {
+    let fleet = vec![keeper(Hello::default()), Hello::default()];
+    let mut world = World::settled_on(with_objects(copies(1)), fleet, vec![]);
+    (world.source, world.jobs_know_sizes) = ([("o0".into(), SIZE)].into(), false);
+    world.execute(Command::Drain("w0".into())).unwrap();
+    world.settle();
+    let offer = world.reserve("job", "o0", "", secs(3600)).unwrap();
+    assert!(matches!(offer, crate::api::offer::Kind::Bid(_)), "{offer:?}");
+    world.run_for(secs(400));
+    assert_eq!(world.replicas("o0"), [1]);
+}

@@ -17,10 +17,11 @@ use super::{Job, Order, Shared, heartbeat};
 use crate::{
     api::subscribe_request::Kind,
     cluster::{Action, Cluster, Session},
-    routing::{Handicaps, Routes, Scoreboard},
+    feed::Scoreboard,
+    routing::{Handicaps, Routes},
     server::{
         clock::Clock,
-        tables::{Published, Source, View},
+        tables::{Published, Source},
     },
     store::Tenure,
 };
@@ -85,8 +86,11 @@ impl Core {
                     Err(_) => {}
                 }
             }
-            let batch_time =
-                if self.cluster.is_warming() { WARM_UP_BATCH_TIME } else { BATCH_TIME };
+            let batch_time = if self.cluster.view().fleet.is_warming() {
+                WARM_UP_BATCH_TIME
+            } else {
+                BATCH_TIME
+            };
             let closing = self.now() + batch_time;
             for job in (0..queue.len()).map_while(|_| queue.try_recv().ok()) {
                 job(&mut self);
@@ -118,7 +122,7 @@ impl Core {
             let (traffic, source) =
                 (Arc::clone(&self.shared.traffic), Source::Own(self.tenure.clone()));
             let routes = Routes { handicaps: self.handicaps.clone(), ..self.cluster.routes() };
-            self.tables.publish(View { routes, traffic, source });
+            self.tables.publish(routes, traffic, source);
             actions.into_iter().for_each(|action| self.act(action));
             if self.cluster.has_unsaved() {
                 self.shared.unsaved.notify_one();
@@ -156,7 +160,8 @@ impl Core {
 
     pub fn count_accesses(&mut self) {
         let traffic = &self.shared.traffic;
-        let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
+        let accesses = traffic.take_accesses().resolve(self.cluster.view().catalog.table());
+        let unlisted = traffic.unlisted.take();
         self.cluster.observe_probes(&traffic.probes.take());
         let choices = traffic.take_choices();
         self.shared.history.lock().count_choices(&choices);
@@ -169,7 +174,7 @@ impl Core {
     }
 
     fn revise_handicaps(&mut self) {
-        if let Some(revised) = self.scoreboard.revise(self.cluster.shown_fleet()) {
+        if let Some(revised) = self.scoreboard.revise(self.cluster.view().fleet.published()) {
             (self.handicaps, self.changed) = (revised, true);
         }
     }

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     api::GetStatusResponse,
-    planner::{Reason, Tally},
+    placement::{Moves, Reason},
 };
 
 /// Half of the time that Prometheus gives a scrape by default.
@@ -82,7 +82,7 @@ fn describe_history(registry: &mut Registry, history: &History) {
     let help = "Accesses in the epochs that have ended";
     registry.register("accesses", help, ConstCounter::new(history.accesses));
 
-    let mut by_cause = |name, help, part: fn(Tally) -> u64| {
+    let mut by_cause = |name, help, part: fn(Moves) -> u64| {
         let family = Family::<[(&str, &str); 1], Counter>::default();
         for reason in Reason::ALL {
             family
@@ -91,7 +91,7 @@ fn describe_history(registry: &mut Registry, history: &History) {
         }
         registry.register(name, help, family);
     };
-    by_cause("planned_fetches", "Fetches planned in those epochs", |tally| tally.fetches);
-    by_cause("planned_fetch_bytes", "Size of those fetches", |tally| tally.fetch_bytes);
-    by_cause("planned_drops", "Drops planned in those epochs", |tally| tally.drops);
+    by_cause("planned_fetches", "Fetches planned in those epochs", |moves| moves.fetches);
+    by_cause("planned_fetch_bytes", "Size of those fetches", |moves| moves.fetch_bytes);
+    by_cause("planned_drops", "Drops planned in those epochs", |moves| moves.drops);
 }

@@ -22,8 +22,12 @@ impl Watcher {
     /// Reads until the table has this many chunks and replicas.
     async fn until(&mut self, expected: (usize, usize)) {
         let count = |routes: Routes| {
-            let replicas = routes.table.catalog().map(|(chunk, _)| routes.replicas(chunk).count());
-            (routes.table.catalog().count(), replicas.sum())
+            let replicas = routes
+                .table
+                .entries()
+                .filter(|(_, entry)| entry.in_catalog())
+                .map(|(chunk, _)| routes.replicas(chunk).count());
+            (routes.table.entries().filter(|(_, entry)| entry.in_catalog()).count(), replicas.sum())
         };
         eventually(async || {
             let update = self.next().await;

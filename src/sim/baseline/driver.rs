@@ -7,7 +7,7 @@ use super::{Chunk, Scheme, proportional};
 use crate::{
     api::{Presence, RouteWorker},
     rendezvous::hash_id,
-    routing::Fleet,
+    routing::RouteFleet,
     sim::{
         Error,
         routers::Routers,
@@ -43,7 +43,7 @@ pub struct Baseline {
     now: f64,
     /// By worker number, when its last download ends.
     busy_until: Vec<f64>,
-    fleet: Fleet,
+    fleet: RouteFleet,
     routers: Routers,
     activity: Activity,
 }
@@ -60,7 +60,7 @@ impl Baseline {
             holdings: Vec::new(),
             now: 0.0,
             busy_until: Vec::new(),
-            fleet: Fleet::default(),
+            fleet: RouteFleet::default(),
             routers: Routers::new(setup, Shuffle::Uniform),
             activity: Activity::default(),
         }
@@ -181,11 +181,11 @@ impl Strategy for Baseline {
 }
 
 /// The workers as the shuffle sees them, each in the slot of its number.
-fn fleet(workers: &[Worker]) -> Fleet {
+fn fleet(workers: &[Worker]) -> RouteFleet {
     let mut slots = vec![None; workers.iter().map(|worker| worker.number + 1).max().unwrap_or(0)];
     for &Worker { number, weight } in workers {
         let (slot, presence) = (number as u32, Presence::Serving.into());
         slots[number] = Some(RouteWorker { slot, weight, presence, ..RouteWorker::default() });
     }
-    Fleet::new(slots, Vec::new())
+    RouteFleet::new(slots, Vec::new())
 }

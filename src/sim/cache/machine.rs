@@ -6,7 +6,7 @@ use super::workload::Object;
 use crate::{
     api::{Chunk, Delta, Report, subscribe_request::Kind},
     rendezvous::hash_id,
-    routing::Snapshot,
+    routing::SpareFilter,
     worker::eviction::Spares,
 };
 
@@ -91,7 +91,7 @@ impl Machine {
         let report = Some(std::mem::take(&mut self.report)).filter(|r| *r != Report::default());
         let snapshot = std::mem::take(&mut self.owes_snapshot).then(|| {
             let hashes: Vec<_> = self.spares.ids().map(|id| hash_id(id.as_bytes())).collect();
-            Snapshot::of(hashes.into_iter()).to_message()
+            SpareFilter::of(hashes.into_iter()).to_message()
         });
         report.map(Kind::Report).into_iter().chain(snapshot.map(Kind::SpareSnapshot))
     }

@@ -17,8 +17,9 @@ use crate::{
         subscribe_request::Kind,
     },
     cluster::{Action, Cluster, Command, Config, Session, Time},
-    planner::Dataset,
-    routing::{Answer, Changes, Mirror, Query, Routes, Traffic},
+    feed::{self, Changes},
+    policy::Dataset,
+    routing::{Answer, Mirror, Query, Routes, Traffic},
     sim::{Error, setup::Worker},
     table::WorkerIx,
 };
@@ -96,7 +97,7 @@ impl Product {
     }
 
     fn report_accesses(&mut self) {
-        let routed = self.traffic.take_accesses().into_iter();
+        let routed = self.traffic.take_accesses().resolve(&self.routes.table).into_iter();
         let routed = routed.map(|(chunk, count)| (self.routes.table.id(chunk).to_owned(), count));
         let counts: Vec<_> = routed.chain(self.traffic.unlisted.take()).collect();
         let probes = self.traffic.probes.take();
@@ -202,7 +203,14 @@ impl Caches for Product {
 
     fn read(&mut self, object: Object) -> bool {
         let (id, mut answer) = (object.id(), std::mem::take(&mut self.answer));
-        self.routes.locate(&id, Query::default(), &self.traffic, &mut self.rng, &mut answer);
+        feed::locate(
+            &self.routes,
+            &id,
+            Query::default(),
+            &self.traffic,
+            &mut self.rng,
+            &mut answer,
+        );
         let hit = self.serve(&id, &answer);
         self.answer = answer;
         hit

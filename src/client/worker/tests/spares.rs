@@ -1,7 +1,7 @@
 //! The session of a worker that keeps spares.
 
 use super::*;
-use crate::{rendezvous::hash_id, routing::Snapshot};
+use crate::{rendezvous::hash_id, routing::SpareFilter};
 
 /// It has two spares, and notes each change that it has made.
 #[derive(Default)]
@@ -61,7 +61,7 @@ async fn it_lists_the_catalogs_spares_snapshots_all_and_measures() {
 
     call.send(Response::Delta(Delta { snapshot_spares: true, ..Delta::default() }));
     let Request::SpareSnapshot(message) = call.news().await else { panic!("not a snapshot") };
-    let snapshot = Snapshot::try_from(&message).unwrap();
+    let snapshot = SpareFilter::try_from(&message).unwrap();
     let listed = ["dropped", "lake/a", "lake/b"].map(|id| snapshot.lists(hash_id(id.as_bytes())));
     assert_eq!(listed, [true, true, false]);
 

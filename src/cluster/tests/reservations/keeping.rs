@@ -37,7 +37,7 @@ fn overlapping_jobs_share_copies_until_the_last_ends() {
     world.release("second");
     world.settle();
     assert_eq!((world.reservations(), world.take_traffic()), (vec![], (0, 10)));
-    assert_eq!(world.cluster.table().len(), 0);
+    assert_eq!(world.cluster.catalog.table().len(), 0);
 }
 
 #[test]
@@ -194,5 +194,5 @@ fn a_release_cancels_the_fetches_that_are_open() {
     world.run_for(secs(1));
     world.release("job");
     world.settle();
-    assert_eq!((world.take_traffic(), world.cluster.table().len()), ((256, 256), 0));
+    assert_eq!((world.take_traffic(), world.cluster.catalog.table().len()), ((256, 256), 0));
 }

@@ -12,7 +12,8 @@ use crate::{
         ReserveResponse, Want, offer::Kind,
     },
     cluster::{Command, Config, Deal, Rejection, Time},
-    planner::Dataset,
+    inspect,
+    policy::Dataset,
 };
 
 const HOUR: Duration = Duration::from_hours(1);
@@ -89,7 +90,8 @@ impl World {
     }
 
     fn reservations(&self) -> Vec<Reservation> {
-        self.cluster.list_reservations(&ListReservationsRequest::default()).reservations
+        inspect::list_reservations(&self.cluster.view(), &ListReservationsRequest::default())
+            .reservations
     }
 
     /// Of the first reservation: its objects, and those that are ready, failing and unplaced.

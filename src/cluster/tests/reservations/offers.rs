@@ -122,7 +122,7 @@ fn reservations_are_listed_in_pages() {
     let page = |token: &str| {
         let request =
             ListReservationsRequest { prefix: "b".into(), page_size: 2, page_token: token.into() };
-        let page = world.cluster.list_reservations(&request);
+        let page = inspect::list_reservations(&world.cluster.view(), &request);
         let names: Vec<_> = page.reservations.into_iter().map(|found| found.name).collect();
         (names.join(" "), page.next_page_token)
     };

@@ -11,10 +11,11 @@ use prost::Message;
 use super::{jobs::Promise, stream::Stream};
 use crate::{
     api::{Delta, subscribe_request::Kind},
+    catalog::Facts,
     cluster::{Cluster, Command, Time},
-    planner::{Bytes, Policy, Standing},
+    policy::Policy,
     routing::Routes,
-    table::{Facts, WorkerIx},
+    table::WorkerIx,
 };
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -79,7 +80,7 @@ impl Checker {
 
     pub fn sent(&mut self, worker: usize, delta: &Delta, cluster: &Cluster, now: Time) {
         assert!(self.stream(worker).serving, "w{worker} is sent a delta during its inventory");
-        assert!(!cluster.is_warming(), "w{worker} is sent a delta during warm-up");
+        assert!(!cluster.fleet.is_warming(), "w{worker} is sent a delta during warm-up");
         assert!(delta.encoded_len() < MAX_MESSAGE_BYTES);
         self.stream(worker).check_understands(delta);
         for id in &delta.release {
@@ -92,7 +93,7 @@ impl Checker {
                     self.check_drop_of_copy(worker, id, cluster, now);
                 }
                 Some(_) => {}
-                None if cluster.planner.is_on_demand(id) => {
+                None if cluster.catalog.dataset_of(id).on_demand => {
                     self.check_drop_of_object(worker, id, now)
                 }
                 None => self.check_drop_of_stray(worker, id, cluster, now),
@@ -101,7 +102,7 @@ impl Checker {
         for chunk in &delta.fetch {
             let listed = self.catalog.get(&chunk.id).map(|listed| listed.facts.to_chunk(&chunk.id));
             let is_known =
-                Some(chunk) == listed.as_ref() || cluster.planner.is_on_demand(&chunk.id);
+                Some(chunk) == listed.as_ref() || cluster.catalog.dataset_of(&chunk.id).on_demand;
             assert!(is_known, "w{worker} is asked for {chunk:?}, which the catalog lacks");
             self.stream(worker).sent_fetch(chunk);
         }
@@ -124,8 +125,8 @@ impl Checker {
         let (routes, status) = (cluster.routes(), cluster.status());
         let (mut replicas, mut unavailable, mut short) = (0, 0, 0);
         for (id, listed) in &mut self.catalog {
-            let chunk = routes.table.find_in_catalog(id).expect("an acknowledged chunk is lost");
-            assert_eq!(routes.table.facts(chunk), listed.facts);
+            let chunk = cluster.catalog.find_listed(id).expect("an acknowledged chunk is lost");
+            assert_eq!(cluster.catalog.facts(chunk), listed.facts);
             let named = named(&routes, id);
             for (worker, until) in &mut listed.routed {
                 if !named.contains(worker) {
@@ -139,10 +140,10 @@ impl Checker {
             }
             replicas += named.len() as u64;
             unavailable += u64::from(named.is_empty());
-            short += u64::from(named.len() < cluster.minimum(routes.table.entry(chunk)));
+            short += u64::from(named.len() < cluster.catalog.dataset_of(id).min_replicas.into());
         }
         for (chunk, _) in routes.table.entries().filter(|(_, entry)| entry.is_on_demand()) {
-            let (id, facts) = (routes.table.id(chunk), routes.table.facts(chunk));
+            let (id, facts) = (routes.table.id(chunk), cluster.catalog.facts(chunk));
             for worker in named(&routes, id) {
                 let has = self.streams.get(&worker).is_some_and(|stream| stream.has(id, &facts));
                 assert!(has, "Locate names w{worker}, which hasn't confirmed {id}");
@@ -191,19 +192,18 @@ impl Checker {
             let waited = now - until.unwrap_or(now);
             assert!(waited >= cluster.config.drop_delay, "w{worker} drops {id} after {waited:?}");
         }
-        let entry = cluster.table().entry(cluster.table().find(id).unwrap());
-        let pool = cluster.planner.ledger.pool(entry.dataset);
-        let members = || cluster.planner.roster().members().map(|(_, member)| member);
+        let (plan, chunk) = (cluster.view().plan(), cluster.catalog.find_listed(id).unwrap());
+        let (pool, want) = (plan.pool(chunk), plan.want(chunk));
+        let members = || cluster.fleet.roster().members().map(|(_, member)| member);
         let is_limited = |stream: &Stream| stream.hello.capacity_bytes.is_some();
-        let is_steady = !cluster.planner.is_paused()
-            && members().all(|member| member.standing == Standing::Active);
+        let is_steady = !cluster.status().paused && members().all(|member| member.is_active());
         let floor = if is_limited(&self.streams[&worker]) {
             1
         } else if is_steady && !self.streams.values().any(is_limited) {
             let eligible = members().filter(|member| member.may_keep(pool)).count();
-            eligible.min(entry.target.into()).max(cluster.minimum(entry))
+            eligible.min(want.copies.into()).max(want.minimum.into())
         } else {
-            cluster.minimum(entry)
+            want.minimum.into()
         };
         let left = self.holders(id).count();
         assert!(left >= floor, "w{worker} drops {id}, which leaves {left} copies of {floor}");
@@ -254,19 +254,15 @@ pub(super) fn number(routes: &Routes, slot: WorkerIx) -> usize {
     routes.fleet.endpoint(slot).unwrap().worker_id[1..].parse().unwrap()
 }
 
-/// The ledger's sums are those of its table, and each copy is on a worker of its own.
+/// Each worker's account is what its copies add up to, and each copy is on a worker of its own.
 pub fn audit(cluster: &Cluster) {
-    let mut booked = 0;
-    for (at, worker) in cluster.workers.iter() {
-        let mut account = cluster.planner.ledger.audit(at);
-        for misfit in worker.misfits.values() {
-            account.used += Bytes::from(misfit.facts.size);
-            account.claimed += if misfit.dropping { 0 } else { Bytes::from(misfit.facts.size) };
-        }
-        assert_eq!(cluster.planner.account(at), &account, "the account of {}", worker.id());
+    let (copies, mut booked) = (cluster.holdings.copies(), 0);
+    for (at, worker) in cluster.fleet.workers().iter() {
+        let account = cluster.holdings.audit(&cluster.catalog, at);
+        assert_eq!(copies.account(at), &account, "the account of {}", worker.id());
         booked += account.copies as usize;
     }
-    let table = cluster.table();
-    let copies: usize = table.entries().map(|(chunk, _)| table.copies(chunk).len()).sum();
-    assert_eq!(copies, booked, "a copy is doubled, or on a worker that has gone");
+    let all: usize =
+        cluster.catalog.table().entries().map(|(chunk, _)| copies.of(chunk).len()).sum();
+    assert_eq!(all, booked, "a copy is doubled, or on a worker that has gone");
 }

@@ -1,4 +1,4 @@
-//! What the tests of the cluster and of the planner share.
+//! What the tests of the cluster and of placement share.
 
 mod checker;
 mod jobs;
@@ -18,14 +18,20 @@ pub use world::World;
 
 use crate::{
     api::{Chunk, Hello},
-    cluster::Config,
-    planner::{Dataset, Policy},
+    cluster::{Cluster, Config, Time},
+    policy::{Dataset, Policy},
 };
 
 /// The size of a chunk, where it doesn't matter.
 pub const SIZE: u64 = 100;
 /// Longer than any test.
 pub const FOREVER: Duration = Duration::from_hours(1_000_000);
+
+/// Plans for all that the cluster has been told, and sends nothing.
+pub fn plan_only(cluster: &mut Cluster) {
+    cluster.expire(Time::ZERO);
+    cluster.plan(Time::ZERO);
+}
 
 pub fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)

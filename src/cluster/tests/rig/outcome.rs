@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Machine, World};
-use crate::{api::Chunk, cluster::Config, table::Facts};
+use crate::{api::Chunk, catalog::Facts};
 
 impl World {
     /// Every chunk has its copies, in as many zones as can be, unless there is no room for more
@@ -31,8 +31,8 @@ impl World {
     }
 
     fn check_chunk(&self, id: &str, facts: &Facts) {
-        let (table, Config { policy, .. }) = (self.cluster.table(), &self.cluster.config);
-        let entry = table.entry(table.find(id).unwrap());
+        let (dataset, chunk) =
+            (self.cluster.catalog.dataset_of(id), self.cluster.catalog.find_listed(id));
         let replicas = self.replicas(id);
         let holders = (0..self.machines.len()).filter(|&w| self[w].disk.contains_key(id));
         let holders: Vec<_> = holders.filter(|&worker| self[worker].is_connected()).collect();
@@ -41,7 +41,7 @@ impl World {
         let is_eligible = |worker: &usize| {
             let Machine { hello, .. } = &self[*worker];
             self[*worker].is_connected()
-                && policy.dataset(entry.dataset).admits(&hello.labels)
+                && dataset.admits(&hello.labels)
                 && !self.checker.drained.contains(&hello.worker_id)
         };
         let eligible: Vec<_> = (0..self.machines.len()).filter(is_eligible).collect();
@@ -49,13 +49,13 @@ impl World {
         let has_room = |worker: &&usize| {
             let capacity = self[**worker].hello.capacity_bytes.unwrap_or(u64::MAX);
             // On-demand objects, even reserved ones, give way to minimum copies.
-            let is_short = placed.len() < self.cluster.minimum(entry);
+            let is_short = placed.len() < dataset.min_replicas.into();
             let stays = |chunk: &&Chunk| !(is_short && self.source.contains_key(&chunk.id));
             let used: u64 = self[**worker].disk.values().filter(stays).map(Chunk::size_bytes).sum();
             !replicas.contains(worker) && used + facts.size <= capacity
         };
         let open: Vec<_> = eligible.iter().filter(has_room).collect();
-        let target = usize::from(entry.target);
+        let target = usize::from(self.cluster.demand.targets().of(chunk.unwrap()));
         let pinned =
             self.checker.promises.iter().filter(|p| p.id == id && self.now < p.end).count();
         assert!(placed.len() <= target.max(pinned), "{id} is on {replicas:?}, and needs {target}");

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     api::{Chunk, SpareSnapshot},
     rendezvous::hash_id,
-    routing::Snapshot,
+    routing::SpareFilter,
 };
 
 #[derive(Default)]
@@ -49,6 +49,6 @@ impl Spares {
     }
 
     pub(super) fn snapshot(&self) -> SpareSnapshot {
-        Snapshot::of(self.0.keys().map(|id| hash_id(id.as_bytes()))).to_message()
+        SpareFilter::of(self.0.keys().map(|id| hash_id(id.as_bytes()))).to_message()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     api::{Chunk, Delta, Hello, subscribe_request::Kind},
-    table::Facts,
+    catalog::Facts,
 };
 
 #[derive(Default)]

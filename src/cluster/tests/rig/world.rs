@@ -16,6 +16,7 @@ use super::{
 use crate::{
     api::{Chunk, Delta, GetStatusResponse, Hello, Leave, RouteDataset, subscribe_request::Kind},
     cluster::{Action, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
+    feed,
     routing::{Answer, Query, Traffic},
 };
 
@@ -167,7 +168,7 @@ impl World {
 
     pub fn read(&mut self, id: &str, times: u64) {
         self.read_through(id);
-        let table = self.cluster.table();
+        let table = self.cluster.catalog.table();
         match table.find(id).filter(|&chunk| table.entry(chunk).is_routed()) {
             Some(chunk) => self.cluster.observe(&[(chunk, times)]),
             None => self.cluster.observe_on_demand(&[(id.to_owned(), times)]),
@@ -180,7 +181,7 @@ impl World {
         let Some(&size) = self.source.get(id) else { return };
         let (routes, mut answer) = (self.cluster.routes(), Answer::default());
         let mut rng = StdRng::seed_from_u64(0);
-        routes.locate(id, Query::default(), &Traffic::default(), &mut rng, &mut answer);
+        feed::locate(&routes, id, Query::default(), &Traffic::default(), &mut rng, &mut answer);
         for at in answer.read_through {
             let worker = number(&routes, at);
             if self[worker].read_through(chunk(id, size)) {
@@ -195,13 +196,13 @@ impl World {
     }
 
     pub fn compact_log(&mut self) {
-        self.log = self.cluster.snapshot().collect();
+        self.log = self.cluster.compacted_log().collect();
     }
 
     /// Kills the scheduler and starts it from its store. Every worker is left disconnected.
     pub fn restart(&mut self) {
         (0..self.machines.len()).for_each(|worker| self.hang_up(worker));
-        let mut recovery = Recovery::new(self.cluster.config.clone());
+        let mut recovery = Recovery::new(Config::clone(&self.cluster.config));
         self.log.iter().for_each(|record| recovery.replay(record).unwrap());
         self.cluster = recovery.finish(self.checkpoint.as_deref(), self.now).unwrap();
         self.checker.published(&self.cluster, self.now);

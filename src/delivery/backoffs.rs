@@ -1,0 +1,72 @@
+//! Chunks whose fetches fail, and their back-off.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use crate::{
+    api::FetchTrouble,
+    catalog::{ChunkMap, ChunkSet},
+    policy::Time,
+    table::ChunkIx,
+};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const MAX_BACKOFF: Duration = Duration::from_mins(5);
+const MAX_REASON_BYTES: usize = 256;
+
+#[derive(Default)]
+pub struct FetchBackoffs {
+    /// Each with the time at which its back-off ends, or ended.
+    failing: ChunkMap<(Arc<FetchTrouble>, Time)>,
+    retries: BTreeSet<(Time, ChunkIx)>,
+}
+
+impl FetchBackoffs {
+    /// The failures without their timers, which is cheap.
+    pub(super) fn snapshot(&self) -> Self {
+        Self { failing: self.failing.clone(), retries: BTreeSet::new() }
+    }
+
+    /// The chunks whose last fetch failed.
+    pub fn chunks(&self) -> &ChunkSet {
+        self.failing.keys()
+    }
+
+    #[inline]
+    pub fn last_failure(&self, chunk: ChunkIx) -> Option<&FetchTrouble> {
+        self.failing.get(chunk).map(|(failure, _)| &**failure)
+    }
+
+    #[inline]
+    pub(super) fn is_backing_off(&self, chunk: ChunkIx) -> bool {
+        self.failing.get(chunk).is_some_and(|&(_, until)| self.retries.contains(&(until, chunk)))
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.retries.first().map(|&(at, _)| at)
+    }
+
+    pub(super) fn record(&mut self, chunk: ChunkIx, worker_id: &str, reason: &str, now: Time) {
+        let earlier = self.last_failure(chunk).map_or(0, |failure| failure.failures);
+        self.clear(chunk);
+        let until =
+            now + FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(earlier)).min(MAX_BACKOFF);
+        let failure = FetchTrouble {
+            failures: earlier.saturating_add(1),
+            worker_id: worker_id.to_owned(),
+            reason: reason[..reason.floor_char_boundary(MAX_REASON_BYTES)].to_owned(),
+        };
+        self.failing.insert(chunk, (Arc::new(failure), until));
+        self.retries.insert((until, chunk));
+    }
+
+    /// Returns whether the chunk was failing.
+    pub(super) fn clear(&mut self, chunk: ChunkIx) -> bool {
+        self.failing.remove(chunk).map(|(_, until)| self.retries.remove(&(until, chunk))).is_some()
+    }
+
+    /// A chunk whose back-off has just ended.
+    pub(super) fn pop_due(&mut self, now: Time) -> Option<ChunkIx> {
+        self.deadline().filter(|&at| at <= now)?;
+        self.retries.pop_first().map(|(_, chunk)| chunk)
+    }
+}

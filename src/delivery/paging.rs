@@ -1,0 +1,41 @@
+//! Cuts a delta into messages.
+
+use prost::Message;
+
+use crate::api::Delta;
+
+/// A delta is closed at this size, which leaves it well under 1 MiB.
+const DELTA_BYTES: usize = 512 * 1024;
+/// The tag and the length before each element of a repeated field, at most.
+const FRAMING_BYTES: usize = 3;
+
+/// Splits `all` into deltas that fit in a message. What frees room goes first.
+pub fn split(all: Delta) -> Vec<Delta> {
+    let mut pages = Pages { epoch: all.epoch, deltas: Vec::new(), room: 0 };
+    all.discard.into_iter().for_each(|id| pages.with_room(id.len()).discard.push(id));
+    all.drop.into_iter().for_each(|id| pages.with_room(id.len()).drop.push(id));
+    all.release.into_iter().for_each(|id| pages.with_room(id.len()).release.push(id));
+    all.fetch.into_iter().for_each(|chunk| pages.with_room(chunk.encoded_len()).fetch.push(chunk));
+    all.measure.into_iter().for_each(|id| pages.with_room(id.len()).measure.push(id));
+    pages.deltas
+}
+
+struct Pages {
+    epoch: u64,
+    deltas: Vec<Delta>,
+    /// What is left of the last.
+    room: usize,
+}
+
+impl Pages {
+    /// The delta for an item of this many bytes.
+    fn with_room(&mut self, bytes: usize) -> &mut Delta {
+        if self.room == 0 {
+            self.deltas.push(Delta { epoch: self.epoch, ..Delta::default() });
+            self.room = DELTA_BYTES;
+        }
+        self.room = self.room.saturating_sub(bytes + FRAMING_BYTES);
+        let last = self.deltas.len() - 1;
+        &mut self.deltas[last]
+    }
+}

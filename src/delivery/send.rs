@@ -1,0 +1,109 @@
+//! Turns what waits in an outbox into a delta, as far as its windows allow.
+
+use super::{
+    backoffs::FetchBackoffs,
+    context::{Context, queue_for},
+    outbox::{Outbox, URGENCIES},
+};
+use crate::{
+    api::{Chunk, Delta},
+    policy::{Bytes, Time},
+    spares::Released,
+    table::{ChunkCopy, ChunkIx, RUN, State, WorkerIx},
+};
+
+/// Open drops per worker. With the fetch window, it bounds what an unread stream can cost.
+const DROP_WINDOW: usize = 4096;
+
+pub fn next_delta(
+    context: &mut Context,
+    backoffs: &FetchBackoffs,
+    released: &mut Released,
+    (worker, outbox): (WorkerIx, &mut Outbox),
+    now: Time,
+) -> Delta {
+    let mut delta = Delta { drop: std::mem::take(&mut outbox.urgent_drops), ..Delta::default() };
+    let (catalog, holder) = (context.catalog, &context.fleet.workers()[worker]);
+    while outbox.open_drops < DROP_WINDOW
+        && let Some(chunk) = outbox.to_drop.pop_first()
+    {
+        if let Some(copy) = copy_in_state(context, chunk, worker, State::Expired) {
+            context.states.set(chunk, copy, State::Dropping);
+            let may_keep = released.allow(catalog, chunk, worker, holder);
+            let list = if may_keep { &mut delta.release } else { &mut delta.drop };
+            list.push(catalog.id(chunk).to_owned());
+            outbox.open_drops += 1;
+        }
+    }
+    if holder.is_staying() && outbox.open_drops <= DROP_WINDOW {
+        delta.fetch = take_fetches(context, backoffs, worker, outbox, now);
+    }
+    while outbox.measurements.open.len() < context.config.fetch_window
+        && let Some(chunk) = outbox.to_measure.pop_front()
+    {
+        outbox.measurements.send(chunk, now);
+        delta.measure.push(catalog.id(chunk).to_owned());
+    }
+    let is_queued =
+        |chunk, queue| copy_in_state(context, chunk, worker, State::Queued(queue)).is_some();
+    outbox.queues.prune(context.copies().account(worker).fetches, context.claims, is_queued);
+    delta
+}
+
+fn take_fetches(
+    context: &mut Context,
+    backoffs: &FetchBackoffs,
+    worker: WorkerIx,
+    outbox: &mut Outbox,
+    now: Time,
+) -> Vec<Chunk> {
+    let (catalog, capacity) = (context.catalog, context.fleet.roster().member(worker).capacity);
+    let mut fetches = Vec::new();
+    for queue in URGENCIES {
+        let mut preloaded = 0;
+        while let room @ 1.. = context.config.fetch_window.saturating_sub(outbox.fetches.open.len())
+        {
+            if preloaded == 0 {
+                preloaded = room.min(RUN);
+                let next = outbox.queues.peek(queue, preloaded);
+                context.copies().preload(catalog, &next);
+                context.demand.targets().preload(&next);
+                catalog.table().preload_names(&next);
+            }
+            preloaded -= 1;
+            let Some(chunk) = outbox.queues.pop(queue) else { break };
+            let Some(copy) = copy_in_state(context, chunk, worker, State::Queued(queue)) else {
+                continue;
+            };
+            let urgency =
+                queue_for(copy, context.urgency(chunk, backoffs.last_failure(chunk).is_some()));
+            if urgency > queue {
+                // Another worker has been asked for the chunk meanwhile.
+                outbox.queues.push(urgency, chunk, context.claims);
+                context.states.set(chunk, copy, State::Queued(urgency));
+            } else if context.states.has_mismatch(chunk, worker) {
+                context.states.set(chunk, copy, State::Absent);
+            } else if context.copies().account(worker).used + Bytes::from(catalog.entry(chunk).size)
+                > capacity
+            {
+                // Its room is planned, and comes free when drops are answered.
+                outbox.queues.put_back(queue, chunk);
+                return fetches;
+            } else {
+                outbox.fetches.send(chunk, now);
+                context.states.set(chunk, copy, State::Fetching);
+                fetches.push(catalog.chunk(chunk));
+            }
+        }
+    }
+    fetches
+}
+
+fn copy_in_state(
+    context: &Context,
+    chunk: ChunkIx,
+    worker: WorkerIx,
+    state: State,
+) -> Option<ChunkCopy> {
+    context.copies().get(chunk, worker).filter(|copy| copy.state == state)
+}

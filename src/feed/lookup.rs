@@ -1,0 +1,40 @@
+//! Answers a lookup by ID, from a table that may still be incomplete.
+
+use rand::Rng;
+
+use crate::routing::{Answer, Query, Routes, Target, Traffic};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    Found,
+    NotInCatalog,
+    /// The scheduler is warming up, and no inventory has listed the chunk yet.
+    TooEarly,
+}
+
+/// Fills `answer`, which is left empty unless the chunk is found.
+pub fn locate(
+    routes: &Routes,
+    id: &str,
+    query: Query,
+    traffic: &Traffic,
+    rng: &mut impl Rng,
+    answer: &mut Answer,
+) -> Lookup {
+    answer.clear();
+    match routes.resolve(id) {
+        None => return Lookup::NotInCatalog,
+        Some(Target::Routed(chunk)) if !routes.warming || !routes.copies_of(chunk).is_empty() => {
+            routes.locate_chunk(chunk, query, traffic, rng, answer);
+        }
+        // With part of the fleet, an object would be read through a worker that won't stay first.
+        Some(_) if routes.warming => return Lookup::TooEarly,
+        Some(target) => {
+            routes.order_fallbacks(target, query.max_fallbacks, answer);
+            if !query.peek {
+                traffic.unlisted.count(id, 1);
+            }
+        }
+    }
+    Lookup::Found
+}

@@ -1,0 +1,65 @@
+//! How long the scheduler waits for workers that aren't there: at its own start, and at theirs.
+
+use std::time::Duration;
+
+use super::{
+    member::Standing,
+    worker::{Link, Worker},
+};
+use crate::policy::{Brake, Config, Time};
+
+/// Each copy that an inventory brings to light makes a warm-up this much longer, so that it doesn't
+/// end while 20,000 a second are coming in. A worker that trickles gains next to nothing by it.
+const WARM_UP_PER_COPY: Duration = Duration::from_micros(50);
+
+#[derive(Clone, Default)]
+pub struct Absence {
+    /// Engaged while so many workers are away that the network is the likelier fault.
+    pub brake: Brake,
+    pub warm_until: Option<Time>,
+}
+
+impl Absence {
+    /// The inventories of a large catalog can take longer than `warm_up`, though every worker is
+    /// back. It still ends no later than `warm_up` after the last of them.
+    pub fn prolong_warm_up(&mut self, new_copies: usize, config: &Config, now: Time) {
+        let earned = WARM_UP_PER_COPY.saturating_mul(new_copies.try_into().unwrap_or(u32::MAX));
+        let latest = now.saturating_add(config.warm_up);
+        self.warm_until = self.warm_until.map(|until| until.saturating_add(earned).min(latest));
+    }
+
+    /// What the plan may do with a worker whose standing has been `old`.
+    pub fn standing(&self, worker: &Worker, old: Standing, config: &Config, now: Time) -> Standing {
+        match worker.leave() {
+            _ if worker.drained => Standing::Draining,
+            Some(leave) if leave.permanent => Standing::Draining,
+            Some(_) => Standing::Away,
+            None if worker.is_serving() => Standing::Active,
+            None if old == Standing::Away || self.away_at(worker, config) <= now => Standing::Away,
+            None => Standing::Reconnecting,
+        }
+    }
+
+    /// When chunks that have no other copy stop waiting for an absent worker.
+    pub fn away_at(&self, worker: &Worker, config: &Config) -> Time {
+        let brake = if self.brake.is_engaged() { config.warm_up } else { Duration::ZERO };
+        worker.absent_since.saturating_add(config.heartbeat_timeout.max(brake))
+    }
+
+    /// When the worker loses its place in the fleet, as things stand.
+    pub fn gone_at(&self, worker: &Worker, config: &Config) -> Option<Time> {
+        let grace = || {
+            let expiry = self.brake.expiry(worker.absent_since, config.restart_grace)?;
+            Some(expiry.max(self.warm_until.unwrap_or_default()))
+        };
+        match worker.link {
+            Link::Serving { .. } => None,
+            Link::Closed if worker.registered => grace(),
+            Link::Closed => Some(Time::ZERO),
+            // An inventory may take as long as it needs, while it gets further.
+            Link::Listing { progress_at, .. } => {
+                Some(grace()?.max(progress_at.saturating_add(config.heartbeat_timeout)))
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The fleet as routers were last shown it.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{worker::Worker, workers::Workers};
+use crate::{
+    api::{Endpoint, Presence, RouteDataset, RouteWorker},
+    policy::{Policy, Time},
+    routing::RouteFleet,
+    table::WorkerIx,
+};
+
+/// Changes of utilization are gathered for this long, and smaller ones than this are ignored.
+const UTILIZATION_DELAY: Duration = Duration::from_secs(1);
+const UTILIZATION_STEP: f64 = 0.03;
+
+#[derive(Clone)]
+pub struct Published {
+    pub fleet: Arc<RouteFleet>,
+    pub stale_at: Option<Time>,
+}
+
+impl Default for Published {
+    fn default() -> Self {
+        Self { fleet: Arc::default(), stale_at: Some(Time::ZERO) }
+    }
+}
+
+impl Published {
+    pub fn invalidate(&mut self) {
+        self.stale_at = Some(Time::ZERO);
+    }
+
+    pub fn compare_utilization(&mut self, worker: WorkerIx, utilization: f64, now: Time) {
+        let shown = self.fleet.worker(worker).map_or(0.0, |shown| shown.utilization);
+        if (utilization - shown).abs() >= UTILIZATION_STEP {
+            self.stale_at.get_or_insert(now + UTILIZATION_DELAY);
+        }
+    }
+
+    pub fn refresh(&mut self, workers: &Workers, slots: usize, policy: &Policy, now: Time) {
+        if self.stale_at.take_if(|at| *at <= now).is_none() {
+            return;
+        }
+        let mut shown = vec![None; slots];
+        for (at, worker) in workers.iter().filter(|(_, worker)| worker.registered) {
+            shown[at.index()] = Some(route_worker(at, worker, policy));
+        }
+        let datasets = policy.datasets.iter().map(|dataset| RouteDataset {
+            prefix: dataset.prefix.clone(),
+            on_demand: dataset.on_demand,
+        });
+        self.fleet = Arc::new(RouteFleet::new(shown, datasets.collect()));
+    }
+}
+
+fn route_worker(at: WorkerIx, worker: &Worker, policy: &Policy) -> RouteWorker {
+    let hello = &worker.hello;
+    let presence = match (worker.is_routable(), worker.is_serving()) {
+        (true, _) => Presence::Serving,
+        (false, true) => Presence::Departing,
+        (false, false) => Presence::Away,
+    };
+    let excluded = (0..).zip(&policy.datasets).filter(|(_, set)| !set.admits(&hello.labels));
+    RouteWorker {
+        slot: at.0.into(),
+        endpoint: Some(Endpoint {
+            worker_id: hello.worker_id.clone(),
+            address: hello.address.clone(),
+            zone: hello.zone.clone(),
+        }),
+        weight: hello.weight.unwrap_or(1.0),
+        utilization: worker.utilization,
+        presence: presence.into(),
+        excluded_datasets: excluded.map(|(position, _)| position).collect(),
+    }
+}

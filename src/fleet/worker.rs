@@ -1,0 +1,141 @@
+//! What the scheduler knows of one worker, and of its stream.
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+use crate::{
+    api::Hello,
+    policy::{Rejection, Time},
+    table::{BadField, WorkerIx, check_id},
+};
+
+/// Wide enough for a weight in bytes, and narrow enough for every score to be finite.
+const WEIGHTS: RangeInclusive<f64> = 1e-9..=1e15;
+const MAX_LABEL_BYTES: usize = 256;
+
+/// One `Subscribe` stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Session {
+    pub(super) worker: WorkerIx,
+    pub(super) serial: u64,
+}
+
+impl Session {
+    pub fn worker(self) -> WorkerIx {
+        self.worker
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Worker {
+    pub hello: Arc<Hello>,
+    pub(super) link: Link,
+    /// It has completed an inventory at some time, and so is in the stored registry.
+    pub registered: bool,
+    /// It is known only from the registry, so nobody knows yet what it holds.
+    pub unseen: bool,
+    pub drained: bool,
+    /// When it last stopped serving.
+    pub(super) absent_since: Time,
+    pub utilization: f64,
+}
+
+#[derive(Clone, Default)]
+pub(super) enum Link {
+    #[default]
+    Closed,
+    /// Its inventory is on its way in. The Hello takes effect once that is complete.
+    Listing {
+        session: Session,
+        hello: Arc<Hello>,
+        progress_at: Time,
+        complete: bool,
+    },
+    Serving {
+        session: Session,
+        leave: Option<Leave>,
+    },
+}
+
+/// A stop that the worker has announced.
+#[derive(Clone, Copy)]
+pub struct Leave {
+    pub permanent: bool,
+    /// Its chunks are safe elsewhere, and it is out of the routes.
+    pub departing: bool,
+}
+
+impl Worker {
+    pub fn id(&self) -> &str {
+        &self.hello.worker_id
+    }
+
+    pub fn session(&self) -> Option<Session> {
+        match self.link {
+            Link::Closed => None,
+            Link::Listing { session, .. } | Link::Serving { session, .. } => Some(session),
+        }
+    }
+
+    /// Its session, once its inventory is complete.
+    pub fn serving_session(&self) -> Option<Session> {
+        self.session().filter(|_| self.is_serving())
+    }
+
+    pub fn leave(&self) -> Option<Leave> {
+        if let Link::Serving { leave, .. } = self.link { leave } else { None }
+    }
+
+    /// More pages of its inventory are expected.
+    pub fn is_listing(&self) -> bool {
+        matches!(self.link, Link::Listing { complete: false, .. })
+    }
+
+    /// Its last page has come, and it hasn't been admitted yet.
+    pub fn has_listed(&self) -> bool {
+        matches!(self.link, Link::Listing { complete: true, .. })
+    }
+
+    #[inline]
+    pub fn is_serving(&self) -> bool {
+        matches!(self.link, Link::Serving { .. })
+    }
+
+    /// It serves, and hasn't said that it will stop.
+    #[inline]
+    pub fn is_staying(&self) -> bool {
+        matches!(self.link, Link::Serving { leave: None, .. })
+    }
+
+    /// Its held copies are replicas.
+    #[inline]
+    pub fn is_routable(&self) -> bool {
+        self.is_serving() && !self.leave().is_some_and(|leave| leave.departing)
+    }
+
+    /// It is registered, and doesn't serve.
+    pub fn is_away(&self) -> bool {
+        self.registered && !self.is_serving()
+    }
+}
+
+pub(super) fn check_hello(hello: &Hello, max_labels: usize) -> Result<(), Rejection> {
+    check_id("worker_id", &hello.worker_id)?;
+    for (field, text) in [("address", &hello.address), ("zone", &hello.zone)] {
+        if !text.is_empty() {
+            check_id(field, text)?;
+        }
+    }
+    if let Some(weight) = hello.weight.filter(|weight| !WEIGHTS.contains(weight)) {
+        let (least, most) = WEIGHTS.into_inner();
+        let problem = format!("must be from {least:e} to {most:e}, and is {weight:?}");
+        return Err(BadField::new("weight", problem).into());
+    }
+    if hello.labels.len() > max_labels {
+        return Err(Rejection::Limit { what: "labels", setting: "max_labels", limit: max_labels });
+    }
+    if hello.labels.iter().any(|(key, value)| key.len().max(value.len()) > MAX_LABEL_BYTES) {
+        let problem = format!("has a key or a value of over {MAX_LABEL_BYTES} bytes");
+        return Err(BadField::new("labels", problem).into());
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! The sums over one worker's copies.
+
+use crate::{
+    policy::{Bytes, PoolIx},
+    table::{ChunkCopy, Entry, Intent, Listing, State},
+};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Account {
+    /// What [claims room](ChunkCopy::claims_room). Planning keeps it within capacity.
+    pub claimed: Bytes,
+    /// What is on the disk, or may be. Delivery keeps it within capacity.
+    pub used: Bytes,
+    /// The part of `used` that is orphans.
+    pub orphaned: Bytes,
+    /// Planned, and not confirmed yet.
+    pub incoming: Bytes,
+    /// Planned for reservations, and otherwise for on-demand objects.
+    pub reserved: Bytes,
+    pub earned: Bytes,
+    /// How many copies it has, in any state.
+    pub copies: u64,
+    /// Held copies that routers are told of.
+    pub replicas: u64,
+    /// Fetches and drops that are open, or still to be sent.
+    pub fetches: u64,
+    pub drops: u64,
+    /// The part of `drops` that serves until other copies are confirmed.
+    pub outgoing: u64,
+    /// Things on its disk that have a chunk's ID and other content.
+    pub mismatches: u64,
+    /// Of catalog chunks by pool, and of on-demand objects.
+    planned: Vec<Bytes>,
+    planned_on_demand: Bytes,
+}
+
+impl Account {
+    pub(super) fn new(pools: usize) -> Self {
+        Self { planned: vec![0; pools], ..Self::default() }
+    }
+
+    pub fn planned(&self) -> Bytes {
+        self.planned.iter().sum::<Bytes>() + self.planned_on_demand
+    }
+
+    pub fn planned_in(&self, pool: PoolIx) -> Bytes {
+        self.planned[pool.index()]
+    }
+
+    /// Adds a mismatch to the sums, or with a `sign` of -1 takes it out.
+    pub(super) fn book_mismatch(&mut self, size: u64, dropping: bool, sign: i64) {
+        let size = Bytes::from(size as i64 * sign);
+        self.used += size;
+        self.claimed += if dropping { 0 } else { size };
+        self.drops = self.drops.wrapping_add_signed(sign * i64::from(dropping));
+        self.mismatches = self.mismatches.wrapping_add_signed(sign);
+    }
+
+    /// Adds `copy` to the sums, or with a `sign` of -1 takes it out.
+    #[inline(always)]
+    pub(super) fn book(&mut self, entry: &Entry, pool: PoolIx, copy: ChunkCopy, sign: i64) {
+        let size = Bytes::from(entry.size as i64 * sign);
+        let count = |counter: &mut u64, counts: bool| {
+            *counter = counter.wrapping_add_signed(sign * i64::from(counts));
+        };
+        let orphan = entry.listing == Listing::Orphan;
+        if copy.is_planned() {
+            match entry.in_catalog() {
+                true => self.planned[pool.index()] += size,
+                false => self.planned_on_demand += size,
+            }
+            if copy.intent == Intent::Reserved {
+                self.reserved += size;
+            } else if !entry.in_catalog() {
+                self.earned += size;
+            }
+            if !copy.state.is_confirmed() {
+                self.incoming += size;
+            }
+        }
+        if copy.claims_room() {
+            self.claimed += size;
+        }
+        if copy.state.is_on_disk() {
+            self.used += size;
+            self.orphaned += if orphan { size } else { 0 };
+        }
+        let kept = copy.is_planned() || (orphan && copy.claims_room());
+        count(&mut self.copies, true);
+        count(&mut self.replicas, entry.is_routed() && copy.state == State::Held);
+        count(&mut self.fetches, copy.is_planned() && !copy.state.is_confirmed());
+        count(&mut self.drops, !kept || copy.state == State::Dropping);
+        count(&mut self.outgoing, !kept && copy.state == State::Held);
+    }
+}

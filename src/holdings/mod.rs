@@ -1,0 +1,389 @@
+//! What workers have confirmed: their inventories and reports, merged into the copies.
+//!
+//! Other owners edit copies only through an [`IntentEditor`] or a [`StateEditor`].
+
+mod account;
+mod copies;
+mod editors;
+mod mismatches;
+mod report;
+
+use std::collections::BTreeMap;
+
+use self::mismatches::{Mismatch, Mismatches};
+pub use self::{
+    account::Account,
+    copies::{Copies, Row},
+    editors::{IntentEditor, StateEditor},
+    report::ResolvedReport,
+};
+use crate::{
+    api::Inventory,
+    catalog::{Catalog, Change, ChunkSet, Facts},
+    fleet::{self, Fleet},
+    policy::{Bytes, Config, Rejection},
+    table::{ChunkCopy, ChunkIx, Intent, Listing, RUN, State, WorkerIx},
+};
+
+/// What a merge leaves for other owners to act on.
+#[must_use]
+#[derive(Default)]
+pub struct Findings {
+    /// Copies that nobody knew of. They are out of the plan until it adopts them.
+    pub discovered: Vec<(ChunkIx, WorkerIx)>,
+    /// Evicted copies that their workers turn out to have still.
+    pub regained: Vec<(ChunkIx, WorkerIx)>,
+    /// Mismatches whose drops must be sent at once.
+    pub wrong: Vec<(ChunkIx, WorkerIx)>,
+    /// Chunks whose plan must be looked at again.
+    pub review: Vec<ChunkIx>,
+}
+
+/// An inventory on its way in.
+#[derive(Default)]
+struct PartialInventory {
+    /// How many entries it has had, spares included.
+    entries: usize,
+    chunks: Vec<ChunkIx>,
+}
+
+#[derive(Default)]
+pub struct Holdings {
+    copies: Copies,
+    mismatches: Mismatches,
+    inventories: BTreeMap<WorkerIx, PartialInventory>,
+}
+
+impl Holdings {
+    /// The copies alone, which is cheap.
+    pub fn snapshot(&self) -> Self {
+        Self { copies: self.copies.clone(), ..Self::default() }
+    }
+
+    #[inline]
+    pub fn copies(&self) -> &Copies {
+        &self.copies
+    }
+
+    pub fn intents<'a>(&'a mut self, catalog: &'a Catalog) -> IntentEditor<'a> {
+        IntentEditor { catalog, copies: &mut self.copies }
+    }
+
+    pub fn states<'a>(&'a mut self, catalog: &'a Catalog) -> StateEditor<'a> {
+        StateEditor { catalog, copies: &mut self.copies, mismatches: &self.mismatches }
+    }
+
+    /// Hands over the chunks whose entry, plan or holdings have changed since the last call.
+    pub fn drain_changes(&mut self, follow: impl FnOnce(&ChunkSet)) {
+        follow(&self.copies.changed);
+        self.copies.changed.clear();
+    }
+
+    /// Whether no worker has anything under the chunk's ID, or is planned to.
+    pub fn has_nothing_of(&self, chunk: ChunkIx) -> bool {
+        self.copies.of(chunk).is_empty() && self.mismatches.of(chunk).is_empty()
+    }
+
+    /// The bytes of orphans, and of everything, on the workers' disks.
+    pub fn orphan_bytes(&self) -> (Bytes, Bytes) {
+        let accounts = self.copies.accounts().iter();
+        accounts.fold((0, 0), |(orphaned, used), a| (orphaned + a.orphaned, used + a.used))
+    }
+
+    /// Bounds the memory that IDs outside the catalog can take.
+    pub fn check_room<'a>(
+        &self,
+        catalog: &Catalog,
+        config: &Config,
+        coming: impl ExactSizeIterator<Item = (&'a str, &'a Facts)>,
+    ) -> Result<(), Rejection> {
+        let limit = config.max_chunks;
+        let taken = catalog.table().len() + self.mismatches.len();
+        let room = limit.saturating_mul(2).saturating_sub(taken);
+        let is_new = |(id, facts): &(&str, &Facts)| {
+            catalog.table().find(id).is_none_or(|chunk| !catalog.matches(chunk, facts))
+        };
+        if coming.len() > room && coming.filter(is_new).count() > room {
+            let (what, setting) = ("orphans and removed chunks still on disks", "max_chunks");
+            return Err(Rejection::Limit { what, setting, limit });
+        }
+        Ok(())
+    }
+
+    pub fn begin_inventory(&mut self, worker: WorkerIx) {
+        self.inventories.insert(worker, PartialInventory::default());
+    }
+
+    /// Checks a page of an inventory against the contract and the limits, and returns its facts.
+    pub fn check_page(
+        &mut self,
+        catalog: &Catalog,
+        config: &Config,
+        worker: WorkerIx,
+        page: &Inventory,
+    ) -> Result<Vec<Facts>, Rejection> {
+        let (inventory, limit) =
+            (self.inventories.entry(worker).or_default(), config.max_inventory);
+        inventory.entries += page.chunks.len() + page.spares.len();
+        if inventory.entries > limit {
+            return Err(Rejection::Limit {
+                what: "chunks in one inventory",
+                setting: "max_inventory",
+                limit,
+            });
+        }
+        let facts = Facts::of_each("inventory.chunks", &page.chunks)?;
+        self.check_room(catalog, config, page.chunks.iter().map(|chunk| &*chunk.id).zip(&facts))?;
+        Ok(facts)
+    }
+
+    /// Records that the worker has something with each of `facts` under the ID of each chunk.
+    pub fn merge_page(
+        &mut self,
+        catalog: &Catalog,
+        worker: WorkerIx,
+        chunks: &[ChunkIx],
+        facts: &[Facts],
+    ) -> Findings {
+        let mut findings = Findings::default();
+        for (run, facts) in chunks.chunks(RUN).zip(facts.chunks(RUN)) {
+            self.copies.preload(catalog, run);
+            for (&chunk, &facts) in run.iter().zip(facts) {
+                if catalog.matches(chunk, &facts) {
+                    self.confirm(catalog, chunk, worker, &mut findings);
+                } else {
+                    self.vacate(catalog, chunk, worker);
+                    self.set_mismatch(chunk, worker, Some(Mismatch { facts, dropping: false }));
+                }
+            }
+        }
+        self.inventories.entry(worker).or_default().chunks.extend(chunks);
+        findings
+    }
+
+    /// Takes the answer to a fetch, and returns whether that was open. An answer to any other has
+    /// crossed the drop that cancelled it.
+    pub fn answer_fetch(
+        &mut self,
+        catalog: &Catalog,
+        chunk: ChunkIx,
+        worker: WorkerIx,
+        held: bool,
+    ) -> bool {
+        let open = self.copies.get(chunk, worker).filter(|copy| copy.state == State::Fetching);
+        let state = if held { State::Held } else { State::Absent };
+        open.map(|copy| self.copies.put(catalog, chunk, ChunkCopy { state, ..copy })).is_some()
+    }
+
+    /// The worker doesn't have the chunk, since it has `dropped` it or else lost it. Returns whether
+    /// that answers a drop. One that is open stays so until its own answer comes.
+    pub fn take_absence(
+        &mut self,
+        catalog: &Catalog,
+        chunk: ChunkIx,
+        worker: WorkerIx,
+        dropped: bool,
+    ) -> bool {
+        let mismatch = self.mismatches.get(chunk, worker).filter(|m| dropped || !m.dropping);
+        if mismatch.is_some() {
+            self.set_mismatch(chunk, worker, None);
+        }
+        let state = self.copies.get(chunk, worker).map_or(State::Absent, |copy| copy.state);
+        let was_dropping = dropped && state == State::Dropping;
+        if was_dropping || state.is_confirmed() {
+            self.vacate(catalog, chunk, worker);
+        }
+        was_dropping || mismatch.is_some_and(|mismatch| mismatch.dropping)
+    }
+
+    pub fn follow_catalog(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        change: &Change,
+    ) -> Findings {
+        let (chunk, mut findings) = (change.chunk, Findings::default());
+        self.copies.rebook(catalog, change);
+        if self.mismatches.len() == 0 && change.replaced.is_none() {
+            return findings;
+        }
+        let outdated = change.replaced.map(|facts| (facts, self.copies.of(chunk).to_vec()));
+        for copy in outdated.iter().flat_map(|(_, copies)| copies) {
+            self.copies.remove(catalog, chunk, copy.worker);
+        }
+        for (worker, Mismatch { facts, dropping }) in self.mismatches.of(chunk) {
+            if !dropping && catalog.matches(chunk, &facts) {
+                self.confirm(catalog, chunk, worker, &mut findings);
+            }
+        }
+        let (facts, outdated) = outdated.unwrap_or_default();
+        for copy in outdated.into_iter().filter(|copy| copy.state.is_on_disk()) {
+            let dropping = copy.state == State::Dropping;
+            self.set_mismatch(chunk, copy.worker, Some(Mismatch { facts, dropping }));
+        }
+        self.drop_mismatches(catalog, fleet, chunk, &mut findings);
+        findings
+    }
+
+    pub fn follow_fleet(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        changes: &fleet::Changes,
+    ) -> Findings {
+        self.copies.open_accounts(catalog, fleet.roster().slots());
+        let mut findings = Findings::default();
+        self.complete_inventories(catalog, fleet, &changes.admitted, &mut findings);
+        for chunk in self.copies.chunks_on(catalog, &changes.gone) {
+            for copy in self.copies.of(chunk).to_vec() {
+                if fleet.roster().member(copy.worker).standing == fleet::Standing::Gone {
+                    self.copies.remove(catalog, chunk, copy.worker);
+                }
+            }
+            findings.review.push(chunk);
+        }
+        for &worker in &changes.gone {
+            self.inventories.remove(&worker);
+            for chunk in self.mismatches.on(&self.copies, worker) {
+                self.set_mismatch(chunk, worker, None);
+            }
+        }
+        findings
+    }
+
+    /// Skips to when the planned copies are held, and those that they replace are gone. Returns
+    /// whether that freed any room.
+    pub fn suppose_delivered(
+        &mut self,
+        catalog: &Catalog,
+        minimum: impl Fn(ChunkIx) -> u16,
+    ) -> bool {
+        let mut freed = false;
+        let is_moving = |copy: &ChunkCopy| !copy.is_planned() || !copy.state.is_confirmed();
+        let moving =
+            |_: &mut (), row: Row| row.entry.is_routed() && row.copies.iter().any(is_moving);
+        for chunk in self.copies.select(catalog, moving) {
+            let is_replaced = self.copies.planned(chunk).count() >= minimum(chunk).into();
+            for copy in self.copies.of(chunk).to_vec().into_iter().filter(is_moving) {
+                if copy.is_planned() {
+                    self.copies.put(catalog, chunk, ChunkCopy { state: State::Held, ..copy });
+                } else if is_replaced {
+                    self.copies.remove(catalog, chunk, copy.worker);
+                    freed = true;
+                }
+            }
+        }
+        freed
+    }
+
+    /// An inventory is the whole truth, so whatever it didn't list isn't on the disk.
+    fn complete_inventories(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        workers: &[WorkerIx],
+        findings: &mut Findings,
+    ) {
+        // What each worker listed, for those that have a copy which they didn't list.
+        let mut lacking = BTreeMap::new();
+        for &worker in workers {
+            let mut listed = self.inventories.remove(&worker).unwrap_or_default().chunks;
+            listed.sort_unstable();
+            listed.dedup();
+            for chunk in self.mismatches.on(&self.copies, worker) {
+                if listed.binary_search(&chunk).is_err() {
+                    self.set_mismatch(chunk, worker, None);
+                }
+            }
+            self.copies.changed.extend(listed.iter().copied());
+            findings.review.extend(&listed);
+            let copies = listed.iter().filter(|&&chunk| self.copies.get(chunk, worker).is_some());
+            if copies.count() as u64 != self.copies.account(worker).copies {
+                lacking.insert(worker, listed);
+            }
+        }
+        for chunk in self.copies.chunks_on(catalog, &Vec::from_iter(lacking.keys().copied())) {
+            for ChunkCopy { worker, .. } in self.copies.of(chunk).to_vec() {
+                if lacking.get(&worker).is_some_and(|listed| listed.binary_search(&chunk).is_err())
+                {
+                    self.vacate(catalog, chunk, worker);
+                    findings.review.push(chunk);
+                }
+            }
+        }
+        for &worker in workers {
+            for chunk in self.mismatches.on(&self.copies, worker) {
+                self.drop_mismatches(catalog, fleet, chunk, findings);
+            }
+        }
+    }
+
+    /// The worker has a true copy of the chunk.
+    fn confirm(
+        &mut self,
+        catalog: &Catalog,
+        chunk: ChunkIx,
+        worker: WorkerIx,
+        findings: &mut Findings,
+    ) {
+        self.set_mismatch(chunk, worker, None);
+        let Some(copy) = self.copies.get(chunk, worker) else {
+            findings.discovered.push((chunk, worker));
+            let copy = ChunkCopy { worker, intent: Intent::Surplus, state: State::Held };
+            return self.copies.put(catalog, chunk, copy);
+        };
+        let state = match copy.state {
+            _ if copy.intent == Intent::Evicted => {
+                findings.regained.push((chunk, worker));
+                State::Held
+            }
+            state if state.is_confirmed() => return,
+            State::Dropping => State::Expired,
+            _ => State::Held,
+        };
+        self.copies.put(catalog, chunk, ChunkCopy { state, ..copy });
+    }
+
+    /// The copy isn't on its worker's disk. If it is planned, it will be fetched.
+    fn vacate(&mut self, catalog: &Catalog, chunk: ChunkIx, worker: WorkerIx) {
+        if let Some(copy) = self.copies.get(chunk, worker) {
+            self.copies.put(catalog, chunk, ChunkCopy { state: State::Absent, ..copy });
+        }
+    }
+
+    /// Has the workers that serve drop their mismatches of the chunk, unless it is an orphan.
+    fn drop_mismatches(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        chunk: ChunkIx,
+        findings: &mut Findings,
+    ) {
+        for (worker, mismatch) in self.mismatches.of(chunk) {
+            let is_wrong = catalog.entry(chunk).listing != Listing::Orphan;
+            if is_wrong && !mismatch.dropping && fleet.workers()[worker].is_serving() {
+                self.set_mismatch(chunk, worker, Some(Mismatch { dropping: true, ..mismatch }));
+                findings.wrong.push((chunk, worker));
+            }
+        }
+    }
+
+    fn set_mismatch(&mut self, chunk: ChunkIx, worker: WorkerIx, mismatch: Option<Mismatch>) {
+        self.mismatches.set(&mut self.copies, (chunk, worker), mismatch);
+    }
+
+    /// The worker's account, as its copies and mismatches add up.
+    #[cfg(test)]
+    pub fn audit(&self, catalog: &Catalog, worker: WorkerIx) -> Account {
+        let mut account = Account::new(catalog.totals().len());
+        for (chunk, entry) in catalog.table().entries() {
+            if let Some(copy) = self.copies.get(chunk, worker) {
+                account.book(entry, catalog.pool(entry.dataset), copy, 1);
+            }
+            if let Some(Mismatch { facts, dropping }) = self.mismatches.get(chunk, worker) {
+                account.book_mismatch(facts.size, dropping, 1);
+            }
+        }
+        account
+    }
+}

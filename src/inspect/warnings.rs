@@ -1,0 +1,143 @@
+//! What needs an operator's attention, in sentences that say what to do.
+
+use super::view::{View, saturate};
+use crate::{
+    api::GetStatusResponse,
+    fleet::Worker,
+    human::{self, counted},
+    table::DatasetIx,
+};
+
+/// A warning names this many workers, and counts the rest.
+const NAMED: usize = 3;
+
+pub fn warnings(view: &View, status: &GetStatusResponse) -> Vec<String> {
+    let warnings = [
+        absence_warning(view),
+        room_warning(view, status),
+        overfull_warning(view),
+        orphan_warning(view),
+        failure_warning(view),
+        reservation_warning(view),
+        status.paused.then(|| "Optional movement is paused: `chunkherd resume` ends that.".into()),
+    ];
+    too_few_workers(view, status).into_iter().chain(warnings.into_iter().flatten()).collect()
+}
+
+fn too_few_workers(view: &View, status: &GetStatusResponse) -> Vec<String> {
+    if status.chunks > 0 && view.fleet.workers().len() == 0 {
+        return vec!["No worker is connected, so no chunk can be read: start some.".into()];
+    }
+    let datasets = view.demand.policy().datasets.iter().zip(view.catalog.totals());
+    let warn = datasets.enumerate().filter(|(_, (_, totals))| totals.chunks > 0);
+    warn.filter_map(|(at, (dataset, _))| {
+        let pool = view.catalog.pool(DatasetIx(at as u8));
+        let eligible = view.fleet.roster().keepers(pool);
+        let chunks = match dataset.prefix.as_str() {
+            "" => "Chunks".to_owned(),
+            prefix => format!("Chunks under {prefix:?}"),
+        };
+        (eligible < dataset.min_replicas.into()).then(|| {
+            format!(
+                "{chunks} need {} each, and {} may hold them: add or undrain workers, or lower \
+                     min_replicas.",
+                counted(dataset.min_replicas, "copy"),
+                counted(eligible as u64, "worker"),
+            )
+        })
+    })
+    .collect()
+}
+
+fn absence_warning(view: &View) -> Option<String> {
+    if view.fleet.is_warming() {
+        let awaited = name_workers(view, |worker| worker.unseen)?;
+        return Some(format!("Warming up: nothing moves yet, in wait for {awaited}."));
+    }
+    let away = name_workers(view, |worker| worker.is_away() && !worker.drained)?;
+    Some(if view.fleet.is_in_outage() {
+        format!(
+            "The outage brake is on, with {} of the fleet's weight away ({away}): check the \
+                 network, or replace those that won't return with `chunkherd workers forget`.",
+            human::percent(view.fleet.away_share()),
+        )
+    } else {
+        format!(
+            "The place of {away} is kept for {} from going away: `chunkherd workers forget` \
+                 repairs now.",
+            human::duration(view.config.restart_grace),
+        )
+    })
+}
+
+fn room_warning(view: &View, status: &GetStatusResponse) -> Option<String> {
+    view.placement.is_blocked().then(|| match status.under_replicated_chunks {
+        0 => "Disks are too full for some copies above the minimum, or for some moves: add \
+                  capacity."
+            .to_owned(),
+        short => format!(
+            "The fleet is too small, with {} below the minimum and {} of them unavailable: add \
+                 capacity, or remove chunks.",
+            counted(short, "chunk"),
+            human::count(status.unavailable_chunks),
+        ),
+    })
+}
+
+fn overfull_warning(view: &View) -> Option<String> {
+    let is_overfull = |worker: &Worker| {
+        view.fleet
+            .workers()
+            .find(worker.id())
+            .is_some_and(|at| view.plan().member(at).is_active() && view.plan().room(at) < 0)
+    };
+    let overfull = name_workers(view, is_overfull)?;
+    Some(format!("More is held than the capacity allows on {overfull}: add capacity."))
+}
+
+fn orphan_warning(view: &View) -> Option<String> {
+    let orphans = Some(view.catalog.orphans().len() as u64).filter(|&count| count > 0)?;
+    let fate = match view.catalog.keeps_orphans() {
+        true => "too many to be dropped unasked".to_owned(),
+        false => format!("dropped after {}", human::duration(view.config.orphan_grace)),
+    };
+    Some(format!(
+        "Workers hold {} ({}) that the catalog lacks, {fate}: import them again, or run \
+             `chunkherd orphans release`.",
+        counted(orphans, "orphan"),
+        human::bytes(saturate(view.holdings.orphan_bytes().0)),
+    ))
+}
+
+fn failure_warning(view: &View) -> Option<String> {
+    let backoffs = view.delivery.backoffs();
+    let chunk = backoffs.chunks().iter().next()?;
+    let failure = backoffs.last_failure(chunk)?;
+    Some(format!(
+        "Fetches fail for {}, such as {:?} on {:?} ({:?}): `chunkherd chunks failing` lists them.",
+        counted(backoffs.chunks().len() as u64, "chunk"),
+        view.catalog.id(chunk),
+        failure.worker_id,
+        failure.reason,
+    ))
+}
+
+fn reservation_warning(view: &View) -> Option<String> {
+    let unmet = Some(view.placement.unmet_claims() as u64).filter(|&count| count > 0)?;
+    Some(format!(
+        "No worker has room for {}: add capacity, or see `chunkherd reservations list`.",
+        counted(unmet, "reserved object"),
+    ))
+}
+
+/// The first few of the workers that match, and how many more there are.
+fn name_workers(view: &View, matches: impl Fn(&Worker) -> bool) -> Option<String> {
+    let mut ids =
+        view.fleet.workers().by_id().iter().filter(|&(_, &at)| matches(&view.fleet.workers()[at]));
+    let named: Vec<_> = ids.by_ref().take(NAMED).map(|(id, _)| format!("{id:?}")).collect();
+    match ids.count() as u64 {
+        _ if named.is_empty() => None,
+        0 => Some(named.join(", ")),
+        more => Some(format!("{} and {} more", named.join(", "), human::count(more))),
+    }
+}

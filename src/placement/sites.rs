@@ -1,0 +1,193 @@
+//! Places the copies that are outside the catalog's balance: those that hot on-demand objects
+//! earn, and those that reservations pin.
+//!
+//! Both take only free room, and at most a share of each disk. They follow plain rendezvous order,
+//! because that is where an object has been read through, and so where it probably is already.
+
+use super::{planner::Planner, report::Reason, view::PlanView};
+use crate::{
+    catalog::Catalog,
+    demand::Promised,
+    fleet::Standing,
+    policy::{Bytes, PoolIx, Zone},
+    rendezvous::Ranking,
+    table::{ChunkIx, Intent, Listing, State, WorkerIx},
+};
+
+/// The part of a disk that the hot set may take. The rest of its free room is for spares.
+const HOT_SHARE: f64 = 0.25;
+
+/// What a copy is wanted of. The catalog needn't know it yet.
+#[derive(Clone, Copy)]
+pub struct Subject {
+    pub chunk: Option<ChunkIx>,
+    pub hash: u64,
+    pub pool: PoolIx,
+    pub size: u64,
+}
+
+impl Subject {
+    pub fn of(catalog: &Catalog, chunk: ChunkIx) -> Self {
+        let entry = catalog.entry(chunk);
+        Self {
+            chunk: Some(chunk),
+            hash: entry.hash,
+            pool: catalog.pool(entry.dataset),
+            size: entry.size,
+        }
+    }
+}
+
+/// Pins the claimed copies that inventories have listed, before other phases can take their room.
+pub fn pin_held(planner: &mut Planner) {
+    let (plan, mut ranking) = (planner.view(), Ranking::default());
+    let is_loose = |&chunk: &ChunkIx| {
+        !planner.claims.on(chunk).is_empty()
+            && plan.planned(chunk).any(|copy| copy.state.is_confirmed())
+            && plan.planned(chunk).all(|copy| copy.intent != Intent::Reserved)
+    };
+    for chunk in planner.state.agenda.sited.iter().filter(is_loose).collect::<Vec<_>>() {
+        pin(planner, chunk, None, &mut ranking);
+    }
+}
+
+/// Gives the reserved chunks and on-demand objects on the agenda their copies.
+pub fn place(planner: &mut Planner) {
+    let mut ranking = Ranking::default();
+    for chunk in planner.state.agenda.sited.take() {
+        if !planner.claims.on(chunk).is_empty() {
+            pin(planner, chunk, None, &mut ranking);
+        }
+        if planner.catalog.entry(chunk).listing == Listing::OnDemand {
+            place_earned(planner, chunk, &mut ranking);
+        }
+    }
+}
+
+/// Pins the fewest copies that meet the chunk's claims, so that overlapping jobs share them.
+pub fn pin(
+    planner: &mut Planner,
+    chunk: ChunkIx,
+    preferred: Option<WorkerIx>,
+    ranking: &mut Ranking,
+) {
+    let (plan, entry) = (planner.view(), planner.catalog.entry(chunk));
+    let (subject, mut workers, mut is_unmet) =
+        (Subject::of(plan.catalog, chunk), Vec::new(), false);
+    for zone in planner.claims.zones(chunk).into_iter().filter(|_| entry.is_routed()) {
+        if zone.is_some() || workers.is_empty() {
+            let site =
+                choose_site(&plan, subject, zone, preferred, |_| Promised::default(), ranking);
+            is_unmet |= site.is_none();
+            workers.extend(site);
+        }
+    }
+    let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved);
+    let pinned: Vec<_> = pinned.map(|copy| copy.worker).collect();
+    for &worker in workers.iter().filter(|worker| !pinned.contains(worker)) {
+        planner.plan_copy(chunk, worker, Reason::Reservation);
+        planner.intents.set(chunk, worker, Intent::Reserved);
+    }
+    for &worker in pinned.iter().filter(|worker| !workers.contains(worker)) {
+        planner.intents.set(chunk, worker, Intent::Planned);
+    }
+    let agenda = &mut planner.state.agenda;
+    if entry.in_catalog()
+        && (pinned.len() != workers.len() || workers.iter().any(|w| !pinned.contains(w)))
+    {
+        agenda.chunks.insert(chunk);
+    }
+    agenda.unmet.set(chunk, is_unmet);
+    agenda.waiting.extend(is_unmet.then_some(chunk));
+    debug_assert!(
+        planner
+            .view()
+            .planned(chunk)
+            .all(|c| (c.intent == Intent::Reserved) == workers.contains(&c.worker)),
+        "the chosen copies are pinned, and no others"
+    );
+}
+
+/// The best worker in `zone` for a reserved copy: one that has the copy or will, or else
+/// `preferred`, or else the best-ranked.
+pub fn choose_site(
+    plan: &PlanView,
+    subject: Subject,
+    zone: Option<Zone>,
+    preferred: Option<WorkerIx>,
+    promised: impl Fn(WorkerIx) -> Promised,
+    ranking: &mut Ranking,
+) -> Option<WorkerIx> {
+    let copies = subject.chunk.map_or(&[][..], |chunk| plan.copies.of(chunk));
+    let fits = |&worker: &WorkerIx| {
+        let (member, copy) = (plan.member(worker), copies.iter().find(|c| c.worker == worker));
+        if zone.is_some_and(|zone| zone != member.zone) {
+            return false;
+        }
+        if copy.is_some_and(|copy| copy.intent == Intent::Reserved) {
+            return member.may_keep(subject.pool) && member.standing != Standing::Away;
+        }
+        let (promised, size) = (promised(worker), Bytes::from(subject.size));
+        let share = member.capacity as f64 * plan.demand.policy().reserved_share;
+        member.may_take(subject.pool)
+            && (plan.account(worker).reserved + promised.share + size) as f64 <= share
+            && match copy {
+                Some(copy) if copy.is_planned() => true,
+                // An overfull worker would only have it taken out of the plan again.
+                Some(copy) if copy.claims_room() => plan.room(worker) >= 0,
+                _ => promised.download + size <= plan.room(worker),
+            }
+    };
+    let holders = copies.iter().filter(|copy| copy.state != State::Dropping && fits(&copy.worker));
+    let holder = holders.min_by_key(|copy| {
+        let score = plan.member(copy.worker).score(subject.hash);
+        let is_preferred = Some(copy.worker) == preferred;
+        (copy.intent != Intent::Reserved, !is_preferred, !copy.state.is_confirmed(), score)
+    });
+    let holder = holder.map(|copy| copy.worker).or(preferred.filter(fits));
+    holder.or_else(|| first_ranked(plan, subject, fits, ranking))
+}
+
+/// Gives an on-demand object the copies that it has earned, as far as there is room, and takes
+/// away those that it hasn't. Reserved copies count towards them.
+fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
+    let subject = Subject::of(planner.catalog, chunk);
+    let target = usize::from(planner.demand.targets().of(chunk));
+    let planned = |planner: &Planner| planner.view().planned(chunk).count();
+    loop {
+        let excess = (planned(planner) > target).then(|| planner.view().worst_planned(chunk));
+        let Some(copy) = planner.view().misplaced(chunk).or(excess.flatten()) else { break };
+        planner.unplan(chunk, copy.worker, Intent::Surplus, Reason::Cache);
+    }
+    while planned(planner) < target && !planner.state.constraints.is_paused() {
+        let (plan, size) = (planner.view(), Bytes::from(subject.size));
+        let fits = |&worker: &WorkerIx| {
+            let share = plan.member(worker).capacity as f64 * HOT_SHARE;
+            !plan.is_planned_on(chunk, worker)
+                && (plan.account(worker).earned + size) as f64 <= share
+                && size <= plan.room(worker)
+        };
+        let Some(worker) = first_ranked(&plan, subject, fits, ranking) else { break };
+        planner.plan_copy(chunk, worker, Reason::Cache);
+    }
+    let is_waiting = planned(planner) < target || planner.state.agenda.unmet.contains(chunk);
+    planner.state.agenda.waiting.set(chunk, is_waiting);
+    debug_assert!(
+        planned(planner) <= target || planner.view().movable(chunk).count() == 0,
+        "an object has no more copies than it has earned, but for reservations"
+    );
+}
+
+/// A worker that has failed to fetch the chunk comes only after all that haven't.
+fn first_ranked(
+    plan: &PlanView,
+    subject: Subject,
+    fits: impl Fn(&WorkerIx) -> bool,
+    ranking: &mut Ranking,
+) -> Option<WorkerIx> {
+    let avoided = subject.chunk.map_or(&[][..], |chunk| plan.constraints.avoided(chunk));
+    let candidates = plan.roster.candidates(subject.pool);
+    let mut ranked = candidates.ranker.rank(subject.hash, 1, ranking);
+    let fresh = ranked.find(|worker| !avoided.contains(worker) && fits(worker));
+    fresh.or_else(|| avoided.iter().copied().find(|w| candidates.workers.contains(w) && fits(w)))
+}

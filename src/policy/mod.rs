@@ -1,0 +1,23 @@
+//! What every part of the cluster goes by: its settings, its units, and its reasons to refuse.
+
+mod brake;
+mod config;
+mod placement;
+mod rejection;
+
+pub use self::{
+    brake::Brake,
+    config::Config,
+    placement::{Dataset, Policy, PoolIx},
+    rejection::Rejection,
+};
+
+/// The time since the Unix epoch, by a clock that never goes back. Only reservations mind when it
+/// starts.
+pub type Time = std::time::Duration;
+
+/// A sum of sizes. It can't overflow, and room can be negative.
+pub type Bytes = i128;
+
+/// The hash of a zone's name.
+pub type Zone = u64;

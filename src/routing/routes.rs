@@ -1,0 +1,269 @@
+//! A route table, and how it answers one lookup: shuffled replicas, then fallbacks in order.
+
+use std::sync::Arc;
+
+use rand::{Rng, seq::SliceRandom};
+
+use super::{
+    fleet::RouteFleet,
+    shuffle::Handicaps,
+    spares::{Odds, SpareEstimates},
+    traffic::Traffic,
+};
+use crate::{
+    api::{Presence, SpareHint},
+    rendezvous::{Ranking, hash_id},
+    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, State, Table, WorkerIx},
+};
+
+/// How far down an ID's rendezvous order its spares are looked for. A spare is made at or near the
+/// top, and only joins push it down: even a fleet that doubles leaves 98% of them within reach.
+pub const SPARE_DEPTH: usize = 6;
+
+/// The options of a lookup.
+#[derive(Clone, Copy, Debug)]
+pub struct Query {
+    pub max_replicas: usize,
+    pub max_fallbacks: usize,
+    /// Look without counting an access or a choice.
+    pub peek: bool,
+}
+
+impl Query {
+    /// Fills in the wire contract's defaults.
+    pub fn new(max_replicas: Option<u32>, max_fallbacks: Option<u32>, peek: bool) -> Self {
+        Self {
+            max_replicas: max_replicas.map_or(usize::MAX, |max| max as usize),
+            max_fallbacks: max_fallbacks.map_or(3, |max| max as usize),
+            peek,
+        }
+    }
+}
+
+impl Default for Query {
+    fn default() -> Self {
+        Self::new(None, None, false)
+    }
+}
+
+/// What an ID stands for in one table.
+#[derive(Clone, Copy, Debug)]
+pub enum Target {
+    /// A chunk of the catalog, or an on-demand object with planned copies.
+    Routed(ChunkIx),
+    /// Any other on-demand object.
+    Unlisted { hash: u64, dataset: DatasetIx },
+}
+
+/// Where a lookup leaves its result. One that is used again allocates nothing.
+#[derive(Default)]
+pub struct Answer {
+    pub replicas: Vec<WorkerIx>,
+    pub fallbacks: Vec<WorkerIx>,
+    /// The fallbacks that probably have a spare, the likeliest first.
+    pub spares: Vec<SpareHint>,
+    /// For an on-demand object with no replica, the first few workers in rendezvous order.
+    pub read_through: Vec<WorkerIx>,
+    ranking: Ranking,
+}
+
+impl Answer {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.replicas.clear();
+        self.fallbacks.clear();
+        self.spares.clear();
+        self.read_through.clear();
+    }
+}
+
+/// What a copy means to a router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Held,
+    Outgoing,
+    Incoming,
+}
+
+impl Role {
+    pub fn of(copy: ChunkCopy) -> Option<Self> {
+        let incoming = copy.is_planned().then_some(Self::Incoming);
+        match copy.state {
+            State::Held => Some(Self::Held),
+            State::Retiring => Some(Self::Outgoing),
+            State::Absent | State::Queued(_) | State::Fetching => incoming,
+            State::Expired | State::Dropping => None,
+        }
+    }
+}
+
+/// Who holds what, at one moment. A clone is cheap.
+#[derive(Clone, Default)]
+pub struct Routes {
+    pub table: Table,
+    pub copies: CopyLists,
+    pub fleet: Arc<RouteFleet>,
+    pub spares: Arc<SpareEstimates>,
+    pub handicaps: Handicaps,
+    pub epoch: u64,
+    /// The scheduler has just started, and inventories are still to come.
+    pub warming: bool,
+}
+
+impl Routes {
+    #[inline]
+    pub fn copies_of(&self, chunk: ChunkIx) -> &[ChunkCopy] {
+        self.copies.get(chunk.index())
+    }
+
+    /// Draws into the CPU's cache what a lookup of `id` will read, so that the misses overlap.
+    #[inline]
+    pub fn preload(&self, id: &str, traffic: &Traffic) {
+        if let Some(chunk) = self.table.likely(hash_id(id.as_bytes())) {
+            self.table.preload_entries(&[chunk]);
+            self.copies.preload([chunk.index()].into_iter());
+            self.table.preload_names(&[chunk]);
+            traffic.preload(chunk);
+        }
+    }
+
+    /// `None` for an ID that is neither in the catalog nor on demand.
+    #[inline]
+    pub fn resolve(&self, id: &str) -> Option<Target> {
+        match self.table.find(id).filter(|&chunk| self.table.entry(chunk).is_routed()) {
+            Some(chunk) => Some(Target::Routed(chunk)),
+            None => {
+                let dataset = self.fleet.on_demand_dataset(id)?;
+                Some(Target::Unlisted { hash: hash_id(id.as_bytes()), dataset })
+            }
+        }
+    }
+
+    /// Whether a worker may read it through, which the catalog's chunks never are.
+    pub fn is_on_demand(&self, target: Target) -> bool {
+        !matches!(target, Target::Routed(chunk) if self.table.entry(chunk).in_catalog())
+    }
+
+    /// Counts accesses that were routed elsewhere. Returns false if `id` stands for nothing.
+    pub fn count(&self, id: &str, accesses: u64, traffic: &Traffic) -> bool {
+        match self.resolve(id) {
+            Some(Target::Routed(chunk)) => traffic.count(&self.table, chunk, accesses),
+            Some(Target::Unlisted { .. }) => traffic.unlisted.count(id, accesses),
+            None => return false,
+        }
+        true
+    }
+
+    /// Fills `answer` for a routed chunk.
+    pub fn locate_chunk(
+        &self,
+        chunk: ChunkIx,
+        query: Query,
+        traffic: &Traffic,
+        rng: &mut impl Rng,
+        answer: &mut Answer,
+    ) {
+        answer.clear();
+        answer.replicas.extend(self.replicas(chunk));
+        if query.max_fallbacks > 0 {
+            self.order_fallbacks(Target::Routed(chunk), query.max_fallbacks, answer);
+        }
+        if query.peek {
+            answer.replicas.shuffle(rng);
+        } else {
+            traffic.count(&self.table, chunk, 1);
+            traffic.loads.shuffle(&self.fleet, &self.handicaps, &mut answer.replicas, rng);
+            if let Some(&first) = answer.replicas.first() {
+                traffic.count_choices(first, 1);
+            }
+        }
+        answer.replicas.truncate(query.max_replicas);
+    }
+
+    /// The serving workers that have confirmed the chunk.
+    pub fn replicas(&self, chunk: ChunkIx) -> impl Iterator<Item = WorkerIx> {
+        self.holders(chunk, Role::Held, Presence::Serving)
+    }
+
+    /// Adds up to `max` fallbacks to an `answer` that has all of the target's replicas. Spares are
+    /// looked for only if it has none.
+    pub fn order_fallbacks(&self, target: Target, max: usize, answer: &mut Answer) {
+        let (hash, dataset, unsettled) = match target {
+            Target::Unlisted { hash, dataset } => (hash, dataset, None),
+            Target::Routed(chunk) => {
+                let entry = self.table.entry(chunk);
+                let has_others = answer.replicas.len() < self.copies_of(chunk).len();
+                (entry.hash, entry.dataset, has_others.then_some(chunk))
+            }
+        };
+        let Some(ranker) = self.fleet.ranker(dataset).filter(|_| max > 0) else { return };
+        if let Some(chunk) = unsettled {
+            let fallbacks = &mut answer.fallbacks;
+            if answer.replicas.is_empty() {
+                fallbacks.extend(self.holders(chunk, Role::Held, Presence::Away));
+            }
+            fallbacks.extend(self.holders(chunk, Role::Held, Presence::Departing));
+            fallbacks.extend(self.holders(chunk, Role::Outgoing, Presence::Serving));
+        }
+        if answer.replicas.is_empty() {
+            let first = ranker.rank(hash, SPARE_DEPTH, &mut answer.ranking).take(SPARE_DEPTH);
+            answer.read_through.extend(first);
+            self.suggest_spares(hash, max, answer);
+            if !self.is_on_demand(target) {
+                answer.read_through.clear();
+            }
+        }
+
+        let Answer { replicas, fallbacks, ranking, .. } = answer;
+        if let Some(chunk) = unsettled {
+            for worker in self.holders(chunk, Role::Incoming, Presence::Serving) {
+                if !fallbacks.contains(&worker) {
+                    fallbacks.push(worker);
+                }
+            }
+            fallbacks.truncate(max);
+        }
+        let (likely, expected) = (fallbacks.len(), max.min(ranker.len()) + replicas.len());
+        let mut ranked = ranker.rank(hash, expected, ranking);
+        while fallbacks.len() < max
+            && let Some(worker) = ranked.next()
+        {
+            if !replicas.contains(&worker) && !fallbacks[..likely].contains(&worker) {
+                fallbacks.push(worker);
+            }
+        }
+    }
+
+    /// Adds to the fallbacks those of `answer.read_through` that are worth a probe.
+    fn suggest_spares(&self, hash: u64, max: usize, answer: &mut Answer) {
+        let Answer { fallbacks, spares, read_through, .. } = answer;
+        let mut found = [None; SPARE_DEPTH];
+        for (slot, &worker) in found.iter_mut().zip(&*read_through) {
+            let odds = self.spares.odds(worker, hash).filter(|_| !fallbacks.contains(&worker));
+            *slot = odds.map(|odds| (worker, odds));
+        }
+        let probability =
+            |found: &Option<(_, Odds)>| found.map_or(0.0, |(_, odds)| odds.probability);
+        found.sort_by(|a, b| probability(b).total_cmp(&probability(a)));
+        for (worker, odds) in found.into_iter().flatten().take(max.saturating_sub(fallbacks.len()))
+        {
+            spares.push(SpareHint {
+                fallback: fallbacks.len() as u32,
+                probability: odds.probability,
+                age_interval: odds.age_interval.into(),
+            });
+            fallbacks.push(worker);
+        }
+    }
+
+    fn holders(
+        &self,
+        chunk: ChunkIx,
+        role: Role,
+        presence: Presence,
+    ) -> impl Iterator<Item = WorkerIx> {
+        let copies = self.copies_of(chunk).iter();
+        let workers = copies.filter(move |&&copy| Role::of(copy) == Some(role)).map(|c| c.worker);
+        workers.filter(move |&worker| self.fleet.gauge(worker).presence == presence)
+    }
+}
