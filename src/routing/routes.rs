@@ -4,12 +4,7 @@ use std::sync::Arc;
 
 use rand::{Rng, seq::SliceRandom};
 
-use super::{
-    fleet::RouteFleet,
-    shuffle::Handicaps,
-    spares::{Odds, SpareEstimates},
-    traffic::Traffic,
-};
+use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic};
 use crate::{
     api::{Presence, SpareHint},
     rendezvous::{Ranking, hash_id},
