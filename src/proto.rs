@@ -16,7 +16,7 @@ pub const FILE_DESCRIPTOR_SET: &[u8] = include_bytes!("../proto/released.binpb")
 /// Fields that came after the first release are left unset.
 impl From<Chunk> for api::Chunk {
     fn from(Chunk { id, size_bytes, sha256 }: Chunk) -> Self {
-        Self { id, size_bytes, sha256 }
+        Self { id, size_bytes, sha256, ..Default::default() }
     }
 }
 

@@ -46,6 +46,6 @@ impl Facts {
 
     pub fn to_chunk(self, id: &str) -> Chunk {
         let sha256 = self.digest.map(hex::encode).unwrap_or_default();
-        Chunk { id: id.to_owned(), size_bytes: Some(self.size), sha256 }
+        Chunk { id: id.to_owned(), size_bytes: Some(self.size), sha256, ..Default::default() }
     }
 }

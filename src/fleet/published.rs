@@ -49,6 +49,7 @@ impl Published {
         let datasets = policy.datasets.iter().map(|dataset| RouteDataset {
             prefix: dataset.prefix.clone(),
             on_demand: dataset.on_demand,
+            ..Default::default()
         });
         self.fleet = Arc::new(RouteFleet::new(shown, datasets.collect()));
     }

@@ -97,7 +97,7 @@ impl Rig {
             routes: vec![route("a"), route("folder/"), route("lake/listed/")],
             datasets: vec![
                 RouteDataset::default(),
-                RouteDataset { prefix: "lake/".into(), on_demand: true },
+                RouteDataset { prefix: "lake/".into(), on_demand: true, ..Default::default() },
             ],
             ..WatchRoutesResponse::default()
         };

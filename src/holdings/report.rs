@@ -17,7 +17,7 @@ pub struct ResolvedReport<'a> {
 
 impl<'a> ResolvedReport<'a> {
     pub fn new(report: &'a Report, catalog: &Catalog) -> Result<Self, BadField> {
-        let Report { fetched, dropped, failed, lost, utilization, measured } = report;
+        let Report { fetched, dropped, failed, lost, utilization, measured, .. } = report;
         if utilization.is_some_and(|value| !(value.is_finite() && value >= 0.0)) {
             return Err(BadField::new("report.utilization", "must be a number, zero or more"));
         }

@@ -86,7 +86,7 @@ impl Manifest {
 
         let digest = digest.map(|cell| cell.text).unwrap_or_default();
         let sha256 = parse_digest(&digest).map_err(|flaw| flaw.of(DIGEST.what, &digest))?;
-        Ok(Chunk { id, size_bytes, sha256 })
+        Ok(Chunk { id, size_bytes, sha256, ..Default::default() })
     }
 
     fn size(&mut self, id: &str, cell: &Cell) -> Result<u64, Cause> {

@@ -179,8 +179,10 @@ fn a_mirror_follows_snapshots_and_changes() {
 }
 
 fn with_lake(workers: u32) -> Routes {
-    let datasets = [("", false), ("lake/", true), ("lake/listed/", false)]
-        .map(|(prefix, on_demand)| RouteDataset { prefix: prefix.into(), on_demand });
+    let datasets =
+        [("", false), ("lake/", true), ("lake/listed/", false)].map(|(prefix, on_demand)| {
+            RouteDataset { prefix: prefix.into(), on_demand, ..Default::default() }
+        });
     let workers = (0..workers).map(|slot| Some(worker(slot, Presence::Serving))).collect();
     Routes { fleet: Arc::new(RouteFleet::new(workers, datasets.into())), ..Routes::default() }
 }

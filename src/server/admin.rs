@@ -20,7 +20,7 @@ impl AdminService for Node {
 
     async fn add_chunks(&self, request: Request<AddChunksRequest>) -> Reply<AddChunksResponse> {
         let added = execute(self, Command::AddChunks(request.into_inner().chunks)).await?;
-        Ok(AddChunksResponse { added: added as u32 }.into())
+        Ok(AddChunksResponse { added: added as u32, ..Default::default() }.into())
     }
 
     async fn remove_chunks(

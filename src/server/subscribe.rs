@@ -139,6 +139,7 @@ impl Subscription {
             self.datasets.iter().filter(|_| hello.keeps_spares).map(|dataset| RouteDataset {
                 prefix: dataset.prefix.clone(),
                 on_demand: dataset.on_demand && dataset.admits(&hello.labels),
+                ..Default::default()
             });
         let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
         Welcome { heartbeat_interval, datasets: datasets.collect() }

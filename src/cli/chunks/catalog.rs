@@ -25,7 +25,11 @@ impl Catalog {
 
     /// Adds one message's worth of chunks, all or none. Returns how many were new.
     pub async fn add(&mut self, chunks: &[Chunk]) -> Result<u64, Status> {
-        let add = async || self.admin.add_chunks(AddChunksRequest { chunks: chunks.into() }).await;
+        let add = async || {
+            self.admin
+                .add_chunks(AddChunksRequest { chunks: chunks.into(), ..Default::default() })
+                .await
+        };
         Ok(self.patience.call(add).await?.added.into())
     }
 

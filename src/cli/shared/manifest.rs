@@ -79,5 +79,10 @@ fn admit(
 fn unspool(line: &str) -> Option<Chunk> {
     let (size, rest) = line.split_once(' ')?;
     let (sha256, id) = rest.split_once(' ')?;
-    Some(Chunk { id: id.into(), size_bytes: size.parse().ok(), sha256: sha256.into() })
+    Some(Chunk {
+        id: id.into(),
+        size_bytes: size.parse().ok(),
+        sha256: sha256.into(),
+        ..Default::default()
+    })
 }

@@ -40,7 +40,7 @@ async fn follow_stream(shared: &Shared, mirror: &mut Mirror) -> Result<Infallibl
     let silent = |_| Status::unavailable(format!("it was silent for {SILENCE:?}"));
     let mut client = RouterServiceClient::new(shared.connection.clone());
     let current_only = shared.current_only || !shared.routes.load().warming;
-    let opening = client.watch_routes(WatchRoutesRequest { current_only });
+    let opening = client.watch_routes(WatchRoutesRequest { current_only, ..Default::default() });
     let mut updates = timeout(SILENCE, opening).await.map_err(silent)??.into_inner();
     loop {
         let update = timeout(SILENCE, updates.message()).await.map_err(silent)??;

@@ -57,7 +57,7 @@ impl Outbox {
                 News::Failed(mut reason) => {
                     reason.truncate(reason.floor_char_boundary(MAX_REASON_BYTES));
                     text_bytes += reason.len();
-                    report.failed.push(FetchFailure { chunk_id: id, reason });
+                    report.failed.push(FetchFailure { chunk_id: id, reason, ..Default::default() });
                 }
             }
             if !room.fill(text_bytes) {

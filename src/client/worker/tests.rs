@@ -86,8 +86,11 @@ impl Call {
     /// Returns the IDs of the inventory.
     async fn welcome(&mut self, heartbeat: Duration) -> Vec<String> {
         assert!(matches!(self.next().await, Request::Hello(_)));
-        let datasets = [("", false), ("lake/", true)]
-            .map(|(prefix, on_demand)| RouteDataset { prefix: prefix.into(), on_demand });
+        let datasets = [("", false), ("lake/", true)].map(|(prefix, on_demand)| RouteDataset {
+            prefix: prefix.into(),
+            on_demand,
+            ..Default::default()
+        });
         let heartbeat_interval = heartbeat.try_into().ok();
         self.send(Response::Welcome(Welcome { heartbeat_interval, datasets: datasets.into() }));
         let mut ids = Vec::new();

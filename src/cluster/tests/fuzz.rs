@@ -35,9 +35,11 @@ impl Liar {
                 failed: self.some(1, |liar| FetchFailure {
                     chunk_id: liar.id(),
                     reason: "€".repeat(liar.0.random_range(0..200)),
+                    ..Default::default()
                 }),
                 measured: self.some(1, Self::chunk),
                 utilization: Some(self.rarely(0.5, &[-1.0, 1e300, f64::NAN, f64::INFINITY])),
+                ..Default::default()
             }),
         };
         let mut bytes = SubscribeRequest { kind: Some(kind) }.encode_to_vec();
@@ -64,7 +66,7 @@ impl Liar {
         let size_bytes =
             self.rarely(Some(100), &[Some(0), Some(7), Some(1 << 50), Some(u64::MAX), None]);
         let sha256 = self.rarely("", &["a", "b", "x"]).repeat(64);
-        Chunk { id: self.id(), size_bytes, sha256 }
+        Chunk { id: self.id(), size_bytes, sha256, ..Default::default() }
     }
 
     fn id(&mut self) -> String {

@@ -44,7 +44,11 @@ async fn a_bad_chunk_is_named_and_nothing_is_added() {
         (vec![chunk("a", Some(1)), chunk("b", Some(1))], Code::ResourceExhausted, "max_chunks"),
     ] {
         let chunks = [vec![chunk("good", Some(1))], bad].concat();
-        assert_refused(rig.admin().add_chunks(AddChunksRequest { chunks }).await, code, naming);
+        assert_refused(
+            rig.admin().add_chunks(AddChunksRequest { chunks, ..Default::default() }).await,
+            code,
+            naming,
+        );
     }
     assert_eq!(rig.restart().await.until(|_| true).await.chunks, 1);
 }

@@ -56,7 +56,7 @@ async fn a_standby_takes_any_call_and_passes_its_counts_on() {
     }
     standby.settle(6).await;
     assert_refused(standby.replicas("nothing").await, Code::NotFound, "nothing");
-    let bad = AddChunksRequest { chunks: vec![Chunk::default()] };
+    let bad = AddChunksRequest { chunks: vec![Chunk::default()], ..Default::default() };
     assert_refused(standby.admin().add_chunks(bad).await, Code::InvalidArgument, "chunks[0].id");
     assert_refused(standby.join("", &[]).await.ending().await, Code::InvalidArgument, "worker_id");
 
@@ -99,7 +99,10 @@ async fn a_node_that_is_cut_off_gives_its_last_table_only_to_a_router_with_none(
     assert!(leader.replicas("chunk-0").await.is_ok());
     assert_refused(leader.replicas("nothing").await, Code::Unavailable, "try again");
     let watch = async |current_only| {
-        leader.router().watch_routes(WatchRoutesRequest { current_only }).await
+        leader
+            .router()
+            .watch_routes(WatchRoutesRequest { current_only, ..Default::default() })
+            .await
     };
     assert_refused(watch(true).await, Code::Unavailable, "etcd");
     let mut updates = watch(false).await.unwrap().into_inner();

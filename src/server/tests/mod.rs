@@ -88,7 +88,10 @@ impl Rig {
     pub async fn add(&self, ids: &[String]) {
         self.until(|_| true).await;
         for page in ids.chunks(5000) {
-            self.admin().add_chunks(AddChunksRequest { chunks: chunks(page) }).await.unwrap();
+            self.admin()
+                .add_chunks(AddChunksRequest { chunks: chunks(page), ..Default::default() })
+                .await
+                .unwrap();
         }
     }
 

@@ -68,6 +68,7 @@ impl Copy {
             id: self.record.id.clone(),
             size_bytes: Some(self.size_bytes()),
             sha256: self.record.sha256.clone(),
+            ..Default::default()
         }
     }
 

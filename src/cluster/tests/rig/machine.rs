@@ -247,5 +247,5 @@ impl Machine {
 }
 
 fn missing(chunk_id: String) -> FetchFailure {
-    FetchFailure { chunk_id, reason: "no such object".into() }
+    FetchFailure { chunk_id, reason: "no such object".into(), ..Default::default() }
 }

@@ -99,6 +99,7 @@ impl World {
         let welcome = datasets.map(|dataset| RouteDataset {
             prefix: dataset.prefix.clone(),
             on_demand: dataset.on_demand && dataset.admits(&hello.labels),
+            ..Default::default()
         });
         self.machines[worker].open(session, welcome.collect(), now);
         self.checker.streams.insert(worker, Stream::new(hello));
