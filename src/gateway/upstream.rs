@@ -174,7 +174,7 @@ async fn list_folder(source: &Source, chunk: &str) -> Result<Opened, source::Err
 
 async fn read_file(source: &Source, read: &Read) -> Result<Opened, source::Error> {
     let download = reads::from_source(source, read).await?;
-    let about = About { size_bytes: download.size_bytes, etag: None };
+    let about = About { size_bytes: download.meta.size_bytes, etag: None };
     let position = read.wanted(&about).start;
     Ok(Opened { about, position, body: download.body.map_err(Miss::Source).boxed() })
 }

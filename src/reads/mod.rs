@@ -56,12 +56,12 @@ pub async fn from_source(source: &Source, read: &Read) -> Result<Download, sourc
     let key = Key::parse(&read.path)?;
     // A plain GET needs no request for the size first.
     if !read.head && read.range.is_none() {
-        return source.read(&key, None).await;
+        return source.read(&key, None, "").await;
     }
-    let size_bytes = source.size(&key).await?;
-    match read.wanted(&About { size_bytes, etag: None }) {
-        wanted if wanted.is_empty() => Ok(Download { size_bytes, body: stream::empty().boxed() }),
-        wanted => source.read(&key, Some(wanted)).await,
+    let meta = source.stat(&key).await?;
+    match read.wanted(&About { size_bytes: meta.size_bytes, etag: None }) {
+        wanted if wanted.is_empty() => Ok(Download { meta, body: stream::empty().boxed() }),
+        wanted => source.read(&key, Some(wanted), &meta.version).await,
     }
 }
 

@@ -11,7 +11,7 @@ use object_store::{
 use tracing::warn;
 use url::Url;
 
-use super::{Credentials, Download, Entry, Error, Key, credentials};
+use super::{Credentials, Download, Entry, Error, Key, Meta, credentials, version};
 use crate::net::{provider, root_cause};
 
 /// How long a store may stay silent, and how long one request is tried again.
@@ -98,19 +98,26 @@ impl Bucket {
             .boxed()
     }
 
-    pub(super) async fn size(&self, key: &Key) -> Result<u64, Error> {
+    pub(super) async fn stat(&self, key: &Key) -> Result<Meta, Error> {
         let about = self.store.head(&self.path(key)?).await;
-        Ok(about.map_err(failed_on(key))?.size)
+        Ok(meta(&about.map_err(failed_on(key))?))
     }
 
     pub(super) async fn read(
         &self,
         key: &Key,
         part: Option<Range<u64>>,
+        version: &str,
     ) -> Result<Download, Error> {
-        let options = GetOptions::new().with_range(part);
+        let pin = (!version.is_empty()).then(|| format!("\"{version}\""));
+        let options = GetOptions::new().with_range(part).with_if_match(pin);
         let got = self.store.get_opts(&self.path(key)?, options).await.map_err(failed_on(key))?;
-        Ok(Download { size_bytes: got.meta.size, body: got.into_stream().map_err(failed).boxed() })
+        let meta = meta(&got.meta);
+        // Some stores and proxies ignore the condition.
+        if version::differ(version, &meta.version) {
+            return Err(Error::Changed(key.clone().into()));
+        }
+        Ok(Download { meta, body: got.into_stream().map_err(failed).boxed() })
     }
 
     async fn entry(self, object: ObjectMeta) -> Result<Option<Entry>, Error> {
@@ -123,12 +130,13 @@ impl Bucket {
         // Consoles mark a folder with an empty object "name/", which is listed as "name". Only
         // asking for it tells it from an empty file.
         if object.size == 0 {
-            match self.size(&key).await {
+            match self.stat(&key).await {
                 Err(Error::NotFound(_)) => return Ok(None),
                 other => other?,
             };
         }
-        Ok(Some(Entry { key, size_bytes: object.size }))
+        let Meta { size_bytes, version, .. } = meta(&object);
+        Ok(Some(Entry { key, size_bytes, version }))
     }
 
     fn path(&self, key: &Key) -> Result<Path, Error> {
@@ -141,6 +149,12 @@ impl fmt::Display for Bucket {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.location.fmt(formatter)
     }
+}
+
+fn meta(object: &ObjectMeta) -> Meta {
+    // The library gives the epoch for a missing Last-Modified.
+    let modified = (object.last_modified.timestamp() > 0).then(|| object.last_modified.into());
+    Meta { size_bytes: object.size, version: version::of_etag(object.e_tag.as_deref()), modified }
 }
 
 /// The library's own text has timings and request IDs, and hides the cause at its end.
@@ -162,6 +176,7 @@ fn failed(error: object_store::Error) -> Error {
 fn failed_on(key: &Key) -> impl FnOnce(object_store::Error) -> Error {
     |error| match error {
         object_store::Error::NotFound { .. } => Error::NotFound(key.clone().into()),
+        object_store::Error::Precondition { .. } => Error::Changed(key.clone().into()),
         other => failed(other),
     }
 }

@@ -18,7 +18,7 @@ use tokio_util::io::ReaderStream;
 use tracing::warn;
 use walkdir::{DirEntry, WalkDir};
 
-use super::{Download, Entry, Error, Key};
+use super::{Download, Entry, Error, Key, Meta};
 
 const ENTRIES_PER_STEP: usize = 1024;
 const READ_BYTES: u64 = 256 * 1024;
@@ -70,14 +70,19 @@ impl Directory {
                 return Err(Error::NotFound(key.into()));
             }
             let mut file = File::open(&path).map_err(failed(&path))?;
-            let size_bytes = file.metadata().map_err(failed(&path))?.len();
-            let part = part.unwrap_or(0..size_bytes);
+            let about = file.metadata().map_err(failed(&path))?;
+            let meta = Meta {
+                size_bytes: about.len(),
+                version: String::new(),
+                modified: about.modified().ok(),
+            };
+            let part = part.unwrap_or(0..meta.size_bytes);
             file.seek(SeekFrom::Start(part.start)).map_err(failed(&path))?;
 
             let length = part.end.saturating_sub(part.start);
             let reader = tokio::fs::File::from_std(file).take(length);
             let body = ReaderStream::with_capacity(reader, length.clamp(1, READ_BYTES) as usize);
-            Ok(Download { size_bytes, body: body.map_err(move |e| failed(&path)(e)).boxed() })
+            Ok(Download { meta, body: body.map_err(move |e| failed(&path)(e)).boxed() })
         })
         .await
     }
@@ -126,7 +131,9 @@ impl Directory {
             return skip("the link is broken or leads outside the source");
         }
         match fs::metadata(path) {
-            Ok(about) if about.is_file() => Ok(Some(Entry { key, size_bytes: about.len() })),
+            Ok(about) if about.is_file() => {
+                Ok(Some(Entry { key, size_bytes: about.len(), version: String::new() }))
+            }
             Ok(_) => skip("it is not a regular file"),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             Err(error) => Err(failed(path)(error)),

@@ -7,77 +7,46 @@ mod bucket;
 mod credentials;
 mod digest;
 mod directory;
+mod error;
+mod file;
 mod key;
+mod retry;
 mod selection;
+mod version;
 mod watch;
 
-use std::{fmt, io, ops::Range, path::Path};
+use std::{fmt, ops::Range, path::Path, time::Duration};
 
-use bytes::Bytes;
 use futures::{
     Stream, StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{bucket::Bucket, directory::Directory, selection::Grouping};
+use self::{bucket::Bucket, directory::Directory, retry::Retry, selection::Grouping};
 pub use self::{
     credentials::Credentials,
     digest::Digester,
+    error::Error,
+    file::{Download, Entry, Meta},
     key::{Key, enclosing_folders, is_folder},
     selection::Selection,
+    version::folder_version,
     watch::Watch,
 };
 use crate::api::Chunk;
 
 const DIGESTS_AT_ONCE: usize = 8;
 
-/// Why a source couldn't be opened, listed or read.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{location} is not a source: {reason}")]
-    Location { location: String, reason: String },
-    #[error(
-        "no credentials for {location}: set {variables}, or allow the machine's own identity \
-         with --instance-credentials (in [discovery]: instance_credentials = true)"
-    )]
-    NoCredentials { location: String, variables: &'static str },
-    #[error("{0:?} is not a path inside the source")]
-    Outside(String),
-    #[error("{0:?} was not found in the source")]
-    NotFound(String),
-    #[error("cannot read {path}: {cause}")]
-    Io { path: String, cause: io::Error },
-    #[error("cannot read the bucket: {0}")]
-    Store(String),
-    #[error("the read was interrupted")]
-    Interrupted(#[from] tokio::task::JoinError),
-}
-
-/// One file of a listing.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Entry {
-    pub key: Key,
-    pub size_bytes: u64,
-}
-
-impl Entry {
-    /// Its name inside the chunk `id`, which is empty if it is that chunk.
-    pub fn name_in(&self, id: &str) -> &str {
-        self.key.as_str().strip_prefix(id).unwrap_or_default()
-    }
-}
-
-/// A file's bytes, on their way.
-pub struct Download {
-    /// The size of the whole file, whatever part of it was asked for.
-    pub size_bytes: u64,
-    pub body: BoxStream<'static, Result<Bytes, Error>>,
-}
-
 /// A place to list and read files. Cheap to clone.
 #[derive(Debug, Clone)]
-pub enum Source {
+pub struct Source {
+    place: Place,
+    retry: Retry,
+}
+
+#[derive(Debug, Clone)]
+enum Place {
     Directory(Directory),
     Bucket(Bucket),
 }
@@ -91,14 +60,34 @@ impl Source {
         let invalid = |reason: String| Error::Location { location: location.to_owned(), reason };
         let url = url::Url::parse(location).map_err(|error| invalid(error.to_string()))?;
         if url.scheme() != "file" {
-            return Bucket::open(&url, credentials).map(Self::Bucket);
+            return Bucket::open(&url, credentials).map(Place::Bucket).map(Self::at);
         }
         let path = url.to_file_path().map_err(|()| invalid("write file:///PATH".into()))?;
         Self::directory(&path)
     }
 
     pub fn directory(path: &Path) -> Result<Self, Error> {
-        Directory::open(path).map(Self::Directory)
+        Directory::open(path).map(Place::Directory).map(Self::at)
+    }
+
+    fn at(place: Place) -> Self {
+        Self { place, retry: Retry::default() }
+    }
+
+    /// Sets the only timeout: how long the source may stay silent.
+    #[must_use]
+    #[allow(dead_code)]
+    pub fn with_patience(mut self, stall_timeout: Duration) -> Self {
+        self.retry.patience = stall_timeout;
+        self
+    }
+
+    /// Sets how many requests in a row may fail, without progress between them, before a call does.
+    #[must_use]
+    #[allow(dead_code)]
+    pub fn with_attempts(mut self, attempts: u32) -> Self {
+        self.retry.attempts = attempts;
+        self
     }
 
     /// Whether `location` is written as a URL rather than as a path.
@@ -108,7 +97,7 @@ impl Source {
 
     /// Whether a file can be listed while it is still being written.
     pub fn shows_partial_files(&self) -> bool {
-        matches!(self, Self::Directory(_))
+        matches!(self.place, Place::Directory(_))
     }
 
     /// The selected chunks, in no order. Folders come last, and only after a listing without errors.
@@ -140,7 +129,8 @@ impl Source {
         if is_folder(&chunk.id) {
             return self.files_of(&chunk.id).await;
         }
-        Ok(vec![Entry { key: Key::parse(&chunk.id)?, size_bytes: chunk.size_bytes() }])
+        let (key, version) = (Key::parse(&chunk.id)?, chunk.version.clone());
+        Ok(vec![Entry { key, size_bytes: chunk.size_bytes(), version }])
     }
 
     /// `chunks` in their order, each with its SHA-256. Hashing uses several cores.
@@ -160,8 +150,12 @@ impl Source {
     /// Reads all of `chunk` to find its SHA-256.
     pub async fn digest(&self, chunk: &Chunk) -> Result<String, Error> {
         let mut digester = Digester::default();
-        for file in self.parts_of(chunk).await? {
-            let mut body = self.read(&file.key, None).await?.body;
+        let files = self.parts_of(chunk).await?;
+        if is_folder(&chunk.id) && version::differ(&chunk.version, &folder_version(&files)) {
+            return Err(Error::Changed(chunk.id.clone()));
+        }
+        for file in files {
+            let mut body = self.read(&file.key, None, &file.version).await?.body;
             while let Some(piece) = body.try_next().await? {
                 digester.update(&piece);
             }
@@ -175,7 +169,7 @@ impl Source {
         let found = if is_folder(id) {
             self.files_of(id).await.map(drop)
         } else {
-            self.size(&Key::of_chunk(id)?).await.map(drop)
+            self.stat(&Key::of_chunk(id)?).await.map(drop)
         };
         match found {
             Ok(()) => Ok(true),
@@ -184,35 +178,54 @@ impl Source {
         }
     }
 
-    /// The size of one file.
-    pub async fn size(&self, key: &Key) -> Result<u64, Error> {
-        match self {
-            Self::Directory(directory) => Ok(directory.read(key, None).await?.size_bytes),
-            Self::Bucket(bucket) => bucket.size(key).await,
-        }
+    /// The facts of one file.
+    pub async fn stat(&self, key: &Key) -> Result<Meta, Error> {
+        let request = || async {
+            match &self.place {
+                Place::Directory(directory) => Ok(directory.read(key, None).await?.meta),
+                Place::Bucket(bucket) => bucket.stat(key).await,
+            }
+        };
+        self.retry.run(request).await
     }
 
     /// Streams a file, or a part of it that is neither empty nor past its end.
-    pub async fn read(&self, key: &Key, part: Option<Range<u64>>) -> Result<Download, Error> {
-        match self {
-            Self::Directory(directory) => directory.read(key, part).await,
-            Self::Bucket(bucket) => bucket.read(key, part).await,
-        }
+    ///
+    /// Unless `version` is empty, a file that has another is [`Error::Changed`]. A source without
+    /// versions, such as a directory, can't tell, and gives what it has.
+    pub async fn read(
+        &self,
+        key: &Key,
+        part: Option<Range<u64>>,
+        version: &str,
+    ) -> Result<Download, Error> {
+        let request = || async {
+            match &self.place {
+                Place::Directory(directory) => directory.read(key, part.clone()).await,
+                Place::Bucket(bucket) => bucket.read(key, part.clone(), version).await,
+            }
+        };
+        let Download { meta, body } = self.retry.run(request).await?;
+        let body = stream::try_unfold((body, self.retry.clone()), |(mut body, retry)| async {
+            let piece = retry.unless_stalled(body.try_next()).await?;
+            Ok(piece.map(|piece| (piece, (body, retry))))
+        });
+        Ok(Download { meta, body: body.boxed() })
     }
 
     fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {
-        match self {
-            Self::Directory(directory) => directory.list(folder),
-            Self::Bucket(bucket) => bucket.list(folder),
+        match &self.place {
+            Place::Directory(directory) => directory.list(folder),
+            Place::Bucket(bucket) => bucket.list(folder),
         }
     }
 }
 
 impl fmt::Display for Source {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Directory(directory) => directory.fmt(formatter),
-            Self::Bucket(bucket) => bucket.fmt(formatter),
+        match &self.place {
+            Place::Directory(directory) => directory.fmt(formatter),
+            Place::Bucket(bucket) => bucket.fmt(formatter),
         }
     }
 }

@@ -4,11 +4,11 @@ use std::{fs, sync::Arc};
 
 use tempfile::TempDir;
 
-use super::{Bucket, Source};
+use super::{Bucket, Place, Source};
 
 /// The objects of `store` under `prefix`.
 pub fn bucket(store: Arc<dyn object_store::ObjectStore>, prefix: &str) -> Source {
-    Source::Bucket(Bucket::over(store, prefix))
+    Source::at(Place::Bucket(Bucket::over(store, prefix)))
 }
 
 pub struct Files {

@@ -45,7 +45,7 @@ async fn listed(source: &Source, depth: Option<usize>) -> Vec<String> {
 }
 
 async fn content(source: &Source, key: &str, part: Option<Range<u64>>) -> Result<Vec<u8>, Error> {
-    let body = source.read(&Key::parse(key)?, part).await?.body;
+    let body = source.read(&Key::parse(key)?, part, "").await?.body;
     body.map_ok(Vec::from).try_concat().await
 }
 

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     api::Chunk,
-    source::{self, Download, Entry, Key, Source, is_folder},
+    source::{self, Download, Entry, Key, Meta, Source, is_folder},
 };
 
 pub struct Fetcher {
@@ -45,8 +45,8 @@ impl Fetcher {
         let mut draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned).await?;
         let shown = (chunk.sha256.is_empty() && !is_folder(&chunk.id)).then_some(&flight);
         for file in files {
-            let download = self.unless_stalled(self.source.read(&file.key, None)).await?;
-            check_size(file.size_bytes, download.size_bytes)?;
+            let download = self.unless_stalled(self.source.read(&file.key, None, "")).await?;
+            check_size(file.size_bytes, download.meta.size_bytes)?;
             draft = self.write(download, file.name_in(&chunk.id), draft, shown).await?;
         }
         check_digest(chunk, &draft.sha256())?;
@@ -59,8 +59,8 @@ impl Fetcher {
             return Ok(());
         }
         let key = Key::parse(flight.id())?;
-        let download = self.unless_stalled(self.source.read(&key, None)).await?;
-        let draft = self.draft(flight.id(), download.size_bytes, Kind::Spare).await?;
+        let download = self.unless_stalled(self.source.read(&key, None, "")).await?;
+        let draft = self.draft(flight.id(), download.meta.size_bytes, Kind::Spare).await?;
         let draft = self.write(download, "", draft, Some(flight)).await?;
         Ok(self.disk.publish(draft).await?)
     }
@@ -70,7 +70,7 @@ impl Fetcher {
         let key = Key::parse(id)?;
         match self.disk.get(id) {
             Some(copy) => Ok(copy.size_bytes()),
-            None => self.unless_stalled(self.source.size(&key)).await,
+            None => Ok(self.unless_stalled(self.source.stat(&key)).await?.size_bytes),
         }
     }
 
@@ -103,7 +103,7 @@ impl Fetcher {
     /// Adds one file to the draft. The readers of `shown` follow it as it grows.
     async fn write(
         &self,
-        Download { size_bytes, mut body }: Download,
+        Download { meta: Meta { size_bytes, .. }, mut body }: Download,
         name: &str,
         draft: Draft,
         shown: Option<&Flight>,

@@ -79,7 +79,7 @@ async fn pass_through(store: &Arc<Store>, read: &Read) -> Response {
         let piece = store.fetcher.next_piece(body).await?;
         Ok::<_, FetchError>(piece.map(|piece| (piece, reading)))
     });
-    read.respond(About { size_bytes: opened.size_bytes, etag: None }, Body::from_stream(body))
+    read.respond(About { size_bytes: opened.meta.size_bytes, etag: None }, Body::from_stream(body))
 }
 
 fn failure(read: &Read, error: &FetchError) -> Response {
