@@ -36,7 +36,8 @@ enum Acts {
 
 async fn act(acts: Acts, mut read: Read) -> Response {
     let etag = if acts == Acts::HasOtherContent { "\"other\"" } else { "\"a\"" };
-    let about = About { size_bytes: 20, etag: Some(HeaderValue::from_static(etag)) };
+    let about =
+        About { size_bytes: 20, etag: Some(HeaderValue::from_static(etag)), ..About::default() };
     read.range = read.range.filter(|_| acts != Acts::IgnoresRanges);
     let wanted = read.wanted(&about);
     let bytes = Bytes::from_static(&CONTENT[wanted.start as usize..wanted.end as usize]);

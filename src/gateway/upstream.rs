@@ -123,7 +123,7 @@ impl Workers {
             other => return Err(Miss::Status(other)),
         };
         let ContentRange { part, size_bytes } = range.ok_or(Miss::Protocol("gave no size"))?;
-        let about = About { size_bytes, etag: response.headers().get(header::ETAG).cloned() };
+        let about = About::from_headers(size_bytes, response.headers());
         // An empty part comes with an error text at most, which is no part of the file.
         let pieces = if part.is_empty() { 0 } else { usize::MAX };
         let body = response.bytes_stream().take(pieces).err_into().boxed();
@@ -139,8 +139,9 @@ impl Workers {
         if let Some(range) = read.range {
             request = request.header(header::RANGE, range.to_string());
         }
-        if let Some(etag) = &read.if_range {
-            request = request.header(header::IF_RANGE, etag);
+        request = request.headers(read.conditions.if_range());
+        if let Some(version) = reads::version_header(&read.version) {
+            request = request.header(reads::VERSION, version);
         }
         if read.only_if_cached {
             request = request.header(header::CACHE_CONTROL, reads::ONLY_IF_CACHED);
@@ -168,13 +169,13 @@ pub async fn open_source(source: &Source, chunk: &str, read: &Read) -> Result<Op
 async fn list_folder(source: &Source, chunk: &str) -> Result<Opened, source::Error> {
     let files = source.files_of(chunk).await?;
     let listing = reads::listing(files.iter().map(|file| (file.name_in(chunk), file.size_bytes)));
-    let about = About { size_bytes: listing.len() as u64, etag: None };
+    let about = About { size_bytes: listing.len() as u64, ..About::default() };
     Ok(Opened { about, position: 0, body: stream::iter([Ok(listing)]).boxed() })
 }
 
 async fn read_file(source: &Source, read: &Read) -> Result<Opened, source::Error> {
     let download = reads::from_source(source, read).await?;
-    let about = About { size_bytes: download.meta.size_bytes, etag: None };
+    let about = About::from(download.meta);
     let position = read.wanted(&about).start;
     Ok(Opened { about, position, body: download.body.map_err(Miss::Source).boxed() })
 }

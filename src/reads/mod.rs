@@ -2,6 +2,8 @@
 //!
 //! `GET /chunks/PATH` names a chunk, a folder chunk's [`listing`], or a file inside such a folder.
 
+mod about;
+mod conditions;
 mod metrics;
 mod range;
 
@@ -14,11 +16,13 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
+use http::{HeaderName, Method, StatusCode, header, request::Parts};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
 pub use self::{
+    about::{About, VERSION, version_header},
+    conditions::Conditions,
     metrics::{ReadMetrics, Sampled},
     range::{ByteRange, ContentRange},
 };
@@ -51,15 +55,18 @@ pub fn listing<'a>(files: impl Iterator<Item = (&'a str, u64)>) -> Bytes {
     format!("{}\n", json!({ "files": files })).into()
 }
 
-/// Opens the [`wanted`](Read::wanted) bytes of one file of a source.
+/// Opens the [`wanted`](Read::wanted) bytes of one file of a source, in the version asked for.
 pub async fn from_source(source: &Source, read: &Read) -> Result<Download, source::Error> {
     let key = Key::parse(&read.path)?;
     // A plain GET needs no request for the size first.
-    if !read.head && read.range.is_none() {
-        return source.read(&key, None, "").await;
+    if !read.head && read.range.is_none() && read.conditions.is_empty() {
+        return source.read(&key, None, &read.version).await;
     }
     let meta = source.stat(&key).await?;
-    match read.wanted(&About { size_bytes: meta.size_bytes, etag: None }) {
+    if !read.allows_version(&meta.version) {
+        return Err(source::Error::Changed(read.path.clone()));
+    }
+    match read.wanted(&meta.clone().into()) {
         wanted if wanted.is_empty() => Ok(Download { meta, body: stream::empty().boxed() }),
         wanted => source.read(&key, Some(wanted), &meta.version).await,
     }
@@ -71,23 +78,17 @@ pub struct Read {
     pub path: String,
     pub head: bool,
     pub range: Option<ByteRange>,
-    /// The range holds only if this is still the ETag.
-    pub if_range: Option<HeaderValue>,
+    pub conditions: Conditions,
+    /// Unless it is empty, content that is known to be another version is refused with 412.
+    pub version: String,
     pub only_if_cached: bool,
-}
-
-/// What is known of a path before its bytes.
-#[derive(Debug, Clone)]
-pub struct About {
-    pub size_bytes: u64,
-    pub etag: Option<HeaderValue>,
 }
 
 impl Read {
     /// The bytes that the response carries.
     pub fn wanted(&self, about: &About) -> Range<u64> {
         match self.content_range(about) {
-            _ if self.head => 0..0,
+            _ if self.head || self.refusal(about).is_some() => 0..0,
             Some(range) => range.part,
             None => 0..about.size_bytes,
         }
@@ -95,6 +96,13 @@ impl Read {
 
     /// The response, whose `body` yields the [`wanted`](Self::wanted) bytes.
     pub fn respond(&self, about: About, body: Body) -> Response {
+        let mut headers = about.headers();
+        if let Some(status) = self.refusal(&about) {
+            // Left alone, the framework would say 0, which a cache may take for the stored length.
+            let unchanged = status == StatusCode::NOT_MODIFIED;
+            headers.extend(unchanged.then(|| (header::CONTENT_LENGTH, about.size_bytes.into())));
+            return (status, headers).into_response();
+        }
         let kind =
             if is_folder(&self.path) { "application/json" } else { "application/octet-stream" };
         let fixed = [
@@ -108,15 +116,26 @@ impl Read {
             Some(range) if range.part.is_empty() => (StatusCode::RANGE_NOT_SATISFIABLE, 0),
             Some(range) => (StatusCode::PARTIAL_CONTENT, range.part.end - range.part.start),
         };
-        let mut headers = HeaderMap::from_iter([(header::CONTENT_LENGTH, length.into())]);
-        headers.extend(about.etag.map(|etag| (header::ETAG, etag)));
+        headers.insert(header::CONTENT_LENGTH, length.into());
         let range = range.map(|range| [(header::CONTENT_RANGE, range.to_string())]);
         (status, fixed, headers, range, body).into_response()
     }
 
+    /// The 412 or 304 that is answered instead of the bytes, if any.
+    pub fn refusal(&self, about: &About) -> Option<StatusCode> {
+        if !self.allows_version(&about.version) {
+            return Some(StatusCode::PRECONDITION_FAILED);
+        }
+        self.conditions.refusal(about)
+    }
+
+    fn allows_version(&self, version: &str) -> bool {
+        self.version.is_empty() || version.is_empty() || self.version == version
+    }
+
     /// `None` when the answer is the whole.
     fn content_range(&self, about: &About) -> Option<ContentRange> {
-        let current = self.if_range.is_none() || self.if_range == about.etag;
+        let current = self.conditions.allow_range(about);
         self.range.filter(|_| current).map(|range| range.within(about.size_bytes))
     }
 }
@@ -130,11 +149,12 @@ impl<S: Send + Sync> FromRequestParts<S> for Read {
         // HTTP defines ranges for GET alone, and lets a server ignore any that it doesn't take.
         let range = request.headers.get(header::RANGE).filter(|_| !head);
         let range = range.and_then(|range| ByteRange::parse(range.to_str().ok()?));
-        let if_range = request.headers.get(header::IF_RANGE).cloned();
+        let conditions = Conditions::new(&request.headers);
+        let version = about::version_in(&request.headers);
         let only_if_cached = (request.headers.get_all(header::CACHE_CONTROL).iter())
             .flat_map(|value| value.to_str().unwrap_or_default().split(','))
             .any(|directive| directive.trim().eq_ignore_ascii_case(ONLY_IF_CACHED));
-        Ok(Self { path, head, range, if_range, only_if_cached })
+        Ok(Self { path, head, range, conditions, version, only_if_cached })
     }
 }
 
@@ -149,11 +169,12 @@ mod tests {
     }
 
     #[test]
-    fn a_range_of_an_older_version_gets_the_whole() {
-        let etag = |text| Some(HeaderValue::from_static(text));
-        let read = Read { range: Some((2..4).into()), if_range: etag("\"a\""), ..Read::default() };
-        for (etag, wanted) in [(etag("\"a\""), 2..4), (etag("\"b\""), 0..9), (None, 0..9)] {
-            assert_eq!(read.wanted(&About { size_bytes: 9, etag }), wanted);
+    fn a_read_of_one_version_is_refused_any_other() {
+        let read = Read { version: "a".into(), ..Read::default() };
+        for (version, wanted, status) in [("a", 0..9, 200), ("", 0..9, 200), ("b", 0..0, 412)] {
+            let about = About { size_bytes: 9, version: version.into(), ..About::default() };
+            assert_eq!(read.wanted(&about), wanted);
+            assert_eq!(read.respond(about, Body::empty()).status(), status);
         }
     }
 }

@@ -50,14 +50,14 @@ async fn answer(store: Arc<Store>, read: Read, is_on_demand: impl Fn(&str) -> bo
         }
     };
     // A reader that takes a file in ranges has read it once, and not once for each.
-    if read.wanted(&About { size_bytes: copy.size_bytes(), etag: None }).contains(&0) {
+    if read.wanted(&About { size_bytes: copy.size_bytes(), ..About::default() }).contains(&0) {
         store.disk.touch(copy.id());
     }
     let etag = format!("\"{}\"", copy.sha256()).try_into().ok();
 
     if is_folder(&read.path) && read.path == copy.id() {
         let listing = reads::listing(copy.files());
-        let about = About { size_bytes: listing.len() as u64, etag };
+        let about = About { size_bytes: listing.len() as u64, etag, ..About::default() };
         let wanted = read.wanted(&about);
         return read
             .respond(about, listing.slice(wanted.start as usize..wanted.end as usize).into());
@@ -65,7 +65,7 @@ async fn answer(store: Arc<Store>, read: Read, is_on_demand: impl Fn(&str) -> bo
     let Some((position, size_bytes)) = copy.file_at(&read.path) else {
         return (StatusCode::NOT_FOUND, "the folder has no such file\n").into_response();
     };
-    let about = About { size_bytes, etag };
+    let about = About { size_bytes, etag, ..About::default() };
     let reader = Arc::clone(&copy).read(position, read.wanted(&about));
     let mut blocks = checked_blocks(store, copy, reader).boxed();
     // The first block is read before the status is chosen, so that most damage is a clean 404.

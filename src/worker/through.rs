@@ -32,7 +32,7 @@ pub async fn read_through(store: &Arc<Store>, read: &Read) -> Option<Response> {
     match begun.map(|begun| begun.clone()).ok()? {
         Progress::Starting => None,
         Progress::Writing(partial) => {
-            let about = About { size_bytes: partial.size_bytes, etag: None };
+            let about = About { size_bytes: partial.size_bytes, ..About::default() };
             let in_progress = store.load.begin_read();
             let body = flights::follow(progress, read.wanted(&about)).inspect_ok(move |_| {
                 let _ = &in_progress;
@@ -79,7 +79,7 @@ async fn pass_through(store: &Arc<Store>, read: &Read) -> Response {
         let piece = store.fetcher.next_piece(body).await?;
         Ok::<_, FetchError>(piece.map(|piece| (piece, reading)))
     });
-    read.respond(About { size_bytes: opened.meta.size_bytes, etag: None }, Body::from_stream(body))
+    read.respond(About::from(opened.meta), Body::from_stream(body))
 }
 
 fn failure(read: &Read, error: &FetchError) -> Response {
