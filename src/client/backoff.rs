@@ -1,4 +1,4 @@
-//! Pauses between attempts to reach the scheduler.
+//! Pauses between attempts to reach the scheduler or a source.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ const LONGEST: Duration = Duration::from_secs(3);
 
 /// Doubles up to a limit, with jitter so that a fleet doesn't return all at once.
 #[derive(Default)]
-pub(super) struct Backoff {
+pub(crate) struct Backoff {
     failures: u32,
 }
 

@@ -20,7 +20,7 @@
 //!
 //! The crate's `examples/` folder has a whole worker and a whole router.
 
-mod backoff;
+pub(crate) mod backoff;
 mod connection;
 #[cfg(feature = "cli")]
 mod listing;

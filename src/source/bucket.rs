@@ -1,28 +1,39 @@
 //! A source in S3 or a compatible store, Google Cloud Storage, or Azure Blob Storage.
 
-use std::{fmt, ops::Range, sync::Arc, time::Duration};
+use std::{fmt, ops::Range, sync::Arc};
 
-use futures::{StreamExt, TryStreamExt, future, stream::BoxStream};
+use futures::{
+    StreamExt, TryFutureExt, TryStreamExt, future,
+    stream::{self, BoxStream},
+};
 use object_store::{
     ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, ObjectStoreScheme,
-    RetryConfig, aws::AmazonS3Builder, azure::MicrosoftAzureBuilder,
-    gcp::GoogleCloudStorageBuilder, path::Path,
+    RetryConfig,
+    aws::AmazonS3Builder,
+    azure::MicrosoftAzureBuilder,
+    gcp::GoogleCloudStorageBuilder,
+    list::{PaginatedListOptions, PaginatedListStore},
+    path::Path,
 };
 use tracing::warn;
 use url::Url;
 
-use super::{Credentials, Download, Entry, Error, Key, Meta, credentials, version};
-use crate::net::{provider, root_cause};
+use super::{
+    Credentials, Download, Entry, Error, Key, Meta, credentials,
+    retry::Retry,
+    store_error::{failed, failed_on},
+    version,
+};
+use crate::net::provider;
 
-/// How long a store may stay silent, and how long one request is tried again.
-const PATIENCE: Duration = Duration::from_secs(30);
-const RETRIES: usize = 3;
 const PROBES_AT_ONCE: usize = 16;
 
 /// The objects under one prefix.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Bucket {
     store: Arc<dyn ObjectStore>,
+    /// The same store, as one that lists a page at a time.
+    pages: Arc<dyn PaginatedListStore>,
     prefix: Path,
     location: Arc<str>,
 }
@@ -46,10 +57,9 @@ impl Bucket {
         // The default timeout covers the whole body, and so would limit a chunk's size.
         let client = ClientOptions::new()
             .with_timeout_disabled()
-            .with_read_timeout(PATIENCE)
             .with_allow_http(credentials.names_plain_endpoint());
-        let retry =
-            RetryConfig { max_retries: RETRIES, retry_timeout: PATIENCE, ..Default::default() };
+        // The library's retries would multiply with those of `Retry`.
+        let retry = RetryConfig { max_retries: 0, ..Default::default() };
 
         // The three builders have the same methods, but no trait in common.
         macro_rules! connect {
@@ -62,10 +72,11 @@ impl Bucket {
                     return Err(Error::NoCredentials { location, variables: $cloud.variables });
                 }
                 let store = builder.with_url(url.as_str()).build();
-                Arc::new(store.map_err(|error| invalid(&error.to_string()))?)
+                let store = Arc::new(store.map_err(|error| invalid(&error.to_string()))?);
+                (Arc::clone(&store) as _, store as _)
             }};
         }
-        let store: Arc<dyn ObjectStore> = match scheme {
+        let (store, pages) = match scheme {
             ObjectStoreScheme::AmazonS3 => connect!(AmazonS3Builder, credentials::AWS),
             ObjectStoreScheme::GoogleCloudStorage => {
                 connect!(GoogleCloudStorageBuilder, credentials::GOOGLE)
@@ -75,42 +86,82 @@ impl Bucket {
             }
             _ => return Err(unknown()),
         };
-        Ok(Self { store, prefix, location: location.into() })
+        Ok(Self { store, pages, prefix, location: location.into() })
     }
 
     #[cfg(test)]
-    pub fn over(store: Arc<dyn ObjectStore>, prefix: &str) -> Self {
-        Self { location: store.to_string().into(), store, prefix: prefix.into() }
+    pub fn over(
+        store: Arc<dyn ObjectStore>,
+        pages: Arc<dyn PaginatedListStore>,
+        prefix: &str,
+    ) -> Self {
+        Self { location: store.to_string().into(), store, pages, prefix: prefix.into() }
     }
 
-    pub(super) fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {
+    pub(super) fn list(
+        &self,
+        folder: Option<&Key>,
+        retry: Retry,
+    ) -> BoxStream<'static, Result<Entry, Error>> {
         let start = match folder.map_or_else(|| Ok(self.prefix.clone()), |key| self.path(key)) {
             Ok(start) => start,
-            Err(error) => return futures::stream::iter([Err(error)]).boxed(),
+            Err(error) => return stream::iter([Err(error)]).boxed(),
         };
         let bucket = self.clone();
-        let objects = self.store.list(Some(&start)).map_err(failed);
-        objects
+        self.objects(&start, retry.clone())
             .try_filter(move |object| future::ready(object.location != start))
-            .map_ok(move |object| bucket.clone().entry(object))
+            .map_ok(move |object| bucket.clone().entry(object, retry.clone()))
             .try_buffered(PROBES_AT_ONCE)
             .try_filter_map(future::ok)
             .boxed()
     }
 
+    /// Each page is a request of its own, so a failure repeats only that page.
+    fn objects(
+        &self,
+        folder: &Path,
+        retry: Retry,
+    ) -> BoxStream<'static, Result<ObjectMeta, Error>> {
+        let prefix = (!folder.as_ref().is_empty()).then(|| format!("{folder}/"));
+        let store = Arc::clone(&self.pages);
+        let pages = stream::try_unfold(Some(PaginatedListOptions::default()), move |options| {
+            let (store, prefix, retry) = (Arc::clone(&store), prefix.clone(), retry.clone());
+            async move {
+                let Some(options) = options else { return Ok(None) };
+                let request =
+                    || store.list_paginated(prefix.as_deref(), options.clone()).map_err(failed);
+                let page = retry.run(request).await?;
+                // Azure ends a listing with an empty token.
+                let page_token = page.page_token.filter(|token| !token.is_empty());
+                let next =
+                    page_token.is_some().then_some(PaginatedListOptions { page_token, ..options });
+                Ok::<_, Error>(Some((stream::iter(page.result.objects).map(Ok), next)))
+            }
+        });
+        pages.try_flatten().boxed()
+    }
+
     pub(super) async fn stat(&self, key: &Key) -> Result<Meta, Error> {
+        match self.head(key).await {
+            // Only a response with a body says whether the object or the bucket is missing.
+            Err(Error::NotFound(_)) => Ok(self.get(key, None, "").await?.meta),
+            other => other,
+        }
+    }
+
+    async fn head(&self, key: &Key) -> Result<Meta, Error> {
         let about = self.store.head(&self.path(key)?).await;
         Ok(meta(&about.map_err(failed_on(key))?))
     }
 
-    pub(super) async fn read(
+    /// Makes one request.
+    pub(super) async fn get(
         &self,
         key: &Key,
         part: Option<Range<u64>>,
         version: &str,
     ) -> Result<Download, Error> {
-        let pin = (!version.is_empty()).then(|| format!("\"{version}\""));
-        let options = GetOptions::new().with_range(part).with_if_match(pin);
+        let options = GetOptions::new().with_range(part).with_if_match(version::as_etag(version));
         let got = self.store.get_opts(&self.path(key)?, options).await.map_err(failed_on(key))?;
         let meta = meta(&got.meta);
         // Some stores and proxies ignore the condition.
@@ -120,7 +171,7 @@ impl Bucket {
         Ok(Download { meta, body: got.into_stream().map_err(failed).boxed() })
     }
 
-    async fn entry(self, object: ObjectMeta) -> Result<Option<Entry>, Error> {
+    async fn entry(self, object: ObjectMeta, retry: Retry) -> Result<Option<Entry>, Error> {
         let path = object.location.as_ref();
         let relative = path.strip_prefix(self.prefix.as_ref()).unwrap_or(path);
         let Ok(key) = Key::parse(relative.trim_start_matches('/')) else {
@@ -130,7 +181,7 @@ impl Bucket {
         // Consoles mark a folder with an empty object "name/", which is listed as "name". Only
         // asking for it tells it from an empty file.
         if object.size == 0 {
-            match self.stat(&key).await {
+            match retry.run(|| self.head(&key)).await {
                 Err(Error::NotFound(_)) => return Ok(None),
                 other => other?,
             };
@@ -145,6 +196,12 @@ impl Bucket {
     }
 }
 
+impl fmt::Debug for Bucket {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Bucket").field(&self.location).finish()
+    }
+}
+
 impl fmt::Display for Bucket {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.location.fmt(formatter)
@@ -155,28 +212,4 @@ fn meta(object: &ObjectMeta) -> Meta {
     // The library gives the epoch for a missing Last-Modified.
     let modified = (object.last_modified.timestamp() > 0).then(|| object.last_modified.into());
     Meta { size_bytes: object.size, version: version::of_etag(object.e_tag.as_deref()), modified }
-}
-
-/// The library's own text has timings and request IDs, and hides the cause at its end.
-fn failed(error: object_store::Error) -> Error {
-    if let object_store::Error::InvalidPath { source } = &error {
-        return Error::Store(format!(
-            "a key is not a plain path, so rename or delete it: {source}"
-        ));
-    }
-    let cause = root_cause(&error).to_string();
-    let element = |name| {
-        let (_, rest) = cause.split_once(&format!("<{name}>"))?;
-        rest.split(['<', '\n']).next()
-    };
-    let said = element("Code").zip(element("Message"));
-    Error::Store(said.map_or_else(|| cause.clone(), |(code, message)| format!("{code}: {message}")))
-}
-
-fn failed_on(key: &Key) -> impl FnOnce(object_store::Error) -> Error {
-    |error| match error {
-        object_store::Error::NotFound { .. } => Error::NotFound(key.clone().into()),
-        object_store::Error::Precondition { .. } => Error::Changed(key.clone().into()),
-        other => failed(other),
-    }
 }

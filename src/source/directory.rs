@@ -3,30 +3,33 @@
 use std::{
     fmt,
     fs::{self, File},
-    io::{self, ErrorKind, Seek, SeekFrom},
+    io::{self, ErrorKind, Read, Seek, SeekFrom},
     ops::Range,
     path::Path,
     sync::Arc,
+    time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use futures::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use tokio::io::AsyncReadExt;
-use tokio_util::io::ReaderStream;
 use tracing::warn;
 use walkdir::{DirEntry, WalkDir};
 
-use super::{Download, Entry, Error, Key, Meta};
+use super::{Download, Entry, Error, Key, Meta, retry::Retry};
 
 const ENTRIES_PER_STEP: usize = 1024;
+const STEP_TIME: Duration = Duration::from_millis(50);
 const READ_BYTES: u64 = 256 * 1024;
 
 /// The regular files under one directory. A symbolic link counts only if it leads to one of them.
 #[derive(Debug, Clone)]
 pub struct Directory {
     root: Arc<Path>,
+    /// The root's [`identity`] when the source was opened.
+    opened: Option<(u64, u64)>,
 }
 
 impl Directory {
@@ -36,55 +39,70 @@ impl Directory {
         if !root.is_dir() {
             return Err(invalid("it is not a directory".into()));
         }
-        Ok(Self { root: root.into() })
+        Ok(Self { opened: identity(&root), root: root.into() })
     }
 
-    pub(super) fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {
-        let start = (self.clone(), folder.cloned(), None);
-        stream::try_unfold(start, |(directory, folder, walk)| {
-            blocking(move || {
+    pub(super) fn list(
+        &self,
+        folder: Option<&Key>,
+        retry: Retry,
+    ) -> BoxStream<'static, Result<Entry, Error>> {
+        let start = Some((self.clone(), folder.cloned(), None));
+        stream::try_unfold(start, move |state| {
+            blocking(retry.clone(), move || {
+                let Some((directory, folder, walk)) = state else { return Ok(None) };
                 let mut walk = match walk {
                     Some(walk) => walk,
                     None => directory.walk(folder.as_ref())?,
                 };
-                let found = walk.by_ref().filter_map(|found| directory.entry(found).transpose());
-                let step = found.take(ENTRIES_PER_STEP).collect::<Result<Vec<_>, _>>()?;
-                let next = (directory, folder, Some(walk));
-                Ok((!step.is_empty()).then(|| (stream::iter(step).map(Ok), next)))
+                let (entries, has_more) = directory.step(&mut walk)?;
+                let next = has_more.then_some((directory, folder, Some(walk)));
+                Ok(Some((stream::iter(entries).map(Ok), next)))
             })
         })
         .try_flatten()
         .boxed()
     }
 
+    /// Some entries, and whether more may follow. It returns soon, so that a slow walk is not taken
+    /// for a stalled one.
+    fn step(&self, walk: &mut walkdir::IntoIter) -> Result<(Vec<Entry>, bool), Error> {
+        let (mut entries, started) = (Vec::new(), Instant::now());
+        for found in walk {
+            entries.extend(self.entry(found)?);
+            if entries.len() == ENTRIES_PER_STEP || started.elapsed() > STEP_TIME {
+                return Ok((entries, true));
+            }
+        }
+        Ok((entries, false))
+    }
+
     pub(super) async fn read(
-        &self,
-        key: &Key,
+        self,
+        key: Key,
         part: Option<Range<u64>>,
+        retry: Retry,
     ) -> Result<Download, Error> {
-        let (directory, key) = (self.clone(), key.clone());
-        blocking(move || {
-            let path = directory.resolve(&key)?;
+        let file = blocking(retry.clone(), move || {
+            let path = self.resolve(&key)?;
             // Opening a named pipe would block for ever.
-            if !path.is_file() {
+            if !fs::metadata(&path).map_err(failed(&path))?.is_file() {
                 return Err(Error::NotFound(key.into()));
             }
-            let mut file = File::open(&path).map_err(failed(&path))?;
-            let about = file.metadata().map_err(failed(&path))?;
-            let meta = Meta {
-                size_bytes: about.len(),
-                version: String::new(),
-                modified: about.modified().ok(),
-            };
-            let part = part.unwrap_or(0..meta.size_bytes);
-            file.seek(SeekFrom::Start(part.start)).map_err(failed(&path))?;
-
-            let length = part.end.saturating_sub(part.start);
-            let reader = tokio::fs::File::from_std(file).take(length);
-            let body = ReaderStream::with_capacity(reader, length.clamp(1, READ_BYTES) as usize);
-            Ok(Download { meta, body: body.map_err(move |e| failed(&path)(e)).boxed() })
-        })
-        .await
+            OpenFile::new(key, &path, part).map_err(failed(&path))
+        });
+        let file = file.await?;
+        let meta = file.meta.clone();
+        let body = stream::try_unfold(file, move |mut file| {
+            let retry = retry.clone();
+            async move {
+                if file.rest.limit() == 0 {
+                    return Ok(None);
+                }
+                blocking(retry, move || Ok(Some((file.next_piece()?, file)))).await
+            }
+        });
+        Ok(Download { meta, body: body.boxed() })
     }
 
     /// The real path of `key`, after its links.
@@ -95,10 +113,20 @@ impl Directory {
             Ok(real) if real.starts_with(&self.root) => Ok(real.into()),
             Ok(_) => Err(Error::Outside(key.clone().into())),
             Err(error) if matches!(error.kind(), NotFound | NotADirectory | InvalidFilename) => {
+                self.check_root()?;
                 Err(Error::NotFound(key.clone().into()))
             }
             Err(error) => Err(failed(&path)(error)),
         }
+    }
+
+    /// Fails if the root has gone, or an empty directory has taken its place, as after an unmount.
+    fn check_root(&self) -> Result<(), Error> {
+        let mut entries = fs::read_dir(&self.root).map_err(failed(&self.root))?;
+        if identity(&self.root) != self.opened && entries.next().is_none() {
+            return Err(Error::Unmounted(self.to_string()));
+        }
+        Ok(())
     }
 
     fn walk(&self, folder: Option<&Key>) -> Result<walkdir::IntoIter, Error> {
@@ -152,12 +180,62 @@ impl fmt::Display for Directory {
     }
 }
 
+/// What is left to read of one file.
+struct OpenFile {
+    key: Key,
+    meta: Meta,
+    rest: io::Take<File>,
+}
+
+impl OpenFile {
+    fn new(key: Key, path: &Path, part: Option<Range<u64>>) -> io::Result<Self> {
+        let mut file = File::open(path)?;
+        let meta = meta(&file)?;
+        let part = part.unwrap_or(0..meta.size_bytes);
+        file.seek(SeekFrom::Start(part.start))?;
+        let length = part.end.min(meta.size_bytes).saturating_sub(part.start);
+        Ok(Self { key, meta, rest: file.take(length) })
+    }
+
+    /// Fails once the file has been written to, since the piece may then be of other content.
+    fn next_piece(&mut self) -> Result<Bytes, Error> {
+        let length = self.rest.limit().min(READ_BYTES);
+        let mut piece = vec![0; length as usize];
+        let read = self.rest.read_exact(&mut piece);
+        let name = Path::new(self.key.as_str());
+        if meta(self.rest.get_ref()).map_err(failed(name))? != self.meta {
+            return Err(Error::Changed(self.key.clone().into()));
+        }
+        read.map_err(failed(name))?;
+        Ok(piece.into())
+    }
+}
+
+fn meta(file: &File) -> io::Result<Meta> {
+    let about = file.metadata()?;
+    Ok(Meta { size_bytes: about.len(), version: String::new(), modified: about.modified().ok() })
+}
+
+/// Its device and its inode.
+#[cfg(unix)]
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    use std::os::unix::fs::MetadataExt;
+    fs::metadata(path).ok().map(|about| (about.dev(), about.ino()))
+}
+
+#[cfg(not(unix))]
+fn identity(_: &Path) -> Option<(u64, u64)> {
+    None
+}
+
 fn failed(path: &Path) -> impl FnOnce(io::Error) -> Error {
     |cause| Error::Io { path: path.display().to_string(), cause }
 }
 
+/// A hung mount holds its thread for good, so the work is not tried again.
 async fn blocking<T: Send + 'static>(
+    retry: Retry,
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await?
+    retry.unless_stalled(async { tokio::task::spawn_blocking(work).await? }).await
 }

@@ -26,11 +26,27 @@ pub enum Error {
     Io { path: String, cause: io::Error },
     #[error("cannot read the bucket: {0}")]
     Store(String),
+    #[error("cannot read the bucket: {0}")]
+    Unreachable(String),
+    #[error("the bucket is failing: {0}")]
+    Failing(String),
+    #[error("the bucket is throttling requests: {0}")]
+    Throttled(String),
+    #[error("{0} is empty, and not the directory that it was: is it still mounted?")]
+    Unmounted(String),
     #[error("the read was interrupted")]
     Interrupted(#[from] tokio::task::JoinError),
 }
 
 impl Error {
+    /// Whether the same request may go better a moment later.
+    pub(super) fn may_pass(&self) -> bool {
+        matches!(
+            self,
+            Self::Stalled(_) | Self::Unreachable(_) | Self::Failing(_) | Self::Throttled(_)
+        )
+    }
+
     /// What a worker tells the scheduler. None of these is the worker's own fault.
     #[allow(dead_code)]
     pub fn cause(&self) -> FailureCause {

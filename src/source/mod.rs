@@ -10,8 +10,11 @@ mod directory;
 mod error;
 mod file;
 mod key;
+mod pace;
 mod retry;
 mod selection;
+mod store_error;
+mod transfer;
 mod version;
 mod watch;
 
@@ -23,7 +26,9 @@ use futures::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{bucket::Bucket, directory::Directory, retry::Retry, selection::Grouping};
+use self::{
+    bucket::Bucket, directory::Directory, retry::Retry, selection::Grouping, transfer::Transfer,
+};
 pub use self::{
     credentials::Credentials,
     digest::Digester,
@@ -36,9 +41,13 @@ pub use self::{
 };
 use crate::api::Chunk;
 
+/// Enough attempts for an import or a listing to outlast a minute of throttling.
+pub const BATCH_ATTEMPTS: u32 = 45;
 const DIGESTS_AT_ONCE: usize = 8;
 
-/// A place to list and read files. Cheap to clone.
+/// A place to list and read files. It repeats requests and times them out, so callers need not.
+///
+/// It is cheap to clone, and its clones slow down together while it throttles.
 #[derive(Debug, Clone)]
 pub struct Source {
     place: Place,
@@ -84,7 +93,6 @@ impl Source {
 
     /// Sets how many requests in a row may fail, without progress between them, before a call does.
     #[must_use]
-    #[allow(dead_code)]
     pub fn with_attempts(mut self, attempts: u32) -> Self {
         self.retry.attempts = attempts;
         self
@@ -124,16 +132,22 @@ impl Source {
         Ok(entries)
     }
 
-    /// The files that `chunk` consists of, in order.
+    /// The files that `chunk` consists of, in order, each with the version to read it at.
     pub async fn parts_of(&self, chunk: &Chunk) -> Result<Vec<Entry>, Error> {
-        if is_folder(&chunk.id) {
-            return self.files_of(&chunk.id).await;
+        if !is_folder(&chunk.id) {
+            let (key, version) = (Key::parse(&chunk.id)?, chunk.version.clone());
+            return Ok(vec![Entry { key, size_bytes: chunk.size_bytes(), version }]);
         }
-        let (key, version) = (Key::parse(&chunk.id)?, chunk.version.clone());
-        Ok(vec![Entry { key, size_bytes: chunk.size_bytes(), version }])
+        let files = self.files_of(&chunk.id).await?;
+        if version::differ(&chunk.version, &folder_version(&files)) {
+            return Err(Error::Changed(chunk.id.clone()));
+        }
+        Ok(files)
     }
 
     /// `chunks` in their order, each with its SHA-256. Hashing uses several cores.
+    ///
+    /// One that is no longer as it was listed is an [`Error::Changed`], and the stream goes on.
     pub fn with_digests(
         &self,
         chunks: impl Stream<Item = Result<Chunk, Error>> + Send + 'static,
@@ -141,7 +155,13 @@ impl Source {
         let source = self.clone();
         let digested = chunks.map_ok(move |chunk| {
             let source = source.clone();
-            let task = async move { Ok(Chunk { sha256: source.digest(&chunk).await?, ..chunk }) };
+            let task = async move {
+                match source.digest(&chunk).await {
+                    Ok(sha256) => Ok(Chunk { sha256, ..chunk }),
+                    Err(Error::Changed(_) | Error::NotFound(_)) => Err(Error::Changed(chunk.id)),
+                    Err(error) => Err(error),
+                }
+            };
             async { AbortOnDropHandle::new(tokio::spawn(task)).await? }
         });
         digested.try_buffered(DIGESTS_AT_ONCE).boxed()
@@ -150,12 +170,11 @@ impl Source {
     /// Reads all of `chunk` to find its SHA-256.
     pub async fn digest(&self, chunk: &Chunk) -> Result<String, Error> {
         let mut digester = Digester::default();
-        let files = self.parts_of(chunk).await?;
-        if is_folder(&chunk.id) && version::differ(&chunk.version, &folder_version(&files)) {
-            return Err(Error::Changed(chunk.id.clone()));
-        }
-        for file in files {
-            let mut body = self.read(&file.key, None, &file.version).await?.body;
+        for file in self.parts_of(chunk).await? {
+            let Download { meta, mut body } = self.read(&file.key, None, &file.version).await?;
+            if meta.size_bytes != file.size_bytes {
+                return Err(Error::Changed(file.key.into()));
+            }
             while let Some(piece) = body.try_next().await? {
                 digester.update(&piece);
             }
@@ -180,13 +199,10 @@ impl Source {
 
     /// The facts of one file.
     pub async fn stat(&self, key: &Key) -> Result<Meta, Error> {
-        let request = || async {
-            match &self.place {
-                Place::Directory(directory) => Ok(directory.read(key, None).await?.meta),
-                Place::Bucket(bucket) => bucket.stat(key).await,
-            }
-        };
-        self.retry.run(request).await
+        match &self.place {
+            Place::Directory(_) => Ok(self.read(key, None, "").await?.meta),
+            Place::Bucket(bucket) => self.retry.run(|| bucket.stat(key)).await,
+        }
     }
 
     /// Streams a file, or a part of it that is neither empty nor past its end.
@@ -199,24 +215,22 @@ impl Source {
         part: Option<Range<u64>>,
         version: &str,
     ) -> Result<Download, Error> {
-        let request = || async {
-            match &self.place {
-                Place::Directory(directory) => directory.read(key, part.clone()).await,
-                Place::Bucket(bucket) => bucket.read(key, part.clone(), version).await,
-            }
-        };
-        let Download { meta, body } = self.retry.run(request).await?;
-        let body = stream::try_unfold((body, self.retry.clone()), |(mut body, retry)| async {
-            let piece = retry.unless_stalled(body.try_next()).await?;
-            Ok(piece.map(|piece| (piece, (body, retry))))
-        });
-        Ok(Download { meta, body: body.boxed() })
+        let (key, retry) = (key.clone(), self.retry.clone());
+        match self.place.clone() {
+            Place::Directory(directory) => directory.read(key, part, retry).await,
+            Place::Bucket(bucket) => Transfer::start(bucket, retry, key, part, version).await,
+        }
+    }
+
+    /// Why the latest request failed, if that is worth trying again.
+    pub fn trouble(&self) -> Option<String> {
+        self.retry.pace.trouble()
     }
 
     fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {
         match &self.place {
-            Place::Directory(directory) => directory.list(folder),
-            Place::Bucket(bucket) => bucket.list(folder),
+            Place::Directory(directory) => directory.list(folder, self.retry.clone()),
+            Place::Bucket(bucket) => bucket.list(folder, self.retry.clone()),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Entry, Key};
+use super::{Entry, Key, version::FolderVersion};
 use crate::api::Chunk;
 
 /// By default, every file is a chunk.
@@ -69,6 +69,7 @@ pub(super) struct Grouping {
 #[derive(Default)]
 struct Folder {
     size_bytes: u64,
+    version: FolderVersion,
     complete: bool,
 }
 
@@ -80,10 +81,11 @@ impl Grouping {
     /// Returns the file if it is a chunk of its own.
     pub fn add(&mut self, file: Entry) -> Option<Chunk> {
         let Some(id) = self.selection.depth.and_then(|depth| file.key.folder_at(depth)) else {
-            return Some(chunk(file.key.into(), file.size_bytes));
+            return Some(chunk(file.key.into(), file.size_bytes, file.version));
         };
         let folder = self.folders.entry(id.to_owned()).or_default();
         folder.size_bytes = folder.size_bytes.saturating_add(file.size_bytes);
+        folder.version.add(&file);
         folder.complete |= self.selection.is_completed_by(file.name_in(id));
         None
     }
@@ -91,10 +93,12 @@ impl Grouping {
     /// The next complete folder, once every file has been added.
     pub fn take_folder(&mut self) -> Option<Chunk> {
         let mut folders = std::iter::from_fn(|| self.folders.pop_first());
-        folders.find(|(_, folder)| folder.complete).map(|(id, folder)| chunk(id, folder.size_bytes))
+        folders
+            .find(|(_, folder)| folder.complete)
+            .map(|(id, folder)| chunk(id, folder.size_bytes, folder.version.finish()))
     }
 }
 
-fn chunk(id: String, size_bytes: u64) -> Chunk {
-    Chunk { id, size_bytes: Some(size_bytes), ..Chunk::default() }
+fn chunk(id: String, size_bytes: u64, version: String) -> Chunk {
+    Chunk { id, size_bytes: Some(size_bytes), version, ..Chunk::default() }
 }

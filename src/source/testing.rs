@@ -2,13 +2,36 @@
 
 use std::{fs, sync::Arc};
 
+use futures::TryStreamExt;
+use object_store::{
+    ObjectStore,
+    list::{PaginatedListOptions, PaginatedListResult, PaginatedListStore},
+    path::Path,
+};
 use tempfile::TempDir;
 
 use super::{Bucket, Place, Source};
 
 /// The objects of `store` under `prefix`.
-pub fn bucket(store: Arc<dyn object_store::ObjectStore>, prefix: &str) -> Source {
-    Source::at(Place::Bucket(Bucket::over(store, prefix)))
+pub fn bucket(store: Arc<dyn ObjectStore>, prefix: &str) -> Source {
+    let pages = Arc::new(OnePage(Arc::clone(&store)));
+    Source::at(Place::Bucket(Bucket::over(store, pages, prefix)))
+}
+
+struct OnePage(Arc<dyn ObjectStore>);
+
+#[tonic::async_trait]
+impl PaginatedListStore for OnePage {
+    async fn list_paginated(
+        &self,
+        prefix: Option<&str>,
+        _: PaginatedListOptions,
+    ) -> object_store::Result<PaginatedListResult> {
+        let prefix = prefix.map(Path::parse).transpose()?;
+        let mut result = self.0.list_with_delimiter(prefix.as_ref()).await?;
+        result.objects = self.0.list(prefix.as_ref()).try_collect().await?;
+        Ok(PaginatedListResult { result, page_token: None })
+    }
 }
 
 pub struct Files {

@@ -1,10 +1,12 @@
 mod clouds;
+mod unwell;
 
 use std::sync::Arc;
 
 use object_store::{ObjectStoreExt, memory::InMemory};
 
 use super::{testing::Files, *};
+use crate::api::FailureCause;
 
 const FILES: [(&str, &[u8]); 5] = [
     ("top", b"0123456789"),
@@ -127,6 +129,67 @@ async fn a_directory_that_is_gone_is_an_error_and_not_an_empty_listing() {
         source.chunks(&Selection::default()).next().await,
         Some(Err(Error::Io { .. }))
     ));
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_directory_that_is_gone_or_unmounted_is_not_a_missing_file() {
+    let files = Files::new(&[("mount/a", b"1")]);
+    let root = files.dir.path().join("mount");
+    let source = Source::directory(&root).unwrap();
+    let cause = async || content(&source, "b", None).await.unwrap_err().cause();
+    std::fs::remove_file(root.join("a")).unwrap();
+    assert_eq!(cause().await, FailureCause::Missing);
+    std::fs::rename(&root, files.dir.path().join("elsewhere")).unwrap();
+    assert_eq!(cause().await, FailureCause::Source);
+    std::fs::create_dir(&root).unwrap();
+    assert_eq!(cause().await, FailureCause::Source);
+    files.write("mount/a", b"1");
+    assert_eq!(cause().await, FailureCause::Missing);
+}
+
+#[tokio::test]
+async fn a_file_that_is_overwritten_while_it_is_read_is_cut_short() {
+    let files = Files::new(&[("a", b"old")]);
+    let file = std::fs::File::options().write(true).open(files.dir.path().join("a")).unwrap();
+    file.set_modified(std::time::UNIX_EPOCH).unwrap();
+    let mut download = files.source().read(&Key::parse("a").unwrap(), None, "").await.unwrap();
+    files.write("a", b"new");
+    assert!(matches!(download.body.try_next().await, Err(Error::Changed(_))));
+}
+
+#[tokio::test]
+async fn chunks_from_a_bucket_have_versions_to_which_their_digests_are_pinned() {
+    let store = Arc::new(InMemory::new());
+    let put = async |key: &str| store.put(&key.into(), "1".into()).await.unwrap();
+    for key in ["file", "folder/1", "folder/2"] {
+        put(key).await;
+    }
+    let (source, selection) =
+        (testing::bucket(store.clone(), ""), Selection::new("", Some(1)).unwrap());
+    let chunks: Vec<_> = source.chunks(&selection).try_collect().await.unwrap();
+    assert_eq!(chunks[1].version, folder_version(&source.files_of("folder/").await.unwrap()));
+    for (chunk, key) in chunks.iter().zip(["file", "folder/2"]) {
+        source.digest(chunk).await.unwrap();
+        put(key).await;
+        assert!(matches!(source.digest(chunk).await, Err(Error::Changed(id)) if id == chunk.id));
+    }
+
+    let files = Files::new(&FILES);
+    let versions = files.source().chunks(&selection).map_ok(|chunk| chunk.version);
+    assert_eq!(versions.try_collect::<Vec<_>>().await.unwrap(), ["", ""]);
+}
+
+#[tokio::test]
+async fn a_file_that_changes_between_its_listing_and_its_digest_stops_no_other() {
+    let files = Files::new(&[("gone", b"1"), ("grown", b"1"), ("same", b"1")]);
+    let source = files.source();
+    let mut chunks: Vec<_> = source.chunks(&Selection::default()).try_collect().await.unwrap();
+    chunks.sort_by_key(|chunk| chunk.id.clone());
+    std::fs::remove_file(files.dir.path().join("gone")).unwrap();
+    files.write("grown", b"12");
+    let outcomes: Vec<_> = source.with_digests(stream::iter(chunks).map(Ok)).collect().await;
+    assert!(matches!(outcomes[..], [Err(Error::Changed(_)), Err(Error::Changed(_)), Ok(_)]));
 }
 
 /// Opening makes no request, so nothing here reaches any address.

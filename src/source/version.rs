@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use super::Entry;
 
 /// The longest version that a chunk can carry.
-const MAX_BYTES: usize = 256;
+const MAX_VERSION_BYTES: usize = 256;
 
 /// The version of the folder chunk that has these files, in any order. It is empty if one of them
 /// has none.
@@ -43,6 +43,15 @@ pub(super) fn differ(one: &str, other: &str) -> bool {
 /// Empty for a tag that no request can be pinned to, such as a weak one.
 pub(super) fn of_etag(etag: Option<&str>) -> String {
     let version = etag.unwrap_or_default().trim_matches('"');
-    let plain = version.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"');
-    if plain && version.len() <= MAX_BYTES { version.to_owned() } else { String::new() }
+    if fits_an_etag(version) { version.to_owned() } else { String::new() }
+}
+
+/// `None` for text that has no place in a header.
+pub(super) fn as_etag(version: &str) -> Option<String> {
+    fits_an_etag(version).then(|| format!("\"{version}\""))
+}
+
+fn fits_an_etag(version: &str) -> bool {
+    (1..=MAX_VERSION_BYTES).contains(&version.len())
+        && version.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"')
 }
