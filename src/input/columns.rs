@@ -68,6 +68,9 @@ pub const DIGEST: Column = Column {
     ..OPTIONAL
 };
 
+/// A column called "version" is not read: it seldom holds what the source would accept as one.
+pub const ETAG: Column = Column { what: "ETag", spellings: &["etag"], ..OPTIONAL };
+
 pub const TIME: Column = Column {
     what: "time",
     wanted: "a time column (time, timestamp or date)",

@@ -144,6 +144,8 @@ pub(super) enum Flaw {
     Id(IdFlaw),
     #[error("is not 64 hexadecimal digits")]
     NotDigest,
+    #[error("is over 256 bytes long, or has a control character")]
+    NotEtag,
     #[error("is neither text nor a number")]
     NotScalar,
 }

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::columns::{Column, DIGEST, MANIFEST_ID, SIZE};
+use super::columns::{Column, DIGEST, ETAG, MANIFEST_ID, SIZE};
 use super::error::{Cause, Error, Flaw};
 use super::number::Numbers;
 use super::options::{Kilo, Options};
@@ -12,6 +12,8 @@ use super::rows::Rows;
 use super::{lines, size};
 use crate::api::Chunk;
 use crate::{catalog::MAX_CHUNK_BYTES, table::IdFlaw};
+
+const MAX_VERSION_BYTES: usize = 256;
 
 /// A valid chunk, and the line that it starts on.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,7 +33,7 @@ pub enum Sizes {
 /// report them all.
 pub struct Manifest {
     name: String,
-    rows: Rows<3>,
+    rows: Rows<4>,
     numbers: Numbers,
     kilo: Option<Kilo>,
     sizes: Sizes,
@@ -57,6 +59,7 @@ impl Manifest {
             Column { stands_alone: !required, ..MANIFEST_ID }.named(options.id_column.as_ref()),
             Column { required, ..SIZE }.named(options.size_column.as_ref()),
             DIGEST,
+            ETAG,
         ];
         let rows = Rows::new(Box::new(bytes), columns, options).map_err(|f| f.in_file(&name))?;
         Ok(Self {
@@ -69,8 +72,8 @@ impl Manifest {
         })
     }
 
-    fn chunk(&mut self, row: Row<3>) -> Result<Chunk, Cause> {
-        let [id, size, digest] = row.cells;
+    fn chunk(&mut self, row: Row<4>) -> Result<Chunk, Cause> {
+        let [id, size, digest, etag] = row.cells;
         let id = id.ok_or(Cause::Missing(MANIFEST_ID.what))?.text;
         if row.garbled && !id.is_ascii() {
             return Err(Cause::Encoding(id.as_str().into()));
@@ -86,7 +89,9 @@ impl Manifest {
 
         let digest = digest.map(|cell| cell.text).unwrap_or_default();
         let sha256 = parse_digest(&digest).map_err(|flaw| flaw.of(DIGEST.what, &digest))?;
-        Ok(Chunk { id, size_bytes, sha256, ..Default::default() })
+        let etag = etag.map(|cell| cell.text).unwrap_or_default();
+        let version = parse_etag(&etag).map_err(|flaw| flaw.of(ETAG.what, &etag))?;
+        Ok(Chunk { id, size_bytes, sha256, version })
     }
 
     fn size(&mut self, id: &str, cell: &Cell) -> Result<u64, Cause> {
@@ -113,6 +118,17 @@ impl Iterator for Manifest {
         });
         Some(entry.map_err(|fault| fault.in_file(&self.name)))
     }
+}
+
+/// Most tools print an ETag with its quotes. No request can be pinned to a weak one.
+fn parse_etag(text: &str) -> Result<String, Flaw> {
+    const BLANKS: [&str; 7] = ["-", "null", "none", "nan", "na", "n/a", "\\n"];
+    if text.starts_with("W/\"") || BLANKS.iter().any(|blank| blank.eq_ignore_ascii_case(text)) {
+        return Ok(String::new());
+    }
+    let version = text.trim_matches('"');
+    let valid = version.len() <= MAX_VERSION_BYTES && !version.contains(char::is_control);
+    valid.then(|| version.to_owned()).ok_or(Flaw::NotEtag)
 }
 
 fn parse_digest(text: &str) -> Result<String, Flaw> {

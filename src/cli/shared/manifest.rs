@@ -23,6 +23,7 @@ struct Seen {
     line: u64,
     size: Option<u64>,
     digest: u64,
+    version: u64,
 }
 
 /// The distinct chunks of the manifest at `path` and their number, if every row is good. They wait
@@ -39,7 +40,7 @@ pub fn check(
         match entry.map_err(|error| error.to_string()).and_then(|entry| admit(entry, &mut seen)) {
             Ok(Some(chunk)) => {
                 let size = chunk.size_bytes.map(|size| size.to_string()).unwrap_or_default();
-                writeln!(spool, "{size} {} {}", chunk.sha256, chunk.id)?;
+                writeln!(spool, "{size}\t{}\t{}\t{}", chunk.sha256, chunk.version, chunk.id)?;
             }
             Ok(None) => {}
             Err(fault) => {
@@ -64,25 +65,25 @@ fn admit(
     Entry { line, chunk }: Entry,
     seen: &mut HashMap<[u8; 16], Seen>,
 ) -> Result<Option<Chunk>, String> {
-    let this = Seen { line, size: chunk.size_bytes, digest: xxh3_64(chunk.sha256.as_bytes()) };
+    let [digest, version] = [&chunk.sha256, &chunk.version].map(|text| xxh3_64(text.as_bytes()));
+    let this = Seen { line, size: chunk.size_bytes, digest, version };
     let key = xxh3_128(chunk.id.as_bytes()).to_le_bytes();
     let Some(first) = seen.get(&key) else {
         seen.insert(key, this);
         return Ok(Some(chunk));
     };
-    if first.size == this.size && first.digest == this.digest {
+    if (first.size, first.digest, first.version) == (this.size, digest, version) {
         return Ok(None);
     }
-    Err(format!("line {line}: {:?} has another size or digest on line {}", chunk.id, first.line))
+    Err(format!(
+        "line {line}: {:?} has another size, digest or ETag on line {}",
+        chunk.id, first.line
+    ))
 }
 
+/// No part has a tab, which is a control character.
 fn unspool(line: &str) -> Option<Chunk> {
-    let (size, rest) = line.split_once(' ')?;
-    let (sha256, id) = rest.split_once(' ')?;
-    Some(Chunk {
-        id: id.into(),
-        size_bytes: size.parse().ok(),
-        sha256: sha256.into(),
-        ..Default::default()
-    })
+    let mut parts = line.split('\t').map(String::from);
+    let size_bytes = parts.next()?.parse().ok();
+    Some(Chunk { size_bytes, sha256: parts.next()?, version: parts.next()?, id: parts.next()? })
 }

@@ -154,3 +154,19 @@ fn an_endless_line_is_refused() {
     let error = Manifest::new("file", endless, &Options::default(), Sizes::Required).err().unwrap();
     assert!(error.to_string().starts_with("file, line 2: is longer than 1 MiB"));
 }
+
+#[test]
+fn a_strong_etag_is_the_version_and_a_column_called_version_is_not() {
+    let version = |column: &str, cell: &str| {
+        let text = Cursor::new(format!("id,size,{column}\na,1,{cell}\n"));
+        let manifest = Manifest::new("file", text, &Options::default(), Sizes::Required);
+        manifest.unwrap().next().unwrap().ok().map(|entry| entry.chunk.version)
+    };
+    assert_eq!(version("ETag", "007").unwrap(), "007");
+    assert_eq!(version("e_tag", r#""""e-2""""#).unwrap(), "e-2");
+    for none in ["", "NULL", r#""W/""weak""""#] {
+        assert_eq!(version("etag", none).unwrap(), "", "{none}");
+    }
+    assert_eq!(version("version", "1.2").unwrap(), "");
+    assert_eq!(version("etag", &"x".repeat(257)), None);
+}
