@@ -8,12 +8,14 @@ use std::collections::{HashMap, HashSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Error, Selection, Source, is_folder};
+use super::{BATCH_ATTEMPTS, Error, Selection, Source, is_folder, version};
 use crate::{api::Chunk, catalog::Catalog, human};
 
 /// Bounds the memory of one look. The rest is found by later ones.
 const MAX_NEW: usize = 1_000_000;
 const PROBES_AT_ONCE: usize = 16;
+/// A warning names this many chunks, and counts the rest.
+const NAMED: usize = 5;
 
 #[derive(Clone)]
 pub struct Watch {
@@ -31,6 +33,8 @@ pub struct Watch {
 #[derive(Debug, Default, PartialEq)]
 pub struct Findings {
     pub appeared: Vec<Chunk>,
+    /// Chunks that the catalog has without their version. Adding them again records it.
+    pub versioned: Vec<Chunk>,
     pub vanished: Vec<String>,
     /// How many new chunks wait to be seen again at the same size.
     pub waiting: usize,
@@ -40,7 +44,12 @@ pub struct Findings {
 impl Watch {
     pub fn new(source: Source, selection: Selection, max_vanished_share: Option<f64>) -> Self {
         let (growing, missing) = Default::default();
+        let source = source.with_attempts(BATCH_ATTEMPTS);
         Self { source, selection, max_vanished_share, growing, missing }
+    }
+
+    pub fn source(&self) -> &Source {
+        &self.source
     }
 
     /// Lists the source. A listing that fails calls for nothing.
@@ -68,15 +77,20 @@ impl Watch {
         findings: &mut Findings,
     ) -> Result<Vec<bool>, Error> {
         let mut listed = vec![false; catalog.table().end()];
-        let (mut growing, mut changed, mut example) = (HashMap::new(), 0u64, None);
+        let (mut growing, mut changed) = (HashMap::new(), Changed::default());
         let mut listing = self.source.chunks(&self.selection);
         while let Some(chunk) = listing.try_next().await? {
             let size = chunk.size_bytes();
             match catalog.find_listed(&chunk.id) {
                 Some(known) => {
                     listed[known.index()] = true;
-                    if catalog.entry(known).size != size {
-                        (changed, example) = (changed + 1, Some(chunk.id));
+                    let known = catalog.chunk(known);
+                    let adds_version = known.version.is_empty() && !chunk.version.is_empty();
+                    if known.size_bytes() != size || version::differ(&known.version, &chunk.version)
+                    {
+                        changed.add(&chunk.id);
+                    } else if adds_version && findings.versioned.len() < MAX_NEW {
+                        findings.versioned.push(chunk);
                     }
                 }
                 None if findings.appeared.len() + growing.len() >= MAX_NEW => {}
@@ -85,13 +99,7 @@ impl Watch {
             }
         }
         (findings.waiting, self.growing) = (growing.len(), growing);
-        findings.warnings.extend(example.map(|id| {
-            format!(
-                "The source has {} at another size than the catalog, such as {id:?}: chunks are \
-                 immutable, so remove each to have it found again.",
-                human::counted(changed, "chunk")
-            )
-        }));
+        findings.warnings.extend(changed.warning());
         Ok(listed)
     }
 
@@ -115,6 +123,34 @@ impl Watch {
             .try_filter_map(futures::future::ok)
             .try_collect()
             .await
+    }
+}
+
+/// The chunks that the source has at another size or version than the catalog.
+#[derive(Default)]
+struct Changed {
+    count: u64,
+    named: Vec<String>,
+}
+
+impl Changed {
+    fn add(&mut self, id: &str) {
+        self.count += 1;
+        if self.named.len() < NAMED {
+            self.named.push(format!("{id:?}"));
+        }
+    }
+
+    fn warning(&self) -> Option<String> {
+        let more = if self.count > NAMED as u64 { " and others" } else { "" };
+        (self.count > 0).then(|| {
+            format!(
+                "The source has changed, with {} at another size or version than the catalog \
+                 ({}{more}): `chunkherd chunks import --replace` takes the new content.",
+                human::counted(self.count, "chunk"),
+                self.named.join(", "),
+            )
+        })
     }
 }
 
@@ -190,6 +226,19 @@ mod tests {
         let mut watch = Watch::new(testing::bucket(store, ""), selection, None);
         assert_eq!(look(&mut watch, &[]).await, "+object");
         assert_eq!(look(&mut watch, &["object"]).await, "+folder/");
+    }
+
+    #[tokio::test]
+    async fn a_changed_chunk_is_named_and_a_missing_version_is_recorded() {
+        let store = Arc::new(InMemory::new());
+        for (key, content) in [("grown", "12"), ("same", "1")] {
+            store.put(&key.into(), content.into()).await.unwrap();
+        }
+        let mut watch = Watch::new(testing::bucket(store, ""), Selection::default(), None);
+        let found = watch.look(catalog(&["grown", "same"])).await.unwrap();
+        let versioned: Vec<_> = found.versioned.iter().map(|c| (&*c.id, &*c.version)).collect();
+        assert_eq!(versioned, [("same", "1")]);
+        assert!(found.warnings[0].contains("(\"grown\"): `chunkherd chunks import --replace`"));
     }
 
     #[tokio::test]

@@ -4,7 +4,7 @@ use tonic::{Code, Status};
 
 use crate::{
     api::{
-        AddChunksRequest, Chunk, ListChunksRequest, RemoveChunksRequest,
+        AddChunksRequest, AddChunksResponse, Chunk, ListChunksRequest, RemoveChunksRequest,
         admin_service_client::AdminServiceClient,
     },
     cli::shared::patience::Patience,
@@ -23,17 +23,28 @@ impl Catalog {
         Self { admin, patience: Patience::default() }
     }
 
-    /// Adds one message's worth of chunks, all or none. Returns how many were new.
-    pub async fn add(&mut self, chunks: &[Chunk]) -> Result<u64, Status> {
+    /// Adds one message's worth of chunks, all or none.
+    pub async fn add(
+        &mut self,
+        chunks: &[Chunk],
+        replace: bool,
+    ) -> Result<AddChunksResponse, Status> {
         let add = async || {
-            self.admin
-                .add_chunks(AddChunksRequest { chunks: chunks.into(), ..Default::default() })
-                .await
+            self.admin.add_chunks(AddChunksRequest { chunks: chunks.into(), replace }).await
         };
-        Ok(self.patience.call(add).await?.added.into())
+        self.patience.call(add).await
     }
 
-    /// Returns how many of them were in the catalog.
+    /// Whether the catalog has the chunk `id` without a version.
+    pub async fn lacks_version(&mut self, id: &str) -> anyhow::Result<bool> {
+        let check = |lacks: &mut bool, chunk: Chunk| {
+            *lacks |= chunk.id == id && chunk.version.is_empty();
+            Ok(())
+        };
+        self.fold(id, || Ok(false), check).await
+    }
+
+    /// Returns how many of them were in the catalog, or were purged.
     pub async fn remove(&mut self, ids: impl IntoIterator<Item = String>) -> Result<u64, Status> {
         let (mut ids, mut removed) = (ids.into_iter(), 0);
         loop {

@@ -22,21 +22,22 @@ use crate::{
     client::paging::Room,
     human,
     input::{self, Sizes},
-    source::{Selection, Source},
+    source::{self, BATCH_ATTEMPTS, Selection, Source},
 };
 
 const EXAMPLES: &str = "\
 A chunk's ID is its path under SOURCE, so give the workers the same --source.
-Importing again adds only what is new.
+Importing again adds only what is new. It names each chunk that has changed, and exits with 1.
 
 Examples:
   chunkherd chunks import ./data
   chunkherd chunks import s3://bucket/tables --prefix orders/ --depth 2
+  chunkherd chunks import s3://bucket/tables --replace
   chunkherd chunks import manifest.csv
   chunkherd chunks export --scheduler old:7070 | chunkherd chunks import -";
 
-/// With this many the source is probably the wrong one.
-const MAX_CONFLICTS: u64 = 100;
+const REPLACE_IGNORED: &str = "the scheduler ignored --replace, because it is of an older release: \
+    upgrade it, or remove each changed chunk and import it again";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -55,6 +56,9 @@ pub struct Args {
     /// Read every chunk and record its SHA-256, which workers then check
     #[arg(long)]
     sha256: bool,
+    /// Take the new content of each chunk that has changed. Its old copies are not served again
+    #[arg(long)]
+    replace: bool,
     /// Read and count, and change nothing. Needs no scheduler
     #[arg(long)]
     dry_run: bool,
@@ -69,18 +73,23 @@ struct ImportCounts {
     chunks: u64,
     size_bytes: u64,
     added: u64,
-    /// Those that the catalog has with another size or digest.
+    replaced: u64,
+    /// Those that were there, and have gained a digest or a version.
+    completed: u64,
+    /// Those that the catalog has with another size, digest or version.
     conflicts: u64,
+    /// Files that changed between their listing and their digest. They are not among `chunks`.
+    skipped: u64,
 }
 
 pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()> {
     let chunks = args.chunks()?;
-    let mut import = Import::new((!args.dry_run).then_some(catalog))?;
+    let mut import = Import::new((!args.dry_run).then_some(catalog), args.replace)?;
     let outcome = import.take_all(chunks).await;
-    let Import { counts, progress, .. } = import;
+    let Import { counts, progress, .. } = &import;
     progress.finish_and_clear();
-    if counts.added > 0 && outcome.is_err() {
-        let added = human::counted(counts.added, "chunk");
+    if counts.added + counts.replaced > 0 && outcome.is_err() {
+        let added = human::counted(counts.added + counts.replaced, "chunk");
         return outcome.context(format!("stopped after adding {added}; it is safe to run again"));
     }
     outcome?;
@@ -89,10 +98,17 @@ pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()>
     }
 
     if json { output::json(&counts) } else { output::line(counts.summary(args.dry_run)) }?;
+    let ImportCounts { conflicts, skipped, .. } = *counts;
+    ensure!(!import.was_replace_ignored().await?, REPLACE_IGNORED);
     ensure!(
-        counts.conflicts == 0,
-        "{} left as the catalog has it. Chunks are immutable: remove one to replace it",
-        human::counted(counts.conflicts, "changed chunk")
+        conflicts == 0,
+        "{} left as the catalog has it: --replace takes the new content",
+        human::counted(conflicts, "changed chunk")
+    );
+    ensure!(
+        skipped == 0,
+        "{} changed during the import: run it again",
+        human::counted(skipped, "chunk")
     );
     Ok(())
 }
@@ -115,7 +131,7 @@ impl Args {
         }
         let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?
             .marked_by(self.marker.as_deref())?;
-        let source = self.credentials.open(&self.source)?;
+        let source = self.credentials.open(&self.source)?.with_attempts(BATCH_ATTEMPTS);
         let listed = source.chunks(&selection);
         Ok(if self.sha256 { source.with_digests(listed) } else { listed }.err_into().boxed_local())
     }
@@ -124,17 +140,20 @@ impl Args {
 struct Import {
     /// `None` in a dry run.
     catalog: Option<Catalog>,
+    replace: bool,
+    /// The ID of one chunk that was sent with a version.
+    versioned: Option<String>,
     counts: ImportCounts,
     progress: ProgressBar,
 }
 
 impl Import {
-    fn new(catalog: Option<Catalog>) -> anyhow::Result<Self> {
+    fn new(catalog: Option<Catalog>, replace: bool) -> anyhow::Result<Self> {
         let style = ProgressStyle::with_template("{spinner} {human_pos} chunks in {elapsed}")?;
         let progress =
             ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
         progress.enable_steady_tick(Duration::from_millis(100));
-        Ok(Self { catalog, counts: ImportCounts::default(), progress })
+        Ok(Self { catalog, replace, versioned: None, counts: ImportCounts::default(), progress })
     }
 
     async fn take_all(
@@ -144,11 +163,22 @@ impl Import {
         // A wrong address or token should show before a long listing, not after it.
         self.send(&[]).await?;
         let (mut batch, mut room) = (Vec::new(), Room::new());
-        while let Some(chunk) = chunks.try_next().await? {
+        while let Some(found) = chunks.next().await {
+            if let Err(error) = &found
+                && let Some(source::Error::Changed(id)) = error.downcast_ref()
+            {
+                self.counts.skipped += 1;
+                name(&self.progress, id, "changed while it was being read")?;
+                continue;
+            }
+            let chunk = found?;
             self.counts.chunks += 1;
             self.counts.size_bytes = self.counts.size_bytes.saturating_add(chunk.size_bytes());
             self.progress.inc(1);
-            let has_room = room.fill(chunk.id.len() + chunk.sha256.len());
+            if self.versioned.is_none() && !chunk.version.is_empty() {
+                self.versioned = Some(chunk.id.clone());
+            }
+            let has_room = room.fill(chunk.id.len() + chunk.sha256.len() + chunk.version.len());
             batch.push(chunk);
             if !has_room {
                 self.send(&std::mem::take(&mut batch)).await?;
@@ -158,22 +188,34 @@ impl Import {
         self.send(&batch).await
     }
 
+    /// An older scheduler refuses another size or digest all the same. It keeps no versions, so it
+    /// also takes new content of the old size for the old.
+    async fn was_replace_ignored(&mut self) -> anyhow::Result<bool> {
+        let ImportCounts { chunks, added, replaced, conflicts, .. } = self.counts;
+        if !self.replace || replaced > 0 || added == chunks {
+            return Ok(false);
+        }
+        match (&mut self.catalog, &self.versioned) {
+            (Some(catalog), Some(id)) if conflicts == 0 => catalog.lacks_version(id).await,
+            _ => Ok(conflicts > 0),
+        }
+    }
+
     /// One conflict fails a whole request, so a batch that has some is halved until they are alone.
     async fn send(&mut self, batch: &[Chunk]) -> anyhow::Result<()> {
         let Some(catalog) = &mut self.catalog else { return Ok(()) };
         let mut parts = vec![batch];
         while let Some(part) = parts.pop() {
-            match (catalog.add(part).await, part) {
-                (Ok(added), _) => self.counts.added += added,
+            match (catalog.add(part, self.replace).await, part) {
+                (Ok(done), _) => {
+                    self.counts.added += u64::from(done.added);
+                    self.counts.replaced += u64::from(done.replaced);
+                    self.counts.completed += u64::from(done.completed);
+                }
                 (Err(status), [chunk]) if status.code() == Code::AlreadyExists => {
                     self.counts.conflicts += 1;
-                    let line =
-                        format!("{:?} is in the catalog with another size or digest", chunk.id);
-                    self.progress.suspend(|| writeln!(io::stderr(), "{}", output::safe(&line)))?;
-                    ensure!(
-                        self.counts.conflicts < MAX_CONFLICTS,
-                        "{MAX_CONFLICTS} chunks differ from the catalog's: is this the right source?"
-                    );
+                    let how = "is in the catalog with another size, digest or version";
+                    name(&self.progress, &chunk.id, how)?;
                 }
                 (Err(status), [_, _, ..]) if status.code() == Code::AlreadyExists => {
                     let (first, second) = part.split_at(part.len() / 2);
@@ -186,16 +228,29 @@ impl Import {
     }
 }
 
+/// Says on standard error what is the matter with one chunk.
+fn name(progress: &ProgressBar, id: &str, matter: &str) -> io::Result<()> {
+    let line = format!("{id:?} {matter}");
+    progress.suspend(|| writeln!(io::stderr(), "{}", output::safe(&line)))
+}
+
 impl ImportCounts {
     fn summary(&self, dry_run: bool) -> String {
         let (chunks, size) = (human::counted(self.chunks, "chunk"), human::bytes(self.size_bytes));
         if dry_run {
             return format!("Found {chunks} ({size}). Nothing was imported.");
         }
-        let known = human::count(self.chunks.saturating_sub(self.added + self.conflicts));
-        format!(
-            "Found {chunks} ({size}): {} added, {known} already there.",
-            human::count(self.added)
-        )
+        let changes = self.added + self.replaced + self.completed + self.conflicts;
+        let known = human::count(self.chunks.saturating_sub(changes));
+        let others = [
+            (self.replaced, "replaced"),
+            (self.completed, "given a digest or a version"),
+            (self.conflicts, "changed at the source"),
+        ];
+        let others = others.into_iter().filter(|&(count, _)| count > 0);
+        let others: Vec<_> =
+            others.map(|(count, how)| format!(", {} {how}", human::count(count))).collect();
+        let added = human::count(self.added);
+        format!("Found {chunks} ({size}): {added} added, {known} already there{}.", others.concat())
     }
 }

@@ -36,7 +36,7 @@ enum Action {
     Import(import::Args),
     /// Show chunks, sorted by ID
     List(list::Args),
-    /// Take chunks out of the catalog, and off the workers
+    /// Take chunks out of the catalog and off the workers, or purge on-demand objects
     Remove(remove::Args),
     /// Print the catalog as a manifest that imports again
     Export(export::Args),

@@ -15,16 +15,19 @@ use crate::{
 
 const EXAMPLES: &str = "\
 The source is not touched. Without --yes, --prefix and --all only say what they would remove.
+An on-demand object that is named by its ID is purged from every worker, so that the next read
+asks the source. --prefix and --all cover only the catalog.
 
 Examples:
   chunkherd chunks remove logs/part-0001.parquet logs/part-0002.parquet
+  chunkherd chunks remove lake/withdrawn.parquet
   chunkherd chunks remove --prefix logs/2019/ --yes";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 #[command(group = clap::ArgGroup::new("which").required(true))]
 pub struct Args {
-    /// The chunks to remove
+    /// The chunks to remove, or the on-demand objects to purge
     #[arg(value_name = "ID", group = "which")]
     ids: Vec<String>,
     /// Every chunk whose ID starts with this
@@ -60,7 +63,10 @@ pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result
     }
     if by_id && removed < named {
         let missing = human::counted(named - removed, "chunk");
-        return Err(Exit::NotFound(format!("not in the catalog: {missing} of those named")).into());
+        return Err(Exit::NotFound(format!(
+            "not in the catalog, nor under an on-demand prefix: {missing} of those named"
+        ))
+        .into());
     }
     Ok(())
 }

@@ -81,7 +81,9 @@ impl Herd {
         let mut catalog = Catalog::new(AdminServiceClient::new(self.connection()));
         let mut chunks = chunks.iter().cloned();
         while chunks.len() > 0 {
-            catalog.add(&page(&mut chunks, |chunk| chunk.id.len() + chunk.sha256.len())).await?;
+            catalog
+                .add(&page(&mut chunks, |chunk| chunk.id.len() + chunk.sha256.len()), false)
+                .await?;
         }
         let placed = self.until(|status| status.settled && status.unavailable_chunks == 0).await;
         Ok(placed.context("the chunks were not all placed")?.replicas)
