@@ -1,12 +1,14 @@
 //! `chunkherd status`: the cluster's health on one screen.
 
 use anyhow::ensure;
+use tonic::Status;
 
 use super::shared::{
-    connect::ConnectArgs,
+    blocker::blocker,
+    connect::{Admin, ConnectArgs},
     exit::Exit,
     output,
-    wait::{Progress, WaitArgs},
+    wait::{Left, WaitArgs},
 };
 use crate::{
     api::{GetStatusRequest, GetStatusResponse},
@@ -46,26 +48,26 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut last = None;
     let look = async || {
         let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
-        Ok(progress(last.insert(status)))
+        left(&mut admin, last.insert(status)).await
     };
     let outcome = args.wait.until(look).await;
     last.iter().try_for_each(print)?;
     outcome
 }
 
-fn progress(status: &GetStatusResponse) -> Progress {
+async fn left(admin: &mut Admin, status: &GetStatusResponse) -> Result<Option<Left>, Status> {
     let short = status.under_replicated_chunks.max(status.unavailable_chunks);
-    let left = format!(
+    if status.settled && short == 0 {
+        return Ok(None);
+    }
+    let text = format!(
         "{} short of copies, {} and {} pending",
         human::counted(short, "chunk"),
         human::counted(status.pending_fetches, "fetch"),
         human::counted(status.pending_drops, "drop"),
     );
-    match (status.settled, short) {
-        (true, 0) => Progress::Done,
-        (true, _) => Progress::Idle(left),
-        (false, _) => Progress::Moving(left),
-    }
+    let steps = short + status.pending_fetches + status.pending_drops;
+    Ok(Some(Left { steps, text, blocker: blocker(admin, status, None).await? }))
 }
 
 fn print(status: &GetStatusResponse) -> anyhow::Result<()> {

@@ -3,9 +3,10 @@
 use tonic::Status;
 
 use super::shared::{
+    blocker::blocker,
     connect::{Admin, ConnectArgs},
     output::{self, safe},
-    wait::{Progress, WaitArgs},
+    wait::{Left, WaitArgs},
 };
 use crate::{
     api::{
@@ -75,7 +76,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Action::Drain { id, wait } => {
             admin.drain_worker(DrainWorkerRequest { worker_id: id.clone() }).await?;
             if wait.wait {
-                wait.until(async || drain_progress(&mut admin, &id).await).await?;
+                wait.until(async || left_to_drain(&mut admin, &id).await).await?;
             }
             (id, if wait.wait { "drained" } else { "draining" })
         }
@@ -95,7 +96,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
 }
 
-async fn drain_progress(admin: &mut Admin, id: &str) -> Result<Progress, Status> {
+async fn left_to_drain(admin: &mut Admin, id: &str) -> Result<Option<Left>, Status> {
     // Of all IDs with a prefix, the prefix itself comes first.
     let request = ListWorkersRequest { prefix: id.into(), page_size: 1, ..Default::default() };
     let mut workers = admin.list_workers(request).await?.into_inner().workers;
@@ -106,19 +107,19 @@ async fn drain_progress(admin: &mut Admin, id: &str) -> Result<Progress, Status>
         return Err(Status::aborted(format!("worker {id} was undrained meanwhile")));
     }
     if worker.state() == WorkerState::Drained {
-        return Ok(Progress::Done);
+        return Ok(None);
     }
     let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
     let (state, copies) = (human::worker_state(&worker), human::counted(worker.copies, "copy"));
-    let left = format!(
+    let text = format!(
         "{id} is {state}, with {copies} left and {} pending",
         human::counted(worker.pending_drops, "drop")
     );
-    Ok(if status.settled {
-        Progress::Idle(format!("{left}; see `chunkherd status`"))
-    } else {
-        Progress::Moving(left)
-    })
+    let blocker = match worker.state() {
+        WorkerState::Away => Some("If it won't be back, run `chunkherd workers forget`.".into()),
+        _ => blocker(admin, &status, Some(id)).await?,
+    };
+    Ok(Some(Left { steps: worker.copies + worker.pending_drops, text, blocker }))
 }
 
 fn print(workers: &[WorkerStatus]) -> anyhow::Result<()> {

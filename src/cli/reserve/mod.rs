@@ -14,12 +14,13 @@ use tonic::Status;
 
 use self::negotiation::Negotiation;
 use super::shared::{
-    connect::ConnectArgs,
+    blocker::blocker,
+    connect::{Admin, ConnectArgs},
     manifest, output, values,
-    wait::{Progress, WaitArgs},
+    wait::{Left, WaitArgs},
 };
 use crate::{
-    api::{Reservation, Want},
+    api::{GetStatusRequest, Reservation, Want},
     cluster::MAX_AHEAD,
     human,
     input::{self, Sizes},
@@ -87,7 +88,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         negotiation.summary.print()?;
     }
     let waits = args.wait.wait && reserved > 0;
-    let waited = if waits { wait(&args.wait, &mut negotiation).await } else { Ok(()) };
+    let admin = args.connect.admin()?;
+    let waited = if waits { wait(&args.wait, &mut negotiation, admin).await } else { Ok(()) };
     if args.json {
         output::json(&negotiation.summary)?;
     } else if waits && waited.is_ok() {
@@ -97,7 +99,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     Ok(negotiation.summary.verdict()?)
 }
 
-async fn wait(args: &WaitArgs, negotiation: &mut Negotiation) -> anyhow::Result<()> {
+async fn wait(
+    args: &WaitArgs,
+    negotiation: &mut Negotiation,
+    mut admin: Admin,
+) -> anyhow::Result<()> {
     let bar = bar("Fetching", negotiation.summary.reserved())?;
     let look = async || {
         let ended = || Status::not_found("the reservation has ended, or has been released");
@@ -105,25 +111,32 @@ async fn wait(args: &WaitArgs, negotiation: &mut Negotiation) -> anyhow::Result<
         negotiation.summary.ready = Some(found.ready);
         bar.set_length(found.objects);
         bar.set_position(found.ready);
-        Ok(progress(&found))
+        left(&mut admin, &found).await
     };
     args.until_shown(&bar, look).await
 }
 
-fn progress(reservation: &Reservation) -> Progress {
+async fn left(admin: &mut Admin, reservation: &Reservation) -> Result<Option<Left>, Status> {
     let &Reservation { objects, ready, failing, unplaced, .. } = reservation;
-    if ready == objects {
-        return Progress::Done;
+    let steps = objects.saturating_sub(ready);
+    if steps == 0 {
+        return Ok(None);
     }
-    let coming = objects.saturating_sub(ready + failing + unplaced);
-    let parts = [
-        (coming, "to fetch"),
-        (failing, "failing (see `chunkherd chunks failing`)"),
-        (unplaced, "with no worker that has room"),
-    ];
+    let coming = steps.saturating_sub(failing + unplaced);
+    let parts =
+        [(coming, "to fetch"), (failing, "failing"), (unplaced, "with no worker that has room")];
     let parts = parts.into_iter().filter(|&(count, _)| count > 0);
-    let left: Vec<_> = parts.map(|(count, how)| format!("{} {how}", human::count(count))).collect();
-    if coming > 0 { Progress::Moving(left.join(", ")) } else { Progress::Idle(left.join(", ")) }
+    let parts: Vec<_> =
+        parts.map(|(count, how)| format!("{} {how}", human::count(count))).collect();
+    let blocker = match (coming, failing) {
+        (0, 0) => Some("Add capacity, or release a reservation.".into()),
+        (0, _) => {
+            let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
+            blocker(admin, &status, None).await?
+        }
+        _ => None,
+    };
+    Ok(Some(Left { steps, text: parts.join(", "), blocker }))
 }
 
 fn bar(doing: &'static str, objects: u64) -> anyhow::Result<ProgressBar> {

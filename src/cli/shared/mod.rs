@@ -1,5 +1,6 @@
 //! Flags, output and process plumbing that several commands use.
 
+pub mod blocker;
 pub mod connect;
 pub mod exit;
 pub mod inspect;

@@ -8,6 +8,7 @@ mod roles;
 mod seeing;
 mod steering;
 mod tls;
+mod waiting;
 
 use chunkherd::{
     client::Connection,
