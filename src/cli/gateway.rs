@@ -54,6 +54,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         retry_for: args.retry_for,
     };
     let port = args.port.bind(args.listen)?;
-    gateway::run(Router::start(connection), options, port, stop).await;
+    gateway::run(Router::follow(connection, false), options, port, stop).await;
     Ok(())
 }

@@ -4,6 +4,7 @@
 //! is an immutable snapshot and [`Traffic`] counts its chunks in atomics, so a lookup of one waits
 //! for nothing.
 
+mod contradicted;
 mod counters;
 mod fleet;
 mod mirror;

@@ -167,12 +167,18 @@ impl Routes {
             answer.replicas.shuffle(rng);
         } else {
             traffic.count(&self.table, chunk, 1);
-            traffic.loads.shuffle(&self.fleet, &self.handicaps, &mut answer.replicas, rng);
-            if let Some(&first) = answer.replicas.first() {
-                traffic.count_choices(first, 1);
-            }
+            self.choose(&mut answer.replicas, traffic, rng);
         }
         answer.replicas.truncate(query.max_replicas);
+    }
+
+    /// Orders `replicas` so that taking the first spreads load evenly, and counts that choice.
+    #[inline]
+    pub fn choose(&self, replicas: &mut [WorkerIx], traffic: &Traffic, rng: &mut impl Rng) {
+        traffic.loads.shuffle(&self.fleet, &self.handicaps, replicas, rng);
+        if let Some(&first) = replicas.first() {
+            traffic.count_choices(first, 1);
+        }
     }
 
     /// The serving workers that have confirmed the chunk.

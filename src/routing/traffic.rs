@@ -2,7 +2,10 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{counters::Counters, shuffle::Loads, spares::Probes, unlisted::Unlisted};
+use super::{
+    contradicted::Contradicted, counters::Counters, shuffle::Loads, spares::Probes,
+    unlisted::Unlisted,
+};
 use crate::table::{ChunkIx, Table, WorkerIx};
 
 /// A chunk's counter has its accesses in the low bits, and above them the low bits of its index's
@@ -37,6 +40,7 @@ pub struct Traffic {
     /// Accesses to on-demand objects that aren't in the table.
     pub unlisted: Unlisted,
     pub probes: Probes,
+    pub contradicted: Contradicted,
     /// Unlike `loads`, these are never forgotten, only taken.
     choices: Counters,
     pub(super) loads: Loads,

@@ -62,7 +62,7 @@ impl Herd {
             worker_timeout: Duration::from_secs(2),
             retry_for: Duration::from_secs(5),
         };
-        let gateway = gateway::run(Router::start(connect()?), options, port, stop.clone());
+        let gateway = gateway::run(Router::follow(connect()?, false), options, port, stop.clone());
         let scheduler = server.run(stop.clone());
         let services = tokio::spawn(async { Ok(tokio::join!(scheduler, gateway).0?) });
         let (connection, services) = (connect()?, AbortOnDropHandle::new(services));

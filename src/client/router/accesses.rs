@@ -26,7 +26,7 @@ pub(super) async fn report_regularly(shared: Arc<Shared>) {
 }
 
 /// Accesses that aren't acknowledged go back to the counters. First choices are only for show, and
-/// probes are only a sample.
+/// probes and contradictions are only a sample.
 pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
     let traffic = &shared.traffic;
     let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
@@ -39,16 +39,19 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
         Some((routes.fleet.endpoint(worker)?.worker_id.clone(), count))
     });
     let mut probes = traffic.probes.take();
+    let mut contradicted = traffic.contradicted.take();
     let mut client = RouterServiceClient::new(shared.connection.clone());
     loop {
         let batch = page(&mut unsent, |(id, _)| id.len());
         let first_choices = page(&mut choices, |(id, _)| id.len());
-        if batch.is_empty() && first_choices.is_empty() && probes.is_empty() {
+        let no_samples = probes.is_empty() && contradicted.is_empty();
+        if batch.is_empty() && first_choices.is_empty() && no_samples {
             return Ok(());
         }
         let mut request = ReportAccessesRequest {
             first_choices: first_choices.into_iter().collect(),
             probes: std::mem::take(&mut probes),
+            contradicted_workers: std::mem::take(&mut contradicted),
             ..ReportAccessesRequest::default()
         };
         // An object that has just been given a route was counted in both ways.

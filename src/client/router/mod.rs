@@ -1,5 +1,6 @@
 //! Answers lookups from a route table in this process's memory.
 
+mod absence;
 mod accesses;
 mod location;
 mod watcher;
@@ -7,23 +8,30 @@ mod watcher;
 use std::{fmt, sync::Arc};
 
 use arc_swap::ArcSwap;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::location::{Location, Spare};
 use super::Connection;
-use crate::routing::{Answer, Query, Routes, Target, Traffic};
+use crate::{
+    api::WatchRoutesRequest,
+    routing::{Answer, Query, Routes, Target, Traffic},
+};
 
 /// Why a lookup has no answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum LocateError {
-    /// The chunk is not in the catalog, nor under the prefix of an on-demand dataset.
+    /// The chunk is not in the catalog, nor under the prefix of an on-demand dataset. A table
+    /// lags by a moment: see [`Router::confirm_absent`].
     #[error("the chunk is not in the catalog")]
     NotFound,
     /// No route table has arrived yet. See [`Router::ready`].
     #[error("no route table has come from the scheduler yet")]
     NotReady,
+    /// The table lacks the chunk but is not being kept current, so the chunk may be newer than it.
+    #[error("the chunk is not in the route table, which is out of date")]
+    Stale,
 }
 
 /// Routes queries with no round trip, by the scheduler's own shuffle and fallback order.
@@ -42,20 +50,22 @@ struct Shared {
     /// `warming` until the first table arrives.
     routes: ArcSwap<Routes>,
     traffic: Arc<Traffic>,
-    /// Whether to refuse the table of a cut-off scheduler even while it has none.
-    current_only: bool,
+    /// What it asks of every stream. Once it has a table, it takes only current ones anyway.
+    watch: WatchRoutesRequest,
     /// Whether an open stream has delivered its snapshot.
     following: watch::Sender<bool>,
+    confirmations: Semaphore,
 }
 
 impl Shared {
-    fn new(connection: Connection, routes: Routes, current_only: bool) -> Arc<Self> {
+    fn new(connection: Connection, routes: Routes, watch: WatchRoutesRequest) -> Arc<Self> {
         Arc::new(Self {
             connection,
             routes: ArcSwap::from_pointee(routes),
             traffic: Arc::default(),
-            current_only,
+            watch,
             following: watch::Sender::new(false),
+            confirmations: Semaphore::new(absence::CALLS_AT_ONCE),
         })
     }
 }
@@ -66,12 +76,19 @@ impl Router {
     /// # Panics
     /// Outside a Tokio runtime.
     pub fn start(connection: Connection) -> Self {
-        Self::follow(connection, false)
+        Self::watching(connection, WatchRoutesRequest::default())
     }
 
+    /// Like [`start`](Self::start), and its table also has each chunk's content. With
+    /// `current_only`, it refuses the table of a cut-off scheduler even while it has none.
+    #[cfg(feature = "cli")]
     pub(crate) fn follow(connection: Connection, current_only: bool) -> Self {
+        Self::watching(connection, WatchRoutesRequest { current_only, with_content: true })
+    }
+
+    fn watching(connection: Connection, watch: WatchRoutesRequest) -> Self {
         let nothing = Routes { warming: true, ..Routes::default() };
-        let shared = Shared::new(connection, nothing, current_only);
+        let shared = Shared::new(connection, nothing, watch);
         let tasks = [
             tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
             tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
@@ -105,6 +122,34 @@ impl Router {
         self.look_up(id, true)
     }
 
+    /// Like [`locate`](Self::locate), and as even, but it leaves the access for
+    /// [`count_access`](Self::count_access). That way a query that fails makes nothing hot.
+    pub fn choose(&self, id: &str) -> Result<Location, LocateError> {
+        let mut location = self.peek(id)?;
+        location.routes.choose(&mut location.replicas, &self.shared.traffic, &mut rand::rng());
+        Ok(location)
+    }
+
+    /// Counts one access to a chunk or an on-demand object. Any other ID is ignored.
+    pub fn count_access(&self, id: &str) {
+        self.shared.routes.load().count(id, 1, &self.shared.traffic);
+    }
+
+    /// Whether the scheduler confirms that none of up to 1,000 IDs is in the catalog, or on demand
+    /// unknown to this router. It is false if the scheduler has one of them, or can't tell yet.
+    ///
+    /// Ask before passing [`LocateError::NotFound`] on to someone who may just have added the
+    /// chunk. It takes two seconds at most, and counts no access.
+    pub async fn confirm_absent(&self, ids: &[&str]) -> Result<bool, tonic::Status> {
+        absence::confirm(&self.shared, ids).await
+    }
+
+    /// Notes that a worker said that the source lacks an object which another place then found.
+    /// The scheduler's status names it.
+    pub fn report_contradicted(&self, worker_id: &str) {
+        self.shared.traffic.contradicted.add(worker_id);
+    }
+
     /// Counts whether a worker had the spare that it was asked for. Leave out the probes that got
     /// no answer. The scheduler learns its probabilities from these.
     pub fn report_probe(&self, spare: Spare, hit: bool) {
@@ -136,7 +181,10 @@ impl Router {
     #[cfg(feature = "cli")]
     pub(crate) fn fixed(routes: Routes) -> Self {
         let unused = Connection::new("127.0.0.1:1").unwrap();
-        Self { shared: Shared::new(unused, routes, false), _tasks: Arc::new([]) }
+        Self {
+            shared: Shared::new(unused, routes, WatchRoutesRequest::default()),
+            _tasks: Arc::new([]),
+        }
     }
 
     fn look_up(&self, id: &str, peek: bool) -> Result<Location, LocateError> {
@@ -146,7 +194,7 @@ impl Router {
         }
         let traffic = &self.shared.traffic;
         routes.preload(id, traffic);
-        let target = routes.resolve(id).ok_or(LocateError::NotFound)?;
+        let target = routes.resolve(id).ok_or_else(|| self.why_missing(id))?;
         let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek };
         let mut answer = Answer::default();
 
@@ -158,6 +206,16 @@ impl Router {
             Target::Unlisted { .. } => traffic.unlisted.count(id, 1),
         }
         Ok(Location { routes, target, replicas: answer.replicas })
+    }
+
+    /// It looks again, since a stream may have brought a current table after the lookup took its own.
+    #[cold]
+    fn why_missing(&self, id: &str) -> LocateError {
+        if self.is_connected() && self.shared.routes.load().resolve(id).is_none() {
+            LocateError::NotFound
+        } else {
+            LocateError::Stale
+        }
     }
 }
 

@@ -39,8 +39,8 @@ pub(super) async fn follow_routes(shared: Arc<Shared>) {
 async fn follow_stream(shared: &Shared, mirror: &mut Mirror) -> Result<Infallible, Status> {
     let silent = |_| Status::unavailable(format!("it was silent for {SILENCE:?}"));
     let mut client = RouterServiceClient::new(shared.connection.clone());
-    let current_only = shared.current_only || !shared.routes.load().warming;
-    let opening = client.watch_routes(WatchRoutesRequest { current_only, ..Default::default() });
+    let current_only = shared.watch.current_only || !shared.routes.load().warming;
+    let opening = client.watch_routes(WatchRoutesRequest { current_only, ..shared.watch });
     let mut updates = timeout(SILENCE, opening).await.map_err(silent)??.into_inner();
     loop {
         let update = timeout(SILENCE, updates.message()).await.map_err(silent)??;

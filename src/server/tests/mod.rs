@@ -5,6 +5,7 @@ mod catalog;
 mod failover;
 mod lookups;
 mod reservations;
+mod routers;
 mod sessions;
 mod watching;
 
