@@ -32,4 +32,4 @@ pub use connection::{Connection, ConnectionBuilder, ConnectionError};
 #[cfg(feature = "cli")]
 pub(crate) use listing::list_workers;
 pub use router::{LocateError, Location, Router, Spare};
-pub use worker::{ChunkStore, StoreError, Worker, WorkerBuilder, WorkerError};
+pub use worker::{ChunkStore, Fetch, StoreError, StoreFailure, Worker, WorkerBuilder, WorkerError};

@@ -7,11 +7,16 @@ use std::{
     time::Duration,
 };
 
-use tokio::task::{self, AbortHandle, JoinSet};
+use tokio::{sync::watch, task::AbortHandle};
 use tracing::warn;
 
-use super::{ChunkStore, outbox::News};
-use crate::api::{Chunk, Delta};
+use super::{
+    chores::{Chore, Chores, Done},
+    outbox::{News, Outbox},
+    store::{ChunkStore, Fetch},
+    tasks::Tasks,
+};
+use crate::api::{Chunk, Delta, RouteDataset};
 
 const CONCURRENT_REMOVALS: usize = 16;
 const CONCURRENT_MEASUREMENTS: usize = 64;
@@ -20,7 +25,7 @@ const PAUSE_AFTER_FAILED_REMOVAL: Duration = Duration::from_secs(5);
 /// What is under way for a chunk. At most one task works on a chunk at any moment.
 enum Job {
     Waiting,
-    Fetching(AbortHandle),
+    Fetching(AbortHandle, Fetch),
     /// Its copy was reported lost before its fetch was seen to end.
     FetchingLost(AbortHandle),
     /// Dropped while being fetched. Its removal starts once that task is gone.
@@ -28,12 +33,10 @@ enum Job {
     Removing,
 }
 
-/// A change to the spares. These run one at a time and in order, and no fetch starts while one
-/// waits: so a fetch never takes a spare that was to be discarded.
-#[derive(Clone, Copy)]
-enum Chore {
-    Release,
-    Discard,
+/// Something to tell the scheduler.
+pub(super) enum Outcome {
+    Chunk(String, News),
+    Purged(u64),
 }
 
 pub(super) struct Jobs<S> {
@@ -43,28 +46,34 @@ pub(super) struct Jobs<S> {
     to_fetch: VecDeque<Chunk>,
     to_remove: VecDeque<String>,
     to_measure: VecDeque<String>,
-    /// The first stays here while it runs.
-    to_do: VecDeque<(Chore, String)>,
-    fetches: Tasks,
+    fetches: Tasks<Chunk>,
     removals: Tasks,
-    measurements: Tasks<u64>,
-    chores: Tasks,
+    measurements: Tasks<Chunk>,
+    /// No fetch or measurement starts while one waits, so neither finds a spare that was to be
+    /// discarded.
+    chores: Chores<S>,
+    /// Whether something that fetches wait behind has ended well since progress was last reported.
+    queue_moved: bool,
 }
 
 impl<S: ChunkStore> Jobs<S> {
-    pub fn new(store: Arc<S>, concurrent_fetches: NonZeroUsize) -> Self {
+    pub fn new(
+        store: Arc<S>,
+        concurrent_fetches: NonZeroUsize,
+        datasets: watch::Receiver<Vec<RouteDataset>>,
+    ) -> Self {
         Self {
+            chores: Chores::new(Arc::clone(&store), datasets),
             store,
             concurrent_fetches,
             jobs: HashMap::new(),
             to_fetch: VecDeque::new(),
             to_remove: VecDeque::new(),
             to_measure: VecDeque::new(),
-            to_do: VecDeque::new(),
             fetches: Tasks::default(),
             removals: Tasks::default(),
             measurements: Tasks::default(),
-            chores: Tasks::default(),
+            queue_moved: false,
         }
     }
 
@@ -74,15 +83,23 @@ impl<S: ChunkStore> Jobs<S> {
                 delta.drop.push(id);
             } else {
                 self.jobs.insert(id.clone(), Job::Removing);
-                self.to_do.push_back((Chore::Release, id));
+                self.chores.push(Chore::Release(id));
             }
         }
-        self.to_do.extend(delta.discard.into_iter().map(|id| (Chore::Discard, id)));
+        for id in delta.discard {
+            self.chores.push(Chore::Discard(id));
+        }
+        if delta.discard_on_demand {
+            self.chores.push(Chore::DiscardOnDemand);
+        }
+        if delta.purge_mark != 0 {
+            self.chores.mark(delta.purge_mark);
+        }
         self.to_measure.extend(delta.measure);
         for id in delta.drop {
             let next = match self.jobs.get(&id) {
                 Some(Job::Cancelling | Job::Removing) => continue,
-                Some(Job::Fetching(task) | Job::FetchingLost(task)) => {
+                Some(Job::Fetching(task, _) | Job::FetchingLost(task)) => {
                     task.abort();
                     Job::Cancelling
                 }
@@ -105,53 +122,85 @@ impl<S: ChunkStore> Jobs<S> {
     /// Returns whether the loss needs a report of its own, rather than the outcome of a job.
     pub fn note_loss(&mut self, id: &str) -> bool {
         let Some(job) = self.jobs.get_mut(id) else { return true };
-        if let Job::Fetching(task) = job {
+        if let Job::Fetching(task, _) = job {
             *job = Job::FetchingLost(task.clone());
         }
         false
     }
 
+    /// Names the fetches that have got further since the previous call, and those that wait behind them.
+    pub fn report_progress(&mut self, outbox: &mut Outbox) {
+        let mut queue_moved = std::mem::take(&mut self.queue_moved);
+        for (id, job) in &self.jobs {
+            if matches!(job, Job::Fetching(_, fetch) if fetch.take_progress()) {
+                outbox.add(id.clone(), News::Progressing);
+                queue_moved = true;
+            }
+        }
+        if queue_moved {
+            for chunk in &self.to_fetch {
+                outbox.add(chunk.id.clone(), News::Progressing);
+            }
+        }
+    }
+
     /// Starts what there is room for, and waits for the next outcome. Safe to cancel.
-    pub async fn next_outcome(&mut self) -> (String, News) {
+    pub async fn next_outcome(&mut self) -> Outcome {
         loop {
             self.start_waiting();
-            tokio::select! {
+            let (id, news) = tokio::select! {
                 Some((id, fetched)) = self.fetches.next() => match (self.jobs.remove(&id), fetched) {
-                    (Some(Job::Cancelling), _) => self.queue_removal(id),
-                    (Some(Job::FetchingLost(_)), Ok(())) => return (id, News::lost_before_reported()),
-                    (_, Ok(())) => return (id, News::Fetched),
-                    (_, Err(reason)) => return (id, News::Failed(reason)),
+                    (Some(Job::Cancelling), _) => {
+                        self.queue_removal(id);
+                        continue;
+                    }
+                    (Some(Job::FetchingLost(_)), Ok(_)) => (id, News::lost_before_reported()),
+                    (_, Ok(content)) => {
+                        self.queue_moved = true;
+                        (id, News::Fetched(content))
+                    }
+                    (_, Err(error)) => (id, News::failed(&error)),
                 },
                 Some((id, removed)) = self.removals.next() => {
-                    if removed.is_ok() {
-                        self.jobs.remove(&id);
-                        return (id, News::Dropped);
+                    if removed.is_err() {
+                        self.queue_removal(id);
+                        continue;
                     }
-                    self.queue_removal(id);
+                    self.jobs.remove(&id);
+                    (id, News::Dropped)
                 },
-                Some((id, size)) = self.measurements.next() => {
-                    return (id, size.map_or_else(News::Failed, News::Measured));
+                Some((id, measured)) = self.measurements.next() => {
+                    (id, measured.map_or_else(|error| News::failed(&error), News::Measured))
                 },
-                Some((id, done)) = self.chores.next() => match (self.to_do.pop_front(), done) {
-                    (Some((Chore::Release, _)), Ok(())) => {
+                done = self.chores.next() => match done {
+                    Done::Released(id) => {
+                        self.queue_moved = true;
                         self.jobs.remove(&id);
-                        return (id, News::Dropped);
+                        (id, News::Dropped)
                     }
-                    (Some((Chore::Release, _)), Err(_)) => self.queue_removal(id),
-                    (_, Err(reason)) => warn!(chunk = id, "cannot discard a spare: {reason}"),
-                    (_, Ok(())) => {}
+                    Done::NotReleased(id) => {
+                        self.queue_removal(id);
+                        continue;
+                    }
+                    Done::Purged(mark) => return Outcome::Purged(mark),
+                    Done::Discarded => {
+                        self.queue_moved = true;
+                        continue;
+                    }
+                    Done::NotDiscarded => continue,
                 },
-                else => std::future::pending().await,
-            }
+            };
+            return Outcome::Chunk(id, news);
         }
     }
 
     /// Cancels everything, and waits until no task is left that could change the store.
     pub async fn cancel_all(&mut self) {
-        self.fetches.running.shutdown().await;
-        self.removals.running.shutdown().await;
-        self.chores.running.shutdown().await;
-        *self = Self::new(Arc::clone(&self.store), self.concurrent_fetches);
+        self.fetches.shutdown().await;
+        self.removals.shutdown().await;
+        self.chores.cancel_all().await;
+        (self.fetches, self.removals, self.measurements) = Default::default();
+        (self.jobs, self.to_fetch, self.to_remove, self.to_measure) = Default::default();
     }
 
     fn queue_removal(&mut self, id: String) {
@@ -160,12 +209,12 @@ impl<S: ChunkStore> Jobs<S> {
     }
 
     fn start_waiting(&mut self) {
-        while self.removals.running.len() < CONCURRENT_REMOVALS
+        while self.removals.len() < CONCURRENT_REMOVALS
             && let Some(id) = self.to_remove.pop_front()
         {
             let store = Arc::clone(&self.store);
             self.removals.spawn(id.clone(), async move {
-                let removed = store.remove(&id).await.map_err(|error| error.to_string());
+                let removed = store.remove(&id).await;
                 if let Err(reason) = &removed {
                     warn!(chunk = id, "cannot drop a copy, will try again: {reason}");
                     tokio::time::sleep(PAUSE_AFTER_FAILED_REMOVAL).await;
@@ -173,60 +222,36 @@ impl<S: ChunkStore> Jobs<S> {
                 removed
             });
         }
-        while self.measurements.running.len() < CONCURRENT_MEASUREMENTS
+        if !self.chores.is_idle() {
+            return;
+        }
+        while self.measurements.len() < CONCURRENT_MEASUREMENTS
             && let Some(id) = self.to_measure.pop_front()
         {
-            let store = Arc::clone(&self.store);
+            let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&id));
             self.measurements.spawn(id.clone(), async move {
-                store.measure(&id).await.map_err(|error| error.to_string())
+                allowed?;
+                store.measure_versioned(&id).await
             });
         }
-        if self.chores.running.is_empty()
-            && let Some((chore, id)) = self.to_do.front().cloned()
-        {
-            let store = Arc::clone(&self.store);
-            self.chores.spawn(id.clone(), async move {
-                let done = match chore {
-                    Chore::Release => store.release(&id).await,
-                    Chore::Discard => store.discard(&id).await,
-                };
-                done.map_err(|error| error.to_string())
-            });
-        }
-        while self.to_do.is_empty()
-            && self.fetches.running.len() < self.concurrent_fetches.get()
+        while self.fetches.len() < self.concurrent_fetches.get()
             && let Some(chunk) = self.to_fetch.pop_front()
         {
-            let (store, id) = (Arc::clone(&self.store), chunk.id.clone());
+            let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&chunk.id));
+            let (id, fetch) = (chunk.id.clone(), Fetch::new(chunk));
+            let watched = fetch.clone();
             let task = self.fetches.spawn(id.clone(), async move {
-                store.fetch(&chunk.into()).await.map_err(|error| error.to_string())
+                allowed?;
+                store.fetch_versioned(&fetch).await
             });
-            self.jobs.insert(id, Job::Fetching(task));
+            self.jobs.insert(id, Job::Fetching(task, watched));
         }
     }
-}
 
-/// Tasks that each work on one chunk. One that panics or is aborted has failed.
-#[derive(Default)]
-struct Tasks<T = ()> {
-    running: JoinSet<Result<T, String>>,
-    chunks: HashMap<task::Id, String>,
-}
-
-impl<T: Send + 'static> Tasks<T> {
-    fn spawn(
-        &mut self,
-        id: String,
-        work: impl Future<Output = Result<T, String>> + Send + 'static,
-    ) -> AbortHandle {
-        let task = self.running.spawn(work);
-        self.chunks.insert(task.id(), id);
-        task
-    }
-
-    async fn next(&mut self) -> Option<(String, Result<T, String>)> {
-        let ended = self.running.join_next_with_id().await?;
-        let (task, outcome) = ended.unwrap_or_else(|error| (error.id(), Err(error.to_string())));
-        Some((self.chunks.remove(&task)?, outcome))
+    fn check_discarded(&self, id: &str) -> Result<(), &'static str> {
+        if self.chores.failed_to_discard(id) {
+            return Err("an older spare of it could not be deleted");
+        }
+        Ok(())
     }
 }

@@ -1,81 +1,29 @@
 //! Keeps a [`ChunkStore`] in step with the scheduler.
 
+mod chores;
 mod jobs;
 mod outbox;
 mod session;
+mod store;
+mod tasks;
 #[cfg(test)]
 #[cfg(feature = "cli")]
 mod tests;
 
-use std::{error::Error, num::NonZeroUsize, sync::Arc};
+use std::{num::NonZeroUsize, sync::Arc, time::Duration};
 
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::session::Session;
+pub use self::store::{ChunkStore, Fetch, StoreError, StoreFailure};
 use super::Connection;
 use crate::{
     api::{Hello, Leave, RouteDataset},
-    proto::Chunk,
     routing::on_demand_dataset,
 };
 
 const DEFAULT_CONCURRENT_FETCHES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
-
-/// Whatever went wrong in a [`ChunkStore`]. Operators see its text.
-pub type StoreError = Box<dyn Error + Send + Sync>;
-
-/// Where a worker keeps its copies: the part of a worker that you write.
-pub trait ChunkStore: Send + Sync + 'static {
-    /// Every complete copy, with its size and, if it is known, its digest. Called once for each
-    /// stream to the scheduler, when no fetch or removal is running.
-    fn inventory(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send;
-
-    /// Copies a chunk from storage, and returns once it can be served.
-    ///
-    /// A fetch is cancelled by dropping its future. One that fails or is cancelled must leave
-    /// nothing that could be served as if it were complete.
-    fn fetch(&self, chunk: &Chunk) -> impl Future<Output = Result<(), StoreError>> + Send;
-
-    /// Deletes a chunk's copy. Having none is success. A failure is tried again.
-    fn remove(&self, id: &str) -> impl Future<Output = Result<(), StoreError>> + Send;
-
-    /// How busy the worker is, where 1 is saturated. Routers steer away from busy workers.
-    fn utilization(&self) -> Option<f64> {
-        None
-    }
-
-    /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
-    /// Only then are the methods below called.
-    ///
-    /// Such a store leaves its spares out of [`inventory`](Self::inventory), never reports one
-    /// lost, evicts them when a [`fetch`](Self::fetch) needs their room, and answers the fetch of a
-    /// spare by keeping it. It should also read through what [`Worker::is_on_demand`].
-    fn keeps_spares(&self) -> bool {
-        false
-    }
-
-    /// Every spare, as [`inventory`](Self::inventory) would list it. Those that are likely to stay
-    /// longest come first.
-    fn spares(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send {
-        async { Ok(Vec::new()) }
-    }
-
-    /// Turns a chunk's copy into a spare. Having none is success. After a failure it is removed.
-    fn release(&self, id: &str) -> impl Future<Output = Result<(), StoreError>> + Send {
-        self.remove(id)
-    }
-
-    /// Deletes a chunk's copy if it is a spare. Having none is success.
-    fn discard(&self, _id: &str) -> impl Future<Output = Result<(), StoreError>> + Send {
-        async { Ok(()) }
-    }
-
-    /// The size of an on-demand object in storage, found without downloading it.
-    fn measure(&self, _id: &str) -> impl Future<Output = Result<u64, StoreError>> + Send {
-        async { Err("this worker cannot measure objects".into()) }
-    }
-}
 
 /// Why a worker's session ended, other than by the release that it asked for.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -149,7 +97,7 @@ impl WorkerBuilder {
         let session = Session {
             connection,
             hello: Hello { keeps_spares: store.keeps_spares(), ..self.hello },
-            jobs: jobs::Jobs::new(Arc::clone(&store), self.concurrent_fetches),
+            jobs: jobs::Jobs::new(Arc::clone(&store), self.concurrent_fetches, datasets.clone()),
             store,
             losses,
             leaving,
@@ -209,6 +157,14 @@ impl Worker {
     /// Always false unless its store [keeps spares](ChunkStore::keeps_spares).
     pub fn is_on_demand(&self, id: &str) -> bool {
         on_demand_dataset(&self.datasets.borrow(), id).is_some()
+    }
+
+    /// How long a copy of `id` may be served before its version is checked against storage again, by
+    /// what the scheduler last said. `None` means for ever.
+    pub fn revalidate_after(&self, id: &str) -> Option<Duration> {
+        let datasets = self.datasets.borrow();
+        let enclosing = datasets.iter().filter(|dataset| id.starts_with(&dataset.prefix));
+        enclosing.max_by_key(|dataset| dataset.prefix.len())?.revalidate_after?.try_into().ok()
     }
 
     /// Reports a copy that has vanished or gone bad. Take it out of the store's inventory first.

@@ -2,70 +2,99 @@
 
 use std::collections::BTreeMap;
 
+use super::store::{StoreError, StoreFailure};
 use crate::{
-    api::{Chunk, FetchFailure, Report},
+    api::{Chunk, FailureCause, FetchFailure, Report},
     client::paging::Room,
 };
 
 const MAX_REASON_BYTES: usize = 512;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq)]
 pub(super) enum News {
-    Fetched,
-    Failed(String),
+    Progressing,
+    /// With the copy's digest and version, as far as the store knows them.
+    Fetched(Chunk),
+    Failed(FailureCause, String),
     Dropped,
     Lost,
-    Measured(u64),
+    Measured(Chunk),
 }
 
 impl News {
+    pub fn failed(error: &StoreError) -> Self {
+        Self::Failed(StoreFailure::cause_of(error), error.to_string())
+    }
+
     pub fn lost_before_reported() -> Self {
-        Self::Failed("the copy was lost right after its download".into())
+        Self::Failed(FailureCause::Unspecified, "the copy was lost right after its download".into())
     }
 }
 
 /// The latest news of each chunk. It grows with the chunks concerned, however slow the stream.
 #[derive(Default)]
-pub(super) struct Outbox(BTreeMap<String, News>);
+pub(super) struct Outbox {
+    news: BTreeMap<String, News>,
+    purge_mark: u64,
+}
 
 impl Outbox {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.news.is_empty() && self.purge_mark == 0
     }
 
     pub fn add(&mut self, id: String, news: News) {
-        let news = match (self.0.get(&id), news) {
-            (Some(News::Fetched), News::Lost) => News::lost_before_reported(),
-            (Some(_), News::Lost) => return,
+        let news = match (self.news.get(&id), news) {
+            (Some(News::Fetched(_)), News::Lost) => News::lost_before_reported(),
+            (Some(_), News::Lost | News::Progressing) => return,
             (_, news) => news,
         };
-        self.0.insert(id, news);
+        self.news.insert(id, news);
+    }
+
+    pub fn echo(&mut self, purge_mark: u64) {
+        self.purge_mark = purge_mark;
     }
 
     /// Takes as much as fits in one message.
     pub fn take_report(&mut self) -> Report {
-        let (mut report, mut room) = (Report::default(), Room::new());
-        while let Some((id, news)) = self.0.pop_first() {
-            let mut text_bytes = id.len();
+        let purge_mark = std::mem::take(&mut self.purge_mark);
+        let (mut report, mut room) = (Report { purge_mark, ..Report::default() }, Room::new());
+        while let Some((id, news)) = self.news.pop_first() {
+            let mut bytes = id.len();
             match news {
-                News::Fetched => report.fetched.push(id),
+                News::Progressing => report.progressing.push(id),
+                News::Fetched(content) => {
+                    if !(content.sha256.is_empty() && content.version.is_empty()) {
+                        let content = Chunk { id: id.clone(), ..content };
+                        bytes += text_bytes(&content);
+                        report.contents.push(content);
+                    }
+                    report.fetched.push(id);
+                }
                 News::Dropped => report.dropped.push(id),
                 News::Lost => report.lost.push(id),
-                News::Measured(bytes) => {
-                    report.measured.push(Chunk { id, size_bytes: Some(bytes), ..Chunk::default() });
+                News::Measured(content) => {
+                    bytes += text_bytes(&content);
+                    report.measured.push(Chunk { id, ..content });
                 }
-                News::Failed(mut reason) => {
+                News::Failed(cause, mut reason) => {
                     reason.truncate(reason.floor_char_boundary(MAX_REASON_BYTES));
-                    text_bytes += reason.len();
-                    report.failed.push(FetchFailure { chunk_id: id, reason, ..Default::default() });
+                    bytes += reason.len();
+                    report.failed.push(FetchFailure { chunk_id: id, reason, cause: cause.into() });
                 }
             }
-            if !room.fill(text_bytes) {
+            if !room.fill(bytes) {
                 break;
             }
         }
         report
     }
+}
+
+/// How much of a message the text of `chunk` takes.
+pub(super) fn text_bytes(chunk: &Chunk) -> usize {
+    chunk.id.len() + chunk.sha256.len() + chunk.version.len()
 }
 
 #[cfg(test)]
@@ -76,16 +105,35 @@ mod tests {
     fn a_chunk_is_reported_once_with_its_latest_state() {
         let mut outbox = Outbox::default();
         for (id, first, second) in [
-            ("a", News::Fetched, News::Dropped),
-            ("b", News::Fetched, News::Lost),
+            ("a", News::Fetched(Chunk::default()), News::Dropped),
+            ("b", News::Fetched(Chunk::default()), News::Lost),
             ("c", News::Dropped, News::Lost),
+            ("d", News::Progressing, News::Dropped),
+            ("e", News::Dropped, News::Progressing),
         ] {
             outbox.add(id.into(), first);
             outbox.add(id.into(), second);
         }
         let report = outbox.take_report();
-        assert_eq!(report.dropped, ["a", "c"]);
+        assert_eq!(report.dropped, ["a", "c", "d", "e"]);
         assert_eq!(report.failed[0].chunk_id, "b");
         assert!(report.fetched.is_empty() && report.lost.is_empty() && outbox.is_empty());
+    }
+
+    #[test]
+    fn long_news_is_split_into_messages_within_the_limit() {
+        let mut outbox = Outbox::default();
+        let content = Chunk { version: "v".repeat(256), ..Chunk::default() };
+        for number in 0..2000 {
+            outbox.add(format!("f{number:01000}"), News::Fetched(content.clone()));
+            outbox.add(format!("p{number:01000}"), News::Progressing);
+        }
+        let mut told = 0;
+        while !outbox.is_empty() {
+            let report = outbox.take_report();
+            assert!(prost::Message::encoded_len(&report) < 600_000);
+            told += report.contents.len() + report.progressing.len();
+        }
+        assert_eq!(told, 4000);
     }
 }

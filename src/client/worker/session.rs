@@ -5,7 +5,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
-    time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout},
+    time::{Instant, MissedTickBehavior, interval, interval_at, sleep, sleep_until, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
@@ -13,8 +13,8 @@ use tracing::{debug, info, warn};
 
 use super::{
     ChunkStore, State, StoreError, WorkerError,
-    jobs::Jobs,
-    outbox::{News, Outbox},
+    jobs::{Jobs, Outcome},
+    outbox::{News, Outbox, text_bytes},
 };
 use crate::{
     api::{
@@ -35,6 +35,8 @@ const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(10);
 const LONGEST_HEARTBEAT: Duration = Duration::from_secs(3600);
 const MISSED_HEARTBEATS: u32 = 3;
+/// Heartbeats alone may be further apart than the scheduler's `fetch_timeout` is long.
+const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 /// How long a leaving worker looks for a scheduler: enough for a restart or a failover.
 const LEAVING_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -175,7 +177,6 @@ impl<S: ChunkStore> Session<S> {
             }
         };
         loop {
-            let text_bytes = |chunk: &Chunk| chunk.id.len() + chunk.sha256.len();
             let mut inventory = Inventory {
                 chunks: page_within(Room::small(), &mut held, text_bytes),
                 ..Inventory::default()
@@ -193,12 +194,12 @@ impl<S: ChunkStore> Session<S> {
 
     /// The planned copies, and the spares that aren't of on-demand objects.
     async fn take_stock(&self) -> Result<[Vec<Chunk>; 2], StoreError> {
-        let held = self.store.inventory().await?;
+        let held = self.store.inventory_versioned().await?;
         let mut spares =
-            if self.hello.keeps_spares { self.store.spares().await? } else { Vec::new() };
+            if self.hello.keeps_spares { self.store.spares_versioned().await? } else { Vec::new() };
         let datasets = self.datasets.borrow();
         spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
-        Ok([held, spares].map(|copies| copies.into_iter().map(Chunk::from).collect()))
+        Ok([held, spares])
     }
 
     async fn follow_deltas(&mut self, stream: &mut Stream) -> Result<(), Status> {
@@ -206,6 +207,8 @@ impl<S: ChunkStore> Session<S> {
         let mut heard = Instant::now();
         let mut heartbeats = interval(stream.heartbeat);
         heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut progress = interval_at(Instant::now() + PROGRESS_EVERY, PROGRESS_EVERY);
+        progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut outbox = Outbox::default();
         let (mut snapshots, mut snapshot) = (JoinSet::new(), None);
         let (mut heartbeat_due, mut said_leave) = (false, false);
@@ -235,8 +238,13 @@ impl<S: ChunkStore> Session<S> {
                         outbox.add(id, News::Lost);
                     }
                 }
-                (id, news) = self.jobs.next_outcome() => outbox.add(id, news),
+                outcome = self.jobs.next_outcome() => match outcome {
+                    Outcome::Chunk(id, news) => outbox.add(id, news),
+                    Outcome::Purged(mark) => outbox.echo(mark),
+                },
                 Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
+                _ = progress.tick() => self.jobs.report_progress(&mut outbox),
+                _ = heartbeats.tick() => heartbeat_due = true,
                 Ok(slot) = stream.requests.reserve(), if has_news => {
                     slot.send(request(match leave {
                         Some(leave) => Request::Leave(leave),
@@ -248,7 +256,6 @@ impl<S: ChunkStore> Session<S> {
                     said_leave |= leave.is_some();
                     heartbeat_due = false;
                 }
-                _ = heartbeats.tick() => heartbeat_due = true,
                 Ok(()) = self.leaving.changed() => {}
                 () = sleep_until(heard + silence) => {
                     return Err(Status::unavailable(format!("it was silent for {silence:?}")));
@@ -265,7 +272,10 @@ impl<S: ChunkStore> Session<S> {
 
 /// A store that can't list its spares is taken to have none, until it is asked again.
 async fn take_snapshot(store: Arc<impl ChunkStore>) -> SpareSnapshot {
-    let spares = store.spares().await.inspect_err(|error| warn!("cannot list the spares: {error}"));
+    let spares = store
+        .spares_versioned()
+        .await
+        .inspect_err(|error| warn!("cannot list the spares: {error}"));
     let spares = spares.unwrap_or_default();
     SpareFilter::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
 }

@@ -1,6 +1,7 @@
 //! A real session against a scheduler that each test plays by hand.
 
 mod spares;
+mod versions;
 
 use std::{collections::BTreeSet, sync::Mutex, time::Duration};
 
@@ -19,6 +20,7 @@ use crate::{
         worker_service_server::{WorkerService, WorkerServiceServer},
     },
     net::listener::{Bounds, Listener},
+    proto::Chunk,
 };
 
 /// A chunk whose ID starts with `slow` never arrives, and one with `bad` fails.
@@ -89,7 +91,7 @@ impl Call {
         let datasets = [("", false), ("lake/", true)].map(|(prefix, on_demand)| RouteDataset {
             prefix: prefix.into(),
             on_demand,
-            ..Default::default()
+            revalidate_after: NEVER.try_into().ok().filter(|_| on_demand),
         });
         let heartbeat_interval = heartbeat.try_into().ok();
         self.send(Response::Welcome(Welcome { heartbeat_interval, datasets: datasets.into() }));

@@ -3,7 +3,8 @@
 use super::*;
 use crate::{rendezvous::hash_id, routing::SpareFilter};
 
-/// It has two spares, and notes each change that it has made.
+/// It has two spares, and notes each change that it has made. It cannot discard `stuck` until it
+/// has fetched `key`.
 #[derive(Default)]
 struct Keeper(Mutex<Vec<String>>);
 
@@ -44,6 +45,9 @@ impl ChunkStore for Keeper {
     }
 
     async fn discard(&self, id: &str) -> Result<(), StoreError> {
+        if id == "stuck" && !self.0.lock().unwrap().iter().any(|change| change == "fetch key") {
+            return Err("busy".into());
+        }
         self.change("discard", id, 10).await
     }
 
@@ -83,4 +87,39 @@ async fn a_discard_comes_after_earlier_releases_and_before_later_fetches() {
     assert_eq!(call.report().await.dropped, ["bad"]);
     let changes = ["release a", "discard a", "discard b", "fetch b", "remove bad"];
     assert_eq!(*store.0.lock().unwrap(), changes);
+}
+
+#[tokio::test]
+async fn a_purge_of_everything_discards_the_on_demand_spares_and_is_echoed() {
+    let (worker, store, mut calls) = start_with(Keeper::default());
+    let mut call = calls.recv().await.unwrap();
+    call.welcome(NEVER).await;
+    call.send(Response::Delta(Delta {
+        discard_on_demand: true,
+        purge_mark: 7,
+        ..Delta::default()
+    }));
+    assert_eq!(call.report().await.purge_mark, 7);
+    assert_eq!(*store.0.lock().unwrap(), ["discard lake/a"]);
+    assert_eq!(["lake/a", "a"].map(|id| worker.revalidate_after(id)), [Some(NEVER), None]);
+}
+
+#[tokio::test]
+async fn a_failed_discard_holds_back_the_purge_mark_and_its_own_chunk_alone() {
+    let (_worker, store, mut calls) = start_with(Keeper::default());
+    let mut call = calls.recv().await.unwrap();
+    call.welcome(NEVER).await;
+    let discard = vec!["stuck".into()];
+    call.send(Response::Delta(Delta { discard, purge_mark: 7, ..Delta::default() }));
+    call.delta(&["stuck"], &[]);
+    let report = call.report().await;
+    assert_eq!((report.failed.len(), report.purge_mark), (1, 0));
+    call.delta(&["key"], &[]);
+    assert_eq!(call.report().await, Report { fetched: vec!["key".into()], ..Report::default() });
+
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(5)).await;
+    tokio::time::resume();
+    assert_eq!(call.report().await.purge_mark, 7);
+    assert_eq!(*store.0.lock().unwrap(), ["fetch key", "discard stuck"]);
 }

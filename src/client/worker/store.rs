@@ -1,0 +1,177 @@
+//! The part of a worker that its author writes.
+
+use std::{
+    error::Error,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use crate::{
+    api::{self, FailureCause},
+    proto::Chunk,
+};
+
+/// Whatever went wrong in a [`ChunkStore`]. Operators see its text.
+pub type StoreError = Box<dyn Error + Send + Sync>;
+
+/// Where a worker keeps its copies: the part of a worker that you write.
+///
+/// The session calls the methods that are named `…_versioned`, which by default call the plain ones.
+/// Override them to keep each copy's version and to report progress.
+pub trait ChunkStore: Send + Sync + 'static {
+    /// Every complete copy, with its size and, if it is known, its digest. Called once for each
+    /// stream to the scheduler, when no fetch or removal is running.
+    fn inventory(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send;
+
+    /// Copies a chunk from storage, and returns once it can be served.
+    ///
+    /// A fetch is cancelled by dropping its future. One that fails or is cancelled must leave
+    /// nothing that could be served as if it were complete.
+    fn fetch(&self, chunk: &Chunk) -> impl Future<Output = Result<(), StoreError>> + Send;
+
+    /// Deletes a chunk's copy. Having none is success. A failure is tried again.
+    fn remove(&self, id: &str) -> impl Future<Output = Result<(), StoreError>> + Send;
+
+    /// How busy the worker is, where 1 is saturated. Routers steer away from busy workers.
+    fn utilization(&self) -> Option<f64> {
+        None
+    }
+
+    /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
+    /// Only then are the methods below called.
+    ///
+    /// Such a store leaves its spares out of [`inventory`](Self::inventory), never reports one
+    /// lost, evicts them when a [`fetch`](Self::fetch) needs their room, and answers the fetch of a
+    /// spare by keeping it. It should also read through what [is on demand](super::Worker::is_on_demand).
+    fn keeps_spares(&self) -> bool {
+        false
+    }
+
+    /// Every spare, as [`inventory`](Self::inventory) would list it. Those that are likely to stay
+    /// longest come first.
+    fn spares(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send {
+        async { Ok(Vec::new()) }
+    }
+
+    /// Turns a chunk's copy into a spare. Having none is success. After a failure it is removed.
+    fn release(&self, id: &str) -> impl Future<Output = Result<(), StoreError>> + Send {
+        self.remove(id)
+    }
+
+    /// Deletes a chunk's copy if it is a spare. Having none is success. A failure is tried again.
+    ///
+    /// A read-through of `id` that is under way must not become a spare afterwards.
+    fn discard(&self, _id: &str) -> impl Future<Output = Result<(), StoreError>> + Send {
+        async { Ok(()) }
+    }
+
+    /// The size of an on-demand object in storage, found without downloading it.
+    fn measure(&self, _id: &str) -> impl Future<Output = Result<u64, StoreError>> + Send {
+        async { Err("this worker cannot measure objects".into()) }
+    }
+
+    /// [`discard`](Self::discard), for every ID that `is_purged`.
+    fn discard_matching(
+        &self,
+        is_purged: impl Fn(&str) -> bool + Send + Sync + 'static,
+    ) -> impl Future<Output = Result<(), StoreError>> + Send {
+        async move {
+            for spare in self.spares_versioned().await? {
+                if is_purged(&spare.id) {
+                    self.discard(&spare.id).await?;
+                }
+            }
+            Ok(())
+        }
+    }
+
+    /// [`fetch`](Self::fetch), with the version that is wanted and a way to note progress.
+    ///
+    /// Returns the digest and the version of the copy, each empty if it is not known.
+    fn fetch_versioned(
+        &self,
+        fetch: &Fetch,
+    ) -> impl Future<Output = Result<api::Chunk, StoreError>> + Send {
+        async { self.fetch(&fetch.chunk.clone().into()).await.map(|()| api::Chunk::default()) }
+    }
+
+    /// [`inventory`](Self::inventory), with each copy's version.
+    fn inventory_versioned(
+        &self,
+    ) -> impl Future<Output = Result<Vec<api::Chunk>, StoreError>> + Send {
+        async { Ok(self.inventory().await?.into_iter().map(Into::into).collect()) }
+    }
+
+    /// [`spares`](Self::spares), with each one's version.
+    fn spares_versioned(&self) -> impl Future<Output = Result<Vec<api::Chunk>, StoreError>> + Send {
+        async { Ok(self.spares().await?.into_iter().map(Into::into).collect()) }
+    }
+
+    /// [`measure`](Self::measure), with the version that storage has now. A spare of another version
+    /// should be deleted.
+    fn measure_versioned(
+        &self,
+        id: &str,
+    ) -> impl Future<Output = Result<api::Chunk, StoreError>> + Send {
+        async { Ok(api::Chunk { size_bytes: Some(self.measure(id).await?), ..Default::default() }) }
+    }
+}
+
+/// A request for one copy. Its clones share their progress.
+#[derive(Debug, Clone)]
+pub struct Fetch {
+    chunk: api::Chunk,
+    progressed: Arc<AtomicBool>,
+}
+
+impl Fetch {
+    /// The session makes these. A store's own tests may too.
+    pub fn new(chunk: api::Chunk) -> Self {
+        Self { chunk, progressed: Arc::default() }
+    }
+
+    /// What the copy must be. Its digest decides if it has one, and otherwise its version.
+    pub fn chunk(&self) -> &api::Chunk {
+        &self.chunk
+    }
+
+    /// Says that the fetch has got further. It is cheap enough to call for every piece. A fetch that
+    /// is silent for the scheduler's `fetch_timeout` is also tried on another worker.
+    pub fn note_progress(&self) {
+        self.progressed.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether progress has been noted since the previous call.
+    pub(crate) fn take_progress(&self) -> bool {
+        self.progressed.swap(false, Ordering::Relaxed)
+    }
+}
+
+/// A [`StoreError`] that says where the fault lies. Any other counts as the worker's own.
+///
+/// ```
+/// use chunkherd::{api::FailureCause, client::{StoreError, StoreFailure}};
+///
+/// let error: StoreError = StoreFailure::new(FailureCause::Missing, "no such key").into();
+/// assert_eq!(error.to_string(), "no such key");
+/// ```
+#[derive(Debug, thiserror::Error)]
+#[error("{error}")]
+pub struct StoreFailure {
+    cause: FailureCause,
+    error: StoreError,
+}
+
+impl StoreFailure {
+    /// Operators see the text of `error`.
+    pub fn new(cause: FailureCause, error: impl Into<StoreError>) -> Self {
+        Self { cause, error: error.into() }
+    }
+
+    /// The cause that the scheduler is told for `error`.
+    pub fn cause_of(error: &StoreError) -> FailureCause {
+        error.downcast_ref::<Self>().map_or(FailureCause::Unspecified, |failure| failure.cause)
+    }
+}

@@ -1,0 +1,41 @@
+//! Calls of a store that run in the background.
+
+use std::collections::HashMap;
+
+use tokio::task::{self, AbortHandle, JoinSet};
+
+use super::store::StoreError;
+
+/// Tasks that each work on one chunk. One that panics or is aborted has failed.
+#[derive(Default)]
+pub(super) struct Tasks<T = ()> {
+    running: JoinSet<Result<T, StoreError>>,
+    chunks: HashMap<task::Id, String>,
+}
+
+impl<T: Send + 'static> Tasks<T> {
+    pub fn len(&self) -> usize {
+        self.running.len()
+    }
+
+    /// Aborts every task, and waits until they are gone.
+    pub async fn shutdown(&mut self) {
+        self.running.shutdown().await;
+    }
+
+    pub fn spawn(
+        &mut self,
+        id: String,
+        work: impl Future<Output = Result<T, StoreError>> + Send + 'static,
+    ) -> AbortHandle {
+        let task = self.running.spawn(work);
+        self.chunks.insert(task.id(), id);
+        task
+    }
+
+    pub async fn next(&mut self) -> Option<(String, Result<T, StoreError>)> {
+        let ended = self.running.join_next_with_id().await?;
+        let (task, outcome) = ended.unwrap_or_else(|error| (error.id(), Err(error.into())));
+        Some((self.chunks.remove(&task)?, outcome))
+    }
+}
