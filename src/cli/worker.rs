@@ -64,7 +64,7 @@ pub struct Args {
     /// Bytes per second for all downloads together, such as 100MB [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = bandwidth)]
     bandwidth: Option<NonZeroU64>,
-    /// A download fails after this long without a byte
+    /// A request to the source is given up after this long without a byte
     #[arg(long, value_name = "DURATION", default_value = "30s")]
     #[arg(value_parser = values::positive_duration)]
     stall_timeout: Duration,

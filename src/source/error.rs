@@ -48,7 +48,6 @@ impl Error {
     }
 
     /// What a worker tells the scheduler. None of these is the worker's own fault.
-    #[allow(dead_code)]
     pub fn cause(&self) -> FailureCause {
         match self {
             Self::NotFound(_) | Self::Outside(_) => FailureCause::Missing,

@@ -36,7 +36,7 @@ pub use self::{
     file::{Download, Entry, Meta},
     key::{Key, enclosing_folders, is_folder},
     selection::Selection,
-    version::folder_version,
+    version::{differ as versions_differ, folder_version},
     watch::Watch,
 };
 use crate::api::Chunk;
@@ -85,7 +85,6 @@ impl Source {
 
     /// Sets the only timeout: how long the source may stay silent.
     #[must_use]
-    #[allow(dead_code)]
     pub fn with_patience(mut self, stall_timeout: Duration) -> Self {
         self.retry.patience = stall_timeout;
         self

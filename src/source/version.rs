@@ -36,7 +36,7 @@ impl FolderVersion {
 }
 
 /// Whether both versions are known, and not the same.
-pub(super) fn differ(one: &str, other: &str) -> bool {
+pub fn differ(one: &str, other: &str) -> bool {
     !one.is_empty() && !other.is_empty() && one != other
 }
 

@@ -1,11 +1,12 @@
 //! The ways in which a fetch fails.
 
-use std::{
-    io::{self, ErrorKind},
-    time::Duration,
-};
+use std::io::{self, ErrorKind};
 
-use crate::source;
+use crate::{
+    api::FailureCause,
+    client::{StoreError, StoreFailure},
+    source,
+};
 
 /// Why a fetch failed. The scheduler shows the text to operators.
 #[derive(Debug, thiserror::Error)]
@@ -16,12 +17,22 @@ pub enum FetchError {
     Size { expected: u64, found: u64 },
     #[error("wrong digest: expected SHA-256 {expected}, but the source has {found}")]
     Digest { expected: String, found: String },
-    #[error("the download stalled: nothing came for {}", humantime::format_duration(*.0))]
-    Stalled(Duration),
     #[error("the disk is full: {0}")]
     DiskFull(String),
     #[error("cannot write to the disk: {0}")]
     Disk(io::Error),
+}
+
+impl FetchError {
+    /// The error for the scheduler, which says where the fault lies.
+    pub fn with_cause(self) -> StoreError {
+        let cause = match &self {
+            Self::Source(error) => error.cause(),
+            Self::Size { .. } | Self::Digest { .. } => FailureCause::Changed,
+            Self::DiskFull(_) | Self::Disk(_) => FailureCause::Unspecified,
+        };
+        StoreFailure::new(cause, self).into()
+    }
 }
 
 impl From<io::Error> for FetchError {

@@ -1,96 +1,135 @@
 //! Copies one chunk from the source to the disk.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use futures::{TryStreamExt, stream::BoxStream};
-use prometheus_client::metrics::counter::Counter;
+use futures::TryStreamExt;
+use tokio::time::timeout;
 
 use super::{
     disk::{Disk, Draft, Kind, blocking},
     fetch_error::FetchError,
     flights::{Flight, Flights},
-    throttle::Throttle,
+    meter::Meter,
 };
 use crate::{
     api::Chunk,
-    source::{self, Download, Entry, Key, Meta, Source, is_folder},
+    client::Fetch,
+    source::{self, Download, Entry, Key, Source, folder_version, is_folder},
 };
+
+/// How often a fetch that waits for room looks whether the downloads that hold it are moving.
+const LOOK_AHEAD_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Fetcher {
     pub source: Source,
     pub disk: Arc<Disk>,
     pub flights: Flights,
-    pub throttle: Option<Throttle>,
-    pub stall_timeout: Duration,
-    pub downloaded_bytes: Counter,
+    pub meter: Meter,
 }
 
 impl Fetcher {
     /// Publishes the chunk whole and checked, or leaves nothing behind, also when it is cancelled.
-    /// It holds one piece of the download in memory at a time. A spare of the chunk saves the download.
-    pub async fn fetch(&self, chunk: &Chunk) -> Result<(), FetchError> {
-        let flight = self.flights.begin_in_turn(&chunk.id).await;
-        let held = self.disk.get(&chunk.id).filter(|copy| {
-            Some(copy.size_bytes()) == chunk.size_bytes
-                && check_digest(chunk, copy.sha256()).is_ok()
+    /// It holds one piece of the download in memory at a time. Returns what the copy turned out to be.
+    pub async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, FetchError> {
+        let chunk = fetch.chunk();
+        let flight = self.flights.begin_in_turn(&chunk.id, || fetch.note_progress()).await;
+        if let Some(content) = self.reuse_copy(chunk).await? {
+            return Ok(content);
+        }
+        let has_digest = !chunk.sha256.is_empty();
+        if has_digest || is_folder(&chunk.id) {
+            flight.hide();
+        }
+        let mut draft = match self.download(fetch, &chunk.version, &flight).await {
+            // The same bytes may have been uploaded again.
+            Err(FetchError::Source(source::Error::Changed(_)))
+                if has_digest && !chunk.version.is_empty() =>
+            {
+                self.download(fetch, "", &flight).await?
+            }
+            draft => draft?,
+        };
+        if has_digest {
+            check_digest(&chunk.sha256, draft.sha256())?;
+            if !chunk.version.is_empty() {
+                draft.set_version(chunk.version.clone());
+            }
+        }
+        let content = draft.to_chunk();
+        self.disk.publish(draft, flight.purged()).await?;
+        Ok(content)
+    }
+
+    /// Publishes one file as a spare, whatever its size turns out to be.
+    pub async fn keep(&self, download: Download, flight: &Flight) -> Result<(), FetchError> {
+        let mut draft = self.draft(flight.id(), download.meta.size_bytes, Kind::Spare).await?;
+        draft.set_version(download.meta.version.clone());
+        let draft = self.write(download, "", draft, flight, || {}).await?;
+        Ok(self.disk.publish(draft, flight.purged()).await?)
+    }
+
+    /// The size and version that the source has now. A spare that is out of date goes.
+    pub async fn measure(&self, id: &str) -> Result<Chunk, FetchError> {
+        let found = self.source.stat(&Key::parse(id)?).await;
+        let outdated = self.disk.get(id).is_some_and(|copy| match &found {
+            Ok(meta) => copy.is_outdated_by(meta),
+            Err(error) => matches!(error, source::Error::NotFound(_)),
         });
-        if let Some(copy) = held
-            && self.disk.adopt(copy).await?
-        {
-            return Ok(());
+        if outdated {
+            self.disk.remove_spares(vec![id.to_owned()]).await?;
         }
-
-        let files = self.files_of(chunk).await?;
-        let mut draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned).await?;
-        let shown = (chunk.sha256.is_empty() && !is_folder(&chunk.id)).then_some(&flight);
-        for file in files {
-            let download = self.unless_stalled(self.source.read(&file.key, None, "")).await?;
-            check_size(file.size_bytes, download.meta.size_bytes)?;
-            draft = self.write(download, file.name_in(&chunk.id), draft, shown).await?;
-        }
-        check_digest(chunk, &draft.sha256())?;
-        Ok(self.disk.publish(draft).await?)
+        let meta = found?;
+        Ok(Chunk { size_bytes: Some(meta.size_bytes), version: meta.version, ..Chunk::default() })
     }
 
-    /// Downloads one file, whatever its size turns out to be, and publishes it as a spare.
-    pub async fn fetch_spare(&self, flight: &Flight) -> Result<(), FetchError> {
-        if self.disk.get(flight.id()).is_some() {
-            return Ok(());
+    /// Makes the copy that is on the disk a planned one if it is `chunk`, and deletes it if not.
+    async fn reuse_copy(&self, chunk: &Chunk) -> Result<Option<Chunk>, FetchError> {
+        let Some(copy) = self.disk.get(&chunk.id) else { return Ok(None) };
+        if !copy.is(chunk) {
+            self.disk.remove(&chunk.id).await?;
+            return Ok(None);
         }
-        let key = Key::parse(flight.id())?;
-        let download = self.unless_stalled(self.source.read(&key, None, "")).await?;
-        let draft = self.draft(flight.id(), download.meta.size_bytes, Kind::Spare).await?;
-        let draft = self.write(download, "", draft, Some(flight)).await?;
-        Ok(self.disk.publish(draft).await?)
+        Ok(self.disk.adopt(copy, chunk.version.clone()).await?.map(|copy| copy.to_chunk()))
     }
 
-    /// The size of one file, which is asked of the source only if there is no copy.
-    pub async fn measure(&self, id: &str) -> Result<u64, FetchError> {
-        let key = Key::parse(id)?;
-        match self.disk.get(id) {
-            Some(copy) => Ok(copy.size_bytes()),
-            None => Ok(self.unless_stalled(self.source.stat(&key)).await?.size_bytes),
-        }
-    }
-
-    /// The next piece of a download, counted and throttled.
-    pub async fn next_piece(
+    /// Downloads every file of the chunk. Unless `version` is empty, the source must have that one.
+    async fn download(
         &self,
-        body: &mut BoxStream<'static, Result<Bytes, source::Error>>,
-    ) -> Result<Option<Bytes>, FetchError> {
-        let Some(piece) = self.unless_stalled(body.try_next()).await? else { return Ok(None) };
-        self.downloaded_bytes.inc_by(piece.len() as u64);
-        if let Some(throttle) = &self.throttle {
-            throttle.admit(piece.len()).await;
+        fetch: &Fetch,
+        version: &str,
+        flight: &Flight,
+    ) -> Result<Draft, FetchError> {
+        let chunk = Chunk { version: version.to_owned(), ..fetch.chunk().clone() };
+        let (files, in_folder) = (self.files_of(&chunk).await?, is_folder(&chunk.id));
+        let draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned);
+        let mut draft = self.behind_other_downloads(fetch, draft).await?;
+        if in_folder {
+            draft.set_version(folder_version(&files));
         }
-        Ok(Some(piece))
+        for file in files {
+            let download = match self.source.read(&file.key, None, &file.version).await {
+                Err(source::Error::NotFound(key)) if in_folder => Err(source::Error::Changed(key)),
+                download => download,
+            }?;
+            fetch.note_progress();
+            check_size(file.size_bytes, download.meta.size_bytes)?;
+            if !in_folder {
+                draft.set_version(download.meta.version.clone());
+            }
+            let name = file.name_in(&chunk.id);
+            draft = self.write(download, name, draft, flight, || fetch.note_progress()).await?;
+        }
+        Ok(draft)
     }
 
     async fn files_of(&self, chunk: &Chunk) -> Result<Vec<Entry>, FetchError> {
-        let files = self.unless_stalled(self.source.parts_of(chunk)).await?;
+        let files = self.source.parts_of(chunk).await?;
         let total = files.iter().map(|file| file.size_bytes).fold(0, u64::saturating_add);
         check_size(chunk.size_bytes(), total)?;
+        if is_folder(&chunk.id) && source::versions_differ(&chunk.version, &folder_version(&files))
+        {
+            return Err(source::Error::Changed(chunk.id.clone()).into());
+        }
         Ok(files)
     }
 
@@ -100,42 +139,51 @@ impl Fetcher {
         Ok(blocking(move || disk.draft(id, room)).await?)
     }
 
-    /// Adds one file to the draft. The readers of `shown` follow it as it grows.
+    /// Counts the progress of other downloads as that of `fetch`, while it is `waiting` for them.
+    async fn behind_other_downloads<T>(
+        &self,
+        fetch: &Fetch,
+        waiting: impl Future<Output = T>,
+    ) -> T {
+        let mut waiting = pin!(waiting);
+        loop {
+            let before = self.meter.downloaded_bytes();
+            match timeout(LOOK_AHEAD_EVERY, &mut waiting).await {
+                Ok(outcome) => return outcome,
+                Err(_) if self.meter.downloaded_bytes() > before => fetch.note_progress(),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Adds one file to the draft. The readers of `flight` follow it as it grows.
     async fn write(
         &self,
-        Download { meta: Meta { size_bytes, .. }, mut body }: Download,
+        Download { meta, body }: Download,
         name: &str,
         draft: Draft,
-        shown: Option<&Flight>,
+        flight: &Flight,
+        note_progress: impl Fn(),
     ) -> Result<Draft, FetchError> {
-        let name = name.to_owned();
+        let (name, recorded, size_bytes) = (name.to_owned(), meta.clone(), meta.size_bytes);
         let (reader, mut file) = blocking(move || {
-            let file = draft.add_file(name)?;
+            let file = draft.add_file(name, recorded)?;
             Ok((file.reopen()?, file))
         })
         .await?;
-        shown.inspect(|flight| flight.show(reader, size_bytes));
-        let mut received = 0;
-        while let Some(piece) = self.next_piece(&mut body).await? {
+        flight.show(reader, meta);
+        let (mut body, mut received) = (self.meter.pass(body), 0);
+        while let Some(piece) = body.try_next().await? {
             received += piece.len() as u64;
             if received > size_bytes {
                 break;
             }
             file = blocking(move || file.write(&piece)).await?;
-            shown.inspect(|flight| flight.wrote(file.written()));
+            flight.wrote(received);
+            note_progress();
         }
         check_size(size_bytes, received)?;
-        let file = blocking(move || file.end()).await?;
-        shown.inspect(|flight| flight.wrote(size_bytes));
         Ok(blocking(move || file.finish()).await?)
-    }
-
-    pub async fn unless_stalled<T>(
-        &self,
-        step: impl Future<Output = Result<T, source::Error>>,
-    ) -> Result<T, FetchError> {
-        let ended = tokio::time::timeout(self.stall_timeout, step).await;
-        Ok(ended.map_err(|_| FetchError::Stalled(self.stall_timeout))??)
     }
 }
 
@@ -143,9 +191,9 @@ fn check_size(expected: u64, found: u64) -> Result<(), FetchError> {
     if found == expected { Ok(()) } else { Err(FetchError::Size { expected, found }) }
 }
 
-fn check_digest(chunk: &Chunk, found: &str) -> Result<(), FetchError> {
-    if chunk.sha256.is_empty() || chunk.sha256.eq_ignore_ascii_case(found) {
+fn check_digest(expected: &str, found: String) -> Result<(), FetchError> {
+    if expected.eq_ignore_ascii_case(&found) {
         return Ok(());
     }
-    Err(FetchError::Digest { expected: chunk.sha256.clone(), found: found.to_owned() })
+    Err(FetchError::Digest { expected: expected.to_owned(), found })
 }

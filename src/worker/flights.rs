@@ -11,65 +11,106 @@ use std::{
 use bytes::Bytes;
 use futures::{Stream, stream};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use super::{disk::blocking, fetch_error::FetchError};
+use super::{
+    disk::{Kind, blocking},
+    fetch_error::FetchError,
+};
+use crate::source::Meta;
 
 const PIECE_BYTES: u64 = 256 * 1024;
 
 /// How far a download has got. Its end closes the channel.
 #[derive(Clone)]
 pub enum Progress {
-    /// There is nothing to read yet. A download that must be checked first stays so to its end.
     Starting,
+    /// Nobody may read it before it has been checked whole.
+    Hidden,
+    /// The read that began it needs none of this file, so it is not downloaded.
+    Unwanted(Meta),
     Writing(Partial),
     Failed(Arc<FetchError>),
+}
+
+impl Progress {
+    /// Whether every byte before `position` can be read.
+    pub fn has_reached(&self, position: u64) -> bool {
+        matches!(self, Self::Writing(partial) if partial.written >= position)
+    }
 }
 
 /// A file that is being downloaded. It stays readable when its copy is published, or evicted.
 #[derive(Clone)]
 pub struct Partial {
     file: Arc<Mutex<File>>,
-    pub size_bytes: u64,
+    pub meta: Meta,
     written: u64,
 }
 
 #[derive(Clone, Default)]
-pub struct Flights(Arc<Mutex<HashMap<String, watch::Receiver<Progress>>>>);
+pub struct Flights(Arc<Mutex<HashMap<String, Entry>>>);
 
-/// The sole right to download a chunk, until it is dropped.
+struct Entry {
+    kind: Kind,
+    progress: watch::Receiver<Progress>,
+    purged: CancellationToken,
+}
+
+/// The sole right to download a chunk, until it is dropped or purged.
 pub struct Flight {
     flights: Flights,
     id: String,
     progress: watch::Sender<Progress>,
+    purged: CancellationToken,
 }
 
 impl Flights {
     pub fn watch(&self, id: &str) -> Option<watch::Receiver<Progress>> {
-        self.lock().get(id).cloned()
+        self.lock().get(id).map(|entry| entry.progress.clone())
     }
 
     /// Fails with the progress of the download that is under way, if one is.
-    pub fn begin(&self, id: &str) -> Result<Flight, watch::Receiver<Progress>> {
+    pub fn begin(&self, id: &str, kind: Kind) -> Result<Flight, watch::Receiver<Progress>> {
         let mut flights = self.lock();
-        if let Some(progress) = flights.get(id) {
-            return Err(progress.clone());
+        if let Some(entry) = flights.get(id) {
+            return Err(entry.progress.clone());
         }
         let (progress, watched) = watch::channel(Progress::Starting);
-        flights.insert(id.to_owned(), watched);
-        Ok(Flight { flights: self.clone(), id: id.to_owned(), progress })
+        let purged = CancellationToken::new();
+        flights.insert(id.to_owned(), Entry { kind, progress: watched, purged: purged.clone() });
+        Ok(Flight { flights: self.clone(), id: id.to_owned(), progress, purged })
     }
 
-    /// Waits for the download that is under way to end, if one is.
-    pub async fn begin_in_turn(&self, id: &str) -> Flight {
+    /// Begins a planned fetch once the download that is under way has ended, if one is. Each step of
+    /// that download is passed on to `note_progress`.
+    pub async fn begin_in_turn(&self, id: &str, note_progress: impl Fn()) -> Flight {
         loop {
-            match self.begin(id) {
+            let mut progress = match self.begin(id, Kind::Planned) {
                 Ok(flight) => return flight,
-                Err(mut progress) => while progress.changed().await.is_ok() {},
+                Err(progress) => progress,
+            };
+            while progress.changed().await.is_ok() {
+                note_progress();
             }
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, watch::Receiver<Progress>>> {
+    /// Keeps a read-through of `id` from being published or joined. The readers that it has are
+    /// served to the end.
+    pub fn purge(&self, id: &str) {
+        self.purge_matching(|other| other == id);
+    }
+
+    pub fn purge_matching(&self, is_purged: impl Fn(&str) -> bool) {
+        let mut flights = self.lock();
+        for (_, entry) in flights.extract_if(|id, entry| entry.kind == Kind::Spare && is_purged(id))
+        {
+            entry.purged.cancel();
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Entry>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -83,9 +124,30 @@ impl Flight {
         self.progress.subscribe()
     }
 
-    /// Lets readers follow `file` as it grows to `size_bytes`.
-    pub fn show(&self, file: File, size_bytes: u64) {
-        let partial = Partial { file: Arc::new(Mutex::new(file)), size_bytes, written: 0 };
+    pub fn purged(&self) -> CancellationToken {
+        self.purged.clone()
+    }
+
+    /// Resolves once it has been purged, and its last reader has left.
+    pub async fn abandoned(&self) {
+        self.purged.cancelled().await;
+        self.progress.closed().await;
+    }
+
+    pub fn hide(&self) {
+        self.progress.send_replace(Progress::Hidden);
+    }
+
+    pub fn decline(&self, meta: Meta) {
+        self.progress.send_replace(Progress::Unwanted(meta));
+    }
+
+    /// Lets readers follow `file` as it grows, unless the download is hidden.
+    pub fn show(&self, file: File, meta: Meta) {
+        if matches!(*self.progress.borrow(), Progress::Hidden) {
+            return;
+        }
+        let partial = Partial { file: Arc::new(Mutex::new(file)), meta, written: 0 };
         self.progress.send_replace(Progress::Writing(partial));
     }
 
@@ -96,14 +158,18 @@ impl Flight {
         });
     }
 
-    pub fn fail(self, error: FetchError) {
+    pub fn fail(&self, error: FetchError) {
         self.progress.send_replace(Progress::Failed(Arc::new(error)));
     }
 }
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.flights.lock().remove(&self.id);
+        let mut flights = self.flights.lock();
+        // After a purge, the entry is a later flight's.
+        if !self.purged.is_cancelled() {
+            flights.remove(&self.id);
+        }
     }
 }
 

@@ -6,7 +6,9 @@ mod fetch_error;
 mod fetcher;
 mod flights;
 mod load;
+mod meter;
 mod patrol;
+mod revalidator;
 mod serve;
 mod store;
 #[cfg(test)]
@@ -111,9 +113,8 @@ pub async fn run(
     // It stays ready while the scheduler is down, because routers still come to it.
     let probed = Arc::clone(&session);
     let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
-    let asked = Arc::clone(&session);
-    let is_on_demand = move |id: &str| asked.is_on_demand(id);
-    let app = serve::routes(store, is_on_demand, metrics).merge(probes::routes(registry, ready));
+    let datasets = Arc::clone(&session);
+    let app = serve::routes(store, datasets, metrics).merge(probes::routes(registry, ready));
 
     let released = CancellationToken::new();
     let work = async {

@@ -1,6 +1,6 @@
 //! Answers reads from the copies on the disk.
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -20,52 +20,94 @@ use super::{
     through::read_through,
 };
 use crate::{
+    client::Worker,
     reads::{self, About, Read, ReadMetrics},
-    source::is_folder,
+    source::{Meta, is_folder},
 };
 
-/// `is_on_demand` says which IDs may be read through from the source.
-pub fn routes(
-    store: Arc<Store>,
-    is_on_demand: impl Fn(&str) -> bool + Clone + Send + Sync + 'static,
-    registry: &mut Registry,
-) -> Router {
+/// What the scheduler has said of the dataset that an ID is in.
+pub trait Datasets: Send + Sync + 'static {
+    fn is_on_demand(&self, id: &str) -> bool;
+    fn revalidate_after(&self, id: &str) -> Option<Duration>;
+}
+
+impl Datasets for Worker {
+    fn is_on_demand(&self, id: &str) -> bool {
+        Worker::is_on_demand(self, id)
+    }
+
+    fn revalidate_after(&self, id: &str) -> Option<Duration> {
+        Worker::revalidate_after(self, id)
+    }
+}
+
+pub fn routes(store: Arc<Store>, datasets: Arc<dyn Datasets>, registry: &mut Registry) -> Router {
     let metrics = Arc::new(ReadMetrics::new(registry));
     let read =
-        move |read: Read| async move { metrics.observe(answer(store, read, is_on_demand)).await };
+        move |read: Read| async move { metrics.observe(answer(store, read, &*datasets)).await };
     Router::new().route(reads::ROUTE, get(read))
 }
 
-async fn answer(store: Arc<Store>, read: Read, is_on_demand: impl Fn(&str) -> bool) -> Response {
-    let not_held = || (StatusCode::NOT_FOUND, "this worker does not hold it\n").into_response();
-    let copy = loop {
-        match store.disk.find(&read.path) {
-            Some(copy) => break copy,
-            None if read.only_if_cached || !is_on_demand(&read.path) => return not_held(),
-            None => {}
+async fn answer(store: Arc<Store>, read: Read, datasets: &dyn Datasets) -> Response {
+    let on_demand = datasets.is_on_demand(&read.path);
+    let may_read_through = on_demand && !read.only_if_cached;
+    loop {
+        if let Some(copy) = find_current(&store, &read.path, datasets).await {
+            let can_answer = store.disk.can_answer(&copy, &read.path, &read.version);
+            // A copy that is known to be of another version refuses the read by itself.
+            let has_version = copy.versions_at(&read.path).next().is_some();
+            if can_answer || (has_version && !may_read_through) {
+                return from_copy(store, copy, &read, on_demand).await;
+            }
+        }
+        if !may_read_through {
+            return not_held();
         }
         if let Some(response) = read_through(&store, &read).await {
             store.misses.inc();
             return response;
         }
-    };
-    // A reader that takes a file in ranges has read it once, and not once for each.
-    if read.wanted(&About { size_bytes: copy.size_bytes(), ..About::default() }).contains(&0) {
-        store.disk.touch(copy.id());
     }
-    let etag = format!("\"{}\"", copy.sha256()).try_into().ok();
+}
 
+/// The copy that has `path`, once it has been revalidated if that is due.
+async fn find_current(store: &Store, path: &str, datasets: &dyn Datasets) -> Option<Arc<Copy>> {
+    let copy = store.disk.find(path)?;
+    let Some(max_age) = datasets.revalidate_after(copy.id()) else { return Some(copy) };
+    store.revalidator.revalidate(&copy, max_age).await;
+    store.disk.get(copy.id())
+}
+
+/// Everything but the size and the time, which a folder's listing lacks.
+fn validators(copy: &Copy, read: &Read, was_read_through: bool) -> About {
+    let versions = || copy.versions_at(&read.path);
+    let version = versions().find(|it| *it == read.version).or(versions().next());
+    // An object keeps the tag that it had while it was read through. A reader that compares the tags
+    // of its responses would otherwise take the end of the download for a change.
+    let by_version = was_read_through && version.is_some();
+    let etag = format!("\"{}\"", copy.sha256()).try_into().ok().filter(|_| !by_version);
+    About { etag, version: version.unwrap_or_default().to_owned(), ..About::default() }
+}
+
+async fn from_copy(store: Arc<Store>, copy: Arc<Copy>, read: &Read, on_demand: bool) -> Response {
+    let validators = validators(&copy, read, on_demand && !store.disk.is_planned(copy.id()));
     if is_folder(&read.path) && read.path == copy.id() {
+        store.disk.touch(copy.id());
         let listing = reads::listing(copy.files());
-        let about = About { size_bytes: listing.len() as u64, etag, ..About::default() };
+        let about = About { size_bytes: listing.len() as u64, ..validators };
         let wanted = read.wanted(&about);
         return read
             .respond(about, listing.slice(wanted.start as usize..wanted.end as usize).into());
     }
-    let Some((position, size_bytes)) = copy.file_at(&read.path) else {
+    let Some(position) = copy.file_at(&read.path) else {
         return (StatusCode::NOT_FOUND, "the folder has no such file\n").into_response();
     };
-    let about = About { size_bytes, etag, ..About::default() };
+    let Meta { size_bytes, modified, .. } = copy.meta(position);
+    let about = About { size_bytes, modified, ..validators };
+    // A reader that takes a file in ranges has read it once, and not once for each.
+    if read.wanted(&about).contains(&0) {
+        store.disk.touch(copy.id());
+    }
     let reader = Arc::clone(&copy).read(position, read.wanted(&about));
     let mut blocks = checked_blocks(store, copy, reader).boxed();
     // The first block is read before the status is chosen, so that most damage is a clean 404.
@@ -77,6 +119,10 @@ async fn answer(store: Arc<Store>, read: Read, is_on_demand: impl Fn(&str) -> bo
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("cannot read it: {error}\n"))
             .into_response(),
     }
+}
+
+fn not_held() -> Response {
+    (StatusCode::NOT_FOUND, "this worker does not hold it\n").into_response()
 }
 
 /// Counts as load until it is dropped, and discards the copy if it turns out to be damaged.

@@ -9,24 +9,33 @@ use tracing::{debug, warn};
 use super::{
     Options,
     disk::{Disk, Usage, blocking},
+    fetch_error::FetchError,
     fetcher::Fetcher,
     flights::Flights,
     load::Load,
-    throttle::Throttle,
+    meter::Meter,
+    revalidator::Revalidator,
 };
 use crate::{
-    client::{ChunkStore, StoreError},
-    proto::Chunk,
+    api::Chunk,
+    client::{ChunkStore, Fetch, StoreError},
+    proto,
     reads::Sampled,
+    source::Source,
 };
 
 /// Downloads for readers at once. Further readers wait.
 const READ_THROUGHS: usize = 128;
+/// A reader has other places to turn to, and each of them asks the source as well.
+const ATTEMPTS_FOR_READERS: u32 = 2;
 
 pub struct Store {
     pub disk: Arc<Disk>,
     pub load: Arc<Load>,
     pub fetcher: Fetcher,
+    pub revalidator: Revalidator,
+    /// The source as it is asked while a reader waits.
+    pub source_for_readers: Source,
     pub read_throughs: Arc<Semaphore>,
     pub misses: Counter,
     fetches: Counter,
@@ -40,15 +49,23 @@ impl Store {
             registry.register(name, help, counter.clone());
             counter
         };
+        let source = options.source.clone().with_patience(options.stall_timeout);
+        let source_for_readers = source.clone().with_attempts(ATTEMPTS_FOR_READERS);
+        let downloaded_bytes = counter("downloaded_bytes", "Bytes read from the source");
+        let meter = Meter::new(options.bytes_per_second, downloaded_bytes);
         let store = Self {
+            revalidator: Revalidator::new(
+                source_for_readers.clone(),
+                Arc::clone(&disk),
+                meter.clone(),
+            ),
             fetcher: Fetcher {
-                source: options.source.clone(),
+                source,
                 disk: Arc::clone(&disk),
                 flights: Flights::default(),
-                throttle: options.bytes_per_second.map(Throttle::new),
-                stall_timeout: options.stall_timeout,
-                downloaded_bytes: counter("downloaded_bytes", "Bytes read from the source"),
+                meter,
             },
+            source_for_readers,
             read_throughs: Arc::new(Semaphore::new(READ_THROUGHS)),
             misses: counter("read_throughs", "Reads of on-demand objects that it had no copy of"),
             fetches: counter("fetches", "Fetches that ended in a copy"),
@@ -76,21 +93,31 @@ impl Store {
 }
 
 impl ChunkStore for Store {
-    async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
-        Ok(self.disk.planned_copies().await.iter().map(|copy| copy.to_chunk().into()).collect())
+    async fn inventory(&self) -> Result<Vec<proto::Chunk>, StoreError> {
+        Ok(self.inventory_versioned().await?.into_iter().map(Into::into).collect())
     }
 
-    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
-        self.fetcher.fetch(&chunk.clone().into()).await.inspect_err(|error| {
+    async fn inventory_versioned(&self) -> Result<Vec<Chunk>, StoreError> {
+        Ok(self.disk.planned_copies().await.iter().map(|copy| copy.to_chunk()).collect())
+    }
+
+    async fn fetch(&self, chunk: &proto::Chunk) -> Result<(), StoreError> {
+        self.fetch_versioned(&Fetch::new(chunk.clone().into())).await.map(drop)
+    }
+
+    async fn fetch_versioned(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+        let content = self.fetcher.fetch(fetch).await.map_err(|error| {
             self.failed_fetches.inc();
-            warn!(chunk = chunk.id, "cannot fetch: {error}");
+            warn!(chunk = fetch.chunk().id, "cannot fetch: {error}");
+            error.with_cause()
         })?;
         self.fetches.inc();
-        debug!(chunk = chunk.id, "fetched");
-        Ok(())
+        debug!(chunk = content.id, "fetched");
+        Ok(content)
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {
+        self.fetcher.flights.purge(id);
         Ok(self.disk.remove(id).await?)
     }
 
@@ -102,9 +129,9 @@ impl ChunkStore for Store {
         true
     }
 
-    async fn spares(&self) -> Result<Vec<Chunk>, StoreError> {
+    async fn spares_versioned(&self) -> Result<Vec<Chunk>, StoreError> {
         let spares = self.disk.spare_copies().await?;
-        Ok(blocking(move || Ok(spares.iter().map(|copy| copy.to_chunk().into()).collect())).await?)
+        Ok(blocking(move || Ok(spares.iter().map(|copy| copy.to_chunk()).collect())).await?)
     }
 
     async fn release(&self, id: &str) -> Result<(), StoreError> {
@@ -112,10 +139,21 @@ impl ChunkStore for Store {
     }
 
     async fn discard(&self, id: &str) -> Result<(), StoreError> {
-        Ok(self.disk.remove_spare(id).await?)
+        self.fetcher.flights.purge(id);
+        Ok(self.disk.remove_spares(vec![id.to_owned()]).await?)
     }
 
-    async fn measure(&self, id: &str) -> Result<u64, StoreError> {
-        Ok(self.fetcher.measure(id).await?)
+    async fn discard_matching(
+        &self,
+        is_purged: impl Fn(&str) -> bool + Send + Sync + 'static,
+    ) -> Result<(), StoreError> {
+        self.fetcher.flights.purge_matching(&is_purged);
+        let mut ids = self.disk.unplanned().await?;
+        ids.retain(|id| is_purged(id));
+        Ok(self.disk.remove_spares(ids).await?)
+    }
+
+    async fn measure_versioned(&self, id: &str) -> Result<Chunk, StoreError> {
+        self.fetcher.measure(id).await.map_err(FetchError::with_cause)
     }
 }

@@ -1,9 +1,13 @@
+mod bucket;
+mod progress;
+mod revalidation;
 mod spares;
+mod versions;
 
 use std::fs;
 
 use axum::{body::Body, response::Response};
-use http::{Request, StatusCode, header};
+use http::{HeaderName, Request, StatusCode, header};
 use object_store::{
     ObjectStoreExt,
     memory::InMemory,
@@ -11,22 +15,42 @@ use object_store::{
 };
 use sha2::{Digest, Sha256};
 use tempfile::TempDir;
+use tokio::time::{Instant, sleep};
 use tower::ServiceExt;
 use walkdir::WalkDir;
 
+use self::bucket::Bucket;
 use super::{fetch_error::FetchError, *};
 use crate::{
-    client::ChunkStore,
+    api::{self, FailureCause},
+    client::{ChunkStore, Fetch, StoreFailure},
     proto::Chunk,
     reads,
     source::testing::{self, Files},
 };
 
+const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_hours(24);
+
+/// Everything under `lake/` is on demand.
+struct Lake {
+    revalidate_after: Option<Duration>,
+}
+
+impl serve::Datasets for Lake {
+    fn is_on_demand(&self, id: &str) -> bool {
+        id.starts_with("lake/")
+    }
+
+    fn revalidate_after(&self, _: &str) -> Option<Duration> {
+        self.revalidate_after
+    }
+}
 
 /// A worker without its session.
 struct Rig {
     store: Arc<Store>,
+    datasets: Arc<Lake>,
     losses: mpsc::UnboundedReceiver<String>,
     dir: TempDir,
 }
@@ -37,10 +61,27 @@ impl Rig {
     }
 
     fn in_dir(source: Source, dir: TempDir) -> Self {
-        let options = Options::new(source, dir.path().to_owned());
+        Self::open(&Options::new(source, dir.path().to_owned()), dir)
+    }
+
+    fn with_options(source: Source, set: impl FnOnce(&mut Options)) -> Self {
+        let dir = TempDir::new().unwrap();
+        let mut options = Options::new(source, dir.path().to_owned());
+        set(&mut options);
+        Self::open(&options, dir)
+    }
+
+    fn with_capacity(source: Source, bytes: u64) -> Self {
+        let rig = Self::new(source);
+        rig.store.disk.set_capacity(bytes).unwrap();
+        rig
+    }
+
+    fn open(options: &Options, dir: TempDir) -> Self {
         let (lost, losses) = mpsc::unbounded_channel();
         let disk = Disk::open(dir.path(), lost).unwrap();
-        Self { store: Arc::new(Store::new(&options, disk, &mut Registry::default())), losses, dir }
+        let store = Arc::new(Store::new(options, disk, &mut Registry::default()));
+        Self { store, datasets: Arc::new(Lake { revalidate_after: None }), losses, dir }
     }
 
     fn restart(self, source: Source) -> Self {
@@ -52,6 +93,22 @@ impl Rig {
         self.store.fetch(&chunk(id, size_bytes)).await.map_err(|error| error.to_string())
     }
 
+    async fn fetch_as(&self, chunk: api::Chunk) -> Result<api::Chunk, FailureCause> {
+        let fetched = self.store.fetch_versioned(&Fetch::new(chunk)).await;
+        fetched.map_err(|error| StoreFailure::cause_of(&error))
+    }
+
+    fn downloaded(&self) -> u64 {
+        self.store.fetcher.meter.downloaded_bytes()
+    }
+
+    async fn spares(&self) -> Vec<String> {
+        let spares = self.store.spares_versioned().await.unwrap();
+        let mut ids: Vec<_> = spares.into_iter().map(|chunk| chunk.id).collect();
+        ids.sort();
+        ids
+    }
+
     async fn held(&self) -> Vec<String> {
         let inventory = self.store.inventory().await.unwrap();
         let mut ids: Vec<_> = inventory.into_iter().map(|chunk| chunk.id).collect();
@@ -60,18 +117,33 @@ impl Rig {
     }
 
     async fn send(&self, request: http::request::Builder, path: &str) -> Response {
-        let app = serve::routes(
-            Arc::clone(&self.store),
-            |id| id.starts_with("lake/"),
-            &mut Registry::default(),
-        );
+        let datasets = Arc::clone(&self.datasets);
+        let app = serve::routes(Arc::clone(&self.store), datasets, &mut Registry::default());
         app.oneshot(request.uri(reads::url("w", path)).body(Body::empty()).unwrap()).await.unwrap()
+    }
+
+    async fn get(&self, path: &str, headers: &[(HeaderName, &str)]) -> Response {
+        let add = |request: http::request::Builder, (name, value): &(HeaderName, &str)| {
+            request.header(name, *value)
+        };
+        self.send(headers.iter().fold(Request::builder(), add), path).await
     }
 
     /// `None` unless the whole of a successful response arrives.
     async fn read(&self, path: &str) -> Option<Vec<u8>> {
         let response = self.send(Request::builder(), path).await;
         if response.status().is_success() { body(response).await } else { None }
+    }
+
+    /// A read may end just before its copy is published. This waits for that too.
+    async fn read_and_keep(&self, id: &str) -> Option<Vec<u8>> {
+        let content = self.read(id).await;
+        self.end_of_download(id).await;
+        content
+    }
+
+    async fn end_of_download(&self, id: &str) {
+        drop(self.store.fetcher.flights.begin_in_turn(id, || {}).await);
     }
 
     /// The files that hold the bytes of chunks, complete or not.
@@ -84,6 +156,11 @@ impl Rig {
 
 fn chunk(id: &str, size_bytes: usize) -> Chunk {
     Chunk { id: id.into(), size_bytes: Some(size_bytes as u64), ..Chunk::default() }
+}
+
+/// A chunk of three bytes.
+fn pinned(id: &str, version: &str) -> api::Chunk {
+    api::Chunk { version: version.into(), ..chunk(id, 3).into() }
 }
 
 async fn body(response: Response) -> Option<Vec<u8>> {
@@ -187,7 +264,7 @@ async fn a_download_that_stalls_fails() {
     let store = ThrottledStore::new(InMemory::new(), config);
     store.put(&"a".into(), "abc".into()).await.unwrap();
     let rig = Rig::new(testing::bucket(Arc::new(store), ""));
-    assert_eq!(rig.fetch("a", 3).await.unwrap_err(), "the download stalled: nothing came for 30s");
+    assert_eq!(rig.fetch("a", 3).await.unwrap_err(), "the source stalled: nothing came for 30s");
     assert!(rig.data_files().is_empty());
 }
 

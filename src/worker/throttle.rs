@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep_until};
 
 /// Unused time is kept for this long, so that pauses between pieces don't lower the rate.
 const BURST: Duration = Duration::from_millis(100);
+const TURNS_PER_SECOND: u64 = 256;
 
 pub struct Throttle {
     bytes_per_second: NonZeroU64,
@@ -19,6 +20,12 @@ pub struct Throttle {
 impl Throttle {
     pub fn new(bytes_per_second: NonZeroU64) -> Self {
         Self { bytes_per_second, paid_until: Mutex::new(Instant::now()) }
+    }
+
+    /// The most to [`admit`](Self::admit) at once, so that no download is silent for long while the
+    /// others have their turns.
+    pub fn turn_bytes(&self) -> usize {
+        (self.bytes_per_second.get() / TURNS_PER_SECOND).max(1).try_into().unwrap_or(usize::MAX)
     }
 
     /// Waits until `bytes` more are within the limit.

@@ -1,11 +1,11 @@
 //! The complete copies in a worker's directory, and the index of them. A change blocks.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs,
     io::{self, ErrorKind},
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use sha2::{Digest, Sha256};
@@ -21,6 +21,8 @@ use crate::worker::eviction::Spares;
 struct Index {
     copies: HashMap<String, Arc<Copy>>,
     bytes: u64,
+    /// Deleted copies whose files would not go. A restart would bring them back.
+    leftovers: HashSet<String>,
 }
 
 /// How many copies there are of each kind, and their bytes.
@@ -107,26 +109,65 @@ impl Copies {
         fs::remove_dir_all(path)
     }
 
-    pub fn insert(&self, copy: Copy) {
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
+    /// Takes the place of the chunk's earlier entry, if there is one.
+    pub fn insert(&self, copy: Copy) -> Arc<Copy> {
+        let (mut index, copy) = (self.index_mut(), Arc::new(copy));
         index.bytes += copy.size_bytes();
-        index.copies.insert(copy.id().to_owned(), Arc::new(copy));
+        let earlier = index.copies.insert(copy.id().to_owned(), Arc::clone(&copy));
+        index.bytes -= earlier.map_or(0, |copy| copy.size_bytes());
+        copy
     }
 
     pub fn delete(&self, id: &str) -> io::Result<()> {
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
+        let mut index = self.index_mut();
         index.bytes -= index.copies.remove(id).map_or(0, |copy| copy.size_bytes());
+        index.leftovers.remove(id);
         drop(index);
         self.spares().remove(id);
         match fs::remove_dir_all(self.path_of(id)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            other => other,
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                self.index_mut().leftovers.insert(id.to_owned());
+                Err(error)
+            }
+            _ => Ok(()),
         }
+    }
+
+    /// Waits until the deletions of these IDs would outlast a power cut.
+    pub fn sync_deletions(&self, ids: &[String]) -> io::Result<()> {
+        let shelf = |id: &String| Some(self.path_of(id).parent()?.to_owned());
+        // Only Unix can open a folder as a file.
+        let shelves: HashSet<_> = ids.iter().filter_map(shelf).filter(|_| cfg!(unix)).collect();
+        shelves.iter().try_for_each(|shelf| match fs::File::open(shelf) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            opened => opened?.sync_all(),
+        })
+    }
+
+    /// Whether `id` has files on the disk and no planned copy.
+    pub fn is_unplanned(&self, id: &str) -> bool {
+        let is_leftover = self.index().leftovers.contains(id);
+        is_leftover || self.spares().contains(id)
+    }
+
+    /// The IDs that have files on the disk and no planned copy.
+    pub fn unplanned(&self) -> Vec<String> {
+        let mut ids: Vec<_> = self.index().leftovers.iter().cloned().collect();
+        ids.extend(self.spares().ids().map(|id| id.to_string()));
+        ids
+    }
+
+    pub fn is_planned(&self, id: &str) -> bool {
+        self.get(id).is_some() && !self.spares().contains(id)
     }
 
     pub fn path_of(&self, id: &str) -> PathBuf {
         let name = hex::encode(Sha256::digest(id));
         self.root.join("copies").join(&name[..2]).join(name)
+    }
+
+    fn index_mut(&self) -> RwLockWriteGuard<'_, Index> {
+        self.index.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn index(&self) -> RwLockReadGuard<'_, Index> {

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Read, Seek, SeekFrom},
+    io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
     ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
@@ -13,27 +13,62 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::blocking::blocking;
-use crate::api::Chunk;
+use super::{blocking::blocking, freshness::Freshness};
+use crate::{
+    api::Chunk,
+    source::{Meta, versions_differ},
+};
 
 /// Each block of a file has a checksum, so that any range is checked before a byte of it is sent.
 pub(super) const BLOCK_BYTES: u64 = 256 * 1024;
 /// The file that holds a copy's `Record`. It was last modified when the copy was last known good.
 pub(super) const RECORD: &str = "chunk.json";
 
-#[derive(Debug, Serialize, Deserialize)]
+/// The first release wrote no versions and no times, and skips them when it reads a record.
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Record {
     pub id: String,
     pub sha256: String,
+    /// The version that the scheduler knows this content by. It is the source's at the download,
+    /// unless the digest has proved the copy to be of another as well.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub version: String,
     /// Sorted by name. A chunk that is no folder has one file, with an empty name.
     pub files: Vec<FileRecord>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct FileRecord {
     pub name: String,
     pub size_bytes: u64,
     pub block_xxh3: Vec<u64>,
+    /// The source's, at the download.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub version: String,
+    /// The source's too, in nanoseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub modified_ns: Option<u64>,
+}
+
+impl Record {
+    pub fn size_bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.size_bytes).sum()
+    }
+
+    pub fn to_chunk(&self) -> Chunk {
+        Chunk {
+            id: self.id.clone(),
+            size_bytes: Some(self.size_bytes()),
+            sha256: self.sha256.clone(),
+            version: self.version.clone(),
+        }
+    }
+}
+
+impl FileRecord {
+    fn modified(&self) -> Option<SystemTime> {
+        SystemTime::UNIX_EPOCH.checked_add(Duration::from_nanos(self.modified_ns?))
+    }
 }
 
 /// A chunk on the disk. Its files are known by their position.
@@ -41,12 +76,13 @@ pub(super) struct FileRecord {
 pub struct Copy {
     pub(super) path: PathBuf,
     pub(super) record: Record,
+    pub freshness: Freshness,
 }
 
 impl Copy {
     pub(super) fn load(path: &Path) -> io::Result<Self> {
         let record = serde_json::from_slice(&fs::read(path.join(RECORD))?)?;
-        let copy = Self { path: path.to_owned(), record };
+        let copy = Self { path: path.to_owned(), record, freshness: Freshness::default() };
         copy.last_modified()?;
         Ok(copy)
     }
@@ -60,16 +96,66 @@ impl Copy {
     }
 
     pub fn size_bytes(&self) -> u64 {
-        self.files().map(|(_, size_bytes)| size_bytes).sum()
+        self.record.size_bytes()
     }
 
     pub fn to_chunk(&self) -> Chunk {
-        Chunk {
-            id: self.record.id.clone(),
-            size_bytes: Some(self.size_bytes()),
-            sha256: self.record.sha256.clone(),
-            ..Default::default()
+        self.record.to_chunk()
+    }
+
+    /// Each version that the content at `path` is known by, the usual one first.
+    pub fn versions_at(&self, path: &str) -> impl Iterator<Item = &str> + use<'_> {
+        let of_chunk = Some(&self.record.version);
+        let of_file = self.file_at(path).map(|position| &self.record.files[position].version);
+        let both = if path == self.id() { [of_chunk, of_file] } else { [of_file, of_chunk] };
+        both.into_iter().flatten().map(String::as_str).filter(|version| !version.is_empty())
+    }
+
+    /// The source's version of each file, in order. One that is not known is empty.
+    pub fn file_versions(&self) -> impl Iterator<Item = &str> {
+        self.record.files.iter().map(|file| file.version.as_str())
+    }
+
+    /// What the source said of the file at `position`.
+    pub fn meta(&self, position: usize) -> Meta {
+        let file = &self.record.files[position];
+        Meta {
+            size_bytes: file.size_bytes,
+            version: file.version.clone(),
+            modified: file.modified(),
         }
+    }
+
+    /// Whether it is proven to be `chunk`: by the digest if that names one, or else by the version.
+    pub fn is(&self, chunk: &Chunk) -> bool {
+        let same_content = if chunk.sha256.is_empty() {
+            chunk.version.is_empty() || self.versions_at(self.id()).any(|it| it == chunk.version)
+        } else {
+            chunk.sha256.eq_ignore_ascii_case(self.sha256())
+        };
+        same_content && chunk.size_bytes == Some(self.size_bytes())
+    }
+
+    /// Whether there is a sign that the source's file, which `meta` describes, is not this one.
+    /// A time can raise that doubt, though it can never prove two files the same.
+    pub fn is_outdated_by(&self, meta: &Meta) -> bool {
+        let [file] = self.record.files.as_slice() else { return true };
+        let touched = file.modified().zip(meta.modified).is_some_and(|(then, now)| then != now);
+        file.size_bytes != meta.size_bytes
+            || versions_differ(&file.version, &meta.version)
+            || (meta.version.is_empty() && touched)
+    }
+
+    /// The same files with an amended record, which one rename stores. It blocks.
+    pub(super) fn amended(&self, amend: impl FnOnce(&mut Record)) -> io::Result<Self> {
+        let mut record = self.record.clone();
+        amend(&mut record);
+        let (current, next) = (self.path.join(RECORD), self.path.join("chunk.next"));
+        let mut file = File::create(&next)?;
+        file.write_all(&serde_json::to_vec(&record)?)?;
+        file.set_modified(fs::metadata(&current)?.modified()?)?;
+        fs::rename(next, current)?;
+        Ok(Self { path: self.path.clone(), record, freshness: self.freshness.clone() })
     }
 
     /// The name and size of each file, in order.
@@ -77,11 +163,10 @@ impl Copy {
         self.record.files.iter().map(|file| (file.name.as_str(), file.size_bytes))
     }
 
-    /// The position and size of the file that `path` names: the ID, then the file's name.
-    pub fn file_at(&self, path: &str) -> Option<(usize, u64)> {
+    /// The position of the file that `path` names: the ID, then the file's name.
+    pub fn file_at(&self, path: &str) -> Option<usize> {
         let (name, files) = (path.strip_prefix(self.id())?, &self.record.files);
-        let position = files.binary_search_by(|file| file.name.as_str().cmp(name)).ok()?;
-        Some((position, files[position].size_bytes))
+        files.binary_search_by(|file| file.name.as_str().cmp(name)).ok()
     }
 
     /// Opens a part of the file at `position`.

@@ -4,23 +4,30 @@ use std::{
     fs::{self, File},
     io::{self, Write},
     path::PathBuf,
+    time::UNIX_EPOCH,
 };
 
 use tempfile::TempDir;
-use xxhash_rust::xxh3::xxh3_64;
+use tokio::time::Instant;
+use xxhash_rust::xxh3::Xxh3Default;
 
 use super::{
     copy::{BLOCK_BYTES, Copy, FileRecord, RECORD, Record},
+    freshness::Freshness,
     kind::Kind,
     room::Room,
 };
-use crate::source::Digester;
+use crate::{
+    api::Chunk,
+    source::{Digester, Meta},
+};
 
 /// The finished files of a copy. Dropping it deletes them.
 pub struct Draft {
     dir: TempDir,
     record: Record,
     digester: Digester,
+    began: Instant,
     /// After `dir`, so that the files are gone before their room is free.
     room: Room,
 }
@@ -29,14 +36,16 @@ pub struct Draft {
 pub struct DraftFile {
     file: File,
     record: FileRecord,
-    block: Vec<u8>,
+    /// The checksum of the last block so far.
+    block: Box<Xxh3Default>,
     draft: Draft,
 }
 
 impl Draft {
     pub(super) fn new(id: String, dir: TempDir, room: Room) -> Self {
-        let record = Record { id, sha256: String::new(), files: Vec::new() };
-        Self { dir, record, digester: Digester::default(), room }
+        let record =
+            Record { id, sha256: String::new(), version: String::new(), files: Vec::new() };
+        Self { dir, record, digester: Digester::default(), began: Instant::now(), room }
     }
 
     pub fn id(&self) -> &str {
@@ -52,11 +61,23 @@ impl Draft {
         self.digester.of_chunk(self.id())
     }
 
+    /// What the copy will be, if it has all of its files.
+    pub fn to_chunk(&self) -> Chunk {
+        Chunk { sha256: self.sha256(), ..self.record.to_chunk() }
+    }
+
+    pub fn set_version(&mut self, version: String) {
+        self.record.version = version;
+    }
+
     /// Opens the next file. Files come in the order of their names.
-    pub fn add_file(self, name: String) -> io::Result<DraftFile> {
+    pub fn add_file(self, name: String, meta: Meta) -> io::Result<DraftFile> {
         let file = File::create_new(self.next_path())?;
-        let record = FileRecord { name, size_bytes: 0, block_xxh3: Vec::new() };
-        Ok(DraftFile { file, record, block: Vec::new(), draft: self })
+        let since_1970 = meta.modified.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let modified_ns = since_1970.and_then(|since| since.as_nanos().try_into().ok());
+        let record =
+            FileRecord { name, version: meta.version, modified_ns, ..FileRecord::default() };
+        Ok(DraftFile { file, record, block: Box::default(), draft: self })
     }
 
     fn next_path(&self) -> PathBuf {
@@ -74,43 +95,42 @@ impl Draft {
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
         fs::rename(self.dir.path(), &path)?;
         self.dir.disable_cleanup(true);
-        Ok(Copy { path, record: self.record })
+        Ok(Copy { path, record: self.record, freshness: Freshness::confirmed_at(self.began) })
     }
 }
 
 impl DraftFile {
-    /// Another handle, for reading what has been [`written`](Self::written).
+    /// Another handle, for reading what has been written.
     pub fn reopen(&self) -> io::Result<File> {
         File::open(self.draft.next_path())
     }
 
-    pub fn written(&self) -> u64 {
+    fn written(&self) -> u64 {
         self.record.size_bytes
     }
 
+    /// Keeps nothing back, so that a reader who follows the file gets every byte at once.
     pub fn write(mut self, mut bytes: &[u8]) -> io::Result<Self> {
+        self.file.write_all(bytes)?;
+        self.draft.digester.update(bytes);
         while !bytes.is_empty() {
-            let room = BLOCK_BYTES as usize - self.block.len();
+            let room = (BLOCK_BYTES - self.written() % BLOCK_BYTES) as usize;
             let (fitting, rest) = bytes.split_at(room.min(bytes.len()));
-            self.block.extend_from_slice(fitting);
+            self.block.update(fitting);
+            self.record.size_bytes += fitting.len() as u64;
             if fitting.len() == room {
-                self.write_block()?;
+                self.end_block();
             }
             bytes = rest;
         }
         Ok(self)
     }
 
-    /// Writes the last block, which may be short.
-    pub fn end(mut self) -> io::Result<Self> {
-        if !self.block.is_empty() {
-            self.write_block()?;
+    /// Waits for the disk.
+    pub fn finish(mut self) -> io::Result<Draft> {
+        if !self.written().is_multiple_of(BLOCK_BYTES) {
+            self.end_block();
         }
-        Ok(self)
-    }
-
-    /// Waits for the disk, after the [`end`](Self::end).
-    pub fn finish(self) -> io::Result<Draft> {
         self.file.sync_data()?;
         let Self { mut draft, record, .. } = self;
         draft.digester.end_file(&record.name);
@@ -118,12 +138,8 @@ impl DraftFile {
         Ok(draft)
     }
 
-    fn write_block(&mut self) -> io::Result<()> {
-        self.file.write_all(&self.block)?;
-        self.draft.digester.update(&self.block);
-        self.record.block_xxh3.push(xxh3_64(&self.block));
-        self.record.size_bytes += self.block.len() as u64;
-        self.block.clear();
-        Ok(())
+    fn end_block(&mut self) {
+        self.record.block_xxh3.push(self.block.digest());
+        self.block.reset();
     }
 }

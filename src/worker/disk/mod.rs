@@ -16,17 +16,21 @@ mod blocking;
 mod copies;
 mod copy;
 mod draft;
+mod freshness;
 mod kind;
 mod room;
 
 use std::{
+    fmt::Display,
     fs::{self, File, TryLockError},
     io::{self, ErrorKind},
+    iter,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use tokio::sync::{Mutex, mpsc};
+use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 pub use self::{
@@ -89,6 +93,18 @@ impl Disk {
         self.get(path).or_else(|| enclosing_folders(path).find_map(|folder| self.get(folder)))
     }
 
+    pub fn is_planned(&self, id: &str) -> bool {
+        self.copies.is_planned(id)
+    }
+
+    /// Whether `copy` may answer a read of `path` that asks for `version`, or for none. A planned
+    /// copy that has no version may, since the scheduler vouches for it.
+    pub fn can_answer(&self, copy: &Copy, path: &str, version: &str) -> bool {
+        version.is_empty()
+            || copy.versions_at(path).any(|known| known == version)
+            || (copy.versions_at(path).next().is_none() && self.is_planned(copy.id()))
+    }
+
     pub fn usage(&self) -> Usage {
         self.copies.usage()
     }
@@ -135,11 +151,16 @@ impl Disk {
         ))
     }
 
-    /// Makes a draft visible, in place of any earlier copy of its chunk. A spare replaces none.
-    pub async fn publish(self: &Arc<Self>, draft: Draft) -> io::Result<()> {
+    /// Makes a draft visible in place of any earlier copy of its chunk. Nothing happens if it
+    /// has been `purged` by its turn, or if a spare would replace a planned copy.
+    pub async fn publish(
+        self: &Arc<Self>,
+        draft: Draft,
+        purged: CancellationToken,
+    ) -> io::Result<()> {
         self.change(move |disk| {
             let (path, kind) = (disk.copies.path_of(draft.id()), draft.kind());
-            if kind == Kind::Spare && disk.get(draft.id()).is_some() {
+            if purged.is_cancelled() || (kind == Kind::Spare && disk.is_planned(draft.id())) {
                 return Ok(());
             }
             disk.copies.delete(draft.id())?;
@@ -159,14 +180,15 @@ impl Disk {
         self.change(move |disk| disk.copies.delete(&id)).await
     }
 
-    /// Deletes a damaged copy and reports it lost, unless it was dropped or replaced meanwhile.
-    pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, damage: &io::Error) {
-        let damage = damage.to_string();
+    /// Deletes a damaged or stale copy and reports it lost, unless it was dropped or replaced
+    /// meanwhile.
+    pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, reason: impl Display) {
+        let reason = reason.to_string();
         let deleted = self.change(move |disk| {
             if !disk.copies.is_current(&copy) {
                 return Ok(());
             }
-            warn!(chunk = copy.id(), "lost a copy: {damage}");
+            warn!(chunk = copy.id(), "lost a copy: {reason}");
             let was_planned = !disk.copies.spares().contains(copy.id());
             let deleted = disk.copies.delete(copy.id());
             if was_planned {
@@ -176,7 +198,7 @@ impl Disk {
             deleted
         });
         if let Err(error) = deleted.await {
-            warn!("cannot delete a damaged copy: {error}");
+            warn!("cannot delete a lost copy: {error}");
         }
     }
 
@@ -201,20 +223,47 @@ impl Disk {
         .await
     }
 
-    /// Makes a copy a planned one. Returns false if it has gone meanwhile.
-    pub async fn adopt(self: &Arc<Self>, copy: Arc<Copy>) -> io::Result<bool> {
-        self.change(move |disk| {
+    /// Makes a copy a planned one, and returns it unless it has gone meanwhile. It goes by `version`
+    /// from then on, unless that is empty.
+    pub async fn adopt(
+        self: &Arc<Self>,
+        copy: Arc<Copy>,
+        version: String,
+    ) -> io::Result<Option<Arc<Copy>>> {
+        let adopted = self.change(move |disk| {
             if !disk.copies.is_current(&copy) {
-                return Ok(false);
+                return Ok(None);
             }
+            let copy = if version.is_empty() || version == copy.record.version {
+                copy
+            } else {
+                disk.copies.insert(copy.amended(|record| record.version = version)?)
+            };
             if disk.copies.spares().contains(copy.id()) {
-                match Kind::Planned.write(&copy.path) {
-                    Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
-                    written => written?,
-                }
+                Kind::Planned.write(&copy.path)?;
                 disk.copies.spares().remove(copy.id());
             }
-            Ok(true)
+            Ok(Some(copy))
+        });
+        match adopted.await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            adopted => adopted,
+        }
+    }
+
+    /// Records the source's version of each file of `copy`, unless it has gone meanwhile.
+    pub async fn learn_versions(
+        self: &Arc<Self>,
+        copy: Arc<Copy>,
+        versions: Vec<String>,
+    ) -> io::Result<()> {
+        self.change(move |disk| {
+            if disk.copies.is_current(&copy) {
+                disk.copies.insert(copy.amended(|record| {
+                    iter::zip(&mut record.files, versions).for_each(|(file, it)| file.version = it);
+                })?);
+            }
+            Ok(())
         })
         .await
     }
@@ -232,14 +281,24 @@ impl Disk {
         .await
     }
 
-    /// Deletes a chunk's copy if it is a spare.
-    pub async fn remove_spare(self: &Arc<Self>, id: &str) -> io::Result<()> {
-        let id = id.to_owned();
-        self.change(move |disk| {
-            let is_spare = disk.copies.spares().contains(&id);
-            if is_spare { disk.copies.delete(&id) } else { Ok(()) }
-        })
-        .await
+    /// Deletes the copies of these IDs that are spares, so that not even a power cut brings them back.
+    pub async fn remove_spares(self: &Arc<Self>, ids: Vec<String>) -> io::Result<()> {
+        let mut deleted = Vec::new();
+        // Each is a change of its own, so that a long list holds up no other change.
+        for id in ids {
+            let change = self.change(move |disk| {
+                let is_unplanned = disk.copies.is_unplanned(&id);
+                is_unplanned.then(|| disk.copies.delete(&id).map(|()| id)).transpose()
+            });
+            deleted.extend(change.await?);
+        }
+        let disk = Arc::clone(self);
+        blocking(move || disk.copies.sync_deletions(&deleted)).await
+    }
+
+    /// Every ID that [`remove_spares`](Self::remove_spares) has something to delete for.
+    pub async fn unplanned(self: &Arc<Self>) -> io::Result<Vec<String>> {
+        self.change(|disk| Ok(disk.copies.unplanned())).await
     }
 
     /// Returns whether everything fits afterwards.

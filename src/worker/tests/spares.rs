@@ -5,36 +5,12 @@ use futures::future::join_all;
 use super::*;
 
 impl Rig {
-    fn with_capacity(source: Source, bytes: u64) -> Self {
-        let rig = Self::new(source);
-        rig.store.disk.set_capacity(bytes).unwrap();
-        rig
-    }
-
-    fn downloaded(&self) -> u64 {
-        self.store.fetcher.downloaded_bytes.get()
-    }
-
-    /// A read may end just before its copy is published. This waits for that too.
-    async fn read_and_keep(&self, id: &str) -> Option<Vec<u8>> {
-        let content = self.read(id).await;
-        drop(self.store.fetcher.flights.begin_in_turn(id).await);
-        content
-    }
-
-    async fn spares(&self) -> Vec<String> {
-        let spares = self.store.spares().await.unwrap();
-        let mut ids: Vec<_> = spares.into_iter().map(|chunk| chunk.id).collect();
-        ids.sort();
-        ids
-    }
-
     fn bytes_on_disk(&self) -> u64 {
         self.data_files().iter().map(|file| fs::metadata(file).unwrap().len()).sum()
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_object_is_downloaded_once_however_many_want_it() {
     let content = large();
     let files = Files::new(&[("lake/a", &content), ("lake/empty", b"")]);
@@ -72,8 +48,8 @@ async fn only_a_plain_read_of_an_on_demand_object_downloads_it() {
     }
     let head = rig.send(plain().method("HEAD"), "lake/a").await;
     assert_eq!(head.headers()[header::CONTENT_LENGTH], "3");
-    assert_eq!(rig.store.measure("lake/a").await.unwrap(), 3);
-    assert!(rig.store.measure("lake/missing").await.is_err());
+    assert_eq!(rig.store.measure_versioned("lake/a").await.unwrap().size_bytes, Some(3));
+    assert!(rig.store.measure_versioned("lake/missing").await.is_err());
     assert_eq!(rig.downloaded(), 0);
 }
 

@@ -1,0 +1,93 @@
+//! Only silence times out, progress is noted, and a source's trouble is answered as such.
+
+use futures::future::join_all;
+
+use super::*;
+
+impl Rig {
+    /// Fetches `chunk`, and returns the longest time for which it noted no progress, in whole seconds.
+    async fn longest_silence(&self, chunk: Chunk) -> u32 {
+        let fetch = Fetch::new(chunk.into());
+        let mut fetching = std::pin::pin!(self.store.fetch_versioned(&fetch));
+        let (mut silence, mut longest) = (0, 0);
+        loop {
+            if let Ok(fetched) = timeout(SECOND, &mut fetching).await {
+                fetched.unwrap();
+                return longest;
+            }
+            silence = if fetch.take_progress() { 0 } else { silence + 1 };
+            longest = longest.max(silence);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_download_finishes_and_a_long_stall_timeout_is_honoured() {
+    let bucket = Bucket::new();
+    bucket.write("a", "0123456789").await;
+    bucket.write("lake/a", "0123456789").await;
+    bucket.state().delay = 100 * SECOND;
+    bucket.state().byte_gap = Some(100 * SECOND);
+    let rig = Rig::with_options(bucket.source(), |options| options.stall_timeout = 120 * SECOND);
+    assert!((99..=100).contains(&rig.longest_silence(chunk("a", 10)).await));
+    assert_eq!(rig.read("lake/a").await.unwrap(), b"0123456789");
+    assert_eq!(bucket.take_requests(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn fetches_that_share_a_low_bandwidth_all_keep_noting_progress() {
+    let ids = ["a", "b", "c", "d", "e", "f", "g", "h"];
+    let files = Files::new(&ids.map(|id| (id, &[7; 1000][..])));
+    let rig = Rig::with_options(files.source(), |options| {
+        options.bytes_per_second = NonZeroU64::new(1000);
+        options.stall_timeout = SECOND;
+    });
+    let began = Instant::now();
+    assert_eq!(join_all(ids.map(|id| rig.longest_silence(chunk(id, 1000)))).await, [0; 8]);
+    assert!(began.elapsed() > 7 * SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fetch_that_waits_for_a_read_through_or_for_its_room_notes_its_progress() {
+    for id in ["lake/a", "other"] {
+        let bucket = Bucket::new();
+        bucket.write("lake/a", &"x".repeat(20)).await;
+        bucket.write("other", &"y".repeat(20)).await;
+        bucket.state().byte_gap = Some(SECOND / 2);
+        let rig = Rig::with_capacity(bucket.source(), 30);
+        let _reading = rig.get("lake/a", &[]).await;
+        let began = Instant::now();
+        assert_eq!(rig.longest_silence(chunk(id, 20)).await, 0);
+        assert!(began.elapsed() > 9 * SECOND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_is_not_kept_in_silence_behind_a_download() {
+    let bucket = Bucket::new();
+    let content = "0123456789".repeat(10);
+    bucket.write("lake/a", &content).await;
+    bucket.write("lake/checked", &content).await;
+    bucket.state().byte_gap = Some(SECOND);
+    let rig = Rig::new(bucket.source());
+    let sha256 = hex::encode(Sha256::digest(&content));
+    let checked = Chunk { sha256, ..chunk("lake/checked", 100) };
+    let reads = ["lake/a", "lake/checked"].map(async |id| {
+        let tail = async { body(rig.get(id, &[(header::RANGE, "bytes=-2")]).await).await };
+        assert_eq!(timeout(5 * SECOND, tail).await.unwrap().unwrap(), b"89");
+    });
+    tokio::join!(rig.store.fetch(&checked), join_all(reads)).0.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_throttling_source_gets_two_requests_for_a_read_and_is_no_404() {
+    let request = Request::builder;
+    for request in [request(), request().method("HEAD"), request().header("range", "bytes=1-")] {
+        let bucket = Bucket::new();
+        bucket.state().throttles = true;
+        let response = Rig::new(bucket.source()).send(request, "lake/a").await;
+        assert_eq!(response.status(), StatusCode::BAD_GATEWAY);
+        sleep(DAY).await;
+        assert!((1..=2).contains(&bucket.take_requests()));
+    }
+}
