@@ -6,6 +6,7 @@
 
 use std::{
     collections::HashMap,
+    io::ErrorKind,
     path::{Component, Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -13,7 +14,8 @@ use std::{
 
 use axum::{body::Bytes, extract, http::StatusCode, routing::get};
 use chunkherd::{
-    client::{ChunkStore, Connection, StoreError, Worker},
+    api::{self, FailureCause},
+    client::{ChunkStore, Connection, Fetch, StoreError, StoreFailure, Worker},
     proto::Chunk,
 };
 use sha2::{Digest, Sha256};
@@ -30,18 +32,32 @@ impl ChunkStore for Memory {
     }
 
     async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
+        self.fetch_versioned(&Fetch::new(chunk.clone().into())).await.map(drop)
+    }
+
+    /// A directory has no versions, so the digest is what ties all copies of a chunk together.
+    async fn fetch_versioned(&self, fetch: &Fetch) -> Result<api::Chunk, StoreError> {
+        let chunk = Chunk::from(fetch.chunk().clone());
         // To the scheduler an ID is just text, so it may well be `../x`.
         if !Path::new(&chunk.id).components().all(|part| matches!(part, Component::Normal(_))) {
             return Err("the ID is not a path inside the source".into());
         }
-        let bytes = tokio::fs::read(self.source.join(&chunk.id)).await?;
+        let bytes = tokio::fs::read(self.source.join(&chunk.id)).await.map_err(|error| {
+            let missing = error.kind() == ErrorKind::NotFound;
+            StoreFailure::new(
+                if missing { FailureCause::Missing } else { FailureCause::Source },
+                error,
+            )
+        })?;
         let digest = hex::encode(Sha256::digest(&bytes));
         let digest_agrees = chunk.sha256.is_empty() || chunk.sha256.eq_ignore_ascii_case(&digest);
         if bytes.len() as u64 != chunk.size_bytes() || !digest_agrees {
-            return Err("the file has another size or digest".into());
+            let reason = "the file has another size or digest";
+            return Err(StoreFailure::new(FailureCause::Changed, reason).into());
         }
-        self.copies.write().await.insert(chunk.id.clone(), (chunk.clone(), bytes.into()));
-        Ok(())
+        let copy = Chunk { sha256: digest, ..chunk };
+        self.copies.write().await.insert(copy.id.clone(), (copy.clone(), bytes.into()));
+        Ok(copy.into())
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {

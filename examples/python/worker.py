@@ -39,16 +39,28 @@ class Reads(BaseHTTPRequestHandler):
         self.wfile.write(copy[1])
 
 
-def fetch(source: Path, chunk: Any) -> None:
-    path = (source / chunk.id).resolve()
-    # To the scheduler an ID is just text, so it may well be "../x".
-    if not path.is_relative_to(source):
-        raise OSError("the ID is not a path inside the source")
-    data = path.read_bytes()
-    digests = ("", hashlib.sha256(data).hexdigest())
-    if len(data) != chunk.size_bytes or chunk.sha256.lower() not in digests:
-        raise OSError("the file has another size or digest")
-    copies[chunk.id] = (chunk, data)
+def failed(chunk: Any, cause: int, reason: str) -> Any:
+    return pb.Report(failed=[pb.FetchFailure(chunk_id=chunk.id, reason=reason, cause=cause)])
+
+
+def fetch(source: Path, chunk: Any) -> Any:
+    """Returns the report. A directory has no versions, so the digest ties the copies together."""
+    try:
+        path = (source / chunk.id).resolve()
+        # To the scheduler an ID is just text, so it may well be "../x".
+        if not path.is_relative_to(source):
+            raise FileNotFoundError("the ID is not a path inside the source")
+        data = path.read_bytes()
+    except FileNotFoundError as error:
+        return failed(chunk, pb.FAILURE_CAUSE_MISSING, str(error))
+    except OSError as error:
+        return failed(chunk, pb.FAILURE_CAUSE_SOURCE, str(error))
+    digest = hashlib.sha256(data).hexdigest()
+    if len(data) != chunk.size_bytes or chunk.sha256.lower() not in ("", digest):
+        return failed(chunk, pb.FAILURE_CAUSE_CHANGED, "the file has another size or digest")
+    content = {"id": chunk.id, "size_bytes": len(data), "sha256": digest}
+    copies[chunk.id] = (content, data)
+    return pb.Report(fetched=[chunk.id], contents=[content])
 
 
 def apply(source: Path, delta: Any) -> Iterator[Any]:
@@ -57,11 +69,7 @@ def apply(source: Path, delta: Any) -> Iterator[Any]:
         copies.pop(chunk_id, None)
         yield pb.Report(dropped=[chunk_id])
     for chunk in delta.fetch:
-        try:
-            fetch(source, chunk)
-            yield pb.Report(fetched=[chunk.id])
-        except OSError as error:
-            yield pb.Report(failed=[pb.FetchFailure(chunk_id=chunk.id, reason=str(error))])
+        yield fetch(source, chunk)
 
 
 def subscribe(channel: grpc.Channel, hello: Any, source: Path) -> None:
