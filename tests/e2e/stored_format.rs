@@ -116,3 +116,33 @@ async fn a_worker_directory_of_format_1_is_served_with_no_download() {
         assert_eq!(worker.metric(&format!("chunkherd_worker_{name}")).await, expected, "{name}");
     }
 }
+
+/// The directory has a plain chunk, a folder chunk and a spare, all from a bucket. The source is empty.
+#[tokio::test]
+async fn a_worker_directory_of_format_2_is_served_with_its_versions_and_times() {
+    let mut cluster = Cluster::new(&[]);
+    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
+    cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
+    cluster.scheduler.start().await;
+    let chunk = |id: &str, size| Chunk { id: id.into(), size_bytes: Some(size), sha256: "".into() };
+    let chunks = vec![chunk("plain", 5), chunk("folder/", 11)];
+    cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
+
+    let packed = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-2/worker.tar.gz");
+    let mut unpack = Command::new("tar");
+    unpack.args(["-xzf", packed]).current_dir(cluster.path(""));
+    run(unpack).await.ok();
+    cluster.add_workers(1, &[]).await;
+    cluster.until("both chunks have a replica", |status| status.replicas == 2).await;
+
+    for (path, content, version) in [
+        ("plain", "plain", "ac7938d40cfc2307e2bf325d28e7884e"),
+        ("folder/sub/b", "second", "a9f0e61a137d86aa9db53465e0801612"),
+        ("lake/spare", "read through", "ed3158cb864720603a457f29f719a7df"),
+    ] {
+        let response = cluster.workers[0].get(&format!("/chunks/{path}")).await;
+        assert_eq!(response.headers()["chunkherd-version"], version);
+        assert_eq!(response.headers()["last-modified"], "Mon, 01 Jan 2024 00:00:00 GMT");
+        assert_eq!(response.text().await.unwrap(), content);
+    }
+}
