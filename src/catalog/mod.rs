@@ -6,8 +6,8 @@
 
 mod chunk_map;
 mod chunk_set;
-mod facts;
 mod orphans;
+mod removals;
 
 use std::sync::Arc;
 
@@ -15,12 +15,13 @@ use self::orphans::Orphans;
 pub use self::{
     chunk_map::ChunkMap,
     chunk_set::ChunkSet,
-    facts::{Facts, MAX_CHUNK_BYTES},
+    removals::{Purge, Removals, StoredRemovals},
 };
+pub use crate::table::MAX_CHUNK_BYTES;
 use crate::{
     api::Chunk,
     policy::{Bytes, Config, Dataset, PoolIx, Time},
-    table::{ChunkIx, DatasetIx, Entry, Listing, RUN, Table},
+    table::{ChunkIx, Content, DatasetIx, Entry, Listing, Note, Origin, RUN, Table},
 };
 
 /// One chunk's entry has changed.
@@ -30,8 +31,8 @@ pub struct Change {
     pub chunk: ChunkIx,
     pub before: Entry,
     pub after: Entry,
-    /// What the ID stood for until now, if its copies can't be trusted to be the new content.
-    pub replaced: Option<Facts>,
+    /// The copies so far can't be trusted to be what the ID now stands for.
+    pub outdates_copies: bool,
 }
 
 /// Some chunks, and the size of one copy of each.
@@ -54,14 +55,15 @@ pub struct Catalog {
     object_totals: Totals,
     removed: ChunkSet,
     orphans: Orphans,
+    removals: Removals,
 }
 
 impl Catalog {
     pub fn new(config: Arc<Config>) -> Self {
-        let (pools, (table, objects, object_totals, removed, orphans)) =
+        let (pools, (table, objects, object_totals, removed, orphans, removals)) =
             (config.policy.pools(), Default::default());
         let totals = vec![Totals::default(); pools.len()];
-        Self { config, table, pools, totals, objects, object_totals, removed, orphans }
+        Self { config, table, pools, totals, objects, object_totals, removed, orphans, removals }
     }
 
     #[inline]
@@ -78,22 +80,41 @@ impl Catalog {
         self.table.id(chunk)
     }
 
-    pub fn facts(&self, chunk: ChunkIx) -> Facts {
-        Facts { size: self.entry(chunk).size, digest: self.table.note(chunk).try_into().ok() }
+    /// All that is known of the chunk's bytes, which is what a fetch asks for.
+    #[inline]
+    pub fn content(&self, chunk: ChunkIx) -> Content<'_> {
+        self.table.content(chunk)
     }
 
-    /// The chunk as the wire contract gives it.
+    /// The chunk as operators have given it, without what has been learned from its copies.
     pub fn chunk(&self, chunk: ChunkIx) -> Chunk {
-        self.facts(chunk).to_chunk(self.id(chunk))
+        self.given(chunk).to_chunk(self.id(chunk))
     }
 
-    /// Whether something on a worker's disk with these facts is a copy of the chunk.
-    pub fn matches(&self, chunk: ChunkIx, facts: &Facts) -> bool {
+    #[inline]
+    pub fn generation(&self, chunk: ChunkIx) -> u64 {
+        self.table.note(chunk).generation
+    }
+
+    /// Whether what a worker holds is a copy of the chunk. The worker is known to have nothing
+    /// outdated up to the generation `cleared`.
+    pub fn matches(&self, chunk: ChunkIx, held: &Content, cleared: u64) -> bool {
+        let content = self.content(chunk);
         match self.entry(chunk).listing {
-            // Its facts are only its first holder's word, and must not hide another's digest.
-            Listing::Orphan => self.facts(chunk) == *facts,
-            _ => self.facts(chunk).agrees_with(facts),
+            // Its content is only its first holder's word, and must not hide another's digest.
+            Listing::Orphan => content == *held,
+            Listing::Unsized => false,
+            _ if self.generation(chunk) > cleared => content.is_proven_by(held),
+            _ => content.agrees_with(held),
         }
+    }
+
+    /// Whether adding the chunk again, with content that agrees, would give it a digest or a
+    /// version.
+    pub fn would_gain(&self, chunk: ChunkIx, content: &Content) -> bool {
+        let given = self.given(chunk);
+        (content.digest.is_some() && given.digest.is_none())
+            || (!content.version.is_empty() && content.version != given.version)
     }
 
     /// Finds an ID only if it is in the catalog proper.
@@ -141,6 +162,10 @@ impl Catalog {
         &self.removed
     }
 
+    pub fn removals(&self) -> &Removals {
+        &self.removals
+    }
+
     pub fn orphans(&self) -> &ChunkSet {
         &self.orphans.chunks
     }
@@ -169,51 +194,109 @@ impl Catalog {
         self.config.policy.dataset(self.config.policy.dataset_of(id))
     }
 
-    /// Puts a chunk in the catalog proper, unless its ID is there already.
-    pub fn add(&mut self, id: &str, facts: Facts) -> Option<Change> {
+    /// Puts a chunk in the catalog proper. One that is there already is replaced by a later
+    /// `generation`, and is otherwise only completed, which changes no entry.
+    pub fn add(&mut self, id: &str, content: Content, generation: u64) -> Option<Change> {
+        self.removals.reach(generation);
         let Some(chunk) = self.table.find(id) else {
-            return Some(self.insert(id, Listing::Catalog, facts));
+            return Some(self.insert(id, Listing::Catalog, content, generation));
         };
-        let (old, listing) = (self.facts(chunk), self.entry(chunk).listing);
-        // The copies of a removed chunk that had no digest were never checked against one.
-        let is_unchecked = listing == Listing::Removed && old.digest.is_none();
-        let is_same = old.agrees_with(&facts) && !(is_unchecked && facts.digest.is_some());
-        let replaced = (!is_same).then_some(old);
-        (listing != Listing::Catalog)
-            .then(|| Change { replaced, ..self.edit(chunk, Listing::Catalog, facts) })
+        let (old, note) = (self.content(chunk), self.table.note(chunk));
+        let keeps_copies = match self.entry(chunk).listing {
+            Listing::Catalog if generation <= note.generation => {
+                self.fill_in(chunk, &content, Origin::Completed);
+                return None;
+            }
+            // A released worker checks a digest that its fetch names, and nothing else.
+            Listing::Catalog | Listing::Removed => {
+                let was_checked = note.digest_origin == Origin::Added && old.digest.is_some();
+                was_checked && (old.size, old.digest) == (content.size, content.digest)
+            }
+            _ if generation > 0 => old.is_proven_by(&content),
+            _ => old.agrees_with(&content),
+        };
+        // The copies that stay are the first, so later ones are held to them.
+        let first = keeps_copies.then(|| old.to_chunk(id));
+        let change = self.edit(chunk, Listing::Catalog, content, generation);
+        if let Some(Ok(first)) = first.as_ref().map(Content::of) {
+            self.learn(chunk, &first);
+        }
+        Some(Change { outdates_copies: !keeps_copies, ..change })
     }
 
     /// Marks any ID as removed on purpose, so that workers drop what they hold of it.
     pub fn remove(&mut self, id: &str) -> Change {
-        match self.table.find(id) {
+        self.removals.insert(id);
+        let change = match self.table.find(id) {
             Some(chunk) => self.relist(chunk, Listing::Removed),
-            None => self.insert(id, Listing::Removed, Facts::default()),
+            None => self.insert(id, Listing::Removed, Content::default(), 0),
+        };
+        // It can still be read through, so its copies mustn't wait out the drop delay.
+        Change { outdates_copies: self.dataset_of(id).on_demand, ..change }
+    }
+
+    /// Outdates all that workers have of an on-demand object.
+    pub fn purge(&mut self, purge: Purge) -> Option<Change> {
+        let object = self.table.find(&purge.id).filter(|&chunk| self.objects.contains(chunk));
+        let generation = purge.generation;
+        self.removals.purge(purge);
+        object.map(|chunk| self.unpin(chunk, generation))
+    }
+
+    /// Forgets which version an on-demand object stands for, so that it is measured again.
+    pub fn unpin(&mut self, chunk: ChunkIx, generation: u64) -> Change {
+        let change = self.edit(chunk, Listing::Unsized, Content::default(), generation);
+        Change { outdates_copies: true, ..change }
+    }
+
+    pub fn restore_removals(&mut self, stored: StoredRemovals) {
+        self.removals.restore(stored);
+    }
+
+    /// Holds later copies of the chunk to the digest and the version of a true one.
+    pub fn learn(&mut self, chunk: ChunkIx, copy: &Content) {
+        let known = self.content(chunk);
+        // A copy that doesn't name the chunk's version may have been fetched without regard to it.
+        let is_credible = known.version.is_empty() || known.version == copy.version;
+        let version = if known.version.is_empty() { copy.version } else { "" };
+        let digest = copy.digest.filter(|_| known.digest.is_none());
+        if is_credible && self.entry(chunk).is_routed() {
+            self.fill_in(chunk, &Content { digest, version, ..*copy }, Origin::Learned);
         }
     }
 
-    /// The chunks for what a worker holds. An ID that is new enters as an on-demand object or as
-    /// an orphan.
+    /// The chunks for what a worker holds, which has nothing outdated up to the generation
+    /// `cleared`. An ID that is new enters as an on-demand object or as an orphan.
     pub fn enter_held(
         &mut self,
         held: &[Chunk],
-        facts: &[Facts],
+        contents: &[Content],
+        cleared: u64,
         now: Time,
     ) -> (Vec<ChunkIx>, Vec<Change>) {
         let (mut chunks, mut changes) = (Vec::with_capacity(held.len()), Vec::new());
-        for (run, facts) in held.chunks(RUN).zip(facts.chunks(RUN)) {
+        for (run, contents) in held.chunks(RUN).zip(contents.chunks(RUN)) {
             self.table.preload_ids(run.iter().map(|chunk| &chunk.id));
-            for (Chunk { id, .. }, &facts) in run.iter().zip(facts) {
-                if let Some(chunk) = self.table.find(id) {
-                    changes.extend(self.set_size(chunk, facts));
-                    chunks.push(chunk);
-                    continue;
-                }
-                let listing =
-                    if self.dataset_of(id).on_demand { Listing::OnDemand } else { Listing::Orphan };
-                let chunk = changes.push_mut(self.insert(id, listing, facts)).chunk;
-                if listing == Listing::Orphan {
-                    self.orphans.start_grace(chunk, now);
-                }
+            for (Chunk { id, .. }, &content) in run.iter().zip(contents) {
+                let chunk = match self.table.find(id) {
+                    Some(chunk) => {
+                        if self.matches(chunk, &content, cleared) {
+                            self.learn(chunk, &content);
+                        } else if self.generation(chunk) <= cleared {
+                            changes.extend(self.set_size(chunk, content));
+                        }
+                        chunk
+                    }
+                    None if self.dataset_of(id).on_demand => {
+                        let is_trusted = self.generation_of_object(id) <= cleared;
+                        changes.push_mut(self.enter_object(id, is_trusted.then_some(content))).chunk
+                    }
+                    None => {
+                        let change = self.insert(id, Listing::Orphan, content, 0);
+                        self.orphans.start_grace(change.chunk, now);
+                        changes.push_mut(change).chunk
+                    }
+                };
                 chunks.push(chunk);
             }
         }
@@ -233,28 +316,32 @@ impl Catalog {
             Some((chunk, listing)) if listing == Listing::Catalog || has_copies(chunk) => {
                 Some((chunk, None))
             }
+            Some((chunk, Listing::OnDemand)) if size == Some(self.entry(chunk).size) => {
+                Some((chunk, None))
+            }
             // The log doesn't say when an object was forgotten, and with it a size that may have
             // been wrong. So until there is a copy, the latest claim decides.
             _ => {
-                let change = self.enter_object(id, size.map(|size| Facts { size, digest: None }));
+                let change = self.enter_object(id, size.map(Content::sized));
                 Some((change.chunk, Some(change)))
             }
         }
     }
 
     /// Enters an on-demand object that it doesn't know, or gives one that it knows another size.
-    pub fn enter_object(&mut self, id: &str, facts: Option<Facts>) -> Change {
-        let listing = if facts.is_some() { Listing::OnDemand } else { Listing::Unsized };
+    pub fn enter_object(&mut self, id: &str, content: Option<Content>) -> Change {
+        let listing = if content.is_some() { Listing::OnDemand } else { Listing::Unsized };
+        let content = content.unwrap_or_default();
         match self.table.find(id) {
-            Some(chunk) => self.edit(chunk, listing, facts.unwrap_or_default()),
-            None => self.insert(id, listing, facts.unwrap_or_default()),
+            Some(chunk) => self.edit(chunk, listing, content, self.generation(chunk)),
+            None => self.insert(id, listing, content, self.generation_of_object(id)),
         }
     }
 
-    /// Completes an object whose size wasn't known. Any other chunk stays as it is.
-    pub fn set_size(&mut self, chunk: ChunkIx, facts: Facts) -> Option<Change> {
+    /// Pins an object whose size wasn't known to `content`. Any other chunk stays as it is.
+    pub fn set_size(&mut self, chunk: ChunkIx, content: Content) -> Option<Change> {
         let is_unsized = self.entry(chunk).listing == Listing::Unsized;
-        is_unsized.then(|| self.edit(chunk, Listing::OnDemand, facts))
+        is_unsized.then(|| self.edit(chunk, Listing::OnDemand, content, self.generation(chunk)))
     }
 
     /// Removes the orphans whose grace period is over, unless their `bytes` are too large a share
@@ -278,25 +365,63 @@ impl Catalog {
         change
     }
 
-    fn insert(&mut self, id: &str, listing: Listing, facts: Facts) -> Change {
+    fn given(&self, chunk: ChunkIx) -> Content<'_> {
+        let note = self.table.note(chunk);
+        Content {
+            size: self.entry(chunk).size,
+            digest: note.digest.filter(|_| note.digest_origin != Origin::Learned),
+            version: if note.version_origin == Origin::Learned { "" } else { note.version },
+        }
+    }
+
+    /// Objects aren't stored, so one that has been purged is taken to have been purged last.
+    fn generation_of_object(&self, id: &str) -> u64 {
+        if self.removals.may_include(id) { self.removals.latest_purge() } else { 0 }
+    }
+
+    /// Takes over the digest and the version of `content`, as far as it has them.
+    fn fill_in(&mut self, chunk: ChunkIx, content: &Content, origin: Origin) {
+        if self.would_gain(chunk, content) {
+            let mut note = self.table.note(chunk);
+            if content.digest.is_some() && self.given(chunk).digest.is_none() {
+                (note.digest, note.digest_origin) = (content.digest, origin);
+            }
+            if !content.version.is_empty() {
+                (note.version, note.version_origin) = (content.version, origin);
+            }
+            self.table.set_note(chunk, &note.encode());
+        }
+    }
+
+    fn insert(&mut self, id: &str, listing: Listing, content: Content, generation: u64) -> Change {
         let chunk = self.table.insert(id);
         self.table.entry_mut(chunk).dataset = self.config.policy.dataset_of(id);
-        self.edit(chunk, listing, facts)
+        self.edit(chunk, listing, content, generation)
+    }
+
+    fn edit(
+        &mut self,
+        chunk: ChunkIx,
+        listing: Listing,
+        content: Content,
+        generation: u64,
+    ) -> Change {
+        self.table.set_note(chunk, &Note::new(content, generation).encode());
+        self.set_entry(chunk, listing, content.size)
     }
 
     fn relist(&mut self, chunk: ChunkIx, listing: Listing) -> Change {
-        self.edit(chunk, listing, self.facts(chunk))
+        self.set_entry(chunk, listing, self.entry(chunk).size)
     }
 
-    fn edit(&mut self, chunk: ChunkIx, listing: Listing, facts: Facts) -> Change {
-        self.table.set_note(chunk, facts.digest.as_ref().map_or(&[], |digest| digest));
+    fn set_entry(&mut self, chunk: ChunkIx, listing: Listing, size: u64) -> Change {
         let entry = self.table.entry_mut(chunk);
         let before = *entry;
-        (entry.listing, entry.size) = (listing, facts.size);
+        (entry.listing, entry.size) = (listing, size);
         let after = *entry;
         self.count(chunk, &before, -1);
         self.count(chunk, &after, 1);
-        Change { chunk, before, after, replaced: None }
+        Change { chunk, before, after, outdates_copies: false }
     }
 
     /// Adds the entry to the sets and sums of its listing, or with a `sign` of -1 takes it out.

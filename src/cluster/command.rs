@@ -1,11 +1,11 @@
 //! What operators ask for, checked and turned into records.
 
-use std::collections::{HashMap, HashSet, hash_map};
+use std::collections::HashSet;
 
-use super::record::Record;
+use super::{additions, record::Record};
 use crate::{
     api::Chunk,
-    catalog::Facts,
+    catalog::Purge,
     demand::{StoredClaim, StoredReservation},
     inspect::View,
     policy::Rejection,
@@ -18,6 +18,8 @@ pub const ORPHANS_PER_RECORD: usize = 4096;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     AddChunks(Vec<Chunk>),
+    /// The same, but other content under a known ID takes the place of the old.
+    ReplaceChunks(Vec<Chunk>),
     RemoveChunks(Vec<String>),
     /// These three take a worker's ID.
     Drain(String),
@@ -40,8 +42,9 @@ pub enum Command {
 pub fn prepare(view: &View, command: Command) -> Result<Record, Rejection> {
     let mut record = Record::default();
     match command {
-        Command::AddChunks(chunks) => record.added = new_among(view, chunks)?,
-        Command::RemoveChunks(ids) => record.removed = listed_among(view, ids)?,
+        Command::AddChunks(chunks) => record = additions::prepare(view, chunks, false)?,
+        Command::ReplaceChunks(chunks) => record = additions::prepare(view, chunks, true)?,
+        Command::RemoveChunks(ids) => record = removal(view, ids)?,
         // A drain outlasts the worker's grace, so that it can't come back undrained.
         Command::Drain(id) if view.fleet.drained().contains(&id) => {}
         Command::Drain(id) => {
@@ -97,49 +100,22 @@ pub fn prepare(view: &View, command: Command) -> Result<Record, Rejection> {
     Ok(record)
 }
 
-fn new_among(view: &View, mut chunks: Vec<Chunk>) -> Result<Vec<Chunk>, Rejection> {
-    let mut new = HashMap::with_capacity(chunks.len());
-    let mut is_new = Vec::with_capacity(chunks.len());
-    let known = view.catalog.find_each(&chunks, |chunk| &chunk.id);
-    for (index, (chunk, known)) in chunks.iter().zip(known).enumerate() {
-        let facts = Facts::of(chunk).map_err(|bad| bad.within("chunks", index))?;
-        let earlier = match known.filter(|&known| view.catalog.entry(known).in_catalog()) {
-            Some(known) => Some(view.catalog.facts(known)),
-            None => match new.entry(chunk.id.as_str()) {
-                hash_map::Entry::Occupied(first) => Some(*first.get()),
-                hash_map::Entry::Vacant(slot) => {
-                    slot.insert(facts);
-                    None
-                }
-            },
-        };
-        if let Some(earlier) = earlier.filter(|earlier| !earlier.agrees_with(&facts)) {
-            let field = if earlier.size == facts.size { "sha256" } else { "size_bytes" };
-            return Err(Rejection::Conflict { index, chunk_id: chunk.id.clone(), field });
-        }
-        is_new.push(earlier.is_none());
-    }
-    let limit = view.config.max_chunks;
-    if !new.is_empty() && view.catalog.total().chunks as usize + new.len() > limit {
-        return Err(Rejection::Limit { what: "chunks", setting: "max_chunks", limit });
-    }
-    view.holdings.check_room(
-        view.catalog,
-        view.config,
-        new.iter().map(|(id, facts)| (*id, facts)),
-    )?;
-    let mut is_new = is_new.into_iter();
-    chunks.retain(|_| is_new.next() == Some(true));
-    Ok(chunks)
-}
-
-fn listed_among(view: &View, mut ids: Vec<String>) -> Result<Vec<String>, Rejection> {
+/// Removes the IDs that are in the catalog, and purges those that can be read on demand.
+fn removal(view: &View, mut ids: Vec<String>) -> Result<Record, Rejection> {
     for (index, id) in ids.iter().enumerate() {
         check_id("", id).map_err(|bad| bad.within("chunk_ids", index))?;
     }
     let mut seen = HashSet::new();
-    ids.retain(|id| view.catalog.find_listed(id).is_some_and(|chunk| seen.insert(chunk)));
-    Ok(ids)
+    ids.retain(|id| seen.insert(id.clone()));
+    let on_demand = ids.iter().filter(|id| view.catalog.dataset_of(id).on_demand);
+    let latest = view.catalog.removals().generation();
+    let purge = |(id, after): (&String, _)| Purge {
+        id: id.clone(),
+        generation: latest.saturating_add(after),
+    };
+    let purged = on_demand.zip(1..).map(purge).collect();
+    ids.retain(|id| view.catalog.find_listed(id).is_some());
+    Ok(Record { removed: ids, purged, ..Record::default() })
 }
 
 fn require_registered(view: &View, id: &str) -> Result<(), Rejection> {

@@ -5,6 +5,7 @@
 //! the others. All that follows is worked out by [`Cluster::advance`], so a burst of events costs
 //! one plan, and their order matters little.
 
+mod additions;
 mod command;
 mod epoch;
 mod offers;
@@ -27,25 +28,25 @@ pub use self::{
     epoch::EpochSummary,
     offers::{Deal, MAX_AHEAD, MAX_WANTS},
     preview::Snapshot,
-    record::Record,
+    record::{Applied, Record},
     recovery::{Recovery, Unreadable},
 };
 use crate::{
     api::{
-        Chunk, Delta, GetStatusResponse, Hello, Inventory, ProbeCount, Report, ReserveRequest,
-        SurvivalPoint, subscribe_request::Kind,
+        Delta, FailureCause, GetStatusResponse, Hello, Inventory, ProbeCount, Report,
+        ReserveRequest, SurvivalPoint, subscribe_request::Kind,
     },
-    catalog::{Catalog, Change, Facts},
+    catalog::{Catalog, Change},
     delivery::{Context, Delivery, Failure, Step},
     demand::{Checkpoint, Demand, Reservations, StoredReservation},
-    fleet::Fleet,
+    fleet::{Fleet, Marks},
     holdings::{Findings, Holdings, ResolvedReport},
     inspect::{self, View},
     placement::{self, Placement, PlanReport, PlanView, Planner},
     rendezvous::{Ranking, Simd},
     routing::Routes,
     spares::{Filters, Released},
-    table::{ChunkIx, Listing, RUN, WorkerIx},
+    table::{ChunkIx, Content, Listing, RUN, WorkerIx},
 };
 pub use crate::{
     fleet::Session,
@@ -169,6 +170,8 @@ impl Cluster {
             spares: self.spare_filters.estimates().clone(),
             handicaps: Arc::default(),
             epoch: self.epoch,
+            has_content: true,
+            cleared_generation: self.fleet.cleared_generation(),
             warming: self.fleet.is_warming(),
         }
     }
@@ -251,9 +254,14 @@ impl Cluster {
         let ended = self.reservations.expire(now);
         self.follow_claims(ended.into_iter().map(|chunk| (chunk, None)));
         let (delivery, mut context, ..) = self.delivering();
-        for failure in delivery.expire(&mut context, now) {
-            self.fetch_failed(failure, now);
+        let overdue = delivery.expire(&mut context, now);
+        for (chunk, worker) in overdue.stalled {
+            self.fleet.observe_fetch(worker, false);
+            self.placement.make_up_for_stall(chunk);
         }
+        overdue.failed.into_iter().for_each(|failure| self.fetch_failed(failure, now));
+        let is_clean = |worker| self.holdings.copies().account(worker).dropping_mismatches == 0;
+        self.fleet.clear_through(self.catalog.removals().generation(), is_clean);
         self.follow_holdings(now);
     }
 
@@ -387,6 +395,13 @@ impl Cluster {
         self.spare_filters.observe_probes(probes);
     }
 
+    /// A router has found an object that this worker said the source lacks.
+    pub fn observe_contradiction(&mut self, worker_id: &str) {
+        if let Some(worker) = self.fleet.workers().find(worker_id) {
+            self.fleet.observe_contradiction(worker);
+        }
+    }
+
     /// Makes offers, and closes cancelled bids.
     pub fn negotiate(&mut self, request: ReserveRequest, now: Time) -> Result<Deal, Rejection> {
         let Self { catalog, fleet, demand, reservations, delivery, .. } = self;
@@ -407,17 +422,19 @@ impl Cluster {
         if !self.fleet.workers()[worker].is_listing() {
             return Err(Rejection::OutOfOrder("inventory came after its last page"));
         }
-        let facts = self.holdings.check_page(&self.catalog, &self.config, worker, page)?;
+        let cleared = self.fleet.workers()[worker].marks.cleared;
+        let contents = self.holdings.check_page(&self.catalog, &self.config, worker, page)?;
         self.released_spares.merge_page(&self.catalog, worker, &page.spares)?;
-        let (chunks, changes) = self.catalog.enter_held(&page.chunks, &facts, now);
+        let (chunks, changes) = self.catalog.enter_held(&page.chunks, &contents, cleared, now);
         for change in changes {
             self.follow_catalog(change);
             // The hot set isn't stored, so this is how it comes back after a restart.
-            if change.before.listing == Listing::Vacant && change.after.is_on_demand() {
+            if change.before.listing == Listing::Vacant && change.after.is_routed() {
                 self.demand.make_hot(&self.catalog, change.chunk, 0.0);
             }
         }
-        let findings = self.holdings.merge_page(&self.catalog, worker, &chunks, &facts);
+        let findings =
+            self.holdings.merge_page(&self.catalog, (worker, cleared), &chunks, &contents);
         if page.last || page.chunks.len() + page.spares.len() > 0 {
             self.fleet.advance_inventory(worker, findings.discovered.len(), page.last, now);
         }
@@ -435,30 +452,30 @@ impl Cluster {
         if *report != (Report { utilization: report.utilization, ..Report::default() }) {
             self.require_serving(worker, "report came before the inventory's last page", now)?;
         }
-        let ResolvedReport { fetched, failed, dropped, lost, measured } =
+        let ResolvedReport { fetched, progressing, failed, dropped, lost, measured } =
             ResolvedReport::new(report, &self.catalog)?;
-        for (chunk, facts) in measured {
+        self.delivery.fetches_progressed(&progressing, worker, now);
+        for (chunk, content) in measured {
             if self.delivery.measurement_answered(chunk, worker, now) {
-                self.catalog
-                    .set_size(chunk, facts)
-                    .into_iter()
-                    .for_each(|change| self.follow_catalog(change));
+                let change = self.catalog.set_size(chunk, content);
+                change.into_iter().for_each(|change| self.follow_catalog(change));
                 self.fetch_succeeded(chunk, worker);
             }
         }
-        for chunk in fetched {
+        for (chunk, content) in fetched {
             if self.holdings.answer_fetch(&self.catalog, chunk, worker, true) {
                 self.delivery.fetch_answered(chunk, worker, self.catalog.entry(chunk).size, now);
-                self.fetch_succeeded(chunk, worker);
+                self.take_fetched(chunk, worker, content, now);
             }
         }
-        for (chunk, reason) in failed {
+        for (chunk, failure) in failed {
             if self.holdings.answer_fetch(&self.catalog, chunk, worker, false) {
                 self.delivery.fetch_answered(chunk, worker, 0, now);
             } else if !self.delivery.measurement_answered(chunk, worker, now) {
                 continue;
             }
-            self.fetch_failed(Failure { chunk, worker, reason }, now);
+            let (reason, cause) = (&failure.reason, failure.cause());
+            self.fetch_failed(Failure { chunk, worker, reason, cause }, now);
         }
         for (chunk, is_dropped) in
             dropped.iter().map(|&c| (c, true)).chain(lost.iter().map(|&c| (c, false)))
@@ -467,8 +484,38 @@ impl Cluster {
                 self.delivery.drop_answered(worker);
             }
         }
+        let purged = report.purge_mark.min(self.catalog.removals().latest_purge());
+        self.fleet.raise_marks(worker, Marks { cleared: 0, purged });
         report.utilization.inspect(|&value| self.fleet.observe_utilization(worker, value, now));
         Ok(())
+    }
+
+    /// The first copy of a chunk decides its content, and one that was fetched beside it may differ.
+    fn take_fetched(
+        &mut self,
+        chunk: ChunkIx,
+        worker: WorkerIx,
+        content: Option<Content>,
+        now: Time,
+    ) {
+        match content {
+            Some(other) if !self.catalog.content(chunk).agrees_with(&other) => {
+                let findings = self.holdings.reject_fetched(
+                    &self.catalog,
+                    &self.fleet,
+                    (chunk, worker),
+                    &other,
+                );
+                self.follow_findings(findings);
+                let (reason, cause) =
+                    ("its content differs from the first copy's", FailureCause::Changed);
+                self.fetch_failed(Failure { chunk, worker, reason, cause }, now);
+            }
+            _ => {
+                content.inspect(|content| self.catalog.learn(chunk, content));
+                self.fetch_succeeded(chunk, worker);
+            }
+        }
     }
 
     fn take_leave(
@@ -502,19 +549,45 @@ impl Cluster {
 
     fn fetch_succeeded(&mut self, chunk: ChunkIx, worker: WorkerIx) {
         self.fleet.observe_fetch(worker, true);
+        let denier = self.delivery.backoffs().recent_denier(chunk);
+        if let Some(denier) = denier.and_then(|id| self.fleet.workers().find(id))
+            && denier != worker
+        {
+            self.fleet.observe_contradiction(denier);
+        }
         if self.delivery.clear_failures(chunk) {
             self.placement.avoid_none(chunk);
         }
     }
 
     fn fetch_failed(&mut self, failure: Failure, now: Time) {
-        let Failure { chunk, worker, .. } = failure;
+        let Failure { chunk, worker, cause, .. } = failure;
         placement::withdraw(&mut self.planner(), chunk, worker);
-        if !matches!(self.catalog.entry(chunk).listing, Listing::Removed | Listing::Orphan) {
-            self.fleet.observe_fetch(worker, false);
-            self.placement.avoid(chunk, worker);
-            self.delivery.back_off(self.fleet.workers(), &failure, now);
+        if matches!(self.catalog.entry(chunk).listing, Listing::Removed | Listing::Orphan) {
+            return;
         }
+        // An object with no copy follows its source, to another version or out of the hot set.
+        let is_loose = self.catalog.objects().contains(chunk)
+            && !self.holdings.copies().of(chunk).iter().any(|copy| copy.state.is_confirmed());
+        match cause {
+            FailureCause::Unspecified => self.fleet.observe_fetch(worker, false),
+            FailureCause::Changed
+                if is_loose && self.fleet.workers()[worker].hello.keeps_spares =>
+            {
+                let change = self.catalog.unpin(chunk, self.catalog.generation(chunk));
+                self.follow_catalog(change);
+            }
+            // One worker's word isn't enough, and the next try goes to another.
+            FailureCause::Missing
+                if is_loose && self.delivery.backoffs().last_cause(chunk) == Some(cause) =>
+            {
+                self.demand.make_cold(&self.catalog, chunk);
+                self.follow_demand();
+            }
+            _ => {}
+        }
+        self.placement.avoid(chunk, worker);
+        self.delivery.back_off(self.fleet.workers(), &failure, now);
     }
 }
 
@@ -526,15 +599,26 @@ impl Cluster {
         command::prepare(&self.view(), command)
     }
 
-    /// Applies a record that is durable by now. Returns how many chunks it added, removed or claimed.
-    pub fn apply(&mut self, record: Record, now: Time) -> usize {
-        let added = self.add_chunks(&record.added);
+    /// Applies a record that is durable by now.
+    pub fn apply(&mut self, mut record: Record, now: Time) -> Applied {
+        record.removals.take().into_iter().for_each(|stored| self.catalog.restore_removals(stored));
+        let mut purged = 0;
+        for purge in mem::take(&mut record.purged) {
+            purged += usize::from(self.catalog.find_listed(&purge.id).is_none());
+            self.catalog.purge(purge).into_iter().for_each(|change| self.follow_catalog(change));
+        }
+        let changes = self.add_chunks(&record);
+        let added = changes.iter().filter(|change| !change.before.in_catalog());
+        let added: Vec<_> = added.map(|change| change.chunk).collect();
+        let (replaced, completed) =
+            (changes.len() - added.len(), record.added.len() - changes.len());
         self.demand.expect_arrivals(&self.catalog, self.fleet.roster(), &added);
         for id in &record.removed {
             let change = self.catalog.remove(id);
             self.follow_catalog(change);
         }
         record.registered.into_iter().for_each(|hello| self.fleet.restore(hello));
+        record.marks.iter().for_each(|(id, &marks)| self.fleet.restore_marks(id, marks));
         record.forgotten.into_iter().for_each(|id| self.fleet.forget(id, now));
         record.drained.into_iter().for_each(|id| self.fleet.set_drained(id, true));
         record.undrained.into_iter().for_each(|id| self.fleet.set_drained(id, false));
@@ -544,12 +628,13 @@ impl Cluster {
         let claimed = record.reserved.map_or(0, |reservation| self.add_claims(reservation));
         let released = record.released.map(|name| self.reservations.release(&name));
         self.follow_claims(released.into_iter().flatten().map(|chunk| (chunk, None)));
-        added.len() + record.removed.len() + claimed
+        let count = added.len() + record.removed.len() + purged + claimed;
+        Applied { count, replaced, completed }
     }
 
     /// [`prepare`](Self::prepare) and [`apply`](Self::apply), for a cluster with no store.
     pub fn execute(&mut self, command: Command, now: Time) -> Result<usize, Rejection> {
-        Ok(self.apply(self.prepare(command)?, now))
+        Ok(self.apply(self.prepare(command)?, now).count)
     }
 
     /// Whether [`take_unsaved`](Self::take_unsaved) or
@@ -563,7 +648,9 @@ impl Cluster {
         let (registered, forgotten) = self.fleet.take_unsaved();
         let epoch =
             (mem::replace(&mut self.saved_epoch, self.epoch) != self.epoch).then_some(self.epoch);
-        Some(Record { registered, forgotten, epoch, ..Record::default() }).filter(|r| !r.is_empty())
+        let marks = self.fleet.take_unsaved_marks();
+        Some(Record { registered, forgotten, marks, epoch, ..Record::default() })
+            .filter(|r| !r.is_empty())
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
@@ -592,20 +679,21 @@ impl Cluster {
         Ok(())
     }
 
-    fn add_chunks(&mut self, chunks: &[Chunk]) -> Vec<ChunkIx> {
-        let mut added = Vec::with_capacity(chunks.len());
-        for run in chunks.chunks(RUN) {
+    fn add_chunks(&mut self, Record { added, generations, .. }: &Record) -> Vec<Change> {
+        let (mut changes, mut generations) = (Vec::with_capacity(added.len()), generations.iter());
+        for run in added.chunks(RUN) {
             self.catalog.table().preload_ids(run.iter().map(|chunk| &chunk.id));
             for chunk in run {
-                if let Some(change) =
-                    Facts::of(chunk).ok().and_then(|facts| self.catalog.add(&chunk.id, facts))
+                let generation = generations.next().copied().unwrap_or(0);
+                if let Ok(content) = Content::of(chunk)
+                    && let Some(change) = self.catalog.add(&chunk.id, content, generation)
                 {
                     self.follow_catalog(change);
-                    added.push(change.chunk);
+                    changes.push(change);
                 }
             }
         }
-        added
+        changes
     }
 
     fn add_claims(&mut self, StoredReservation { name, claims }: StoredReservation) -> usize {

@@ -167,7 +167,7 @@ impl Negotiator<'_> {
             _ => {}
         }
         let zone = (!zone_name.is_empty()).then(|| hash_id(zone_name.as_bytes()));
-        let promised = |worker| self.reservations.bids().promised(worker);
+        let promised = |worker| Some(self.reservations.bids().promised(worker));
         let keeper =
             (!has_copies).then(|| self.likely_keeper(subject, &mut round.ranking)).flatten();
         choose_site(&self.plan, subject, zone, keeper, promised, &mut round.ranking).ok_or_else(

@@ -2,11 +2,15 @@
 //!
 //! The log has no placement in it: the workers are the truth about what they hold.
 
+use std::collections::BTreeMap;
+
 use prost::Message;
 
 use crate::{
     api::{Chunk, Hello},
+    catalog::{Purge, StoredRemovals},
     demand::{StoredReservation, stored_claims},
+    fleet::Marks,
     inspect::View,
     table::{ChunkIx, Listing},
 };
@@ -14,8 +18,8 @@ use crate::{
 /// The records of a compacted log are closed at about this size.
 const RECORD_BYTES: usize = 1 << 20;
 
-/// Changes that take effect together, in the order of their fields. Each says what is so from
-/// then on, so applying one twice does no harm.
+/// Changes that take effect together. Each says what is so from then on, so applying one twice
+/// does no harm.
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
     #[prost(message, repeated, tag = "1")]
@@ -41,6 +45,27 @@ pub struct Record {
     /// The name of a reservation.
     #[prost(string, optional, tag = "10")]
     pub(super) released: Option<String>,
+    /// Those of `added`, in the same order. Zeros at the end are left out.
+    #[prost(uint64, repeated, tag = "11")]
+    pub(super) generations: Vec<u64>,
+    #[prost(message, repeated, tag = "12")]
+    pub(super) purged: Vec<Purge>,
+    /// By worker ID.
+    #[prost(btree_map = "string, message", tag = "13")]
+    pub(super) marks: BTreeMap<String, Marks>,
+    /// In a compacted log, what is left of all the removals that it leaves out.
+    #[prost(message, optional, tag = "14")]
+    pub(super) removals: Option<StoredRemovals>,
+}
+
+/// What a record has changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Applied {
+    /// Chunks that were added, removed, purged or claimed.
+    pub count: usize,
+    /// Chunks that were there, and have other content now, or have gained a digest or a version.
+    pub replaced: usize,
+    pub completed: usize,
 }
 
 impl Record {
@@ -52,20 +77,33 @@ impl Record {
     pub fn to_bytes(&self) -> Vec<u8> {
         self.encode_to_vec()
     }
+
+    pub(super) fn add(&mut self, chunk: Chunk, generation: u64) {
+        if generation > 0 {
+            self.generations.resize(self.added.len(), 0);
+            self.generations.push(generation);
+        }
+        self.added.push(chunk);
+    }
 }
 
 /// Records that can stand for the whole log so far. They are encoded as the iterator advances,
 /// which needs no access to the cluster.
 pub fn compacted_log(view: &View) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
     let workers = view.fleet.workers().by_id().values().map(|&at| &view.fleet.workers()[at]);
+    let workers = workers.filter(|worker| worker.registered);
+    let marked = workers.clone().filter(|worker| worker.marks != Marks::default());
     let first = Record {
-        registered: workers.filter(|w| w.registered).map(|w| Hello::clone(&w.hello)).collect(),
+        registered: workers.map(|worker| Hello::clone(&worker.hello)).collect(),
+        marks: marked.map(|worker| (worker.id().to_owned(), worker.marks)).collect(),
         drained: view.fleet.drained().iter().cloned().collect(),
         paused: Some(view.placement.constraints().is_paused()),
         epoch: Some(view.epoch),
         ..Record::default()
     };
-    let catalog = view.catalog.clone();
+    let (catalog, removals) = (view.catalog.clone(), view.catalog.removals().clone());
+    let first =
+        std::iter::once_with(move || Record { removals: Some(removals.to_stored()), ..first });
     let mut chunks = (0..catalog.table().end() as u32).map(ChunkIx);
     let rest = std::iter::from_fn(move || {
         let (mut record, mut bytes) = (Record::default(), 0);
@@ -74,7 +112,9 @@ pub fn compacted_log(view: &View) -> impl Iterator<Item = Vec<u8>> + Send + use<
         {
             match catalog.entry(chunk).listing {
                 Listing::Catalog => {
-                    bytes += record.added.push_mut(catalog.chunk(chunk)).encoded_len()
+                    let given = catalog.chunk(chunk);
+                    bytes += given.encoded_len();
+                    record.add(given, catalog.generation(chunk));
                 }
                 Listing::Removed => {
                     bytes += record.removed.push_mut(catalog.id(chunk).to_owned()).len()
@@ -86,5 +126,5 @@ pub fn compacted_log(view: &View) -> impl Iterator<Item = Vec<u8>> + Send + use<
     });
     let claims = stored_claims(view.catalog.table().clone(), view.reservations.claims().clone());
     let claims = claims.map(|claims| Record { reserved: Some(claims), ..Record::default() });
-    std::iter::once(first).chain(rest).chain(claims).map(|record| record.to_bytes())
+    first.chain(rest).chain(claims).map(|record| record.to_bytes())
 }

@@ -4,9 +4,8 @@ use prost::{DecodeError, Message};
 
 use super::{Cluster, record::Record};
 use crate::{
-    catalog::Facts,
     policy::{Config, Time},
-    table::BadField,
+    table::{BadField, Content},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -29,8 +28,8 @@ impl Recovery {
 
     pub fn replay(&mut self, record: &[u8]) -> Result<(), Unreadable> {
         let record = Record::decode(record).map_err(Unreadable::Record)?;
-        if self.0.add_chunks(&record.added).len() < record.added.len() {
-            Facts::of_each("added", &record.added).map_err(Unreadable::Chunk)?;
+        if self.0.add_chunks(&record).len() < record.added.len() {
+            Content::of_each("added", &record.added).map_err(Unreadable::Chunk)?;
         }
         self.0.apply(Record { added: Vec::new(), ..record }, Time::ZERO);
         Ok(())

@@ -3,15 +3,24 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use crate::{
-    api::FetchTrouble,
+    api::{FailureCause, FetchTrouble},
     catalog::{ChunkMap, ChunkSet},
     policy::Time,
-    table::ChunkIx,
+    table::{ChunkIx, WorkerIx},
 };
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const MAX_BACKOFF: Duration = Duration::from_mins(5);
 const MAX_REASON_BYTES: usize = 256;
+
+/// A fetch or a measurement that has failed.
+#[derive(Clone, Copy)]
+pub struct Failure<'a> {
+    pub chunk: ChunkIx,
+    pub worker: WorkerIx,
+    pub reason: &'a str,
+    pub cause: FailureCause,
+}
 
 #[derive(Default)]
 pub struct FetchBackoffs {
@@ -36,6 +45,23 @@ impl FetchBackoffs {
         self.failing.get(chunk).map(|(failure, _)| &**failure)
     }
 
+    pub fn last_cause(&self, chunk: ChunkIx) -> Option<FailureCause> {
+        self.last_failure(chunk).map(FetchTrouble::cause)
+    }
+
+    /// The ID of the worker that has just said that the source lacks the chunk. After longer
+    /// back-offs, it may have been uploaded since.
+    pub fn recent_denier(&self, chunk: ChunkIx) -> Option<&str> {
+        let failure = self.last_failure(chunk).filter(|failure| failure.failures == 1)?;
+        (failure.cause() == FailureCause::Missing).then_some(&failure.worker_id)
+    }
+
+    /// How many fetches of the chunk have failed in a row.
+    #[inline]
+    pub fn failures(&self, chunk: ChunkIx) -> u32 {
+        self.last_failure(chunk).map_or(0, |failure| failure.failures)
+    }
+
     #[inline]
     pub(super) fn is_backing_off(&self, chunk: ChunkIx) -> bool {
         self.failing.get(chunk).is_some_and(|&(_, until)| self.retries.contains(&(until, chunk)))
@@ -45,8 +71,9 @@ impl FetchBackoffs {
         self.retries.first().map(|&(at, _)| at)
     }
 
-    pub(super) fn record(&mut self, chunk: ChunkIx, worker_id: &str, reason: &str, now: Time) {
-        let earlier = self.last_failure(chunk).map_or(0, |failure| failure.failures);
+    pub(super) fn record(&mut self, failure: &Failure, worker_id: &str, now: Time) {
+        let Failure { chunk, reason, cause, .. } = *failure;
+        let earlier = self.failures(chunk);
         self.clear(chunk);
         let until =
             now + FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(earlier)).min(MAX_BACKOFF);
@@ -54,6 +81,7 @@ impl FetchBackoffs {
             failures: earlier.saturating_add(1),
             worker_id: worker_id.to_owned(),
             reason: reason[..reason.floor_char_boundary(MAX_REASON_BYTES)].to_owned(),
+            cause: cause.into(),
         };
         self.failing.insert(chunk, (Arc::new(failure), until));
         self.retries.insert((until, chunk));

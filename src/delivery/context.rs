@@ -9,6 +9,9 @@ use crate::{
     table::{ChunkCopy, ChunkIx, Intent, State, Urgency},
 };
 
+/// After this many failures in a row, even a chunk that is short of copies waits for all others.
+const URGENT_RETRIES: u32 = 3;
+
 pub struct Context<'a> {
     pub config: &'a Config,
     pub catalog: &'a Catalog,
@@ -26,9 +29,9 @@ impl Context<'_> {
         self.states.copies()
     }
 
-    /// How urgent the chunk's next fetch is, given those that have been sent.
+    /// How urgent the chunk's next fetch is, given those that have been sent and the `failures`.
     #[inline]
-    pub(super) fn urgency(&self, chunk: ChunkIx, is_failing: bool) -> Urgency {
+    pub(super) fn urgency(&self, chunk: ChunkIx, failures: u32) -> Urgency {
         let (want, workers) =
             (self.demand.want(chunk, self.catalog.entry(chunk)), self.fleet.workers());
         let counts = |copy: &&ChunkCopy| match copy.state {
@@ -36,9 +39,10 @@ impl Context<'_> {
             state => state == State::Fetching && workers[copy.worker].is_serving(),
         };
         match self.copies().of(chunk).iter().filter(counts).count() {
-            _ if is_failing => Urgency::Retry,
+            _ if failures >= URGENT_RETRIES => Urgency::Retry,
             0 if want.minimum > 0 => Urgency::Unavailable,
             copies if copies < want.minimum.into() => Urgency::Short,
+            _ if failures > 0 => Urgency::Retry,
             _ if want.is_hot => Urgency::Hot,
             _ => Urgency::Routine,
         }

@@ -11,28 +11,27 @@ mod measurements;
 mod outbox;
 mod outboxes;
 mod paging;
+mod purges;
 mod rate;
 mod reconcile;
 mod send;
 mod shortages;
+mod window;
 
 use std::{mem, time::Duration};
 
-use self::{
-    backoffs::FetchBackoffs,
-    drop_delay::DropDelays,
-    handover::Handovers,
-    measurements::Measurements,
-    outboxes::Outboxes,
-    reconcile::{Reconciler, cancel_fetch},
-    shortages::Shortages,
-};
 pub use self::{
+    backoffs::Failure,
     context::{Context, count_replicas},
     handover::Step,
 };
+use self::{
+    backoffs::FetchBackoffs, drop_delay::DropDelays, handover::Handovers,
+    measurements::Measurements, outbox::Outbox, outboxes::Outboxes, purges::Purges,
+    reconcile::Reconciler, shortages::Shortages,
+};
 use crate::{
-    api::Delta,
+    api::{Delta, FailureCause},
     catalog::{Catalog, Change, ChunkSet},
     fleet::{self, Session, Workers},
     holdings::Copies,
@@ -42,11 +41,14 @@ use crate::{
     table::{ChunkIx, Listing, RUN, State, Urgency, WorkerIx},
 };
 
-/// A fetch or a measurement that has failed.
-pub struct Failure<'a> {
-    pub chunk: ChunkIx,
-    pub worker: WorkerIx,
-    pub reason: &'a str,
+/// What has run out of time.
+#[must_use]
+#[derive(Default)]
+pub struct Overdue {
+    /// Fetches that have made no known progress for too long. They stay open.
+    pub stalled: Vec<(ChunkIx, WorkerIx)>,
+    /// Measurements, and fetches that wait for a window in which nothing at all gets further.
+    pub failed: Vec<Failure<'static>>,
 }
 
 /// What reconciling leaves for other owners to act on.
@@ -67,6 +69,7 @@ pub struct Delivery {
     backoffs: FetchBackoffs,
     measurements: Measurements,
     handovers: Handovers,
+    purges: Purges,
     shortages: Shortages,
     /// What is to be reconciled: these chunks, and those on these workers.
     due: ChunkSet,
@@ -121,19 +124,22 @@ impl Delivery {
         workers: &Workers,
         plan_is_current: bool,
     ) -> Option<Time> {
-        let windows =
-            self.outboxes.iter().flat_map(|(_, outbox)| [&outbox.fetches, &outbox.measurements]);
+        let windows = self.outboxes.iter().flat_map(|(_, Outbox { fetches, measurements, .. })| {
+            let timeout = config.fetch_timeout;
+            [
+                fetches.stalls_at(timeout),
+                fetches.silent_at(timeout),
+                measurements.silent_at(timeout),
+            ]
+        });
         let deadlines = [
             self.has_news().then_some(Time::ZERO),
             self.drop_delays.deadline(),
             self.backoffs.deadline(),
+            self.purges.deadline(),
             self.handovers.deadline(workers).filter(|_| plan_is_current),
         ];
-        windows
-            .map(|window| window.stalls_at(config.fetch_timeout))
-            .chain(deadlines)
-            .flatten()
-            .min()
+        windows.chain(deadlines).flatten().min()
     }
 
     pub fn follow_demand(&mut self, recounted: &[ChunkIx]) {
@@ -145,7 +151,11 @@ impl Delivery {
     }
 
     pub fn follow_catalog(&mut self, change: &Change) {
-        if matches!(change.after.listing, Listing::Removed | Listing::Vacant) {
+        // Failures are of the content that the ID stood for.
+        if change.outdates_copies
+            || change.before.in_catalog()
+            || matches!(change.after.listing, Listing::Removed | Listing::Vacant)
+        {
             self.backoffs.clear(change.chunk);
         }
         if change.after.listing == Listing::Vacant {
@@ -196,9 +206,15 @@ impl Delivery {
         }
     }
 
+    pub fn fetches_progressed(&mut self, chunks: &[ChunkIx], worker: WorkerIx, now: Time) {
+        if let Some(outbox) = self.outboxes.get_mut(worker) {
+            chunks.iter().for_each(|&chunk| outbox.fetches.progress(chunk, now));
+        }
+    }
+
     /// Returns whether the worker had been asked.
     pub fn measurement_answered(&mut self, chunk: ChunkIx, worker: WorkerIx, now: Time) -> bool {
-        let outbox = self.outboxes.get_mut(worker).filter(|o| o.measurements.open.contains(&chunk));
+        let outbox = self.outboxes.get_mut(worker).filter(|o| o.measurements.contains(chunk));
         let Some(outbox) = outbox else { return false };
         outbox.measurements.answer(chunk, now);
         self.measurements.close(chunk);
@@ -213,7 +229,7 @@ impl Delivery {
     }
 
     pub fn back_off(&mut self, workers: &Workers, failure: &Failure, now: Time) {
-        self.backoffs.record(failure.chunk, workers[failure.worker].id(), failure.reason, now);
+        self.backoffs.record(failure, workers[failure.worker].id(), now);
     }
 
     /// Returns whether the chunk was failing.
@@ -232,9 +248,8 @@ impl Delivery {
         whole
     }
 
-    /// Ends the back-offs and drop delays that are over. Returns as failures all that a worker has
-    /// ahead of it, once it has answered nothing for too long.
-    pub fn expire(&mut self, context: &mut Context, now: Time) -> Vec<Failure<'static>> {
+    /// Ends the back-offs and drop delays that are over, and the waits for silent workers.
+    pub fn expire(&mut self, context: &mut Context, now: Time) -> Overdue {
         self.due.extend(std::iter::from_fn(|| self.backoffs.pop_due(now)));
         for chunk in self.drop_delays.take_expired(context.config.drop_delay, now) {
             while let Some(&copy) =
@@ -244,41 +259,42 @@ impl Delivery {
                 self.due.insert(chunk);
             }
         }
-        let (mut failures, mut stalled) = (Vec::new(), Vec::new());
-        let has_stalled = |at: Option<Time>| at.is_some_and(|at| at <= now);
+        let (timeout, mut overdue, mut silent) =
+            (context.config.fetch_timeout, Overdue::default(), Vec::new());
+        let failure = |chunk, worker, reason| Failure {
+            chunk,
+            worker,
+            reason,
+            cause: FailureCause::Unspecified,
+        };
         for (worker, outbox) in self.outboxes.iter_mut() {
-            stalled.extend(
-                has_stalled(outbox.fetches.stalls_at(context.config.fetch_timeout))
-                    .then_some(worker),
-            );
-            if has_stalled(outbox.measurements.stalls_at(context.config.fetch_timeout)) {
-                (outbox.to_measure, outbox.measurements) = Default::default();
-                let asked = self.measurements.close_all(|asked| asked == Some(worker)).into_iter();
-                failures.extend(asked.map(|chunk| Failure {
-                    chunk,
-                    worker,
-                    reason: "the worker told no size in time",
-                }));
-            }
-        }
-        for chunk in context.copies().chunks_on(context.catalog, &stalled) {
-            for copy in context.copies().of(chunk).to_vec() {
-                match copy.state {
-                    State::Fetching if stalled.contains(&copy.worker) => {
-                        cancel_fetch(context, &mut self.outboxes, chunk, copy)
-                    }
-                    State::Queued(_) if stalled.contains(&copy.worker) => {}
-                    _ => continue,
+            for chunk in outbox.fetches.take_stalled(timeout, now) {
+                if let Some(copy) = context.copies().get(chunk, worker) {
+                    context.states.set(chunk, copy, State::Stalled);
+                    overdue.stalled.push((chunk, worker));
+                    self.due.insert(chunk);
                 }
-                failures.push(Failure {
-                    chunk,
-                    worker: copy.worker,
-                    reason: "the worker answered no fetch in time",
-                });
+            }
+            if outbox.fetches.take_silence(timeout, now) && outbox.queues.len() > 0 {
+                silent.push(worker);
+            }
+            if outbox.measurements.take_silence(timeout, now) {
+                (outbox.to_measure, outbox.measurements) = Default::default();
+                for chunk in self.measurements.close_all(|asked| asked == Some(worker)) {
+                    overdue.failed.push(failure(chunk, worker, "the worker told no size in time"));
+                }
             }
         }
-        self.due.extend(failures.iter().map(|failure| failure.chunk));
-        failures
+        for chunk in context.copies().chunks_on(context.catalog, &silent) {
+            for copy in context.copies().of(chunk) {
+                if matches!(copy.state, State::Queued(_)) && silent.contains(&copy.worker) {
+                    let reason = "it waited behind fetches that made no progress";
+                    overdue.failed.push(failure(chunk, copy.worker, reason));
+                }
+            }
+        }
+        self.due.extend(overdue.failed.iter().map(|failure| failure.chunk));
+        overdue
     }
 
     /// Acts on every chunk whose plan or holdings have changed.
@@ -347,17 +363,22 @@ impl Delivery {
         now: Time,
     ) -> Vec<(Session, Delta)> {
         // Discards go out ahead of any fetch of a chunk that has come back under their ID.
-        let discards = released.take_discards(context.fleet.workers()).into_iter();
+        let (workers, removals) = (context.fleet.workers(), context.catalog.removals());
+        let purges = self.purges.next_pages(workers, removals, now);
+        let discards = released.take_discards(workers).into_iter();
         let mut all: Vec<_> =
             discards.map(|(to, discard)| (to, Delta { discard, ..Delta::default() })).collect();
-        for outbox in self.outboxes.iter_mut().filter(|(_, outbox)| outbox.has_work()) {
-            all.push((
-                outbox.1.session,
-                send::next_delta(context, &self.backoffs, released, outbox, now),
-            ));
+        for (worker, outbox) in self.outboxes.iter_mut() {
+            if outbox.has_work() && !self.purges.is_behind(&workers[worker], removals) {
+                let delta =
+                    send::next_delta(context, &self.backoffs, released, worker, outbox, now);
+                all.push((outbox.session, delta));
+            }
         }
-        let pages =
-            all.into_iter().map(|(to, delta)| (to, paging::split(Delta { epoch, ..delta })));
-        pages.flat_map(|(to, pages)| pages.into_iter().map(move |page| (to, page))).collect()
+        let pages = all
+            .into_iter()
+            .flat_map(|(to, delta)| paging::split(delta).into_iter().map(move |page| (to, page)));
+        let all = purges.into_iter().chain(pages);
+        all.map(|(to, delta)| (to, Delta { epoch, ..delta })).collect()
     }
 }

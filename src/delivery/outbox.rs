@@ -6,10 +6,9 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeSet, BinaryHeap, HashSet, VecDeque},
-    time::Duration,
 };
 
-use super::rate::DownloadRate;
+use super::{rate::DownloadRate, window::Window};
 use crate::{
     demand::Claims,
     fleet::Session,
@@ -61,7 +60,7 @@ impl Outbox {
 
     /// Drops a chunk ahead of the window, which also cancels any fetch of it.
     pub fn drop_now(&mut self, chunk: ChunkIx, id: &str) {
-        self.fetches.open.remove(&chunk);
+        self.fetches.cancel(chunk);
         self.urgent_drops.push(id.to_owned());
         self.open_drops += 1;
     }
@@ -73,33 +72,6 @@ impl Outbox {
                 + self.to_drop.len()
                 + self.urgent_drops.len()
                 > 0
-    }
-}
-
-/// Requests that have been sent and not answered.
-#[derive(Default)]
-pub struct Window {
-    pub open: BTreeSet<ChunkIx>,
-    /// Since when some have been open with none answered.
-    waiting_since: Time,
-}
-
-impl Window {
-    pub fn send(&mut self, chunk: ChunkIx, now: Time) {
-        if self.open.is_empty() {
-            self.waiting_since = now;
-        }
-        self.open.insert(chunk);
-    }
-
-    /// Returns how long the worker had given no answer.
-    pub fn answer(&mut self, chunk: ChunkIx, now: Time) -> Duration {
-        self.open.remove(&chunk);
-        now.saturating_sub(std::mem::replace(&mut self.waiting_since, now))
-    }
-
-    pub fn stalls_at(&self, timeout: Duration) -> Option<Time> {
-        (!self.open.is_empty()).then(|| self.waiting_since.saturating_add(timeout))
     }
 }
 

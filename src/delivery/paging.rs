@@ -11,7 +11,7 @@ const FRAMING_BYTES: usize = 3;
 
 /// Splits `all` into deltas that fit in a message. What frees room goes first.
 pub fn split(all: Delta) -> Vec<Delta> {
-    let mut pages = Pages { epoch: all.epoch, deltas: Vec::new(), room: 0 };
+    let mut pages = Pages::default();
     all.discard.into_iter().for_each(|id| pages.with_room(id.len()).discard.push(id));
     all.drop.into_iter().for_each(|id| pages.with_room(id.len()).drop.push(id));
     all.release.into_iter().for_each(|id| pages.with_room(id.len()).release.push(id));
@@ -20,8 +20,8 @@ pub fn split(all: Delta) -> Vec<Delta> {
     pages.deltas
 }
 
+#[derive(Default)]
 struct Pages {
-    epoch: u64,
     deltas: Vec<Delta>,
     /// What is left of the last.
     room: usize,
@@ -31,7 +31,7 @@ impl Pages {
     /// The delta for an item of this many bytes.
     fn with_room(&mut self, bytes: usize) -> &mut Delta {
         if self.room == 0 {
-            self.deltas.push(Delta { epoch: self.epoch, ..Delta::default() });
+            self.deltas.push(Delta::default());
             self.room = DELTA_BYTES;
         }
         self.room = self.room.saturating_sub(bytes + FRAMING_BYTES);

@@ -30,7 +30,7 @@ impl Reconciler<'_, '_> {
                 _ if !copy.is_planned() => has_extra = true,
                 State::Retiring | State::Expired => is_back = true,
                 State::Absent | State::Queued(_) => lacks = true,
-                State::Fetching | State::Held | State::Dropping => {}
+                State::Fetching | State::Stalled | State::Held | State::Dropping => {}
             }
         }
         if is_back {
@@ -57,7 +57,7 @@ impl Reconciler<'_, '_> {
                 State::Held if is_removed || copy.intent == Intent::Evicted => {
                     self.retire(chunk, copy)
                 }
-                State::Fetching => cancel_fetch(self.context, self.outboxes, chunk, copy),
+                State::Fetching | State::Stalled => self.cancel_fetch(chunk, copy),
                 State::Expired => self.queue_drop(chunk, copy.worker),
                 _ => {}
             }
@@ -97,8 +97,8 @@ impl Reconciler<'_, '_> {
                     self.keep(chunk, copy);
                 }
                 // With no copy to read, a download under way is the quickest way to one.
-                State::Fetching if evicted || readable >= last => {
-                    cancel_fetch(self.context, self.outboxes, chunk, copy);
+                State::Fetching | State::Stalled if evicted || readable >= last => {
+                    self.cancel_fetch(chunk, copy);
                 }
                 State::Expired => self.queue_drop(chunk, copy.worker),
                 _ => {}
@@ -109,7 +109,7 @@ impl Reconciler<'_, '_> {
     /// Queues the chunk's missing copies, or moves them to a more urgent queue.
     #[inline]
     fn queue_fetches(&mut self, chunk: ChunkIx) {
-        let urgency = self.context.urgency(chunk, self.backoffs.last_failure(chunk).is_some());
+        let urgency = self.context.urgency(chunk, self.backoffs.failures(chunk));
         let claims = self.context.claims;
         self.context.states.requeue(chunk, |copy| {
             let urgency = queue_for(copy, urgency);
@@ -133,21 +133,16 @@ impl Reconciler<'_, '_> {
         self.kept.push((chunk, copy.worker));
     }
 
+    fn cancel_fetch(&mut self, chunk: ChunkIx, copy: ChunkCopy) {
+        if let Some(outbox) = self.outboxes.get_mut(copy.worker) {
+            outbox.drop_now(chunk, self.context.catalog.id(chunk));
+            self.context.states.set(chunk, copy, State::Dropping);
+        }
+    }
+
     fn queue_drop(&mut self, chunk: ChunkIx, worker: WorkerIx) {
         if let Some(outbox) = self.outboxes.get_mut(worker) {
             outbox.to_drop.insert(chunk);
         }
-    }
-}
-
-pub fn cancel_fetch(
-    context: &mut Context,
-    outboxes: &mut Outboxes,
-    chunk: ChunkIx,
-    copy: ChunkCopy,
-) {
-    if let Some(outbox) = outboxes.get_mut(copy.worker) {
-        outbox.drop_now(chunk, context.catalog.id(chunk));
-        context.states.set(chunk, copy, State::Dropping);
     }
 }

@@ -19,7 +19,8 @@ pub fn next_delta(
     context: &mut Context,
     backoffs: &FetchBackoffs,
     released: &mut Released,
-    (worker, outbox): (WorkerIx, &mut Outbox),
+    worker: WorkerIx,
+    outbox: &mut Outbox,
     now: Time,
 ) -> Delta {
     let mut delta = Delta { drop: std::mem::take(&mut outbox.urgent_drops), ..Delta::default() };
@@ -38,7 +39,7 @@ pub fn next_delta(
     if holder.is_staying() && outbox.open_drops <= DROP_WINDOW {
         delta.fetch = take_fetches(context, backoffs, worker, outbox, now);
     }
-    while outbox.measurements.open.len() < context.config.fetch_window
+    while outbox.measurements.len() < context.config.fetch_window
         && let Some(chunk) = outbox.to_measure.pop_front()
     {
         outbox.measurements.send(chunk, now);
@@ -58,11 +59,10 @@ fn take_fetches(
     now: Time,
 ) -> Vec<Chunk> {
     let (catalog, capacity) = (context.catalog, context.fleet.roster().member(worker).capacity);
-    let mut fetches = Vec::new();
+    let (cleared, mut fetches) = (context.fleet.workers()[worker].marks.cleared, Vec::new());
     for queue in URGENCIES {
         let mut preloaded = 0;
-        while let room @ 1.. = context.config.fetch_window.saturating_sub(outbox.fetches.open.len())
-        {
+        while let room @ 1.. = context.config.fetch_window.saturating_sub(outbox.fetches.len()) {
             if preloaded == 0 {
                 preloaded = room.min(RUN);
                 let next = outbox.queues.peek(queue, preloaded);
@@ -75,8 +75,7 @@ fn take_fetches(
             let Some(copy) = copy_in_state(context, chunk, worker, State::Queued(queue)) else {
                 continue;
             };
-            let urgency =
-                queue_for(copy, context.urgency(chunk, backoffs.last_failure(chunk).is_some()));
+            let urgency = queue_for(copy, context.urgency(chunk, backoffs.failures(chunk)));
             if urgency > queue {
                 // Another worker has been asked for the chunk meanwhile.
                 outbox.queues.push(urgency, chunk, context.claims);
@@ -85,14 +84,16 @@ fn take_fetches(
                 context.states.set(chunk, copy, State::Absent);
             } else if context.copies().account(worker).used + Bytes::from(catalog.entry(chunk).size)
                 > capacity
+                || catalog.generation(chunk) > cleared
             {
-                // Its room is planned, and comes free when drops are answered.
+                // Its room is planned, and comes free when drops are answered. So does its
+                // generation come to be cleared, without which a restart would distrust the copy.
                 outbox.queues.put_back(queue, chunk);
                 return fetches;
             } else {
                 outbox.fetches.send(chunk, now);
                 context.states.set(chunk, copy, State::Fetching);
-                fetches.push(catalog.chunk(chunk));
+                fetches.push(catalog.content(chunk).to_chunk(catalog.id(chunk)));
             }
         }
     }

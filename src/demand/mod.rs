@@ -156,6 +156,12 @@ impl Demand {
         self.retarget(catalog, chunk, 1);
     }
 
+    /// Takes an object out of the hot set, until new accesses earn it a place again.
+    pub fn make_cold(&mut self, catalog: &Catalog, chunk: ChunkIx) {
+        self.popularity.set_accesses(chunk, 0.0);
+        self.retarget(catalog, chunk, 0);
+    }
+
     /// Gives chunks that have just been added the demand that their predecessors drew.
     pub fn expect_arrivals(&mut self, catalog: &Catalog, roster: &Roster, added: &[ChunkIx]) {
         added.iter().for_each(|&chunk| self.popularity.arrive(chunk, catalog.entry(chunk).dataset));

@@ -24,6 +24,7 @@ pub struct Changes {
     old: Routes,
     new: Routes,
     snapshot: bool,
+    with_content: bool,
     next_slot: usize,
     next_spares: usize,
     next_chunk: usize,
@@ -40,7 +41,21 @@ impl Changes {
     pub fn between(old: Routes, new: Routes) -> Self {
         let next_slot = if Arc::ptr_eq(&old.fleet, &new.fleet) { usize::MAX } else { 0 };
         let next_spares = if Arc::ptr_eq(&old.spares, &new.spares) { usize::MAX } else { 0 };
-        Self { old, new, snapshot: false, next_slot, next_spares, next_chunk: 0, done: false }
+        Self {
+            old,
+            new,
+            snapshot: false,
+            with_content: false,
+            next_slot,
+            next_spares,
+            next_chunk: 0,
+            done: false,
+        }
+    }
+
+    /// Whether routes say what their IDs stand for. It must be the same throughout a stream.
+    pub fn with_content(self, is_wanted: bool) -> Self {
+        Self { with_content: is_wanted && self.new.has_content, ..self }
     }
 
     /// How many pages from the next chunk on can be passed over, since neither table has written
@@ -96,10 +111,17 @@ impl Changes {
         if let Some(id) = new_id
             && (old_id != new_id
                 || old.entry(chunk).listing != new.entry(chunk).listing
+                || old.note(chunk).generation != new.note(chunk).generation
+                || (self.with_content && old.content(chunk) != new.content(chunk))
                 || !roles(&self.old, chunk).eq(roles(&self.new, chunk)))
         {
-            let on_demand = !new.entry(chunk).in_catalog();
-            let mut route = Route { chunk_id: id.to_owned(), on_demand, ..Route::default() };
+            let mut route = Route {
+                chunk_id: id.to_owned(),
+                on_demand: !new.entry(chunk).in_catalog(),
+                generation: new.note(chunk).generation,
+                content: self.with_content.then(|| new.content(chunk).to_chunk("")),
+                ..Route::default()
+            };
             for (worker, role) in roles(&self.new, chunk) {
                 match role {
                     Role::Held => route.held.push(worker.0.into()),
@@ -143,6 +165,7 @@ impl Iterator for Changes {
                 self.next_spares += 1;
             } else if self.next_chunk >= end {
                 (self.done, message.complete, message.epoch) = (true, true, self.new.epoch);
+                message.cleared_generation = self.new.cleared_generation;
             } else if let pages @ 1.. = self.shared_pages() {
                 self.next_chunk += pages * PAGE;
             } else {

@@ -8,7 +8,7 @@ use crate::routing::{Answer, Query, Routes, Target, Traffic};
 pub enum Lookup {
     Found,
     NotInCatalog,
-    /// The scheduler is warming up, and no inventory has listed the chunk yet.
+    /// The scheduler is warming up, and knows of no replica yet.
     TooEarly,
 }
 
@@ -24,7 +24,9 @@ pub fn locate(
     answer.clear();
     match routes.resolve(id) {
         None => return Lookup::NotInCatalog,
-        Some(Target::Routed(chunk)) if !routes.warming || !routes.copies_of(chunk).is_empty() => {
+        Some(Target::Routed(chunk))
+            if !routes.warming || routes.replicas(chunk).next().is_some() =>
+        {
             routes.locate_chunk(chunk, query, traffic, rng, answer);
         }
         // With part of the fleet, an object would be read through a worker that won't stay first.

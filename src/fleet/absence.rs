@@ -48,17 +48,20 @@ impl Absence {
 
     /// When the worker loses its place in the fleet, as things stand.
     pub fn gone_at(&self, worker: &Worker, config: &Config) -> Option<Time> {
-        let grace = || {
-            let expiry = self.brake.expiry(worker.absent_since, config.restart_grace)?;
-            Some(expiry.max(self.warm_until.unwrap_or_default()))
+        let own = worker.absent_since.saturating_add(config.restart_grace);
+        let braked = match self.brake.engaged_at() {
+            _ if worker.has_left => None,
+            Some(engaged_at) => Some(engaged_at.saturating_add(config.outage_grace)),
+            None => self.brake.expiry(worker.absent_since, config.restart_grace),
         };
+        let grace = own.max(braked.max(self.warm_until).unwrap_or_default());
         match worker.link {
             Link::Serving { .. } => None,
-            Link::Closed if worker.registered => grace(),
+            Link::Closed if worker.registered => Some(grace),
             Link::Closed => Some(Time::ZERO),
             // An inventory may take as long as it needs, while it gets further.
             Link::Listing { progress_at, .. } => {
-                Some(grace()?.max(progress_at.saturating_add(config.heartbeat_timeout)))
+                Some(grace.max(progress_at.saturating_add(config.heartbeat_timeout)))
             }
         }
     }

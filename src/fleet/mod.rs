@@ -11,7 +11,11 @@ mod roster;
 mod worker;
 mod workers;
 
-use std::{collections::BTreeSet, mem, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+    sync::Arc,
+};
 
 use self::{
     absence::Absence,
@@ -22,7 +26,7 @@ pub use self::{
     candidates::Candidates,
     member::{Member, Standing},
     roster::Roster,
-    worker::{Leave, Session, Worker},
+    worker::{Leave, Marks, Session, Worker},
     workers::Workers,
 };
 use crate::{
@@ -37,6 +41,8 @@ use crate::{
 const SMOOTHING: f64 = 0.5;
 /// Beyond this utilization, a worker is no more avoided than it is already.
 const MAX_UTILIZATION: f64 = 2.0;
+/// Status names a contradicted worker for this many epochs.
+const CONTRADICTED_EPOCHS: u8 = 10;
 
 #[must_use]
 #[derive(Clone, Default)]
@@ -73,6 +79,7 @@ pub struct Fleet {
     published: Published,
     /// The IDs whose registration has changed since the log was last told.
     unsaved: BTreeSet<String>,
+    unsaved_marks: BTreeMap<String, Marks>,
     changes: Changes,
 }
 
@@ -88,6 +95,7 @@ impl Fleet {
             has_unseen: false,
             published: Published::default(),
             unsaved: BTreeSet::new(),
+            unsaved_marks: BTreeMap::new(),
             changes: Changes::default(),
         }
     }
@@ -125,10 +133,18 @@ impl Fleet {
         self.absence.brake.is_engaged()
     }
 
-    /// The part of the fleet's weight that is away. Nobody misses a drained worker.
+    /// No serving worker has a copy that is outdated by this generation, or by an earlier one.
+    pub fn cleared_generation(&self) -> u64 {
+        let serving = self.workers.iter().filter(|(_, worker)| worker.is_serving());
+        serving.map(|(_, worker)| worker.marks.cleared).min().unwrap_or(0)
+    }
+
+    /// The part of the fleet's weight that is away. Nobody misses a worker that is drained, or that
+    /// has announced its leave.
     pub fn away_share(&self) -> f64 {
         let (mut away, mut total) = (0.0, 0.0);
-        for (_, worker) in self.workers.iter().filter(|(_, w)| w.registered && !w.drained) {
+        let counts = |worker: &Worker| worker.registered && !worker.drained && !worker.has_left;
+        for (_, worker) in self.workers.iter().filter(|(_, worker)| counts(worker)) {
             let weight = worker.hello.weight.unwrap_or(1.0);
             total += weight;
             away += if worker.is_serving() { 0.0 } else { weight };
@@ -147,7 +163,7 @@ impl Fleet {
     }
 
     pub fn has_unsaved(&self) -> bool {
-        !self.unsaved.is_empty()
+        !self.unsaved.is_empty() || !self.unsaved_marks.is_empty()
     }
 
     /// The workers that have registered since the last call, and the IDs of those that have gone.
@@ -160,6 +176,11 @@ impl Fleet {
             }
         }
         (registered, forgotten)
+    }
+
+    /// The marks that have moved since the last call, by worker ID.
+    pub fn take_unsaved_marks(&mut self) -> BTreeMap<String, Marks> {
+        mem::take(&mut self.unsaved_marks)
     }
 
     pub fn take_changes(&mut self) -> Changes {
@@ -214,7 +235,7 @@ impl Fleet {
                 self.unsaved.insert(hello.worker_id.clone());
             }
             (worker.hello, worker.registered, worker.unseen) = (hello, true, false);
-            worker.link = Link::Serving { session, leave: None };
+            (worker.link, worker.has_left) = (Link::Serving { session, leave: None }, false);
             *self.roster.edit(at) = new;
             self.changes.admitted.push(at);
             self.published.invalidate();
@@ -254,8 +275,9 @@ impl Fleet {
     /// The worker's stream has ended.
     pub fn disconnect(&mut self, at: WorkerIx, now: Time) {
         let worker = &mut self.workers[at];
-        if let Link::Serving { .. } = mem::take(&mut worker.link) {
-            (worker.absent_since, worker.utilization) = (now, 0.0);
+        if let Link::Serving { leave, .. } = mem::take(&mut worker.link) {
+            (worker.absent_since, worker.has_left) = (now, leave.is_some());
+            worker.utilization = 0.0;
             self.changes.presence.push(at);
             self.published.invalidate();
         }
@@ -272,7 +294,33 @@ impl Fleet {
         *failures = if succeeded { 0 } else { failures.saturating_add(1) };
     }
 
+    /// The worker has said that the source lacks an object, which another place has then found.
+    pub fn observe_contradiction(&mut self, at: WorkerIx) {
+        self.workers[at].contradicted_for = CONTRADICTED_EPOCHS;
+    }
+
+    /// Raises the worker's marks to `new`, where that is higher.
+    pub fn raise_marks(&mut self, at: WorkerIx, new: Marks) {
+        let Worker { hello, marks, .. } = &mut self.workers[at];
+        let (cleared, purged) = (marks.cleared.max(new.cleared), marks.purged.max(new.purged));
+        if mem::replace(marks, Marks { cleared, purged }) != *marks {
+            self.unsaved_marks.insert(hello.worker_id.clone(), *marks);
+        }
+    }
+
+    /// Brings each serving worker that `is_clean` of outdated copies up to `generation`.
+    pub fn clear_through(&mut self, generation: u64, is_clean: impl Fn(WorkerIx) -> bool) {
+        for at in self.workers.matching(|w| w.marks.cleared < generation && w.is_serving()) {
+            if is_clean(at) {
+                self.raise_marks(at, Marks { cleared: generation, purged: 0 });
+            }
+        }
+    }
+
     pub fn end_epoch(&mut self) {
+        for at in self.workers.matching(|worker| worker.contradicted_for > 0) {
+            self.workers[at].contradicted_for -= 1;
+        }
         self.roster.halve_failures();
     }
 
@@ -333,9 +381,15 @@ impl Fleet {
         (worker.hello, worker.registered, worker.unseen) = (hello, true, true);
     }
 
+    pub fn restore_marks(&mut self, id: &str, marks: Marks) {
+        if let Some(at) = self.workers.find(id) {
+            self.workers[at].marks = marks;
+        }
+    }
+
     /// Starts the warm-up, and the grace period of every restored worker.
     pub fn start_warm_up(&mut self, now: Time) {
-        self.unsaved.clear();
+        (self.unsaved, self.unsaved_marks) = Default::default();
         for at in self.workers.matching(|worker| worker.unseen) {
             (self.workers[at].absent_since, self.has_unseen) = (now, true);
         }

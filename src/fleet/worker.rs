@@ -2,6 +2,8 @@
 
 use std::{ops::RangeInclusive, sync::Arc};
 
+use prost::Message;
+
 use crate::{
     api::Hello,
     policy::{Rejection, Time},
@@ -36,7 +38,23 @@ pub struct Worker {
     pub drained: bool,
     /// When it last stopped serving.
     pub(super) absent_since: Time,
+    /// It had announced its leave by then.
+    pub(super) has_left: bool,
     pub utilization: f64,
+    pub marks: Marks,
+    /// For how many more epochs status says that it has denied an object that exists.
+    pub contradicted_for: u8,
+}
+
+/// How far a worker has caught up with removals, in generations. This is a stored format.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Marks {
+    /// It has no copy that is outdated by this generation, or by an earlier one.
+    #[prost(uint64, tag = "1")]
+    pub cleared: u64,
+    /// It has confirmed the purges up to this one.
+    #[prost(uint64, tag = "2")]
+    pub purged: u64,
 }
 
 #[derive(Clone, Default)]

@@ -27,8 +27,10 @@ pub struct Account {
     pub drops: u64,
     /// The part of `drops` that serves until other copies are confirmed.
     pub outgoing: u64,
-    /// Things on its disk that have a chunk's ID and other content.
+    /// Things on its disk that have a chunk's ID and other content, and those of them whose drops
+    /// are open.
     pub mismatches: u64,
+    pub dropping_mismatches: u64,
     /// Of catalog chunks by pool, and of on-demand objects.
     planned: Vec<Bytes>,
     planned_on_demand: Bytes,
@@ -52,7 +54,9 @@ impl Account {
         let size = Bytes::from(size as i64 * sign);
         self.used += size;
         self.claimed += if dropping { 0 } else { size };
-        self.drops = self.drops.wrapping_add_signed(sign * i64::from(dropping));
+        for counter in [&mut self.drops, &mut self.dropping_mismatches] {
+            *counter = counter.wrapping_add_signed(sign * i64::from(dropping));
+        }
         self.mismatches = self.mismatches.wrapping_add_signed(sign);
     }
 

@@ -1,4 +1,5 @@
-//! Things on a worker's disk that have a chunk's ID, and another size or digest.
+//! Things on a worker's disk that have a chunk's ID, and other content, or content that may be
+//! outdated.
 //!
 //! A mismatch is no copy. It takes room until it has been dropped, and the worker isn't asked for
 //! the real chunk before that. One that differs only from an orphan is kept, since nobody knows
@@ -8,13 +9,15 @@ use std::collections::BTreeMap;
 
 use super::copies::Copies;
 use crate::{
-    catalog::Facts,
+    api::Chunk,
     table::{ChunkIx, WorkerIx},
 };
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Mismatch {
-    pub facts: Facts,
+    pub size: u64,
+    /// As its worker listed it. If it has been outdated since, it can never become a copy again.
+    pub listed: Option<Box<Chunk>>,
     /// Its drop has been sent.
     pub dropping: bool,
 }
@@ -28,13 +31,13 @@ impl Mismatches {
     }
 
     #[inline]
-    pub fn get(&self, chunk: ChunkIx, worker: WorkerIx) -> Option<Mismatch> {
-        self.0.get(&(chunk, worker)).copied()
+    pub fn get(&self, chunk: ChunkIx, worker: WorkerIx) -> Option<&Mismatch> {
+        self.0.get(&(chunk, worker))
     }
 
     pub fn of(&self, chunk: ChunkIx) -> Vec<(WorkerIx, Mismatch)> {
         let range = self.0.range((chunk, WorkerIx(0))..=(chunk, WorkerIx(u16::MAX)));
-        range.map(|(&(_, worker), &mismatch)| (worker, mismatch)).collect()
+        range.map(|(&(_, worker), mismatch)| (worker, mismatch.clone())).collect()
     }
 
     /// The chunks of which the worker has a mismatch.
@@ -45,13 +48,15 @@ impl Mismatches {
 
     /// Enters, replaces or removes a mismatch, and books it in the worker's account.
     pub fn set(&mut self, copies: &mut Copies, at: (ChunkIx, WorkerIx), new: Option<Mismatch>) {
+        let booking = |mismatch: &Mismatch| (mismatch.size, mismatch.dropping);
+        let booked = new.as_ref().map(booking);
         let old = match new {
             Some(new) => self.0.insert(at, new),
             None => self.0.remove(&at),
         };
-        for (mismatch, sign) in [(old, -1), (new, 1)] {
-            if let Some(Mismatch { facts, dropping }) = mismatch {
-                copies.account_mut(at.1).book_mismatch(facts.size, dropping, sign);
+        for (mismatch, sign) in [(old.as_ref().map(booking), -1), (booked, 1)] {
+            if let Some((size, dropping)) = mismatch {
+                copies.account_mut(at.1).book_mismatch(size, dropping, sign);
                 copies.changed.insert(at.0);
             }
         }

@@ -19,10 +19,10 @@ pub use self::{
 };
 use crate::{
     api::Inventory,
-    catalog::{Catalog, Change, ChunkSet, Facts},
+    catalog::{Catalog, Change, ChunkSet},
     fleet::{self, Fleet},
     policy::{Bytes, Config, Rejection},
-    table::{ChunkCopy, ChunkIx, Intent, Listing, RUN, State, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, WorkerIx},
 };
 
 /// What a merge leaves for other owners to act on.
@@ -95,13 +95,13 @@ impl Holdings {
         &self,
         catalog: &Catalog,
         config: &Config,
-        coming: impl ExactSizeIterator<Item = (&'a str, &'a Facts)>,
+        coming: impl ExactSizeIterator<Item = (&'a str, Content<'a>)>,
     ) -> Result<(), Rejection> {
         let limit = config.max_chunks;
         let taken = catalog.table().len() + self.mismatches.len();
         let room = limit.saturating_mul(2).saturating_sub(taken);
-        let is_new = |(id, facts): &(&str, &Facts)| {
-            catalog.table().find(id).is_none_or(|chunk| !catalog.matches(chunk, facts))
+        let is_new = |(id, content): &(&str, Content)| {
+            catalog.table().find(id).is_none_or(|chunk| !catalog.matches(chunk, content, u64::MAX))
         };
         if coming.len() > room && coming.filter(is_new).count() > room {
             let (what, setting) = ("orphans and removed chunks still on disks", "max_chunks");
@@ -114,14 +114,14 @@ impl Holdings {
         self.inventories.insert(worker, PartialInventory::default());
     }
 
-    /// Checks a page of an inventory against the contract and the limits, and returns its facts.
-    pub fn check_page(
+    /// Checks a page of an inventory against the contract and the limits, and returns its contents.
+    pub fn check_page<'a>(
         &mut self,
         catalog: &Catalog,
         config: &Config,
         worker: WorkerIx,
-        page: &Inventory,
-    ) -> Result<Vec<Facts>, Rejection> {
+        page: &'a Inventory,
+    ) -> Result<Vec<Content<'a>>, Rejection> {
         let (inventory, limit) =
             (self.inventories.entry(worker).or_default(), config.max_inventory);
         inventory.entries += page.chunks.len() + page.spares.len();
@@ -132,28 +132,31 @@ impl Holdings {
                 limit,
             });
         }
-        let facts = Facts::of_each("inventory.chunks", &page.chunks)?;
-        self.check_room(catalog, config, page.chunks.iter().map(|chunk| &*chunk.id).zip(&facts))?;
-        Ok(facts)
+        let contents = Content::of_each("inventory.chunks", &page.chunks)?;
+        let ids = page.chunks.iter().map(|chunk| &*chunk.id);
+        self.check_room(catalog, config, ids.zip(contents.iter().copied()))?;
+        Ok(contents)
     }
 
-    /// Records that the worker has something with each of `facts` under the ID of each chunk.
+    /// Records that the worker has each of `contents` under the ID of each chunk. It has nothing
+    /// outdated up to the generation `cleared`.
     pub fn merge_page(
         &mut self,
         catalog: &Catalog,
-        worker: WorkerIx,
+        (worker, cleared): (WorkerIx, u64),
         chunks: &[ChunkIx],
-        facts: &[Facts],
+        contents: &[Content],
     ) -> Findings {
         let mut findings = Findings::default();
-        for (run, facts) in chunks.chunks(RUN).zip(facts.chunks(RUN)) {
+        for (run, contents) in chunks.chunks(RUN).zip(contents.chunks(RUN)) {
             self.copies.preload(catalog, run);
-            for (&chunk, &facts) in run.iter().zip(facts) {
-                if catalog.matches(chunk, &facts) {
+            for (&chunk, content) in run.iter().zip(contents) {
+                // A copy that is known to be on the disk was fetched or proven in this generation.
+                let is_known = self.copies.get(chunk, worker).is_some_and(|c| c.state.is_on_disk());
+                if catalog.matches(chunk, content, if is_known { u64::MAX } else { cleared }) {
                     self.confirm(catalog, chunk, worker, &mut findings);
                 } else {
-                    self.vacate(catalog, chunk, worker);
-                    self.set_mismatch(chunk, worker, Some(Mismatch { facts, dropping: false }));
+                    self.reject(catalog, chunk, worker, content);
                 }
             }
         }
@@ -170,9 +173,23 @@ impl Holdings {
         worker: WorkerIx,
         held: bool,
     ) -> bool {
-        let open = self.copies.get(chunk, worker).filter(|copy| copy.state == State::Fetching);
+        let open = self.copies.get(chunk, worker).filter(|copy| copy.state.is_fetching());
         let state = if held { State::Held } else { State::Absent };
         open.map(|copy| self.copies.put(catalog, chunk, ChunkCopy { state, ..copy })).is_some()
+    }
+
+    /// What a worker has just fetched turns out to be other `content`, and must be dropped.
+    pub fn reject_fetched(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        (chunk, worker): (ChunkIx, WorkerIx),
+        content: &Content,
+    ) -> Findings {
+        let mut findings = Findings::default();
+        self.reject(catalog, chunk, worker, content);
+        self.drop_mismatches(catalog, fleet, chunk, &mut findings);
+        findings
     }
 
     /// The worker doesn't have the chunk, since it has `dropped` it or else lost it. Returns whether
@@ -184,8 +201,8 @@ impl Holdings {
         worker: WorkerIx,
         dropped: bool,
     ) -> bool {
-        let mismatch = self.mismatches.get(chunk, worker).filter(|m| dropped || !m.dropping);
-        if mismatch.is_some() {
+        let is_dropping = self.mismatches.get(chunk, worker).map(|mismatch| mismatch.dropping);
+        if dropped || is_dropping == Some(false) {
             self.set_mismatch(chunk, worker, None);
         }
         let state = self.copies.get(chunk, worker).map_or(State::Absent, |copy| copy.state);
@@ -193,7 +210,7 @@ impl Holdings {
         if was_dropping || state.is_confirmed() {
             self.vacate(catalog, chunk, worker);
         }
-        was_dropping || mismatch.is_some_and(|mismatch| mismatch.dropping)
+        was_dropping || (dropped && is_dropping == Some(true))
     }
 
     pub fn follow_catalog(
@@ -204,22 +221,23 @@ impl Holdings {
     ) -> Findings {
         let (chunk, mut findings) = (change.chunk, Findings::default());
         self.copies.rebook(catalog, change);
-        if self.mismatches.len() == 0 && change.replaced.is_none() {
+        if self.mismatches.len() == 0 && !change.outdates_copies {
             return findings;
         }
-        let outdated = change.replaced.map(|facts| (facts, self.copies.of(chunk).to_vec()));
-        for copy in outdated.iter().flat_map(|(_, copies)| copies) {
+        let outdated = change.outdates_copies.then(|| self.copies.of(chunk).to_vec());
+        for copy in outdated.iter().flatten() {
             self.copies.remove(catalog, chunk, copy.worker);
         }
-        for (worker, Mismatch { facts, dropping }) in self.mismatches.of(chunk) {
-            if !dropping && catalog.matches(chunk, &facts) {
+        for (worker, Mismatch { listed, dropping, .. }) in self.mismatches.of(chunk) {
+            let cleared = fleet.workers()[worker].marks.cleared;
+            let content = listed.as_deref().and_then(|listed| Content::of(listed).ok());
+            if !dropping && content.is_some_and(|held| catalog.matches(chunk, &held, cleared)) {
                 self.confirm(catalog, chunk, worker, &mut findings);
             }
         }
-        let (facts, outdated) = outdated.unwrap_or_default();
-        for copy in outdated.into_iter().filter(|copy| copy.state.is_on_disk()) {
-            let dropping = copy.state == State::Dropping;
-            self.set_mismatch(chunk, copy.worker, Some(Mismatch { facts, dropping }));
+        for copy in outdated.into_iter().flatten().filter(|copy| copy.state.is_on_disk()) {
+            let (size, dropping) = (change.before.size, copy.state == State::Dropping);
+            self.set_mismatch(chunk, copy.worker, Some(Mismatch { size, listed: None, dropping }));
         }
         self.drop_mismatches(catalog, fleet, chunk, &mut findings);
         findings
@@ -344,6 +362,14 @@ impl Holdings {
         self.copies.put(catalog, chunk, ChunkCopy { state, ..copy });
     }
 
+    /// The worker has `content` in place of a true copy.
+    fn reject(&mut self, catalog: &Catalog, chunk: ChunkIx, worker: WorkerIx, content: &Content) {
+        self.vacate(catalog, chunk, worker);
+        let listed = Some(content.to_chunk(catalog.id(chunk)).into());
+        let mismatch = Mismatch { size: content.size, listed, dropping: false };
+        self.set_mismatch(chunk, worker, Some(mismatch));
+    }
+
     /// The copy isn't on its worker's disk. If it is planned, it will be fetched.
     fn vacate(&mut self, catalog: &Catalog, chunk: ChunkIx, worker: WorkerIx) {
         if let Some(copy) = self.copies.get(chunk, worker) {
@@ -380,8 +406,8 @@ impl Holdings {
             if let Some(copy) = self.copies.get(chunk, worker) {
                 account.book(entry, catalog.pool(entry.dataset), copy, 1);
             }
-            if let Some(Mismatch { facts, dropping }) = self.mismatches.get(chunk, worker) {
-                account.book_mismatch(facts.size, dropping, 1);
+            if let Some(&Mismatch { size, dropping, .. }) = self.mismatches.get(chunk, worker) {
+                account.book_mismatch(size, dropping, 1);
             }
         }
         account

@@ -1,35 +1,46 @@
 //! A worker's report, checked and with its IDs looked up.
 
+use std::collections::HashMap;
+
 use crate::{
-    api::Report,
-    catalog::{Catalog, Facts},
-    table::{BadField, ChunkIx, check_id},
+    api::{FetchFailure, Report},
+    catalog::Catalog,
+    table::{BadField, ChunkIx, Content, check_id},
 };
 
 pub struct ResolvedReport<'a> {
-    pub fetched: Vec<ChunkIx>,
-    /// Fetches and measurements alike, each with the worker's reason.
-    pub failed: Vec<(ChunkIx, &'a str)>,
+    /// Each with its content, if the worker has said.
+    pub fetched: Vec<(ChunkIx, Option<Content<'a>>)>,
+    pub progressing: Vec<ChunkIx>,
+    /// Fetches and measurements alike.
+    pub failed: Vec<(ChunkIx, &'a FetchFailure)>,
     pub dropped: Vec<ChunkIx>,
     pub lost: Vec<ChunkIx>,
-    pub measured: Vec<(ChunkIx, Facts)>,
+    pub measured: Vec<(ChunkIx, Content<'a>)>,
 }
 
 impl<'a> ResolvedReport<'a> {
     pub fn new(report: &'a Report, catalog: &Catalog) -> Result<Self, BadField> {
-        let Report { fetched, dropped, failed, lost, utilization, measured, .. } = report;
-        if utilization.is_some_and(|value| !(value.is_finite() && value >= 0.0)) {
+        let Report { fetched, contents, progressing, dropped, failed, lost, measured, .. } = report;
+        if report.utilization.is_some_and(|value| !(value.is_finite() && value >= 0.0)) {
             return Err(BadField::new("report.utilization", "must be a number, zero or more"));
         }
+        let ids = contents.iter().map(|chunk| &chunk.id);
+        let contents: HashMap<_, _> =
+            ids.zip(Content::of_each("report.contents", contents)?).collect();
         Ok(Self {
-            fetched: resolve(catalog, "report.fetched", fetched, |id| id)?,
+            fetched: (resolve(catalog, "report.fetched", fetched, |id| id)?.into_iter())
+                .zip(fetched.iter().map(|id| contents.get(id).copied()))
+                .collect(),
+            // Progress may be told a moment late, when its chunk has been forgotten.
+            progressing: catalog.find_each(progressing, |id| id).into_iter().flatten().collect(),
             dropped: resolve(catalog, "report.dropped", dropped, |id| id)?,
             lost: resolve(catalog, "report.lost", lost, |id| id)?,
             failed: (resolve(catalog, "report.failed", failed, |f| &f.chunk_id)?.into_iter())
-                .zip(failed.iter().map(|failure| failure.reason.as_str()))
+                .zip(failed)
                 .collect(),
             measured: (resolve(catalog, "report.measured", measured, |c| &c.id)?.into_iter())
-                .zip(Facts::of_each("report.measured", measured)?)
+                .zip(Content::of_each("report.measured", measured)?)
                 .collect(),
         })
     }

@@ -172,6 +172,7 @@ fn why_copy(view: &View, chunk: ChunkIx, copy: ChunkCopy, is_first_in_line: bool
         Intent::Planned if !view.fleet.workers()[copy.worker].is_serving() => {
             "it is away, and its place is kept"
         }
+        _ if copy.state == State::Stalled => "its fetch makes no known progress",
         Intent::Planned if is_first_in_line => "it ranks high enough",
         Intent::Planned => "it takes the place of one that was passed over",
         Intent::Reserved => "a job has reserved its copy",
@@ -228,7 +229,7 @@ fn why_unfit(view: &View, chunk: ChunkIx, at: WorkerIx) -> Option<&'static str> 
 fn copy_state(state: State) -> CopyState {
     match state {
         State::Absent | State::Queued(_) => CopyState::Planned,
-        State::Fetching => CopyState::Fetching,
+        State::Fetching | State::Stalled => CopyState::Fetching,
         State::Held => CopyState::Held,
         State::Retiring => CopyState::Retiring,
         State::Expired | State::Dropping => CopyState::Dropping,

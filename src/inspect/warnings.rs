@@ -2,10 +2,10 @@
 
 use super::view::{View, saturate};
 use crate::{
-    api::GetStatusResponse,
+    api::{FailureCause, GetStatusResponse},
     fleet::Worker,
     human::{self, counted},
-    table::DatasetIx,
+    table::{DatasetIx, State},
 };
 
 /// A warning names this many workers, and counts the rest.
@@ -17,7 +17,10 @@ pub fn warnings(view: &View, status: &GetStatusResponse) -> Vec<String> {
         room_warning(view, status),
         overfull_warning(view),
         orphan_warning(view),
+        change_warning(view),
         failure_warning(view),
+        stall_warning(view),
+        contradiction_warning(view),
         reservation_warning(view),
         status.paused.then(|| "Optional movement is paused: `chunkherd resume` ends that.".into()),
     ];
@@ -57,8 +60,9 @@ fn absence_warning(view: &View) -> Option<String> {
     let away = name_workers(view, |worker| worker.is_away() && !worker.drained)?;
     Some(if view.fleet.is_in_outage() {
         format!(
-            "The outage brake is on, with {} of the fleet's weight away ({away}): check the \
-                 network, or replace those that won't return with `chunkherd workers forget`.",
+            "The outage brake is on for up to {}, with {} of the fleet's weight away ({away}): \
+             check the network, or replace those that won't return with `chunkherd workers forget`.",
+            human::duration(view.config.outage_grace),
             human::percent(view.fleet.away_share()),
         )
     } else {
@@ -119,6 +123,47 @@ fn failure_warning(view: &View) -> Option<String> {
         view.catalog.id(chunk),
         failure.worker_id,
         failure.reason,
+    ))
+}
+
+fn change_warning(view: &View) -> Option<String> {
+    let backoffs = view.delivery.backoffs();
+    let has_changed = |&chunk: &_| backoffs.last_cause(chunk) == Some(FailureCause::Changed);
+    let mut changed = backoffs.chunks().iter().filter(has_changed);
+    let first = changed.next()?;
+    let remedy = match view.catalog.entry(first).in_catalog() {
+        true => "`chunkherd chunks import --replace`",
+        false => "`chunkherd chunks remove`",
+    };
+    Some(format!(
+        "The source has changed for {}, such as {:?}, so no new copy can be made: put the old \
+         content back, or take the new with {remedy}.",
+        counted(1 + changed.count() as u64, "chunk"),
+        view.catalog.id(first),
+    ))
+}
+
+fn stall_warning(view: &View) -> Option<String> {
+    let (copies, workers) = (view.holdings.copies(), view.fleet.workers());
+    let mut stalled = view.placement.stalled().iter().filter_map(|chunk| {
+        let mut copies = copies.of(chunk).iter();
+        let copy = copies.find(|c| c.state == State::Stalled && workers[c.worker].is_serving())?;
+        Some((view.catalog.id(chunk), workers[copy.worker].id()))
+    });
+    let (chunk, worker) = stalled.next()?;
+    Some(format!(
+        "Fetches of {} have made no known progress for {}, such as {chunk:?} on {worker:?}. They \
+         go on, and copies that are lacking are also tried on other workers: check that worker, \
+         or raise delivery.fetch_timeout.",
+        counted(1 + stalled.count() as u64, "chunk"),
+        human::duration(view.config.fetch_timeout),
+    ))
+}
+
+fn contradiction_warning(view: &View) -> Option<String> {
+    let workers = name_workers(view, |worker| worker.contradicted_for > 0)?;
+    Some(format!(
+        "Objects that exist were reported missing by {workers}: check the source or the mount there."
     ))
 }
 

@@ -29,6 +29,10 @@ pub struct Agenda {
     /// Those of them that lack room for a copy, or a worker for a reservation.
     pub blocked: ChunkSet,
     pub unmet: ChunkSet,
+    /// The chunks with a stalled fetch. How many copies they want changes with their holdings.
+    pub stalled: ChunkSet,
+    /// No plan has been made since the scheduler started with workers to wait for.
+    pub is_recovering: bool,
     /// By pool, the zones that the last plan could use.
     pub zones: Vec<Vec<Zone>>,
 }

@@ -7,7 +7,11 @@ use crate::{
     table::{ChunkIx, Intent, WorkerIx},
 };
 
-pub fn follow_catalog(planner: &mut Planner, &Change { chunk, after, .. }: &Change) {
+pub fn follow_catalog(planner: &mut Planner, change: &Change) {
+    let Change { chunk, after, outdates_copies, .. } = *change;
+    if outdates_copies {
+        planner.state.constraints.avoid_none(chunk);
+    }
     if after.is_on_demand() {
         return;
     }

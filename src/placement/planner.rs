@@ -59,9 +59,14 @@ impl Planner<'_> {
 
     pub(super) fn finish(&mut self) -> PlanReport {
         let Placement { agenda, schedule, victims, report, .. } = &mut *self.state;
+        let copies = self.intents.copies();
+        for chunk in agenda.stalled.take() {
+            agenda.stalled.set(chunk, copies.of(chunk).iter().any(|c| c.state == State::Stalled));
+        }
+        agenda.is_recovering = false;
         agenda.arrived.clear();
         agenda.recounted.clear();
-        victims.recheck(self.intents.copies().changed());
+        victims.recheck(copies.changed());
         schedule.planned(agenda.blocked.is_empty());
         mem::take(report)
     }

@@ -118,6 +118,7 @@ fn needs_work(plan: &PlanView, row: Row, zones: &mut Vec<Zone>) -> bool {
         && plan.constraints.presumed(chunk) == 0
         && plan.roster.candidates(plan.catalog.pool(entry.dataset)).spreads(copies)
         && !plan.constraints.is_paused()
+        && copies.iter().all(|copy| copy.state != State::Stalled)
     {
         return false;
     }

@@ -4,11 +4,15 @@
 //! Both take only free room, and at most a share of each disk. They follow plain rendezvous order,
 //! because that is where an object has been read through, and so where it probably is already.
 
-use super::{planner::Planner, report::Reason, view::PlanView};
+use super::{
+    planner::Planner,
+    report::Reason,
+    view::{EXTRA_TRIES, PlanView},
+};
 use crate::{
     catalog::Catalog,
     demand::Promised,
-    fleet::Standing,
+    fleet::{Member, Standing},
     policy::{Bytes, PoolIx, Zone},
     rendezvous::Ranking,
     table::{ChunkIx, Intent, Listing, State, WorkerIx},
@@ -76,10 +80,9 @@ pub fn pin(
         (Subject::of(plan.catalog, chunk), Vec::new(), false);
     for zone in planner.claims.zones(chunk).into_iter().filter(|_| entry.is_routed()) {
         if zone.is_some() || workers.is_empty() {
-            let site =
-                choose_site(&plan, subject, zone, preferred, |_| Promised::default(), ranking);
-            is_unmet |= site.is_none();
-            workers.extend(site);
+            let sites = sites_in(planner, subject, zone, preferred, ranking);
+            is_unmet |= sites.is_empty();
+            workers.extend(sites);
         }
     }
     let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved);
@@ -108,26 +111,54 @@ pub fn pin(
     );
 }
 
+/// The worker that meets a claim in `zone`, and one more for each whose fetch has stalled.
+fn sites_in(
+    planner: &Planner,
+    subject: Subject,
+    zone: Option<Zone>,
+    preferred: Option<WorkerIx>,
+    ranking: &mut Ranking,
+) -> Vec<WorkerIx> {
+    let (plan, mut sites) = (planner.view(), Vec::new());
+    let copies = subject.chunk.map_or(&[][..], |chunk| plan.copies.of(chunk));
+    let is = |state, worker| copies.iter().any(|c| (c.worker, c.state) == (worker, state));
+    while sites.len() <= EXTRA_TRIES && sites.last().is_none_or(|&last| is(State::Stalled, last)) {
+        let promised = |worker| (!sites.contains(&worker)).then(Promised::default);
+        let Some(site) = choose_site(&plan, subject, zone, preferred, promised, ranking) else {
+            break;
+        };
+        sites.push(site);
+    }
+    // Pins aren't stored. One that outlasted its worker's share, as the disk shrank, is made again.
+    if planner.state.agenda.is_recovering && !sites.iter().any(|&site| is(State::Held, site)) {
+        let mut held = copies.iter().filter(|copy| copy.is_planned() && copy.state == State::Held);
+        let fits = |member: &Member| {
+            member.may_take(subject.pool) && zone.is_none_or(|zone| zone == member.zone)
+        };
+        return held.find(|copy| fits(plan.member(copy.worker))).map_or(sites, |c| vec![c.worker]);
+    }
+    sites
+}
+
 /// The best worker in `zone` for a reserved copy: one that has the copy or will, or else
-/// `preferred`, or else the best-ranked.
+/// `preferred`, or else the best-ranked. `promised` gives `None` for a worker that is ruled out.
 pub fn choose_site(
     plan: &PlanView,
     subject: Subject,
     zone: Option<Zone>,
     preferred: Option<WorkerIx>,
-    promised: impl Fn(WorkerIx) -> Promised,
+    promised: impl Fn(WorkerIx) -> Option<Promised>,
     ranking: &mut Ranking,
 ) -> Option<WorkerIx> {
     let copies = subject.chunk.map_or(&[][..], |chunk| plan.copies.of(chunk));
     let fits = |&worker: &WorkerIx| {
         let (member, copy) = (plan.member(worker), copies.iter().find(|c| c.worker == worker));
-        if zone.is_some_and(|zone| zone != member.zone) {
-            return false;
-        }
+        let is_in_zone = zone.is_none_or(|zone| zone == member.zone);
+        let Some(promised) = promised(worker).filter(|_| is_in_zone) else { return false };
         if copy.is_some_and(|copy| copy.intent == Intent::Reserved) {
             return member.may_keep(subject.pool) && member.standing != Standing::Away;
         }
-        let (promised, size) = (promised(worker), Bytes::from(subject.size));
+        let size = Bytes::from(subject.size);
         let share = member.capacity as f64 * plan.demand.policy().reserved_share;
         member.may_take(subject.pool)
             && (plan.account(worker).reserved + promised.share + size) as f64 <= share
@@ -142,7 +173,8 @@ pub fn choose_site(
     let holder = holders.min_by_key(|copy| {
         let score = plan.member(copy.worker).score(subject.hash);
         let is_preferred = Some(copy.worker) == preferred;
-        (copy.intent != Intent::Reserved, !is_preferred, !copy.state.is_confirmed(), score)
+        let progress = (!copy.state.is_confirmed(), copy.state != State::Stalled);
+        (copy.intent != Intent::Reserved, !is_preferred, progress, score)
     });
     let holder = holder.map(|copy| copy.worker).or(preferred.filter(fits));
     holder.or_else(|| first_ranked(plan, subject, fits, ranking))
@@ -152,7 +184,8 @@ pub fn choose_site(
 /// away those that it hasn't. Reserved copies count towards them.
 fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let subject = Subject::of(planner.catalog, chunk);
-    let target = usize::from(planner.demand.targets().of(chunk));
+    let earned = usize::from(planner.demand.targets().of(chunk));
+    let target = earned + planner.view().extra_tries(chunk, earned);
     let planned = |planner: &Planner| planner.view().planned(chunk).count();
     loop {
         let excess = (planned(planner) > target).then(|| planner.view().worst_planned(chunk));

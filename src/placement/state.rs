@@ -58,6 +58,11 @@ impl Placement {
         self.agenda.unmet.len()
     }
 
+    /// The chunks that have had a stalled fetch since the last plan.
+    pub fn stalled(&self) -> &ChunkSet {
+        &self.agenda.stalled
+    }
+
     pub fn next_plan(&self, has_other_work: bool) -> Option<Time> {
         self.schedule.next_plan(has_other_work || self.has_work())
     }
@@ -94,11 +99,18 @@ impl Placement {
             self.constraints.presume(chunk, demand.targets().of(chunk));
         }
         self.agenda.arrived.clear();
+        self.agenda.is_recovering = true;
     }
 
     /// Has the next plan put a copy elsewhere if it can, since this worker failed to fetch it.
     pub fn avoid(&mut self, chunk: ChunkIx, worker: WorkerIx) {
         self.constraints.avoid(chunk, worker);
+        self.agenda.chunks.insert(chunk);
+    }
+
+    /// Has the next plan try the chunk on another worker too, since a fetch of it has stalled.
+    pub fn make_up_for_stall(&mut self, chunk: ChunkIx) {
+        self.agenda.stalled.insert(chunk);
         self.agenda.chunks.insert(chunk);
     }
 
@@ -128,6 +140,7 @@ impl Placement {
     ) {
         self.agenda.sited.add_common(changed, catalog.objects());
         self.agenda.sited.add_common(changed, claims.chunks());
+        self.agenda.chunks.add_common(&self.agenda.stalled, changed);
         self.victims.recheck(changed);
         if !changed.is_empty() {
             self.retry_later(catalog, now);

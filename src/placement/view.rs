@@ -7,8 +7,11 @@ use crate::{
     fleet::{Candidates, Member, Roster, Standing},
     holdings::{Account, Copies, Row},
     policy::{Bytes, PoolIx, Zone},
-    table::{ChunkCopy, ChunkIx, Intent, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Intent, State, WorkerIx},
 };
+
+/// A stalled fetch is tried on at most this many more workers at once.
+pub const EXTRA_TRIES: usize = 2;
 
 #[derive(Clone, Copy)]
 pub struct PlanView<'a> {
@@ -127,6 +130,7 @@ impl<'a> PlanView<'a> {
             let (member, doubled) = (self.member(copy.worker), self.is_doubled(chunk, copy.worker));
             (
                 !copy.state.is_confirmed(),
+                copy.state == State::Stalled,
                 !member.is_active(),
                 doubled,
                 member.score(self.hash(chunk)),
@@ -138,7 +142,9 @@ impl<'a> PlanView<'a> {
     pub fn count(&self, Row { chunk, entry, copies }: Row) -> CopyCounts {
         let (pool, target) = (self.catalog.pool(entry.dataset), self.demand.targets().of(chunk));
         let mut counts = CopyCounts { target: target.into(), ..CopyCounts::default() };
+        let mut has_stalled = false;
         for copy in copies {
+            has_stalled |= copy.state == State::Stalled;
             if !copy.is_planned() {
                 counts.outgoing += usize::from(copy.state.is_confirmed());
                 continue;
@@ -156,7 +162,27 @@ impl<'a> PlanView<'a> {
             wanted = wanted.min((counts.confirmed + counts.outgoing).max(minimum.into()));
         }
         let possible = counts.inactive + self.roster.candidates(pool).workers.len();
-        CopyCounts { wanted: wanted.max(counts.away + 1).min(possible), ..counts }
+        wanted = wanted.max(counts.away + 1);
+        if has_stalled {
+            wanted += self.extra_tries(chunk, wanted);
+        }
+        CopyCounts { wanted: wanted.min(possible), ..counts }
+    }
+
+    /// How many copies the chunk gets beyond those `wanted`, to make up for its stalled fetches.
+    /// A stalled move gets none while the old copy can stay: that would only cancel it.
+    pub fn extra_tries(&self, chunk: ChunkIx, wanted: usize) -> usize {
+        let stays = |copy: &&ChunkCopy| match copy.intent {
+            Intent::Planned | Intent::Reserved => copy.state.is_confirmed(),
+            _ => {
+                copy.claims_room()
+                    && copy.state == State::Held
+                    && self.member(copy.worker).may_keep(self.pool(chunk))
+            }
+        };
+        let stalled = self.planned(chunk).filter(|copy| copy.state == State::Stalled);
+        let is_short = self.copies.of(chunk).iter().filter(stays).count() < wanted;
+        if is_short { stalled.count().min(EXTRA_TRIES) } else { 0 }
     }
 
     /// Fills `zones` with the distinct zones of the planned ones among `copies`.

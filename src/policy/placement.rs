@@ -1,6 +1,6 @@
 //! The operator's rules for placement.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use crate::table::DatasetIx;
 
@@ -27,6 +27,8 @@ pub struct Dataset {
     pub selector: Labels,
     /// Any ID under the prefix can be read, whether or not the catalog has it.
     pub on_demand: bool,
+    /// How long workers serve a copy before they check its version at the source.
+    pub revalidate_after: Option<Duration>,
 }
 
 /// Datasets with the same selector share a pool of workers, and are balanced together. A pool is
@@ -58,6 +60,7 @@ impl Policy {
             max_replicas: u16::MAX,
             selector: Labels::new(),
             on_demand: false,
+            revalidate_after: None,
         };
         Self {
             replication_factor,

@@ -10,7 +10,7 @@ pub enum Rejection {
     OutOfOrder(&'static str),
     #[error(
         "chunks[{index}]: {chunk_id:?} exists with another {field}; \
-         chunks are immutable, so remove it first or use a new ID"
+         chunks are immutable, so use a new ID, or set replace (--replace)"
     )]
     Conflict { index: usize, chunk_id: String, field: &'static str },
     #[error("too many {what}: limits.{setting} allows {limit}")]

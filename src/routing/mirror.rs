@@ -12,8 +12,8 @@ use super::{
 use crate::{
     api::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
     table::{
-        BadField, ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, State, Table, WorkerIx,
-        check_id,
+        BadField, ChunkCopy, ChunkIx, Content, CopyLists, DatasetIx, Listing, Note, State, Table,
+        WorkerIx, check_id,
     },
 };
 
@@ -42,6 +42,7 @@ pub struct Mirror {
     fleet: Option<Arc<RouteFleet>>,
     spares: Arc<SpareEstimates>,
     handicaps: Handicaps,
+    has_content: bool,
     /// During a snapshot, whether it has listed each chunk of the table before it.
     listed: Vec<bool>,
 }
@@ -79,7 +80,7 @@ impl Mirror {
         for route in &update.routes {
             self.set_route(route, &mut copies)?;
         }
-        Ok(update.complete.then(|| self.complete(update.epoch)))
+        Ok(update.complete.then(|| self.complete(update.epoch, update.cleared_generation)))
     }
 
     fn forget(&mut self, chunk: ChunkIx) {
@@ -119,15 +120,19 @@ impl Mirror {
         }
         let id = &route.chunk_id;
         check_id("a route's chunk_id", id)?;
+        let content = route.content.as_ref().map(Content::of_unnamed).transpose()?;
+        self.has_content = content.is_some();
+        let content = content.unwrap_or_default();
         let known = self.table.find(id);
         let listing = if route.on_demand { Listing::OnDemand } else { Listing::Catalog };
         let chunk = known.unwrap_or_else(|| self.table.insert(id));
         let dataset = DatasetIx::matching(id, self.datasets.iter().map(|d| d.prefix.as_str()));
         let entry = self.table.entry(chunk);
-        if (entry.dataset, entry.listing) != (dataset, listing) {
+        if (entry.dataset, entry.listing, entry.size) != (dataset, listing, content.size) {
             let entry = self.table.entry_mut(chunk);
-            (entry.dataset, entry.listing) = (dataset, listing);
+            (entry.dataset, entry.listing, entry.size) = (dataset, listing, content.size);
         }
+        self.table.set_note(chunk, &Note::new(content, route.generation).encode());
         if self.copies.get(chunk.index()) != copies.as_slice() {
             self.copies.set(chunk.index(), copies);
         }
@@ -137,7 +142,7 @@ impl Mirror {
         Ok(())
     }
 
-    fn complete(&mut self, epoch: u64) -> Routes {
+    fn complete(&mut self, epoch: u64, cleared_generation: u64) -> Routes {
         let listed = std::mem::take(&mut self.listed);
         let unlisted: Vec<_> = (listed.into_iter().zip(self.table.entries()))
             .filter_map(|(listed, (chunk, entry))| (!listed && entry.is_routed()).then_some(chunk))
@@ -155,6 +160,8 @@ impl Mirror {
             spares,
             handicaps,
             epoch,
+            has_content: self.has_content,
+            cleared_generation,
             warming: false,
         }
     }

@@ -8,7 +8,7 @@ use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic};
 use crate::{
     api::{Presence, SpareHint},
     rendezvous::{Ranking, hash_id},
-    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, State, Table, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Content, CopyLists, DatasetIx, State, Table, WorkerIx},
 };
 
 /// How far down an ID's rendezvous order its spares are looked for. A spare is made at or near the
@@ -86,7 +86,7 @@ impl Role {
         match copy.state {
             State::Held => Some(Self::Held),
             State::Retiring => Some(Self::Outgoing),
-            State::Absent | State::Queued(_) | State::Fetching => incoming,
+            State::Absent | State::Queued(_) | State::Fetching | State::Stalled => incoming,
             State::Expired | State::Dropping => None,
         }
     }
@@ -101,6 +101,10 @@ pub struct Routes {
     pub spares: Arc<SpareEstimates>,
     pub handicaps: Handicaps,
     pub epoch: u64,
+    /// Whether the table says what its IDs stand for. A watcher has to ask for that.
+    pub has_content: bool,
+    /// No serving worker has outdated content under an ID of this generation, or an earlier one.
+    pub cleared_generation: u64,
     /// The scheduler has just started, and inventories are still to come.
     pub warming: bool,
 }
@@ -109,6 +113,14 @@ impl Routes {
     #[inline]
     pub fn copies_of(&self, chunk: ChunkIx) -> &[ChunkCopy] {
         self.copies.get(chunk.index())
+    }
+
+    /// What every read of the chunk must give. An on-demand object is pinned only while it has a
+    /// confirmed copy, since nothing else would notice that its source has changed.
+    pub fn content(&self, chunk: ChunkIx) -> Option<Content<'_>> {
+        let is_pinned = self.table.entry(chunk).in_catalog()
+            || self.copies_of(chunk).iter().any(|copy| copy.state == State::Held);
+        (self.has_content && is_pinned).then(|| self.table.content(chunk))
     }
 
     /// Draws into the CPU's cache what a lookup of `id` will read, so that the misses overlap.
@@ -206,6 +218,9 @@ impl Routes {
             fallbacks.extend(self.holders(chunk, Role::Held, Presence::Departing));
             fallbacks.extend(self.holders(chunk, Role::Outgoing, Presence::Serving));
         }
+        if matches!(target, Target::Routed(chunk) if self.may_be_outdated_elsewhere(chunk)) {
+            return answer.fallbacks.truncate(max);
+        }
         if answer.replicas.is_empty() {
             let first = ranker.rank(hash, SPARE_DEPTH, &mut answer.ranking).take(SPARE_DEPTH);
             answer.read_through.extend(first);
@@ -233,6 +248,13 @@ impl Routes {
                 fallbacks.push(worker);
             }
         }
+    }
+
+    /// Whether a worker that hasn't confirmed the chunk may have what its ID stood for before.
+    #[inline]
+    fn may_be_outdated_elsewhere(&self, chunk: ChunkIx) -> bool {
+        self.table.note(chunk).generation > self.cleared_generation
+            && self.table.entry(chunk).in_catalog()
     }
 
     /// Adds to the fallbacks those of `answer.read_through` that are worth a probe.

@@ -8,8 +8,8 @@ use super::{
 };
 use crate::table::{ChunkIx, Table, WorkerIx};
 
-/// A chunk's counter has its accesses in the low bits, and above them the low bits of its index's
-/// generation. So accesses to a chunk that has gone are never taken for those of its successor.
+/// A chunk's counter has its accesses in the low bits, and above them the low bits of how often its
+/// index has been reused. So accesses to a chunk that has gone are never taken for those of its successor.
 const COUNT_BITS: u32 = 52;
 pub const MAX_ACCESSES: u64 = (1 << COUNT_BITS) - 1;
 
@@ -21,7 +21,7 @@ impl Accesses {
     /// tables that they were counted by.
     pub fn resolve(mut self, table: &Table) -> Vec<(ChunkIx, u64)> {
         self.0.retain_mut(|(chunk, counter)| {
-            *counter ^= generation(table, *chunk);
+            *counter ^= reuses(table, *chunk);
             *counter <= MAX_ACCESSES
         });
         self.0
@@ -29,8 +29,8 @@ impl Accesses {
 }
 
 #[inline]
-fn generation(table: &Table, chunk: ChunkIx) -> u64 {
-    u64::from(table.entry(chunk).generation) << COUNT_BITS
+fn reuses(table: &Table, chunk: ChunkIx) -> u64 {
+    u64::from(table.entry(chunk).reuses) << COUNT_BITS
 }
 
 /// What one router has routed: accesses by chunk, and recent first choices by worker.
@@ -50,15 +50,15 @@ impl Traffic {
     /// Counts accesses to a chunk of `table`, up to [`MAX_ACCESSES`].
     #[inline]
     pub fn count(&self, table: &Table, chunk: ChunkIx, accesses: u64) {
-        let generation = generation(table, chunk);
+        let reuses = reuses(table, chunk);
         self.accesses.update(chunk.index(), |counter| {
-            let earlier = match generation.wrapping_sub(counter & !MAX_ACCESSES).cast_signed() {
+            let earlier = match reuses.wrapping_sub(counter & !MAX_ACCESSES).cast_signed() {
                 0 => counter & MAX_ACCESSES,
                 // The caller's table is out of date, and the index is another chunk's by now.
                 ..0 if counter != 0 => return counter,
                 _ => 0,
             };
-            generation | earlier.saturating_add(accesses).min(MAX_ACCESSES)
+            reuses | earlier.saturating_add(accesses).min(MAX_ACCESSES)
         });
     }
 

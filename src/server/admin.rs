@@ -5,7 +5,7 @@ use tonic::{Request, Response, Status};
 use super::{error::Refusal, inspect, listing, node::Node, unblock::unblock};
 use crate::{
     api::{admin_service_server::AdminService, *},
-    cluster::{Command, ORPHANS_PER_RECORD},
+    cluster::{Applied, Command, ORPHANS_PER_RECORD},
     inspect::explain,
     table::check_id,
 };
@@ -19,8 +19,12 @@ impl AdminService for Node {
     }
 
     async fn add_chunks(&self, request: Request<AddChunksRequest>) -> Reply<AddChunksResponse> {
-        let added = execute(self, Command::AddChunks(request.into_inner().chunks)).await?;
-        Ok(AddChunksResponse { added: added as u32, ..Default::default() }.into())
+        let AddChunksRequest { chunks, replace } = request.into_inner();
+        let command = if replace { Command::ReplaceChunks } else { Command::AddChunks };
+        let Applied { count, replaced, completed } =
+            self.leader().await?.writer.apply(command(chunks)).await?;
+        let [added, replaced, completed] = [count, replaced, completed].map(|count| count as u32);
+        Ok(AddChunksResponse { added, replaced, completed }.into())
     }
 
     async fn remove_chunks(

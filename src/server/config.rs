@@ -14,6 +14,7 @@ pub fn cluster(settings: &Settings) -> Config {
         restart_grace: membership.restart_grace,
         warm_up: membership.warm_up,
         outage_share: membership.outage_share,
+        outage_grace: membership.outage_grace,
         drop_delay: delivery.drop_delay,
         orphan_grace: delivery.orphan_grace,
         fetch_timeout: delivery.fetch_timeout,
@@ -41,6 +42,7 @@ fn policy(settings: &Settings) -> Policy {
             max_replicas: setting.max_replicas.map_or(u16::MAX, copies),
             selector: setting.selector.clone(),
             on_demand: setting.on_demand,
+            revalidate_after: setting.revalidate_after,
         };
         if dataset.prefix.is_empty() {
             policy.datasets[0] = dataset;

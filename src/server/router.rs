@@ -224,5 +224,6 @@ fn count(
         }
     }
     request.probes.iter().for_each(|probes| view.traffic.probes.add(probes));
+    request.contradicted_workers.iter().for_each(|id| view.traffic.contradicted.add(id));
     Ok(ReportAccessesResponse { unknown_chunks })
 }

@@ -139,7 +139,7 @@ impl Subscription {
             self.datasets.iter().filter(|_| hello.keeps_spares).map(|dataset| RouteDataset {
                 prefix: dataset.prefix.clone(),
                 on_demand: dataset.on_demand && dataset.admits(&hello.labels),
-                ..Default::default()
+                revalidate_after: dataset.revalidate_after.and_then(|after| after.try_into().ok()),
             });
         let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
         Welcome { heartbeat_interval, datasets: datasets.collect() }

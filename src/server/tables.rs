@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use crate::{
     feed::{self, Lookup},
-    routing::{Answer, Query, Routes, Traffic},
+    routing::{Answer, Query, Routes, Target, Traffic},
     store::Tenure,
     table::WorkerIx,
 };
@@ -90,15 +90,29 @@ impl Tables {
             feed::locate(&view.routes, id, query, &view.traffic, &mut rand::rng(), answer)
         };
         let Some(latest) = self.latest() else { return Outcome::CannotTell };
-        match (look(latest), &self.whole) {
-            (Lookup::Found, _) => Outcome::Found(latest),
-            (Lookup::NotInCatalog, _) if latest.is_authoritative() => Outcome::NotInCatalog,
-            // A new leader fills its gaps from the table that it had as a standby.
-            (Lookup::TooEarly, Some(whole)) if look(whole) == Lookup::Found => {
-                Outcome::Found(whole)
-            }
+        let view = self.better_than_partial(id).unwrap_or(latest);
+        match look(view) {
+            Lookup::Found => Outcome::Found(view),
+            Lookup::NotInCatalog if view.is_authoritative() => Outcome::NotInCatalog,
             _ => Outcome::CannotTell,
         }
+    }
+
+    /// The table that a new leader had as a standby, if the ID still stands for the same, and the
+    /// inventories so far show fewer replicas of it or none.
+    fn better_than_partial(&self, id: &str) -> Option<&View> {
+        let (partial, whole) = (self.partial.as_deref()?, self.whole.as_deref()?);
+        let look = |View { routes, .. }: &View| match routes.resolve(id)? {
+            Target::Routed(chunk) => {
+                let is_listed = routes.table.entry(chunk).in_catalog();
+                let generation = is_listed.then(|| routes.table.note(chunk).generation);
+                Some((generation, routes.replicas(chunk).count()))
+            }
+            Target::Unlisted { .. } => Some((None, 0)),
+        };
+        let ((generation, replicas), (old_generation, old_replicas)) =
+            (look(partial)?, look(whole)?);
+        (generation == old_generation && replicas < old_replicas.max(1)).then_some(whole)
     }
 }
 

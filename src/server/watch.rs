@@ -20,6 +20,7 @@ use super::{
 use crate::{
     api::{WatchRoutesRequest, WatchRoutesResponse},
     feed::Changes,
+    routing::Routes,
 };
 
 const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -47,8 +48,13 @@ pub async fn start(
         return Err(node.leader().await.err().unwrap_or(Refusal::CutOff));
     }
     let (updates, stream) = mpsc::channel(1);
-    let watcher =
-        Watcher { tables: node.tables.clone(), updates, has: None, spoke: Instant::now() };
+    let watcher = Watcher {
+        tables: node.tables.clone(),
+        updates,
+        with_content: request.with_content,
+        has: None,
+        spoke: Instant::now(),
+    };
     tokio::spawn(watcher.run(source, request.current_only));
     Ok(ReceiverStream::new(stream))
 }
@@ -56,6 +62,7 @@ pub async fn start(
 struct Watcher {
     tables: Published,
     updates: mpsc::Sender<Update>,
+    with_content: bool,
     has: Option<Arc<View>>,
     spoke: Instant,
 }
@@ -101,16 +108,22 @@ impl Watcher {
         let Some(new) = whole.filter(|view| !current_only || !view.source.is_over()) else {
             return;
         };
-        let (mut changes, mut nothing) = match self.has.replace(Arc::clone(&new)) {
+        let (changes, mut nothing) = match self.has.replace(Arc::clone(&new)) {
             Some(old) if Arc::ptr_eq(&old, &new) => return,
             Some(old) if new.descends_from(&old) => {
-                let epoch = old.routes.epoch;
-                let nothing = WatchRoutesResponse { complete: true, epoch, ..Default::default() };
+                let Routes { epoch, cleared_generation, .. } = old.routes;
+                let nothing = WatchRoutesResponse {
+                    complete: true,
+                    epoch,
+                    cleared_generation,
+                    ..Default::default()
+                };
                 (Changes::between(old.routes.clone(), new.routes.clone()), Some(nothing))
             }
             _ => (Changes::snapshot(new.routes.clone()), None),
         };
         drop(new);
+        let mut changes = changes.with_content(self.with_content);
         while let (Some(update), rest) = unblock(move || (changes.next(), changes)).await {
             let is_news = nothing.take().is_none_or(|nothing| nothing != update);
             let complete = update.complete;

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{driver::Driver, error::Refusal, unblock::unblock};
 use crate::{
-    cluster::{Cluster, Command},
+    cluster::{Applied, Cluster, Command},
     store::{Store, Tenure},
 };
 
@@ -42,7 +42,7 @@ enum Task {
     Restore { cluster: Box<Cluster>, replace: bool },
 }
 
-type Request = (Task, oneshot::Sender<Result<usize, Refusal>>);
+type Request = (Task, oneshot::Sender<Result<Applied, Refusal>>);
 
 /// The way to the writer task. A request that it has taken is finished even if the caller leaves.
 pub struct Writer {
@@ -69,6 +69,11 @@ impl Writer {
 
     /// Returns how many things changed, once that is durable and in the routes.
     pub async fn execute(&self, command: Command) -> Result<usize, Refusal> {
+        Ok(self.apply(command).await?.count)
+    }
+
+    /// The same, with the details.
+    pub async fn apply(&self, command: Command) -> Result<Applied, Refusal> {
         self.request(Task::Execute(command)).await
     }
 
@@ -82,7 +87,7 @@ impl Writer {
         self.request(Task::Restore { cluster: Box::new(cluster), replace }).await.map(drop)
     }
 
-    async fn request(&self, task: Task) -> Result<usize, Refusal> {
+    async fn request(&self, task: Task) -> Result<Applied, Refusal> {
         let (reply, answer) = oneshot::channel();
         self.requests.send((task, reply)).await.or(Err(Refusal::NotLeading))?;
         answer.await.or(Err(Refusal::NotLeading))?
@@ -121,8 +126,10 @@ impl Log {
             let (started, (task, reply)) = (Instant::now(), request.unzip());
             let outcome = match task.unwrap_or(Task::Save) {
                 Task::Execute(command) => self.execute(command).await,
-                Task::Save => self.save().await.map(|()| 0),
-                Task::Restore { cluster, replace } => self.restore(*cluster, replace).await,
+                Task::Save => self.save().await.map(|()| Applied::default()),
+                Task::Restore { cluster, replace } => {
+                    self.restore(*cluster, replace).await.map(|()| Applied::default())
+                }
             };
             self.note(&outcome);
             match reply {
@@ -144,10 +151,10 @@ impl Log {
         }
     }
 
-    async fn execute(&mut self, command: Command) -> Result<usize, Refusal> {
+    async fn execute(&mut self, command: Command) -> Result<Applied, Refusal> {
         let record = self.in_step(|cluster| cluster.prepare(command)).await??;
         if record.is_empty() {
-            return Ok(0);
+            return Ok(Applied::default());
         }
         let (entry, record) = unblock(|| (record.to_bytes(), record)).await;
         self.append(entry).await?;
@@ -166,7 +173,7 @@ impl Log {
         Ok(())
     }
 
-    async fn restore(&mut self, cluster: Cluster, replace: bool) -> Result<usize, Refusal> {
+    async fn restore(&mut self, cluster: Cluster, replace: bool) -> Result<(), Refusal> {
         if !replace && self.driver.ask(|cluster, _| cluster.status().chunks).await? > 0 {
             return Err(Refusal::NotEmpty);
         }
@@ -179,7 +186,7 @@ impl Log {
         let written = written.await;
         // Even after an error the store may hold the new log, so it has to be read again.
         self.tenure.end();
-        Ok(written.map(|()| 0)?)
+        Ok(written?)
     }
 
     /// Rewrites the log as a snapshot, if that saves a fifth of it. While it does, the store

@@ -124,6 +124,8 @@ pub struct Membership {
     pub warm_up: Duration,
     #[serde(deserialize_with = "value::number")]
     pub outage_share: f64,
+    #[serde(with = "value::duration")]
+    pub outage_grace: Duration,
 }
 
 impl Default for Membership {
@@ -133,6 +135,7 @@ impl Default for Membership {
             restart_grace: Duration::from_mins(5),
             warm_up: Duration::from_secs(30),
             outage_share: 0.35,
+            outage_grace: Duration::from_hours(1),
         }
     }
 }
@@ -258,6 +261,10 @@ pub struct Dataset {
     /// Any ID under the prefix can be read, with no catalog.
     #[serde(default)]
     pub on_demand: bool,
+    /// Unset means never.
+    #[serde(default, deserialize_with = "value::some_duration")]
+    #[serde(serialize_with = "humantime_serde::serialize")]
+    pub revalidate_after: Option<Duration>,
 }
 
 impl Dataset {

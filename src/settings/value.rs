@@ -1,7 +1,7 @@
 //! Reads single values the same way from the file, where they have types, and from variables and
 //! flags, where everything is text.
 
-use std::{net::SocketAddr, str::FromStr};
+use std::{net::SocketAddr, str::FromStr, time::Duration};
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, Serializer, de::Error};
@@ -60,6 +60,10 @@ pub fn list<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error>
             text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(Into::into).collect()
         }
     })
+}
+
+pub fn some_duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    duration::deserialize(from).map(Some)
 }
 
 /// A duration with its unit, short enough to add to any clock.

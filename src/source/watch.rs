@@ -184,15 +184,15 @@ mod tests {
 
     use super::*;
     use crate::{
-        catalog::Facts,
         source::testing::{self, Files},
+        table::Content,
     };
 
     /// Each has one byte.
     fn catalog(ids: &[&str]) -> Catalog {
         let mut catalog = Catalog::new(Arc::default());
         for id in ids {
-            assert!(catalog.add(id, Facts { size: 1, digest: None }).is_some());
+            assert!(catalog.add(id, Content::sized(1), 0).is_some());
         }
         catalog
     }

@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     api::Chunk,
-    catalog::{Catalog, Change, Facts},
+    catalog::{Catalog, Change},
     fleet::{Session, Worker, Workers},
-    table::{BadField, ChunkIx, Listing, WorkerIx},
+    table::{BadField, ChunkIx, Content, Listing, WorkerIx},
 };
 
 /// Past this many remembered spares of catalog chunks, one is discarded for each new one.
@@ -61,9 +61,10 @@ impl Released {
         worker: WorkerIx,
         spares: &[Chunk],
     ) -> Result<(), BadField> {
-        for (spare, facts) in spares.iter().zip(Facts::of_each("inventory.spares", spares)?) {
+        for (spare, content) in spares.iter().zip(Content::of_each("inventory.spares", spares)?) {
             match catalog.find_listed(&spare.id) {
-                Some(chunk) if catalog.matches(chunk, &facts) => {
+                // Nothing answers a discard, so no worker is known to be rid of outdated spares.
+                Some(chunk) if catalog.matches(chunk, &content, 0) => {
                     self.remember(catalog, chunk, worker)
                 }
                 _ => self.discard(worker, &spare.id),
@@ -72,8 +73,9 @@ impl Released {
         Ok(())
     }
 
+    /// A chunk of the catalog changes only by being removed or replaced.
     pub fn follow_catalog(&mut self, catalog: &Catalog, change: &Change) {
-        if change.before.in_catalog() && !change.after.in_catalog() {
+        if change.before.in_catalog() {
             let of_chunk = (change.chunk, WorkerIx(0))..=(change.chunk, WorkerIx(u16::MAX));
             let spares: Vec<_> = self.remembered.extract_if(of_chunk, |_| true).collect();
             spares.into_iter().for_each(|(chunk, worker)| self.discard(worker, catalog.id(chunk)));

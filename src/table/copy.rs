@@ -35,6 +35,8 @@ pub enum State {
     Queued(Urgency),
     /// The fetch has been sent.
     Fetching,
+    /// The fetch is still open, but has gone a `fetch_timeout` with no known progress.
+    Stalled,
     /// Confirmed. It is a replica while its worker is connected.
     Held,
     /// Confirmed, but out of `replicas` and waiting out the drop delay.
@@ -57,7 +59,7 @@ pub enum Urgency {
     /// A surge is waiting for the copy.
     Hot,
     Routine,
-    /// The chunk has failed before, and mustn't hold up those that haven't.
+    /// The chunk has failed, and can wait or keeps failing. It mustn't hold up the others.
     Retry,
 }
 
@@ -65,6 +67,10 @@ impl State {
     /// Whether the worker has the whole chunk and hasn't been told to drop it.
     pub fn is_confirmed(self) -> bool {
         matches!(self, Self::Held | Self::Retiring | Self::Expired)
+    }
+
+    pub fn is_fetching(self) -> bool {
+        matches!(self, Self::Fetching | Self::Stalled)
     }
 
     /// Whether the copy takes room on the worker's disk, or may by now.
@@ -87,7 +93,7 @@ impl ChunkCopy {
     pub fn claims_room(self) -> bool {
         match self.intent {
             Intent::Planned | Intent::Reserved => true,
-            Intent::Surplus => matches!(self.state, State::Fetching | State::Held),
+            Intent::Surplus => self.state.is_fetching() || self.state == State::Held,
             Intent::Evicted => false,
         }
     }

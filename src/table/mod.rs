@@ -4,18 +4,22 @@
 //! Each ID is stored once and stands for a dense index from then on. Nothing is allocated per
 //! chunk or per copy, and a clone is a cheap snapshot.
 
+mod content;
 mod copy;
 mod id;
 mod index;
 mod ix;
+mod note;
 mod pages;
 
 use std::hint::black_box;
 
 pub use self::{
+    content::{Content, MAX_CHUNK_BYTES},
     copy::{ChunkCopy, CopyLists, Intent, State, Urgency},
     id::{BadField, IdFlaw, MAX_ID_BYTES, check_id},
     ix::{ChunkIx, DatasetIx, WorkerIx},
+    note::{Note, Origin},
     pages::{Column, PAGE},
 };
 use self::{index::Index, pages::Lists};
@@ -48,7 +52,7 @@ pub struct Entry {
     pub dataset: DatasetIx,
     pub listing: Listing,
     /// Rises whenever the index is freed, so that what was kept by index can be told to be stale.
-    pub generation: u16,
+    pub reuses: u16,
     id_bytes: u16,
 }
 
@@ -108,9 +112,8 @@ impl Table {
 
     /// Frees the chunk's index.
     pub fn forget(&mut self, chunk: ChunkIx) {
-        let Entry { hash, generation, .. } = *self.entry(chunk);
-        *self.entry_mut(chunk) =
-            Entry { generation: generation.wrapping_add(1), ..Entry::default() };
+        let Entry { hash, reuses, .. } = *self.entry(chunk);
+        *self.entry_mut(chunk) = Entry { reuses: reuses.wrapping_add(1), ..Entry::default() };
         self.index.remove(hash, chunk);
         self.names.set(chunk.index(), &[]);
         *self.vacancies.get_mut(self.vacant) = chunk;
@@ -142,9 +145,10 @@ impl Table {
         ((page * PAGE) as u32..self.end).map(ChunkIx).zip(self.entries.page(page))
     }
 
-    /// How many pages from `page` on are known to have the same entries in a snapshot.
+    /// How many pages from `page` on are known to have the same entries and notes in a snapshot.
     pub fn shared_pages(&self, snapshot: &Self, page: usize) -> usize {
-        self.entries.shared_pages(&snapshot.entries, page)
+        let names = self.names.shared_pages(&snapshot.names, page);
+        names.min(self.entries.shared_pages(&snapshot.entries, page))
     }
 
     #[inline]
@@ -162,12 +166,19 @@ impl Table {
         str::from_utf8(self.name(chunk).0).unwrap_or_default()
     }
 
-    /// Bytes that the table's owner keeps beside the ID, such as a digest.
     #[inline]
-    pub fn note(&self, chunk: ChunkIx) -> &[u8] {
-        self.name(chunk).1
+    pub fn note(&self, chunk: ChunkIx) -> Note<'_> {
+        Note::decode(self.name(chunk).1)
     }
 
+    /// All that is known of the chunk's bytes.
+    #[inline]
+    pub fn content(&self, chunk: ChunkIx) -> Content<'_> {
+        let Note { digest, version, .. } = self.note(chunk);
+        Content { size: self.entry(chunk).size, digest, version }
+    }
+
+    /// Takes an [encoded](Note::encode) note, which may thus be made from the old one.
     pub fn set_note(&mut self, chunk: ChunkIx, note: &[u8]) {
         let (id, old) = self.name(chunk);
         if old != note {
@@ -225,12 +236,20 @@ mod tests {
             let id = format!("chunk-{}", rng.random_range(0..3000));
             match (table.find(&id), model.remove(&id)) {
                 (None, None) => {
-                    let (chunk, note) = (table.insert(&id), vec![7; rng.random_range(0..3)]);
-                    table.set_note(chunk, &note);
+                    let origins = [Origin::Added, Origin::Completed, Origin::Learned];
+                    let note = Note {
+                        digest: rng.random::<bool>().then(|| rng.random()),
+                        digest_origin: *origins.choose(&mut rng).unwrap(),
+                        version: ["", "v1", "été"].choose(&mut rng).unwrap(),
+                        version_origin: *origins.choose(&mut rng).unwrap(),
+                        generation: rng.random_range(0..3),
+                    };
+                    let chunk = table.insert(&id);
+                    table.set_note(chunk, &note.encode());
                     model.insert(id, note);
                 }
                 (Some(chunk), Some(note)) => {
-                    assert_eq!((table.id(chunk), table.note(chunk)), (id.as_str(), &note[..]));
+                    assert_eq!((table.id(chunk), table.note(chunk)), (id.as_str(), note));
                     table.forget(chunk);
                 }
                 disagreement => panic!("{id}: {disagreement:?}"),

@@ -126,28 +126,6 @@ fn a_copy_of_another_size_or_digest_is_dropped_and_fetched_again() {
 }
 
 #[test]
-fn an_id_that_comes_back_with_a_digest_does_not_adopt_unchecked_copies() {
-    let mut world = World::settled(copies(1), 1, 1);
-    world[0].store(vec![with_digest("c0", "a")]);
-    world.start(0);
-    world.settle();
-    world.remove(vec!["c0".into()]);
-    world.add(vec![with_digest("c0", "b")]);
-    world.settle();
-    assert_eq!(world[0].disk["c0"], with_digest("c0", "b"));
-}
-
-#[test]
-fn a_chunk_that_is_removed_and_added_again_keeps_its_copies() {
-    let mut world = World::settled(copies(2), 3, 10);
-    world.remove(ids(&chunks(0..10)));
-    world.run_for(secs(20));
-    world.add(chunks(0..10));
-    world.settle();
-    assert_eq!((world.take_traffic(), world.status().replicas), ((0, 0), 20));
-}
-
-#[test]
 fn one_bad_chunk_rejects_the_whole_command_and_is_named() {
     let mut world = World::settled(Config { max_chunks: 3, ..copies(1) }, 1, 1);
     for (bad, words) in [
@@ -155,6 +133,7 @@ fn one_bad_chunk_rejects_the_whole_command_and_is_named() {
         (chunk("a\nb", 1), "chunks[1].id has a control character"),
         (chunk("huge", u64::MAX), "chunks[1].size_bytes is over"),
         (with_digest("odd", "x"), "chunks[1].sha256 must be"),
+        (Chunk { version: "v".repeat(257), ..chunk("long", 1) }, "chunks[1].version must be"),
         (chunk("c0", SIZE + 1), "chunks[1]: \"c0\" exists with another size_bytes"),
         (chunk("good", 2), "chunks[1]: \"good\" exists with another size_bytes"),
     ] {

@@ -101,15 +101,6 @@ fn a_failed_fetch_is_tried_on_another_worker() {
 }
 
 #[test]
-fn fetches_that_are_never_answered_are_cancelled_and_go_elsewhere() {
-    let mut world = World::settled(Config { fetch_window: 4, ..copies(1) }, 2, 0);
-    world[0].download_time = FOREVER;
-    world.add(chunks(0..20));
-    let waited = world.run_until(|world| world[1].disk.len() == 20);
-    assert_eq!((waited.as_secs(), world[0].drops.len(), world[0].used()), (15 * 60, 4, 0));
-}
-
-#[test]
 fn a_chunk_with_no_copy_goes_ahead_of_a_rebalance() {
     let mut world = World::settled(Config { fetch_window: 1, ..copies(2) }, 1, 20);
     let newcomer = world.join(Hello::default());

@@ -82,7 +82,7 @@ fn fault_10_the_brake_holds_when_two_fifths_of_the_fleet_vanish() {
     world.run_for(secs(29));
     assert_eq!(world.take_traffic(), (0, 0));
 
-    world.run_for(secs(3600));
+    world.run_for(secs(3500));
     assert!(unavailable > 0);
     assert_eq!((world.take_traffic(), world.status().away_workers), ((unavailable, 0), 4));
     world.start_all();

@@ -136,7 +136,7 @@ fn a_hot_object_comes_back_with_the_copies_that_it_had() {
 fn a_reserved_object_keeps_its_room_on_a_full_disk_across_a_restart() {
     let config = with_objects(Config { policy: Policy::new(1, 2.0), ..Config::default() });
     let mut world = World::settled_on(config, vec![room_for(10); 2], chunks(0..9));
-    world.source.insert("o0".into(), SIZE);
+    world.source.objects.insert("o0".into(), SIZE);
     world.reserve("job", "o0", "", secs(3600)).unwrap();
     world.add(chunks(9..10));
     world.settle();

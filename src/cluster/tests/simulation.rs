@@ -1,14 +1,15 @@
 //! Faults at random, with the guarantees checked after every step.
 
-use std::{collections::BTreeMap, env, time::Duration};
+use std::{env, time::Duration};
 
 use rand::prelude::*;
 
-use super::rig::{FOREVER, World, chunk, for_seeds, secs, with_objects};
+use super::rig::{FOREVER, Source, Vintage, World, chunk, edition, for_seeds, secs, with_objects};
 use crate::{
     api::{Chunk, Hello},
     cluster::{Command, Config},
     policy::{Dataset, Policy},
+    table::Content,
 };
 
 const FAULTS: usize = 50;
@@ -20,7 +21,8 @@ const OBJECTS: usize = 5;
 
 #[derive(Debug)]
 enum Event {
-    Join(Hello),
+    Join(Hello, Vintage),
+    Upgrade(usize),
     Start(usize),
     Crash(usize),
     /// It connects again with another weight, zone, capacity or label, and may begin or cease to
@@ -44,6 +46,12 @@ enum Event {
     Unfetchable(Vec<usize>, String),
     Heal(usize),
     Operator(Command),
+    /// The source gets other bytes, and the chunk is removed or the object purged.
+    Rewrite(String),
+    /// The source gets the bytes of this chunk, and an operator puts it in place of the old one.
+    Replace(Chunk),
+    /// The source gets other bytes, and nobody is told.
+    Overwrite(String),
     Read(String, u64),
     Reserve {
         name: String,
@@ -65,6 +73,7 @@ struct Simulation {
     zones: u32,
     /// The chance that a worker keeps spares.
     keeper_share: f64,
+    vintages: &'static [Vintage],
 }
 
 impl Simulation {
@@ -78,34 +87,50 @@ impl Simulation {
                 min_replicas: rng.random_range(1..=2),
                 max_replicas: 3,
                 on_demand: false,
+                revalidate_after: None,
                 selector: [ssd()].into(),
             });
         }
-        let mut source = BTreeMap::new();
+        let mut source = Source::default();
         if rng.random_bool(0.4) {
-            source.extend((0..OBJECTS).map(|n| (format!("o{n}"), rng.random_range(0..200))));
+            source
+                .objects
+                .extend((0..OBJECTS).map(|n| (format!("o{n}"), rng.random_range(0..200))));
         }
+        let ids = (0..IDS).map(|number| format!("c{number}")).chain(source.objects.keys().cloned());
+        source.editions = ids.map(|id| (id, 0)).collect();
         let config = Config {
             policy,
             drop_delay: secs(*[0, 5, 30].choose(&mut rng).unwrap()),
             fetch_window: *[2, 8, 256].choose(&mut rng).unwrap(),
             restart_grace: secs(100),
+            outage_grace: secs(*[150, 3600].choose(&mut rng).unwrap()),
             orphan_grace: secs(200),
             fetch_timeout: secs(60),
             ..Config::default()
         };
-        let mut world = World::new(if source.is_empty() { config } else { with_objects(config) });
+        let mut world =
+            World::new(if source.objects.is_empty() { config } else { with_objects(config) });
         (world.source, world.jobs_know_sizes) = (source, rng.random_bool(0.7));
         world.verbose = env::var_os("TRANSCRIPT").is_some();
         world.trace(format_args!("{:?}", world.cluster.config));
         let keeper_share = *[0.0, 0.5, 0.5, 0.8, 1.0].choose(&mut rng).unwrap();
-        Self { world, is_tight: rng.random(), zones: rng.random_range(1..=3), keeper_share, rng }
+        let vintages =
+            &[Vintage::Minimal, Vintage::Released, Vintage::Current][rng.random_range(0..3)..];
+        Self {
+            world,
+            is_tight: rng.random(),
+            zones: rng.random_range(1..=3),
+            keeper_share,
+            vintages,
+            rng,
+        }
     }
 
     fn run(mut self) {
         for _ in 0..self.rng.random_range(1..=5) {
-            let hello = self.hello();
-            self.apply(Event::Join(hello));
+            let join = self.join();
+            self.apply(join);
         }
         let catalog = (0..IDS * 2 / 3).map(|number| self.chunk(format!("c{number}"))).collect();
         self.apply(Event::Operator(Command::AddChunks(catalog)));
@@ -129,24 +154,30 @@ impl Simulation {
         let stopped = (0..workers).filter(|&worker| !self.world[worker].is_connected());
         let stopped = stopped.choose(&mut self.rng).unwrap_or(worker);
         let most = (0..workers).filter(|_| self.rng.random_bool(0.8)).collect();
-        let object = self.world.source.keys().choose(&mut self.rng).cloned();
+        let object = self.world.source.objects.keys().choose(&mut self.rng).cloned();
         let any_id = object.clone().filter(|_| self.rng.random()).unwrap_or_else(|| id.clone());
         let job = format!("job{}", self.rng.random_range(0..2));
+        if self.rng.random_bool(0.12) {
+            return self.change_of_bytes(any_id);
+        }
         match self.rng.random_range(0..if object.is_some() { 49 } else { 39 }) {
-            0..2 if workers < MAX_WORKERS => Event::Join(self.hello()),
+            0..2 if workers < MAX_WORKERS => self.join(),
             0..8 => Event::Start(stopped),
             8..11 => Event::Crash(worker),
             11 => Event::Change(worker, self.hello()),
             12 => Event::LoseDisk(worker),
             13 => Event::LoseCopy(worker, any_id),
-            14 => Event::Plant(worker, self.chunk(id)),
+            14 => Event::Plant(worker, self.stray(worker, id)),
             15..17 => Event::Leave { worker, permanent: self.rng.random() },
             17..19 => Event::Slow {
                 worker,
                 latency: secs(*[0, 1, 4].choose(&mut self.rng).unwrap()),
-                download_time: *[secs(2), secs(20), FOREVER].choose(&mut self.rng).unwrap(),
+                download_time: *[secs(2), secs(20), secs(100), FOREVER]
+                    .choose(&mut self.rng)
+                    .unwrap(),
             },
             19 => Event::Unfetchable(most, any_id),
+            20 if self.rng.random_bool(0.2) => Event::Upgrade(worker),
             20 => Event::Heal(worker),
             21..24 => Event::Operator(Command::AddChunks(vec![self.chunk(id)])),
             24..26 => Event::Operator(Command::RemoveChunks(vec![id, self.id()])),
@@ -161,7 +192,7 @@ impl Simulation {
             32..34 => Event::EndEpoch,
             34 => Event::CompactLog,
             35 => Event::Restart(most),
-            36 => Event::PlantSpare(worker, self.chunk(id)),
+            36 => Event::PlantSpare(worker, self.stray(worker, id)),
             37 => {
                 let spares = self.world[worker].spares.ids().into_iter();
                 Event::Evict(worker, spares.filter(|_| self.rng.random()).collect())
@@ -182,11 +213,51 @@ impl Simulation {
         }
     }
 
+    fn join(&mut self) -> Event {
+        Event::Join(self.hello(), *self.vintages.choose(&mut self.rng).unwrap())
+    }
+
+    fn change_of_bytes(&mut self, id: String) -> Event {
+        let is_listed = self.world.is_listed(&id);
+        if !is_listed && !self.world.source.objects.contains_key(&id) {
+            return Event::Operator(Command::AddChunks(vec![self.chunk(id)]));
+        }
+        match self.rng.random_range(0..3) {
+            // Older workers can't be kept from fetching what the source has now.
+            0 if self.vintages == [Vintage::Current] => Event::Overwrite(id),
+            0 | 1 if is_listed => {
+                Event::Replace(self.describe(&id, self.world.source.editions[&id] + 1))
+            }
+            _ => Event::Rewrite(id),
+        }
+    }
+
     fn apply(&mut self, event: Event) {
         let world = &mut self.world;
         world.trace(format_args!("{event:?}"));
         match event {
-            Event::Join(hello) => drop(world.join(hello)),
+            Event::Join(hello, vintage) => {
+                world.vintage = vintage;
+                world.join(hello);
+            }
+            Event::Upgrade(worker) => {
+                world[worker].vintage = Vintage::Current;
+                world.start(worker);
+            }
+            Event::Rewrite(id) => {
+                world.source.rewrite(&id);
+                world.remove(vec![id]);
+            }
+            Event::Replace(chunk) => {
+                world.source.rewrite(&chunk.id);
+                let catalog = &world.cluster.catalog;
+                let old = catalog.content(catalog.find_listed(&chunk.id).unwrap());
+                if old.agrees_with(&Content::of(&chunk).unwrap()) {
+                    world.remove(vec![chunk.id.clone()]);
+                }
+                world.execute(Command::ReplaceChunks(vec![chunk])).unwrap();
+            }
+            Event::Overwrite(id) => world.source.overwrite(&id),
             Event::Start(worker) => world.start(worker),
             Event::Crash(worker) => world.crash(worker),
             Event::Change(worker, hello) => {
@@ -239,6 +310,13 @@ impl Simulation {
     /// Some workers never come back, and the operator says so.
     fn stop_faults(&mut self) {
         self.apply(Event::Operator(Command::Resume));
+        for id in self.world.source.overwritten.clone() {
+            self.apply(Event::Rewrite(id.clone()));
+            if !self.world.source.objects.contains_key(&id) {
+                let again = self.chunk(id);
+                self.apply(Event::Operator(Command::AddChunks(vec![again])));
+            }
+        }
         (0..self.world.machines.len()).for_each(|worker| self.apply(Event::Heal(worker)));
         self.world.run_for(secs(30));
         self.world.run_until(|world| {
@@ -282,7 +360,7 @@ impl Simulation {
 
     fn check_nothing_is_left(&mut self) {
         self.world.run_for(secs(100_000));
-        if !self.world.source.is_empty() {
+        if !self.world.source.objects.is_empty() {
             // The hot set cools only while something else is read.
             self.world.add(vec![chunk(&format!("c{IDS}"), 0)]);
             for _ in 0..60 {
@@ -297,7 +375,8 @@ impl Simulation {
         self.world.run_for(secs(600));
         let World { cluster, machines, source, .. } = &self.world;
         for machine in machines.iter().filter(|machine| machine.is_connected()) {
-            let spares = machine.spares.ids().into_iter().filter(|id| !source.contains_key(id));
+            let spares =
+                machine.spares.ids().into_iter().filter(|id| !source.objects.contains_key(id));
             let left: Vec<_> = machine.disk.keys().cloned().chain(spares).collect();
             assert!(left.is_empty(), "{} is left with {left:?}", machine.hello.worker_id);
         }
@@ -325,10 +404,33 @@ impl Simulation {
         format!("c{}", self.rng.random_range(0..IDS))
     }
 
+    /// The chunk as an operator might give it now.
     fn chunk(&mut self, id: String) -> Chunk {
-        let size = *[0, 30, 100, 100, 100, 100, 300].choose(&mut self.rng).unwrap();
-        let digit = ["", "", "a", "a", "b"].choose(&mut self.rng).unwrap();
-        Chunk { sha256: digit.repeat(64), ..chunk(&id, size) }
+        self.describe(&id, self.world.source.editions[&id])
+    }
+
+    fn describe(&mut self, id: &str, number: u8) -> Chunk {
+        let mut chunk = edition(id, self.size(), number);
+        for field in [&mut chunk.sha256, &mut chunk.version] {
+            if self.rng.random_bool(0.6) {
+                field.clear();
+            }
+        }
+        chunk
+    }
+
+    /// Something to turn up on a worker's disk. It has other bytes only where a digest tells so.
+    fn stray(&mut self, worker: usize, id: String) -> Chunk {
+        let (catalog, number) = (&self.world.cluster.catalog, self.world.source.editions[&id]);
+        let is_corrupt =
+            catalog.find_listed(&id).is_some_and(|c| !catalog.chunk(c).sha256.is_empty())
+                && self.world[worker].vintage != Vintage::Minimal
+                && self.rng.random();
+        edition(&id, self.size(), if is_corrupt { u8::MAX } else { number })
+    }
+
+    fn size(&mut self) -> u64 {
+        *[0, 30, 100, 100, 100, 100, 300].choose(&mut self.rng).unwrap()
     }
 }
 

@@ -65,7 +65,7 @@ fn a_spare_with_no_digest_does_not_answer_a_fetch_that_names_one() {
 #[test]
 fn an_object_that_was_read_through_outlasts_a_reconnect_and_becomes_the_planned_copy() {
     let mut world = World::settled_on(with_objects(copies(1)), vec![keeper(room_for(20))], vec![]);
-    world.source.insert("o0".into(), SIZE);
+    world.source.objects.insert("o0".into(), SIZE);
     world.read("o0", 1);
     world.start(0);
     world.settle();
@@ -82,7 +82,7 @@ fn an_object_that_was_read_through_outlasts_a_reconnect_and_becomes_the_planned_
 fn a_bid_without_a_size_is_kept_when_only_a_drained_worker_can_tell_the_size() {
     let fleet = vec![keeper(Hello::default()), Hello::default()];
     let mut world = World::settled_on(with_objects(copies(1)), fleet, vec![]);
-    (world.source, world.jobs_know_sizes) = ([("o0".into(), SIZE)].into(), false);
+    (world.source.objects, world.jobs_know_sizes) = ([("o0".into(), SIZE)].into(), false);
     world.execute(Command::Drain("w0".into())).unwrap();
     world.settle();
     let offer = world.reserve("job", "o0", "", secs(3600)).unwrap();

@@ -163,6 +163,7 @@ impl Core {
         let accesses = traffic.take_accesses().resolve(self.cluster.view().catalog.table());
         let unlisted = traffic.unlisted.take();
         self.cluster.observe_probes(&traffic.probes.take());
+        traffic.contradicted.take().iter().for_each(|id| self.cluster.observe_contradiction(id));
         let choices = traffic.take_choices();
         self.shared.history.lock().count_choices(&choices);
         choices.into_iter().for_each(|(worker, count)| self.scoreboard.count(worker, count));

@@ -85,6 +85,18 @@ async fn a_new_leader_fills_its_gaps_from_the_table_that_it_had() {
     assert_eq!(worker.ending().await.unwrap_err().code(), Code::Unavailable);
     assert!(second.until(|_| true).await.warming_up);
     assert_eq!(second.replicas("chunk-0").await.unwrap(), ["w".to_owned()].into());
+
+    let returning = second.open().await;
+    returning.say(Said::Hello(hello("w"))).await;
+    let first_page = Inventory { chunks: chunks(&names(2)), ..Inventory::default() };
+    returning.say(Said::Inventory(first_page)).await;
+    second.until(|status| status.orphan_chunks == 1).await;
+    assert_eq!(second.replicas("chunk-0").await.unwrap(), ["w".to_owned()].into());
+
+    let other = Chunk { size_bytes: Some(12_345), ..chunks(&names(1)).remove(0) };
+    let replace = AddChunksRequest { chunks: vec![other], replace: true };
+    assert_eq!(second.admin().add_chunks(replace).await.unwrap().into_inner().replaced, 1);
+    assert_refused(second.replicas("chunk-0").await, Code::Unavailable, "cannot tell");
 }
 
 #[tokio::test]

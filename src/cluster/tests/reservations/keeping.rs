@@ -165,7 +165,7 @@ fn a_size_that_was_wrong_does_not_come_back_with_a_restart() {
 #[test]
 fn a_worker_finds_out_a_size_and_the_share_still_holds() {
     let mut world = fleet([Hello { keeps_spares: true, ..room_for(100_000) }]);
-    world.source = [("o0".into(), SIZE), ("o1".into(), 60_000 * SIZE)].into();
+    world.source.objects = [("o0".into(), SIZE), ("o1".into(), 60_000 * SIZE)].into();
     let wants = objects(0..3).into_iter().map(|want| Want { size_bytes: None, ..want });
     assert_eq!(bids(&world.reserve_all("job", wants.collect())).len(), 3);
     world.run_for(secs(10));
@@ -195,4 +195,21 @@ fn a_release_cancels_the_fetches_that_are_open() {
     world.release("job");
     world.settle();
     assert_eq!((world.take_traffic(), world.cluster.catalog.table().len()), ((256, 256), 0));
+}
+
+#[test]
+fn a_copy_that_outlasts_its_share_of_a_smaller_disk_stays_pinned_after_a_restart() {
+    let mut world = fleet([room_for(10)]);
+    world.source.objects.insert("o0".into(), SIZE);
+    world.reserve("job", "o0", "", HOUR).unwrap();
+    world.settle();
+    world[0].hello.capacity_bytes = Some(SIZE);
+    world.start(0);
+    world.join(Hello::default());
+    world.settle();
+    world.take_traffic();
+    world.restart();
+    world.start_all();
+    world.settle();
+    assert_eq!((world.replicas("o0"), world.take_traffic()), (vec![0], (0, 0)));
 }

@@ -4,18 +4,20 @@
 //! what routers are shown. Only [`audit`] looks inside. Each [`Machine`](super::Machine) checks
 //! its own capacity.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use prost::Message;
 
 use super::{jobs::Promise, stream::Stream};
 use crate::{
-    api::{Delta, subscribe_request::Kind},
-    catalog::Facts,
-    cluster::{Cluster, Command, Time},
+    api::{Chunk, Delta, subscribe_request::Kind},
+    cluster::{Applied, Cluster, Command, Time},
     policy::Policy,
     routing::Routes,
-    table::WorkerIx,
+    table::{Content, WorkerIx},
 };
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -29,33 +31,67 @@ pub(super) struct Checker {
     pub promises: Vec<Promise>,
     /// The IDs of the workers whose drain was acknowledged, and still stands.
     pub drained: BTreeSet<String>,
-    /// Every ID that has been removed on purpose.
-    removed: BTreeSet<String>,
+    /// Every ID that has been removed on purpose, replaced or purged.
+    pub removed: BTreeSet<String>,
     /// When each ID was first in an inventory.
     first_listed: BTreeMap<String, Time>,
     has_released_orphans: bool,
 }
 
 pub(super) struct Listed {
-    pub facts: Facts,
+    pub chunk: Chunk,
     /// Each worker that has been a replica, and when it ceased to be one.
     routed: BTreeMap<usize, Option<Time>>,
 }
 
+impl Listed {
+    pub fn content(&self) -> Content<'_> {
+        Content::of(&self.chunk).unwrap()
+    }
+
+    /// Whether a fetch names all that was acknowledged of the chunk.
+    fn is_named_by(&self, fetch: &Chunk) -> bool {
+        let Chunk { size_bytes, sha256, version, .. } = &self.chunk;
+        *size_bytes == fetch.size_bytes
+            && (sha256.is_empty() || *sha256 == fetch.sha256)
+            && (version.is_empty() || *version == fetch.version)
+    }
+
+    fn complete(&mut self, again: &Chunk) {
+        let Chunk { sha256, version, .. } = &mut self.chunk;
+        for (ours, theirs) in [(sha256, &again.sha256), (version, &again.version)] {
+            if !theirs.is_empty() {
+                ours.clone_from(theirs);
+            }
+        }
+    }
+}
+
 impl Checker {
-    pub fn acknowledged(&mut self, command: &Command) {
+    pub fn acknowledged(&mut self, command: &Command, applied: Applied, policy: &Policy) {
         match command {
-            Command::AddChunks(chunks) => {
+            Command::ReplaceChunks(chunks) if applied.replaced > 0 => {
+                assert_eq!(applied.replaced, chunks.len(), "the rig replaces all chunks or none");
                 for chunk in chunks {
-                    let listed =
-                        Listed { facts: Facts::of(chunk).unwrap(), routed: BTreeMap::new() };
-                    self.catalog.entry(chunk.id.clone()).or_insert(listed);
+                    self.outdate(&chunk.id);
+                    let listed = Listed { chunk: chunk.clone(), routed: BTreeMap::new() };
+                    self.catalog.insert(chunk.id.clone(), listed);
+                }
+            }
+            Command::AddChunks(chunks) | Command::ReplaceChunks(chunks) => {
+                for chunk in chunks {
+                    let listed = Listed { chunk: chunk.clone(), routed: BTreeMap::new() };
+                    self.catalog.entry(chunk.id.clone()).or_insert(listed).complete(chunk);
                 }
             }
             Command::RemoveChunks(ids) => {
-                let listed = ids.iter().filter(|id| self.catalog.remove(*id).is_some());
-                self.removed.extend(listed.cloned());
-                self.promises.retain(|promise| !ids.contains(&promise.id));
+                for id in ids {
+                    let was_listed = self.catalog.remove(id).is_some();
+                    self.promises.retain(|promise| !(was_listed && promise.id == *id));
+                    if was_listed || policy.dataset(policy.dataset_of(id)).on_demand {
+                        self.outdate(id);
+                    }
+                }
             }
             Command::ReleaseReservation(name) => self.promises.retain(|p| p.name != *name),
             Command::Drain(id) => drop(self.drained.insert(id.clone())),
@@ -75,7 +111,7 @@ impl Checker {
                 self.first_listed.entry(chunk.id.clone()).or_insert(now);
             }
         }
-        self.stream(worker).heard(message);
+        self.stream(worker).heard(message, now);
     }
 
     pub fn sent(&mut self, worker: usize, delta: &Delta, cluster: &Cluster, now: Time) {
@@ -87,9 +123,9 @@ impl Checker {
             self.check_release(worker, id, &cluster.config.policy);
         }
         for id in delta.drop.iter().chain(&delta.release) {
-            let Some(facts) = self.stream(worker).sent_drop(id) else { continue };
-            match self.catalog.get(id) {
-                Some(listed) if listed.facts.agrees_with(&facts) => {
+            let Some(held) = self.stream(worker).sent_drop(id) else { continue };
+            match cluster.catalog.find_listed(id).map(|chunk| cluster.catalog.content(chunk)) {
+                Some(content) if content.agrees_with(&Content::of(&held).unwrap()) => {
                     self.check_drop_of_copy(worker, id, cluster, now);
                 }
                 Some(_) => {}
@@ -100,11 +136,10 @@ impl Checker {
             }
         }
         for chunk in &delta.fetch {
-            let listed = self.catalog.get(&chunk.id).map(|listed| listed.facts.to_chunk(&chunk.id));
-            let is_known =
-                Some(chunk) == listed.as_ref() || cluster.catalog.dataset_of(&chunk.id).on_demand;
+            let is_known = self.catalog.get(&chunk.id).is_some_and(|l| l.is_named_by(chunk))
+                || cluster.catalog.dataset_of(&chunk.id).on_demand;
             assert!(is_known, "w{worker} is asked for {chunk:?}, which the catalog lacks");
-            self.stream(worker).sent_fetch(chunk);
+            self.stream(worker).sent_fetch(chunk, now);
         }
         let open = self.stream(worker).fetching.len();
         assert!(open <= cluster.config.fetch_window, "w{worker} has {open} open fetches");
@@ -114,7 +149,7 @@ impl Checker {
     pub fn released(&self, worker: usize) {
         for (id, listed) in &self.catalog {
             let is_needed =
-                self.streams[&worker].has(id, &listed.facts) && !self.is_doomed(worker, id);
+                self.streams[&worker].has(id, &listed.content()) && !self.is_doomed(worker, id);
             let mut heirs = self.holders(id).filter(|heir| !self.streams[heir].leaving);
             assert!(!is_needed || heirs.next().is_some(), "w{worker} leaves with the last {id}");
         }
@@ -126,7 +161,7 @@ impl Checker {
         let (mut replicas, mut unavailable, mut short) = (0, 0, 0);
         for (id, listed) in &mut self.catalog {
             let chunk = cluster.catalog.find_listed(id).expect("an acknowledged chunk is lost");
-            assert_eq!(cluster.catalog.facts(chunk), listed.facts);
+            assert_eq!(cluster.catalog.chunk(chunk), listed.chunk);
             let named = named(&routes, id);
             for (worker, until) in &mut listed.routed {
                 if !named.contains(worker) {
@@ -134,8 +169,7 @@ impl Checker {
                 }
             }
             for &worker in &named {
-                let has = self.streams.get(&worker).is_some_and(|s| s.has(id, &listed.facts));
-                assert!(has, "Locate names w{worker}, which hasn't confirmed {id}");
+                check_named(&mut self.streams, worker, id, &listed.content());
                 listed.routed.insert(worker, None);
             }
             replicas += named.len() as u64;
@@ -143,10 +177,9 @@ impl Checker {
             short += u64::from(named.len() < cluster.catalog.dataset_of(id).min_replicas.into());
         }
         for (chunk, _) in routes.table.entries().filter(|(_, entry)| entry.is_on_demand()) {
-            let (id, facts) = (routes.table.id(chunk), cluster.catalog.facts(chunk));
+            let (id, content) = (routes.table.id(chunk), routes.table.content(chunk));
             for worker in named(&routes, id) {
-                let has = self.streams.get(&worker).is_some_and(|stream| stream.has(id, &facts));
-                assert!(has, "Locate names w{worker}, which hasn't confirmed {id}");
+                check_named(&mut self.streams, worker, id, &content);
                 replicas += 1;
             }
         }
@@ -160,13 +193,24 @@ impl Checker {
             (self.catalog.len() as u64, replicas, unavailable, short),
             "status miscounts chunks, replicas, the unavailable or the under-replicated"
         );
+        self.check_stalls(&status.warnings, cluster.config.fetch_timeout, now);
         audit(cluster);
+    }
+
+    /// Status speaks of a stall exactly when an open fetch has been silent for the timeout.
+    fn check_stalls(&mut self, warnings: &[String], timeout: Duration, now: Time) {
+        let mut any = false;
+        for fetch in self.streams.values_mut().flat_map(|stream| stream.fetching.values_mut()) {
+            fetch.has_stalled |= now - fetch.heard_at >= timeout;
+            any |= fetch.has_stalled;
+        }
+        assert_eq!(warnings.iter().any(|warning| warning.contains("no known progress")), any);
     }
 
     /// The connected workers that have confirmed the catalog chunk.
     pub fn holders(&self, id: &str) -> impl Iterator<Item = usize> {
-        let facts = self.catalog[id].facts;
-        self.streams.iter().filter(move |(_, s)| s.has(id, &facts)).map(|(&worker, _)| worker)
+        let content = self.catalog[id].content();
+        self.streams.iter().filter(move |(_, s)| s.has(id, &content)).map(|(&worker, _)| worker)
     }
 
     /// A worker is told to keep only what it may hold, and what a removal could find again.
@@ -215,6 +259,7 @@ impl Checker {
         let is_promised = |promise: &Promise| promise.id == id && promise.binds(hello, now);
         let may_go = !self.promises.iter().any(is_promised)
             || self.streams.values().any(|stream| stream.confirmed.contains_key(id))
+            || self.is_doomed(worker, id)
             || hello.capacity_bytes.is_some()
             || self.drained.contains(&hello.worker_id);
         assert!(may_go, "w{worker} drops the last {id}, which is reserved");
@@ -230,14 +275,26 @@ impl Checker {
     }
 
     /// The chunk was removed, or released as an orphan, and added again, and this copy hasn't been
-    /// routed to since. Its drop may be the one that the operator asked for.
+    /// routed to since, on this stream. It may be outdated.
     fn is_doomed(&self, worker: usize, id: &str) -> bool {
-        self.removed.contains(id) && !self.catalog[id].routed.contains_key(&worker)
+        self.removed.contains(id) && !self.streams[&worker].routed.contains(id)
+    }
+
+    fn outdate(&mut self, id: &str) {
+        self.removed.insert(id.to_owned());
+        self.streams.values_mut().for_each(|stream| _ = stream.routed.remove(id));
     }
 
     fn stream(&mut self, worker: usize) -> &mut Stream {
         self.streams.get_mut(&worker).expect("the stream is open")
     }
+}
+
+fn check_named(streams: &mut BTreeMap<usize, Stream>, worker: usize, id: &str, content: &Content) {
+    let stream = streams.get_mut(&worker).filter(|stream| stream.has(id, content));
+    let stream =
+        stream.unwrap_or_else(|| panic!("Locate names w{worker}, which hasn't confirmed {id}"));
+    stream.routed.insert(id.to_owned());
 }
 
 /// The numbers of the workers that Locate names as the chunk's replicas, in order.

@@ -39,7 +39,7 @@ impl World {
             chunk_id: id.clone(),
             zone: zone.clone(),
             end_time: Some((UNIX_EPOCH + end).into()),
-            size_bytes: self.source.get(&id).copied().filter(|_| self.jobs_know_sizes),
+            size_bytes: self.source.objects.get(&id).copied().filter(|_| self.jobs_know_sizes),
             ..Want::default()
         };
         let request =
@@ -77,10 +77,10 @@ impl World {
         }
     }
 
-    /// A size that the job didn't give can come only from a worker that keeps spares.
+    /// A size that the job didn't give, or that a purge has voided, can come only from a worker that keeps spares.
     fn can_know_size(&self, id: &str) -> bool {
         let table = self.cluster.routes().table;
-        self.jobs_know_sizes
+        (self.jobs_know_sizes && !self.checker.removed.contains(id))
             || table.find(id).is_some_and(|chunk| table.entry(chunk).is_routed())
             || self.machines.iter().any(|m| m.is_connected() && m.hello.keeps_spares)
     }

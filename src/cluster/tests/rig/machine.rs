@@ -5,26 +5,36 @@ use std::{
     time::Duration,
 };
 
-use super::{chunk, spares::Spares};
+use super::{FOREVER, Source, Vintage, spares::Spares};
 use crate::{
     api::{
-        Chunk, Delta, FetchFailure, Hello, Inventory, Report, RouteDataset, subscribe_request::Kind,
+        Chunk, Delta, FailureCause, Hello, Inventory, Report, RouteDataset, subscribe_request::Kind,
     },
     cluster::{Rejection, Session, Time},
     routing::on_demand_dataset,
 };
 
 const INVENTORY_PAGE: usize = 16;
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(20);
+
+struct Download {
+    since: Time,
+    asked: Chunk,
+    /// What the source had when it began.
+    found: Chunk,
+}
 
 #[derive(Default)]
 pub struct Machine {
     /// What it says when it next connects.
     pub hello: Hello,
+    pub vintage: Vintage,
     /// Its copies, apart from the spares. No ID is in both.
     pub disk: BTreeMap<String, Chunk>,
     pub spares: Spares,
     /// How long each message takes, either way.
     pub latency: Duration,
+    /// With [`FOREVER`], its downloads hang.
     pub download_time: Duration,
     /// The chunks that it fails to download.
     pub unfetchable: BTreeSet<String>,
@@ -39,7 +49,8 @@ pub struct Machine {
     capacity: Option<u64>,
     /// As it was welcomed on the open stream.
     datasets: Vec<RouteDataset>,
-    downloads: BTreeMap<String, (Time, Chunk)>,
+    downloads: BTreeMap<String, Download>,
+    progress_told_at: Time,
     incoming: VecDeque<(Time, Delta)>,
     outgoing: VecDeque<(Time, Kind)>,
 }
@@ -51,7 +62,7 @@ impl Machine {
 
     /// The bytes on its disk, with the downloads under way and without the spares.
     pub fn used(&self) -> u64 {
-        let downloads = self.downloads.values().map(|(_, chunk)| chunk);
+        let downloads = self.downloads.values().map(|download| &download.asked);
         self.disk.values().chain(downloads).map(Chunk::size_bytes).sum()
     }
 
@@ -92,8 +103,10 @@ impl Machine {
             return false;
         }
         let is_planned = self.disk.contains_key(id) || self.downloads.contains_key(id);
-        if !is_planned && let Some(left) = self.room().checked_sub(object.size_bytes()) {
-            self.spares.delete(id);
+        if !is_planned
+            && self.spares.get(id).is_none()
+            && let Some(left) = self.room().checked_sub(object.size_bytes())
+        {
             self.spares.shrink_to(left);
             self.spares.keep(object);
         }
@@ -132,28 +145,33 @@ impl Machine {
 
     /// When it next does something.
     pub(super) fn next_event(&self) -> Option<Time> {
-        let downloads = self.downloads.values().map(|(since, _)| *since + self.download_time);
+        let downloads = self.downloads.values().map(|download| download.since + self.download_time);
+        let downloads = downloads.chain(self.next_progress_report());
         let incoming = self.incoming.front().map(|(due, _)| *due);
         downloads.chain(incoming).chain(self.outgoing.front().map(|(due, _)| *due)).min()
     }
 
     /// Does what is due, and returns the messages that reach the scheduler now.
-    pub(super) fn work(&mut self, source: &BTreeMap<String, u64>, now: Time) -> Vec<Kind> {
+    pub(super) fn work(&mut self, source: &Source, now: Time) -> Vec<Kind> {
         while let Some((_, delta)) = self.incoming.pop_front_if(|(due, _)| *due <= now) {
-            self.measure(&delta.measure, source, now);
-            self.obey(delta, now);
+            let to_measure = delta.measure.clone();
+            self.obey(delta, source, now);
+            to_measure.into_iter().for_each(|id| self.measure(id, source, now));
         }
-        let mut report = Report::default();
-        let time = self.download_time;
-        for (id, (_, chunk)) in self.downloads.extract_if(.., |_, (since, _)| *since + time <= now)
-        {
+        let (mut report, time) = (Report::default(), self.download_time);
+        let done = self.downloads.extract_if(.., |_, download| download.since + time <= now);
+        for (id, Download { asked, found, .. }) in done.collect::<Vec<_>>() {
             if self.unfetchable.contains(&id) {
-                report.failed.push(missing(id));
+                report.failed.push(self.vintage.failure(id, FailureCause::Missing));
+            } else if self.vintage.accepts(&asked, &found) {
+                self.keep_fetched(found, &mut report);
             } else {
-                report.fetched.push(id.clone());
-                self.spares.delete(&id);
-                self.disk.insert(id, chunk);
+                report.failed.push(self.vintage.failure(id, FailureCause::Changed));
             }
+        }
+        if self.next_progress_report().is_some_and(|at| at <= now) {
+            report.progressing = self.downloads.keys().cloned().collect();
+            self.progress_told_at = now;
         }
         if report != Report::default() {
             self.say(Kind::Report(report), now);
@@ -162,21 +180,40 @@ impl Machine {
         arrived.map(|(_, message)| message).collect()
     }
 
-    fn measure(&mut self, ids: &[String], source: &BTreeMap<String, u64>, now: Time) {
-        for id in ids {
-            let report = match source.get(id).filter(|_| !self.unfetchable.contains(id)) {
-                Some(&size) => Report { measured: vec![chunk(id, size)], ..Report::default() },
-                None => Report { failed: vec![missing(id.clone())], ..Report::default() },
-            };
-            self.say(Kind::Report(report), now);
+    fn next_progress_report(&self) -> Option<Time> {
+        let first = self.downloads.values().map(|download| download.since).min()?;
+        (self.vintage == Vintage::Current && self.download_time != FOREVER)
+            .then(|| first.max(self.progress_told_at) + PROGRESS_INTERVAL)
+    }
+
+    fn keep_fetched(&mut self, copy: Chunk, report: &mut Report) {
+        report.fetched.push(copy.id.clone());
+        report.contents.extend((self.vintage == Vintage::Current).then(|| copy.clone()));
+        self.store(vec![copy]);
+    }
+
+    fn measure(&mut self, id: String, source: &Source, now: Time) {
+        let mut report = Report::default();
+        match source.object(&id).filter(|_| !self.unfetchable.contains(&id)) {
+            Some(object) => {
+                report
+                    .measured
+                    .push(Chunk { sha256: String::new(), ..self.vintage.describe(&object) });
+            }
+            None => report.failed.push(self.vintage.failure(id, FailureCause::Missing)),
         }
+        self.say(Kind::Report(report), now);
     }
 
     /// As on a real worker, the spares have pages of their own, after the copies.
     fn inventory(&self) -> Vec<Inventory> {
-        let copies: Vec<_> = self.disk.values().cloned().collect();
-        let spares: Vec<_> =
-            self.spares.iter().filter(|spare| !self.is_on_demand(&spare.id)).cloned().collect();
+        let copies: Vec<_> = self.disk.values().map(|held| self.vintage.describe(held)).collect();
+        let spares: Vec<_> = self
+            .spares
+            .iter()
+            .filter(|spare| !self.is_on_demand(&spare.id))
+            .map(|held| self.vintage.describe(held))
+            .collect();
         let of_copies = |page: &[Chunk]| Inventory { chunks: page.into(), ..Inventory::default() };
         let of_spares = |page: &[Chunk]| Inventory { spares: page.into(), ..Inventory::default() };
         let mut pages: Vec<_> = copies.chunks(INVENTORY_PAGE).map(of_copies).collect();
@@ -188,7 +225,7 @@ impl Machine {
         pages
     }
 
-    fn obey(&mut self, delta: Delta, now: Time) {
+    fn obey(&mut self, delta: Delta, source: &Source, now: Time) {
         for id in &delta.release {
             if let Some(copy) = self.disk.remove(id) {
                 self.spares.keep(copy);
@@ -203,9 +240,17 @@ impl Machine {
             self.downloads.remove(id);
             self.drops.push(id.clone());
         }
-        let fetched = self.start_fetches(delta.fetch, now);
+        let mut report = Report { dropped, ..Report::default() };
+        if self.vintage == Vintage::Current {
+            report.purge_mark = delta.purge_mark;
+            for id in self.spares.ids() {
+                if delta.discard_on_demand && self.is_on_demand(&id) {
+                    self.spares.delete(&id);
+                }
+            }
+        }
+        self.start_fetches(delta.fetch, source, &mut report, now);
         self.evict();
-        let report = Report { fetched, dropped, ..Report::default() };
         if report != Report::default() {
             self.say(Kind::Report(report), now);
         }
@@ -214,26 +259,29 @@ impl Machine {
         }
     }
 
-    /// Returns the IDs of those that a spare has answered at once.
-    fn start_fetches(&mut self, chunks: Vec<Chunk>, now: Time) -> Vec<String> {
-        let (name, mut adopted) = (&self.hello.worker_id, Vec::new());
-        if chunks.is_empty() {
-            return adopted;
-        }
-        for chunk in chunks {
-            let id = chunk.id.clone();
+    /// Those that a spare answers at once go into `report`.
+    fn start_fetches(
+        &mut self,
+        chunks: Vec<Chunk>,
+        source: &Source,
+        report: &mut Report,
+        now: Time,
+    ) {
+        let name = self.hello.worker_id.clone();
+        for asked in chunks {
+            let id = asked.id.clone();
             assert!(!self.disk.contains_key(&id), "{name} has {id} already");
             self.fetches.push(id.clone());
-            if let Some(copy) = self.spares.adopt(&chunk) {
-                adopted.push(id.clone());
-                self.disk.insert(id, copy);
-            } else {
-                self.downloads.insert(id, (now, chunk));
+            match self.spares.get(&id).filter(|spare| self.vintage.accepts(&asked, spare)) {
+                Some(spare) => self.keep_fetched(spare.clone(), report),
+                None => {
+                    self.downloads
+                        .insert(id, Download { since: now, found: source.get(&asked), asked });
+                }
             }
+            let (used, capacity) = (self.used(), self.capacity.unwrap_or(u64::MAX));
+            assert!(used <= capacity, "{name} overflows, with {used} bytes of {capacity}");
         }
-        let (used, capacity) = (self.used(), self.capacity.unwrap_or(u64::MAX));
-        assert!(used <= capacity, "{name} overflows, with {used} bytes of {capacity}");
-        adopted
     }
 
     /// The bytes that its copies and downloads leave for spares.
@@ -244,8 +292,4 @@ impl Machine {
     fn evict(&mut self) {
         self.spares.shrink_to(self.room());
     }
-}
-
-fn missing(chunk_id: String) -> FetchFailure {
-    FetchFailure { chunk_id, reason: "no such object".into(), ..Default::default() }
 }

@@ -5,8 +5,10 @@ mod jobs;
 mod machine;
 mod outcome;
 mod seeds;
+mod source;
 mod spares;
 mod stream;
+mod vintage;
 mod world;
 
 use std::{ops::Range, time::Duration};
@@ -14,6 +16,8 @@ use std::{ops::Range, time::Duration};
 pub use checker::audit;
 pub use machine::Machine;
 pub use seeds::for_seeds;
+pub use source::{Source, edition};
+pub use vintage::Vintage;
 pub use world::World;
 
 use crate::{

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Machine, World};
-use crate::{api::Chunk, catalog::Facts};
+use crate::{api::Chunk, table::Content};
 
 impl World {
     /// Every chunk has its copies, in as many zones as can be, unless there is no room for more
@@ -13,7 +13,7 @@ impl World {
         let on_disks: u64 = self.machines.iter().filter(is_connected).map(Machine::used).sum();
         assert_eq!(self.status().used_bytes, on_disks, "status miscounts the bytes on disks");
         for (id, listed) in &self.checker.catalog {
-            self.check_chunk(id, &listed.facts);
+            self.check_chunk(id, listed.chunk.size_bytes());
         }
         self.check_promises();
         self.machines.iter().filter(is_connected).for_each(|machine| self.check_spares(machine));
@@ -22,15 +22,17 @@ impl World {
     /// Each spare is of an on-demand object, or of a chunk as the catalog has it now.
     fn check_spares(&self, machine: &Machine) {
         let name = &machine.hello.worker_id;
+        let outdated = machine.spares.iter().find(|spare| self.source.is_outdated(spare));
+        assert_eq!(outdated, None, "{name} keeps an outdated spare");
         for spare in machine.spares.iter().filter(|spare| !machine.is_on_demand(&spare.id)) {
-            let (id, facts) = (&spare.id, Facts::of(spare).unwrap());
+            let (id, content) = (&spare.id, Content::of(spare).unwrap());
             let is_listed =
-                self.checker.catalog.get(id).is_some_and(|l| l.facts.agrees_with(&facts));
+                self.checker.catalog.get(id).is_some_and(|l| l.content().agrees_with(&content));
             assert!(is_listed, "{name} keeps a spare of {id}, which the catalog lacks");
         }
     }
 
-    fn check_chunk(&self, id: &str, facts: &Facts) {
+    fn check_chunk(&self, id: &str, size: u64) {
         let (dataset, chunk) =
             (self.cluster.catalog.dataset_of(id), self.cluster.catalog.find_listed(id));
         let replicas = self.replicas(id);
@@ -50,9 +52,9 @@ impl World {
             let capacity = self[**worker].hello.capacity_bytes.unwrap_or(u64::MAX);
             // On-demand objects, even reserved ones, give way to minimum copies.
             let is_short = placed.len() < dataset.min_replicas.into();
-            let stays = |chunk: &&Chunk| !(is_short && self.source.contains_key(&chunk.id));
+            let stays = |chunk: &&Chunk| !(is_short && self.source.objects.contains_key(&chunk.id));
             let used: u64 = self[**worker].disk.values().filter(stays).map(Chunk::size_bytes).sum();
-            !replicas.contains(worker) && used + facts.size <= capacity
+            !replicas.contains(worker) && used + size <= capacity
         };
         let open: Vec<_> = eligible.iter().filter(has_room).collect();
         let target = usize::from(self.cluster.demand.targets().of(chunk.unwrap()));

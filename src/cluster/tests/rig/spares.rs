@@ -32,13 +32,8 @@ impl Spares {
         self.0.insert(copy.id.clone(), copy);
     }
 
-    /// Takes out the spare that can answer a fetch. As on a real worker, it must have the size
-    /// that is asked for, and the digest if the fetch names one.
-    pub(super) fn adopt(&mut self, wanted: &Chunk) -> Option<Chunk> {
-        let spare = self.0.get(&wanted.id)?;
-        let agrees = spare.size_bytes == wanted.size_bytes
-            && (wanted.sha256.is_empty() || spare.sha256 == wanted.sha256);
-        if agrees { self.0.remove(&wanted.id) } else { None }
+    pub(super) fn get(&self, id: &str) -> Option<&Chunk> {
+        self.0.get(id)
     }
 
     /// The contract leaves the order of eviction open, so this goes by ID.

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     api::{Chunk, Delta, Hello, subscribe_request::Kind},
-    catalog::Facts,
+    cluster::Time,
+    table::Content,
 };
 
 #[derive(Default)]
@@ -15,10 +16,19 @@ pub(super) struct Stream {
     pub leaving: bool,
     /// What the worker has said that it has, and hasn't been told to drop or release.
     /// So it never includes a spare.
-    pub confirmed: BTreeMap<String, Facts>,
+    pub confirmed: BTreeMap<String, Chunk>,
+    /// The IDs that Locate has named the worker for, on this stream and since their last removal.
+    pub routed: BTreeSet<String>,
     /// Sent, and not answered.
-    pub fetching: BTreeMap<String, Facts>,
+    pub fetching: BTreeMap<String, Fetch>,
     dropping: BTreeSet<String>,
+}
+
+pub(super) struct Fetch {
+    chunk: Chunk,
+    pub heard_at: Time,
+    /// It has been silent for a whole timeout at some time.
+    pub has_stalled: bool,
 }
 
 impl Stream {
@@ -26,22 +36,32 @@ impl Stream {
         Self { hello, ..Self::default() }
     }
 
-    pub fn has(&self, id: &str, facts: &Facts) -> bool {
-        self.serving && self.confirmed.get(id).is_some_and(|held| held.agrees_with(facts))
+    pub fn has(&self, id: &str, content: &Content) -> bool {
+        self.serving
+            && self
+                .confirmed
+                .get(id)
+                .is_some_and(|held| content.agrees_with(&Content::of(held).unwrap()))
     }
 
-    pub fn heard(&mut self, message: &Kind) {
+    pub fn heard(&mut self, message: &Kind, now: Time) {
         match message {
             Kind::Hello(_) | Kind::SpareSnapshot(_) => {}
             Kind::Leave(_) => self.leaving = true,
             Kind::Inventory(page) => {
-                let listed = page.chunks.iter().map(|c| (c.id.clone(), Facts::of(c).unwrap()));
+                let listed = page.chunks.iter().map(|c| (c.id.clone(), c.clone()));
                 self.confirmed.extend(listed);
                 self.serving = page.last;
             }
             Kind::Report(report) => {
                 for id in &report.fetched {
-                    self.confirmed.extend(self.fetching.remove_entry(id));
+                    if let Some(Fetch { chunk, .. }) = self.fetching.remove(id) {
+                        let told = report.contents.iter().find(|content| content.id == *id);
+                        self.confirmed.insert(id.clone(), told.cloned().unwrap_or(chunk));
+                    }
+                }
+                for id in &report.progressing {
+                    self.fetching.entry(id.clone()).and_modify(|fetch| fetch.heard_at = now);
                 }
                 for failure in &report.failed {
                     self.fetching.remove(&failure.chunk_id);
@@ -64,15 +84,16 @@ impl Stream {
         assert!(is_plain || *keeps_spares, "{worker_id} keeps no spares, and is sent {delta:?}");
     }
 
-    pub fn sent_fetch(&mut self, chunk: &Chunk) {
+    pub fn sent_fetch(&mut self, chunk: &Chunk, now: Time) {
         let (name, id) = (&self.hello.worker_id, &chunk.id);
         assert!(!self.dropping.contains(id), "{name} is asked for {id} during its drop");
-        let earlier = self.fetching.insert(id.clone(), Facts::of(chunk).unwrap());
+        let fetch = Fetch { chunk: chunk.clone(), heard_at: now, has_stalled: false };
+        let earlier = self.fetching.insert(id.clone(), fetch);
         assert!(earlier.is_none(), "{name} is asked for {id} twice");
     }
 
     /// Returns the confirmed copy that this costs, if any.
-    pub fn sent_drop(&mut self, id: &str) -> Option<Facts> {
+    pub fn sent_drop(&mut self, id: &str) -> Option<Chunk> {
         let name = &self.hello.worker_id;
         assert!(self.dropping.insert(id.to_owned()), "{name} is told twice to drop {id}");
         self.fetching.remove(id);

@@ -3,19 +3,19 @@
 //! Workers are numbered from zero, and `world[3]` is the machine whose ID is `w3`. What a test
 //! does takes effect when it next lets time pass.
 
-use std::{collections::BTreeMap, ops, time::Duration};
+use std::{ops, time::Duration};
 
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::{
-    Machine,
+    Machine, Source, Vintage,
     checker::{Checker, named, number},
-    chunk, chunks,
+    chunks,
     stream::Stream,
 };
 use crate::{
     api::{Chunk, Delta, GetStatusResponse, Hello, Leave, RouteDataset, subscribe_request::Kind},
-    cluster::{Action, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
+    cluster::{Action, Applied, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
     feed,
     routing::{Answer, Query, Traffic},
 };
@@ -28,8 +28,9 @@ pub struct World {
     pub cluster: Cluster,
     pub now: Time,
     pub machines: Vec<Machine>,
-    /// The sizes of the on-demand objects that exist.
-    pub source: BTreeMap<String, u64>,
+    pub source: Source,
+    /// Of the machines that are installed from now on.
+    pub vintage: Vintage,
     pub jobs_know_sizes: bool,
     /// Prints every message.
     pub verbose: bool,
@@ -45,7 +46,8 @@ impl World {
     pub fn new(config: Config) -> Self {
         Self {
             cluster: Cluster::new(config),
-            source: BTreeMap::new(),
+            source: Source::default(),
+            vintage: Vintage::default(),
             now: Time::ZERO,
             machines: Vec::new(),
             jobs_know_sizes: true,
@@ -78,6 +80,7 @@ impl World {
     pub fn install(&mut self, hello: Hello) -> usize {
         let (worker, mut machine) = (self.machines.len(), Machine::default());
         machine.hello = Hello { worker_id: format!("w{worker}"), ..hello };
+        machine.vintage = self.vintage;
         self.machines.push(machine);
         worker
     }
@@ -152,11 +155,16 @@ impl World {
 /// What operators, routers and the scheduler's host do.
 impl World {
     pub fn execute(&mut self, command: Command) -> Result<usize, Rejection> {
+        self.apply(command).map(|applied| applied.count)
+    }
+
+    pub fn apply(&mut self, command: Command) -> Result<Applied, Rejection> {
         let record = self.cluster.prepare(command.clone())?;
         self.log.push(record.to_bytes());
-        self.checker.acknowledged(&command);
+        let applied = self.cluster.apply(record, self.now);
+        self.checker.acknowledged(&command, applied, &self.cluster.config.policy);
         self.changed = true;
-        Ok(self.cluster.apply(record, self.now))
+        Ok(applied)
     }
 
     pub fn add(&mut self, chunks: Vec<Chunk>) {
@@ -179,13 +187,13 @@ impl World {
 
     /// Asks the workers that Locate says should read the object through, until one of them does.
     fn read_through(&mut self, id: &str) {
-        let Some(&size) = self.source.get(id) else { return };
+        let Some(object) = self.source.object(id) else { return };
         let (routes, mut answer) = (self.cluster.routes(), Answer::default());
         let mut rng = StdRng::seed_from_u64(0);
         feed::locate(&routes, id, Query::default(), &Traffic::default(), &mut rng, &mut answer);
         for at in answer.read_through {
             let worker = number(&routes, at);
-            if self[worker].read_through(chunk(id, size)) {
+            if self[worker].read_through(object.clone()) {
                 return self.trace(format_args!("w{worker} reads {id} through"));
             }
         }
@@ -278,6 +286,7 @@ impl World {
         self.cluster.advance(now).into_iter().for_each(|action| self.act(action));
         self.changed = false;
         self.check_no_spare_is_named();
+        self.check_bytes();
         self.checker.published(&self.cluster, now);
         self.log.extend(self.cluster.take_unsaved().map(|record| record.to_bytes()));
         if let Some(checkpoint) = self.cluster.take_checkpoint() {
@@ -292,6 +301,21 @@ impl World {
                 let is_named = self.replicas(id).contains(&worker);
                 assert!(!is_named, "Locate names w{worker}, which has only a spare of {id}");
             }
+        }
+    }
+
+    /// All replicas of an ID have the same bytes, and none has bytes from before a removal.
+    fn check_bytes(&self) {
+        let routes = self.cluster.routes();
+        for id in self.source.editions.keys() {
+            let replicas = named(&routes, id);
+            let copies: Vec<_> = replicas.iter().filter_map(|&w| self[w].disk.get(id)).collect();
+            let is_right =
+                |copy: &&Chunk| copy.sha256 == copies[0].sha256 && !self.source.is_outdated(copy);
+            assert!(
+                copies.iter().all(is_right),
+                "Locate names {replicas:?}, which have {copies:?}"
+            );
         }
     }
 
@@ -330,6 +354,10 @@ impl World {
 
     pub fn replicas(&self, id: &str) -> Vec<usize> {
         named(&self.cluster.routes(), id)
+    }
+
+    pub fn is_listed(&self, id: &str) -> bool {
+        self.checker.catalog.contains_key(id)
     }
 
     /// How many fetches and drops have reached workers since the last call.
