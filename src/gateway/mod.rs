@@ -1,11 +1,17 @@
 //! The bundled router: serves any chunk over HTTP, from whichever worker has it.
 
+mod direct;
+mod patience;
+mod pin;
+mod places;
 mod search;
 mod suspects;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod trouble;
 mod upstream;
+mod workers;
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,25 +22,27 @@ use axum::{
 };
 use http::{StatusCode, header::RETRY_AFTER};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use tower::Layer;
 use tracing::{info, warn};
 
-pub use self::upstream::Workers;
-use self::{search::Search, suspects::Suspects, transfer::Transfer};
+pub use self::workers::Workers;
+use self::{search::Search, suspects::Suspects, transfer::Transfer, trouble::SOURCE_ATTEMPTS};
 use crate::{
     client::Router,
     net::{auth::AuthLayer, listener::Listener, probes},
     reads::{self, Read, ReadMetrics, Sampled},
     source::Source,
+    table::IdFlaw,
 };
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub workers: Workers,
-    /// The last resort for a chunk of the catalog, or an on-demand object.
+    /// The last resort for a chunk of the catalog or an on-demand object, and the only one for any
+    /// other path while there is no current route table.
     pub source: Option<Source>,
     /// How long a worker may stay silent before the next one is asked.
     pub worker_timeout: Duration,
@@ -44,7 +52,11 @@ pub struct Options {
 
 struct Gateway {
     router: Router,
-    options: Options,
+    workers: Workers,
+    source: Option<Source>,
+    worker_timeout: Duration,
+    retry_for: Duration,
+    started: Instant,
     suspects: Suspects,
     retries: Counter,
     source_reads: Counter,
@@ -53,14 +65,16 @@ struct Gateway {
 /// Why a read has no bytes.
 #[derive(Debug, thiserror::Error)]
 enum Unserved {
+    #[error("no chunk has this path, which {0}")]
+    BadPath(IdFlaw),
     #[error("the chunk is not in the catalog")]
     NotInCatalog,
     #[error("the folder has no such file")]
     NoSuchFile,
     #[error("the source has no such object")]
     NoSuchObject,
-    #[error("no route table has come from the scheduler yet")]
-    NotReady,
+    #[error("there is no current route table, so the chunk may exist")]
+    NoRoute,
     #[error("nothing could serve the chunk: {0}")]
     Unavailable(String),
 }
@@ -84,11 +98,12 @@ fn app(router: Router, options: Options) -> axum::Router {
     let mut registry = probes::registry();
     let own = registry.sub_registry_with_prefix("gateway");
     let metrics = Arc::new(ReadMetrics::new(own));
-    let gateway = Arc::new(Gateway::new(router.clone(), options, own));
+    let gateway = Arc::new(Gateway::new(router, options, own));
+    let probed = Arc::clone(&gateway);
     let read = move |read: Read| async move {
         metrics.observe(async { gateway.answer(read).await.into_response() }).await
     };
-    let ready = move || router.is_ready().then_some(()).ok_or("it has no route table yet");
+    let ready = move || probed.is_ready().then_some(()).ok_or("it has no route table yet");
     axum::Router::new().route(reads::ROUTE, get(read)).merge(probes::routes(registry, ready))
 }
 
@@ -100,15 +115,30 @@ impl Gateway {
         let sampled = router.clone();
         let connected = Sampled::new(move || sampled.is_connected().into());
         registry.register("connected", "1 while its route table is being kept current", connected);
-        Self { router, options, suspects: Suspects::default(), retries, source_reads }
+        let Options { workers, source, worker_timeout, retry_for } = options;
+        Self {
+            router,
+            workers,
+            source: source.map(|source| source.with_attempts(SOURCE_ATTEMPTS)),
+            worker_timeout,
+            retry_for,
+            started: Instant::now(),
+            suspects: Suspects::default(),
+            retries,
+            source_reads,
+        }
+    }
+
+    /// One with a source can do without a table, but gives it time to come: the workers are faster.
+    fn is_ready(&self) -> bool {
+        self.router.is_ready() || self.source.is_some() && self.started.elapsed() >= self.retry_for
     }
 
     async fn answer(self: Arc<Self>, read: Read) -> Result<Response, Unserved> {
-        if !self.router.is_ready() {
-            let waited = timeout(self.options.retry_for, self.router.ready()).await;
-            waited.map_err(|_| Unserved::NotReady)?;
+        if let Some(flaw) = IdFlaw::find(&read.path) {
+            return Err(Unserved::BadPath(flaw));
         }
-        let transfer = Transfer::open(Search::start(self, &read.path)?, &read).await?;
+        let transfer = Transfer::open(Search::start(self, &read.path).await?, &read).await?;
         Ok(read.respond(transfer.about().clone(), Body::from_stream(transfer.into_stream())))
     }
 }
@@ -117,10 +147,10 @@ impl IntoResponse for Unserved {
     fn into_response(self) -> Response {
         let text = format!("{self}\n");
         match self {
-            Self::NotInCatalog | Self::NoSuchFile | Self::NoSuchObject => {
+            Self::BadPath(_) | Self::NotInCatalog | Self::NoSuchFile | Self::NoSuchObject => {
                 (StatusCode::NOT_FOUND, text).into_response()
             }
-            Self::NotReady | Self::Unavailable(_) => {
+            Self::NoRoute | Self::Unavailable(_) => {
                 (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], text).into_response()
             }
         }

@@ -3,31 +3,43 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt, stream};
+use futures::{Stream, stream};
 use tracing::warn;
 
 use super::{
     Unserved,
-    search::Search,
-    upstream::{Miss, Opened, Upstream},
+    search::{Leg, Search},
+    upstream::Miss,
 };
 use crate::reads::{About, Read};
 
 pub struct Transfer {
     search: Search,
-    path: String,
+    leg: Leg,
     about: About,
-    /// What the reader has yet to get.
+    /// The first piece, until it is sent.
+    first: Option<Bytes>,
+    /// What has yet to come from upstream.
     rest: Range<u64>,
-    upstream: Upstream,
-    opened: Opened,
 }
 
 impl Transfer {
+    /// Waits for the first byte. Until then a read can start afresh anywhere, or fail with a status.
     pub async fn open(mut search: Search, read: &Read) -> Result<Self, Unserved> {
-        let (upstream, opened) = search.open(read).await?;
-        let (path, about) = (read.path.clone(), opened.about.clone());
-        Ok(Self { search, path, rest: read.wanted(&about), about, upstream, opened })
+        loop {
+            let mut leg = search.open(read).await?;
+            let about = leg.opened.about.clone();
+            let mut rest = read.wanted(&about);
+            match search.next_piece(&mut leg, &rest).await {
+                Ok(first) => {
+                    search.settle_on(&leg.upstream, about.clone(), read.succeeds(&about)).await;
+                    rest.start += first.len() as u64;
+                    let first = Some(first).filter(|first| !first.is_empty());
+                    return Ok(Self { search, leg, about, first, rest });
+                }
+                Err(miss) => search.note_miss(&leg.upstream, miss)?,
+            }
+        }
     }
 
     pub fn about(&self) -> &About {
@@ -38,46 +50,35 @@ impl Transfer {
     pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Unserved>> {
         stream::try_unfold(self, |mut transfer| async {
             let piece = transfer.next().await;
-            let piece = piece.inspect_err(|why| warn!(path = transfer.path, "cut short: {why}"))?;
+            let path = transfer.search.path();
+            let piece = piece.inspect_err(|why| warn!(path, "cut short: {why}"))?;
             Ok(piece.map(|piece| (piece, transfer)))
         })
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Unserved> {
-        while !self.rest.is_empty() {
-            match self.next_from_upstream().await {
-                Ok(piece) if piece.is_empty() => {}
+        if self.first.is_some() || self.rest.is_empty() {
+            return Ok(self.first.take());
+        }
+        loop {
+            match self.search.next_piece(&mut self.leg, &self.rest).await {
                 Ok(piece) => {
                     self.search.note_progress();
                     self.rest.start += piece.len() as u64;
                     return Ok(Some(piece));
                 }
-                Err(miss) => {
-                    self.search.note_miss(&self.upstream, &miss);
-                    let range = Some(self.rest.clone().into());
-                    let rest = Read { path: self.path.clone(), range, ..Read::default() };
-                    (self.upstream, self.opened) = self.search.open(&rest).await?;
-                }
+                Err(miss) => self.leg = Box::pin(self.take_over(miss)).await?,
             }
         }
-        Ok(None)
     }
 
-    /// The wanted part of the next piece. A worker that ignores ranges sends more than that.
-    async fn next_from_upstream(&mut self) -> Result<Bytes, Miss> {
-        let Opened { about, position, body } = &mut self.opened;
-        let etags = about.etag.as_ref().zip(self.about.etag.as_ref());
-        if about.size_bytes != self.about.size_bytes || etags.is_some_and(|(a, b)| a != b) {
-            return Err(Miss::Protocol("has other content than this response began with"));
+    async fn take_over(&mut self, miss: Miss) -> Result<Leg, Unserved> {
+        let failure = format!("{} {miss}", self.leg.upstream);
+        self.search.note_miss(&self.leg.upstream, miss)?;
+        if self.about.etag.is_none() && self.about.version.is_empty() {
+            return Err(Unserved::Unavailable(format!("{failure}, and gave no validator")));
         }
-        if *position > self.rest.start {
-            return Err(Miss::Protocol("sent the wrong range"));
-        }
-        let piece = self.search.in_time(&self.upstream, body.try_next()).await?;
-        let piece = piece.ok_or(Miss::Protocol("stopped early"))?;
-        let offset = |at: u64| (at - *position).min(piece.len() as u64) as usize;
-        let wanted = piece.slice(offset(self.rest.start)..offset(self.rest.end));
-        *position += piece.len() as u64;
-        Ok(wanted)
+        let (path, range) = (self.search.path().to_owned(), Some(self.rest.clone().into()));
+        self.search.open(&Read { path, range, ..Read::default() }).await
     }
 }

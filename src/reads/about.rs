@@ -54,10 +54,11 @@ impl About {
         self.etag.clone().into_iter().chain(self.version_tag())
     }
 
-    /// In whole seconds, as a reader sees it.
+    /// In whole seconds, as a reader sees it. RFC 9110 allows no time in the future.
     pub(super) fn last_modified(&self) -> Option<HttpDate> {
         let printable = UNIX_EPOCH..UNIX_EPOCH + YEAR_10000;
-        self.modified.filter(|time| printable.contains(time)).map(HttpDate::from)
+        let modified = self.modified.filter(|time| printable.contains(time))?;
+        Some(modified.min(SystemTime::now()).into())
     }
 
     fn version_tag(&self) -> Option<HeaderValue> {
@@ -102,6 +103,13 @@ mod tests {
         assert_eq!(headers[header::LAST_MODIFIED], "Sun, 06 Nov 1994 08:49:37 GMT");
         let got = About::from_headers(0, &headers);
         assert_eq!((got.etag, got.version, got.modified), (None, sent.version, modified));
+    }
+
+    #[test]
+    fn a_time_in_the_future_is_given_as_now() {
+        let modified = Some(SystemTime::now() + Duration::from_hours(24));
+        let said = About { modified, ..About::default() }.last_modified().unwrap();
+        assert!(said <= SystemTime::now().into());
     }
 
     #[test]

@@ -34,6 +34,11 @@ impl Conditions {
         self.0.is_empty()
     }
 
+    /// Whether any of them can stop a read.
+    pub fn may_refuse(&self) -> bool {
+        self.0.keys().any(|name| name != header::IF_RANGE)
+    }
+
     /// The one condition that every worker honours.
     pub fn if_range(&self) -> HeaderMap {
         self.0

@@ -43,9 +43,13 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 
 /// Where the worker at `address` serves `path`.
 pub fn url(address: &str, path: &str) -> String {
+    format!("{}/chunks/{}", origin(address), utf8_percent_encode(path, ESCAPED))
+}
+
+/// The URL that the routes of the worker at `address` start with.
+pub fn origin(address: &str) -> String {
     let scheme = if address.contains("://") { "" } else { "http://" };
-    let (address, path) = (address.trim_end_matches('/'), utf8_percent_encode(path, ESCAPED));
-    format!("{scheme}{address}/chunks/{path}")
+    format!("{scheme}{}", address.trim_end_matches('/'))
 }
 
 /// What reading a folder chunk returns: the name and size of each of its files.
@@ -58,8 +62,7 @@ pub fn listing<'a>(files: impl Iterator<Item = (&'a str, u64)>) -> Bytes {
 /// Opens the [`wanted`](Read::wanted) bytes of one file of a source, in the version asked for.
 pub async fn from_source(source: &Source, read: &Read) -> Result<Download, source::Error> {
     let key = Key::parse(&read.path)?;
-    // A plain GET needs no request for the size first.
-    if !read.head && read.range.is_none() && read.conditions.is_empty() {
+    if read.is_plain() {
         return source.read(&key, None, &read.version).await;
     }
     let meta = source.stat(&key).await?;
@@ -85,6 +88,18 @@ pub struct Read {
 }
 
 impl Read {
+    /// Whether it wants every byte whatever the content, so that a source need not be asked for
+    /// the facts first.
+    pub fn is_plain(&self) -> bool {
+        !self.head && self.range.is_none() && self.conditions.is_empty()
+    }
+
+    /// Whether the answer is 200 or 206.
+    pub fn succeeds(&self, about: &About) -> bool {
+        self.refusal(about).is_none()
+            && self.content_range(about).is_none_or(|range| !range.part.is_empty())
+    }
+
     /// The bytes that the response carries.
     pub fn wanted(&self, about: &About) -> Range<u64> {
         match self.content_range(about) {

@@ -163,3 +163,17 @@ async fn a_dropped_chunk_comes_back_for_free_and_a_removed_one_is_gone_even_from
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_worker_with_an_empty_mount_causes_no_404() {
+    let (mut cluster, _) = start(1, &[]).await;
+    let objects = objects(&cluster, "a", 20);
+    std::fs::create_dir(cluster.path("unmounted")).unwrap();
+    cluster.source = "unmounted".into();
+    cluster.add_workers(1, &[]).await;
+    cluster.settle(2).await;
+    let gateway = cluster.gateway(&[]).await;
+    read_all(&gateway, &objects).await;
+    assert!(gateway.metric("chunkherd_gateway_retries_total").await > 0.0);
+    assert_eq!(gateway.get("/chunks/lake/missing").await.status(), 404);
+}

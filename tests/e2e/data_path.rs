@@ -255,3 +255,21 @@ async fn a_stopping_worker_has_a_deadline() {
     assert!(cluster.workers[0].stop().await.success());
     assert!(cluster.workers[0].log().contains("none came within 200ms"));
 }
+
+#[tokio::test]
+async fn a_gateway_without_its_scheduler_says_503_for_a_newer_chunk_or_reads_its_source() {
+    let mut cluster = Cluster::start(&[]).await;
+    let plain = cluster.gateway(&["--retry-for", "0s"]).await;
+    let with_source = cluster.gateway(&["--source", "source"]).await;
+    cluster.write("source/new", "bytes");
+    let connected = async |gateway: &Node| gateway.metric("chunkherd_gateway_connected").await;
+    for gateway in [&plain, &with_source] {
+        eventually("it has a table", async || connected(gateway).await == 1.0).await;
+        assert_eq!(gateway.get("/chunks/new").await.status(), 404);
+    }
+
+    cluster.scheduler.kill();
+    eventually("it notices", async || connected(&with_source).await == 0.0).await;
+    assert_eq!(plain.get("/chunks/new").await.status(), 503);
+    assert_eq!(with_source.read("new").await, b"bytes");
+}

@@ -60,6 +60,27 @@ impl Location {
         workers.filter_map(|worker| self.routes.fleet.released_endpoint(worker))
     }
 
+    /// What the ID stands for, if it has a route and the table says.
+    #[cfg(feature = "cli")]
+    pub(crate) fn content(&self) -> Option<crate::routing::Content<'_>> {
+        let Target::Routed(chunk) = self.target else { return None };
+        self.routes.content(chunk)
+    }
+
+    /// Whether its dataset has a worker that is away or leaving, and so is not asked to read through.
+    #[cfg(feature = "cli")]
+    pub(crate) fn has_absent_workers(&self) -> bool {
+        let dataset = match self.target {
+            Target::Routed(chunk) => self.routes.table.entry(chunk).dataset,
+            Target::Unlisted { dataset, .. } => dataset,
+        };
+        let fleet = &self.routes.fleet;
+        (0..fleet.slots()).filter_map(|slot| fleet.worker(WorkerIx(slot as u16))).any(|worker| {
+            worker.presence() != crate::api::Presence::Serving
+                && !worker.excluded_datasets.contains(&dataset.0.into())
+        })
+    }
+
     fn without_replicas(&self) -> Answer {
         let mut answer = Answer::default();
         self.routes.order_fallbacks(self.target, ALL_SPARES, &mut answer);

@@ -176,17 +176,6 @@ impl Router {
         }
     }
 
-    /// A router with this table and no scheduler.
-    #[cfg(test)]
-    #[cfg(feature = "cli")]
-    pub(crate) fn fixed(routes: Routes) -> Self {
-        let unused = Connection::new("127.0.0.1:1").unwrap();
-        Self {
-            shared: Shared::new(unused, routes, WatchRoutesRequest::default()),
-            _tasks: Arc::new([]),
-        }
-    }
-
     fn look_up(&self, id: &str, peek: bool) -> Result<Location, LocateError> {
         let routes = self.shared.routes.load();
         if routes.warming {

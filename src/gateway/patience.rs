@@ -1,0 +1,130 @@
+//! How long one read waits for a place, and whose fault it is when nothing comes.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::upstream::{Ask, Miss, Upstream};
+
+/// How long a live worker may wait for its source without a byte to pass on. It gives up sooner by
+/// itself, unless it has been told to be more patient or its disk hangs.
+const SOURCE_SILENCE: Duration = Duration::from_secs(90);
+
+pub struct Patience {
+    /// It doubles after a silence, so that a fleet that is merely slow still serves.
+    limit: Duration,
+    met_silence: bool,
+}
+
+impl Patience {
+    pub fn new(worker_timeout: Duration) -> Self {
+        Self { limit: worker_timeout, met_silence: false }
+    }
+
+    /// Waits for one step: a response's headers, or its next piece.
+    ///
+    /// A worker that reads through is silent while its source is, and breaks off when that does.
+    /// `is_alive` tells the two apart, given the worker's address.
+    pub async fn wait<'a, T, Alive: Future<Output = bool>>(
+        &mut self,
+        upstream: &'a Upstream,
+        step: impl Future<Output = Result<T, Miss>>,
+        is_alive: impl Fn(&'a str) -> Alive,
+    ) -> Result<T, Miss> {
+        // A source times its own requests out.
+        let Upstream::Worker(address, ask) = upstream else { return step.await };
+        let (limit, reads_through) = (self.limit, matches!(ask, Ask::ReadThrough));
+        let answers = || async { timeout(limit, is_alive(address)).await.unwrap_or(false) };
+        let silence = async {
+            let began = Instant::now();
+            loop {
+                sleep(limit).await;
+                if !reads_through || !answers().await {
+                    return Miss::Silent(limit);
+                } else if began.elapsed() >= SOURCE_SILENCE {
+                    return Miss::SourceTrouble("it has kept the read waiting too long".into());
+                }
+            }
+        };
+        let miss = tokio::select! {
+            biased;
+            outcome = step => match outcome {
+                Ok(done) => return Ok(done),
+                Err(miss) => miss,
+            },
+            miss = silence => miss,
+        };
+        self.met_silence |= matches!(miss, Miss::Silent(_));
+        Err(match miss {
+            Miss::BadGateway(reason) if answers().await => Miss::SourceTrouble(reason),
+            Miss::BrokeOff(_) if reads_through && answers().await => {
+                Miss::SourceTrouble("the download has failed".into())
+            }
+            miss => miss,
+        })
+    }
+
+    pub fn next_round(&mut self) {
+        if std::mem::take(&mut self.met_silence) {
+            self.limit = self.limit.saturating_mul(2);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use super::*;
+
+    const LIMIT: Duration = Duration::from_secs(2);
+
+    /// The outcome of a step that takes so long, and the seconds that were spent on it.
+    async fn wait(ask: Ask, takes: u64, alive: Option<bool>) -> (Result<(), Miss>, u64) {
+        let (upstream, began) = (Upstream::Worker("w".into(), ask), Instant::now());
+        let step = async {
+            sleep(Duration::from_secs(takes)).await;
+            Ok(())
+        };
+        let is_alive =
+            |_| async move { if let Some(alive) = alive { alive } else { pending().await } };
+        let outcome = Patience::new(LIMIT).wait(&upstream, step, is_alive).await;
+        (outcome, began.elapsed().as_secs())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_live_worker_may_wait_for_its_source_but_not_for_ever() {
+        assert!(matches!(wait(Ask::ReadThrough, 80, Some(true)).await, (Ok(()), 80)));
+        let outcome = wait(Ask::ReadThrough, 999, Some(true)).await;
+        assert!(matches!(outcome, (Err(Miss::SourceTrouble(_)), 90)), "{outcome:?}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn any_other_silence_is_the_workers() {
+        for (ask, alive, seconds) in [
+            (Ask::Held, Some(true), 2),
+            (Ask::ReadThrough, Some(false), 2),
+            (Ask::ReadThrough, None, 4),
+        ] {
+            let (outcome, waited) = wait(ask, 999, alive).await;
+            assert!(matches!(outcome, Err(Miss::Silent(_))), "{outcome:?}");
+            assert_eq!(waited, seconds);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_502_or_a_broken_read_through_is_the_sources_trouble_only_if_the_worker_is_alive() {
+        for (ask, miss, alive, blamed) in [
+            (Ask::Held, Miss::BadGateway as fn(String) -> Miss, true, false),
+            (Ask::Held, Miss::BadGateway, false, true),
+            (Ask::Held, Miss::BrokeOff, true, true),
+            (Ask::ReadThrough, Miss::BrokeOff, true, false),
+            (Ask::ReadThrough, Miss::BrokeOff, false, true),
+        ] {
+            let upstream = Upstream::Worker("w".into(), ask);
+            let step = ready(Err::<(), _>(miss(String::new())));
+            let outcome = Patience::new(LIMIT).wait(&upstream, step, |_| ready(alive)).await;
+            assert_eq!(outcome.unwrap_err().is_workers_fault(), blamed, "{ask:?}, {alive}");
+        }
+    }
+}

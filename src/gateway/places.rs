@@ -1,0 +1,140 @@
+//! The places that one round of a read tries, in order: replicas, fallbacks, then the source.
+//!
+//! The fallbacks of an on-demand object are its likely spares, then the workers to read it through.
+
+use std::{collections::VecDeque, iter};
+
+use tracing::debug;
+
+use super::{
+    Gateway, Unserved,
+    pin::Expected,
+    upstream::{Ask, Upstream},
+};
+use crate::{
+    client::{Location, Router},
+    proto::Endpoint,
+    source::{enclosing_folders, is_folder},
+};
+
+const FALLBACKS: usize = 3;
+
+pub struct Places {
+    /// The chunk that the path names or lies in.
+    pub chunk: String,
+    pub kind: Kind,
+    queue: VecDeque<Upstream>,
+    /// Most reads never have to rank the fallbacks.
+    has_fallbacks_to_rank: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    InCatalog,
+    OnDemand,
+    /// The table lacks it, and the scheduler hasn't said that the catalog does.
+    Unrouted,
+}
+
+impl Places {
+    /// Begins a round, and also returns what the route says of the chunk. It counts no access.
+    pub async fn of(gateway: &Gateway, path: &str) -> Result<(Self, Option<Expected>), Unserved> {
+        if let Some(routed) = Self::by_route(gateway, path) {
+            return Ok(routed);
+        }
+        let unrouted = Box::pin(Self::without_route(gateway, path)).await;
+        // A table may have come while the scheduler was being asked.
+        match Self::by_route(gateway, path) {
+            Some(routed) => Ok(routed),
+            None => Ok((unrouted?, None)),
+        }
+    }
+
+    fn by_route(gateway: &Gateway, path: &str) -> Option<(Self, Option<Expected>)> {
+        let (chunk, location) = find(&gateway.router, path)?;
+        let mut places = Self {
+            chunk: chunk.to_owned(),
+            kind: if location.is_on_demand() { Kind::OnDemand } else { Kind::InCatalog },
+            queue: VecDeque::new(),
+            has_fallbacks_to_rank: true,
+        };
+        places.enqueue(gateway, location.replicas().map(held));
+        Some((places, expected(chunk, &location)))
+    }
+
+    async fn without_route(gateway: &Gateway, path: &str) -> Result<Self, Unserved> {
+        let ids: Vec<_> = candidates(path).collect();
+        let lacks_current_table = match gateway.router.confirm_absent(&ids).await {
+            Ok(true) => return Err(Unserved::NotInCatalog),
+            Ok(false) => true,
+            // A scheduler that is merely busy doesn't open all of the source to readers.
+            Err(status) => {
+                debug!(path, "cannot ask the scheduler: {}", status.message());
+                !gateway.router.is_connected()
+            }
+        };
+        // A folder could be any part of the source, and its listing is held in memory.
+        let source = gateway.source.iter().filter(|_| lacks_current_table && !is_folder(path));
+        Ok(Self {
+            chunk: path.to_owned(),
+            kind: Kind::Unrouted,
+            queue: source.cloned().map(Upstream::Source).collect(),
+            has_fallbacks_to_rank: false,
+        })
+    }
+
+    /// `None` at the end of the round.
+    pub fn next(&mut self, gateway: &Gateway) -> Option<Upstream> {
+        if self.queue.is_empty()
+            && std::mem::take(&mut self.has_fallbacks_to_rank)
+            && let Ok(location) = gateway.router.peek(&self.chunk)
+        {
+            if location.is_on_demand() {
+                let probes = location.spares().map(|(worker, spare)| (worker, Ask::Probe(spare)));
+                let readers = location.read_through().map(|worker| (worker, Ask::ReadThrough));
+                self.enqueue(gateway, probes.take(FALLBACKS).chain(readers));
+            } else {
+                self.enqueue(gateway, location.fallbacks(FALLBACKS).map(held));
+            }
+            self.queue.extend(gateway.source.clone().map(Upstream::Source));
+        }
+        self.queue.pop_front()
+    }
+
+    fn enqueue<'a>(
+        &mut self,
+        gateway: &Gateway,
+        workers: impl Iterator<Item = (&'a Endpoint, Ask)>,
+    ) {
+        let mut asks: Vec<_> = workers.map(|(worker, ask)| (worker.address.clone(), ask)).collect();
+        gateway.suspects.put_last(&mut asks);
+        self.queue.extend(asks.into_iter().map(|(address, ask)| Upstream::Worker(address, ask)));
+    }
+}
+
+/// The IDs of the chunks that `path` could name or lie in.
+fn candidates(path: &str) -> impl Iterator<Item = &str> {
+    iter::once(path).chain(enclosing_folders(path))
+}
+
+fn find<'a>(router: &Router, path: &'a str) -> Option<(&'a str, Location)> {
+    let listed = candidates(path).find(|id| router.peek(id).is_ok_and(|at| !at.is_on_demand()));
+    // An on-demand object is one file: a folder could be any part of the source.
+    let chunk = listed.or((!is_folder(path)).then_some(path))?;
+    Some((chunk, router.choose(chunk).ok()?))
+}
+
+fn expected(chunk: &str, location: &Location) -> Option<Expected> {
+    let content = location.content()?;
+    Some(Expected {
+        is_folder: is_folder(chunk),
+        is_on_demand: location.is_on_demand(),
+        size_bytes: content.size,
+        digest: content.digest.copied(),
+        version: content.version.to_owned(),
+    })
+}
+
+fn held(worker: &Endpoint) -> (&Endpoint, Ask) {
+    (worker, Ask::Held)
+}

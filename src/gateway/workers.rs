@@ -1,0 +1,128 @@
+//! The HTTP client for workers' data ports.
+
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt};
+use http::{Method, StatusCode, header};
+use reqwest::{RequestBuilder, Response};
+
+use super::upstream::{Miss, Opened};
+use crate::{
+    net::{FileError, bearer::Bearer, client_tls::ClientTls, root_cause},
+    reads::{self, ABSENT_FROM_SOURCE, About, ContentRange, Read},
+};
+
+/// Shorter than a worker keeps an idle connection, so that none is closed under a request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_REASON_BYTES: usize = 300;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error(transparent)]
+    Tls(#[from] FileError),
+    #[error("cannot set up an HTTP client")]
+    Client(#[from] reqwest::Error),
+}
+
+/// It has no timeouts of its own.
+#[derive(Clone)]
+pub struct Workers {
+    client: reqwest::Client,
+    bearer: Option<Bearer>,
+}
+
+impl Workers {
+    /// `tls` applies to the workers whose address starts with `https://`.
+    pub fn new(tls: &ClientTls, bearer: Option<Bearer>) -> Result<Self, SetupError> {
+        let client = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls.config()?)
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .build()?;
+        Ok(Self { client, bearer })
+    }
+
+    /// Reads a path of `chunk` from the worker at `address`. Of the read's conditions it passes on
+    /// `If-Range` alone, and leaves the others to the caller.
+    pub async fn open(&self, address: &str, chunk: &str, read: &Read) -> Result<Opened, Miss> {
+        match self.open_path(address, read).await {
+            Err(Miss::NotHeld) if read.path != chunk => {}
+            outcome => return outcome,
+        }
+        let folder =
+            Read { path: chunk.to_owned(), head: true, only_if_cached: true, ..Read::default() };
+        let folder = self.open_path(address, &folder).await?;
+        // The folder may have arrived since the file was asked for.
+        match self.open_path(address, read).await {
+            Err(Miss::NotHeld) => Err(Miss::NoSuchFile(folder.about.etag)),
+            outcome => outcome,
+        }
+    }
+
+    /// Whether the worker's process answers. One without this route says so with its 404.
+    pub async fn is_alive(&self, address: &str) -> bool {
+        let request = self.request(Method::HEAD, format!("{}/healthz", reads::origin(address)));
+        request.send().await.is_ok_and(|response| !response.status().is_server_error())
+    }
+
+    async fn open_path(&self, address: &str, read: &Read) -> Result<Opened, Miss> {
+        let response = self.send(address, read).await?;
+        let text = |name| response.headers().get(name)?.to_str().ok();
+        let range = match response.status() {
+            StatusCode::OK => text(header::CONTENT_LENGTH)
+                .and_then(|length| length.parse().ok())
+                .map(|size_bytes| ContentRange { part: 0..size_bytes, size_bytes }),
+            StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => {
+                text(header::CONTENT_RANGE).and_then(ContentRange::parse)
+            }
+            StatusCode::NOT_FOUND if text(ABSENT_FROM_SOURCE.0) == Some(ABSENT_FROM_SOURCE.1) => {
+                return Err(Miss::NoSuchObject);
+            }
+            StatusCode::NOT_FOUND => return Err(Miss::NotHeld),
+            StatusCode::PRECONDITION_FAILED => return Err(Miss::OtherContent),
+            StatusCode::BAD_GATEWAY => return Err(Miss::BadGateway(reason(response).await)),
+            other => return Err(Miss::Status(other)),
+        };
+        let ContentRange { part, size_bytes } = range.ok_or(Miss::Protocol("gave no size"))?;
+        let about = About::from_headers(size_bytes, response.headers());
+        // An empty part comes with an error text at most, which is no part of the file.
+        let pieces = if part.is_empty() { 0 } else { usize::MAX };
+        let body = response.bytes_stream().take(pieces);
+        let body = body.map_err(|error| Miss::BrokeOff(root_cause(&error).to_string()));
+        Ok(Opened { about, position: part.start, body: body.boxed() })
+    }
+
+    async fn send(&self, address: &str, read: &Read) -> reqwest::Result<Response> {
+        let method = if read.head { Method::HEAD } else { Method::GET };
+        let mut request = self.request(method, reads::url(address, &read.path));
+        if let Some(range) = read.range {
+            request = request.header(header::RANGE, range.to_string());
+            request = request.headers(read.conditions.if_range());
+        }
+        if let Some(version) = reads::version_header(&read.version) {
+            request = request.header(reads::VERSION, version);
+        }
+        if read.only_if_cached {
+            request = request.header(header::CACHE_CONTROL, reads::ONLY_IF_CACHED);
+        }
+        request.send().await
+    }
+
+    fn request(&self, method: Method, url: String) -> RequestBuilder {
+        let request = self.client.request(method, url);
+        match &self.bearer {
+            Some(bearer) => request.header(header::AUTHORIZATION, bearer.header()),
+            None => request,
+        }
+    }
+}
+
+/// The start of an error's text.
+async fn reason(mut response: Response) -> String {
+    let mut text = response.chunk().await.ok().flatten().unwrap_or_default();
+    text.truncate(MAX_REASON_BYTES);
+    let text = String::from_utf8_lossy(&text);
+    let line = text.split(char::is_control).next().filter(|line| !line.is_empty());
+    line.unwrap_or("no reason was given").to_owned()
+}
