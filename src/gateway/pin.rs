@@ -74,11 +74,13 @@ impl Pin {
             return Err(Miss::OtherContent);
         }
         if same == Some(true) {
-            let digest = expected.digest.filter(|_| !expected.is_on_demand);
-            about.etag = about.etag.or_else(|| digest.and_then(etag_of));
             if !expected.version.is_empty() {
                 about.version.clone_from(&expected.version);
             }
+            about.etag = match expected.is_on_demand {
+                true => about.etag.filter(|_| about.version.is_empty()),
+                false => about.etag.or_else(|| expected.digest.and_then(etag_of)),
+            };
         }
         Ok(about)
     }

@@ -130,7 +130,7 @@ fn expected(chunk: &str, location: &Location) -> Option<Expected> {
         is_folder: is_folder(chunk),
         is_on_demand: location.is_on_demand(),
         size_bytes: content.size,
-        digest: content.digest.copied(),
+        digest: content.digest,
         version: content.version.to_owned(),
     })
 }

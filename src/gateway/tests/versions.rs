@@ -137,6 +137,9 @@ async fn an_on_demand_object_with_a_route_keeps_its_version_and_its_etag() {
     assert_eq!((got, headers["etag"].to_str().unwrap()), (reply(200, TEXT), "\"0\""));
     assert_eq!(rig.asked[0].lock().unwrap().last().unwrap().version, VERSION);
 
+    let planned = Setup::new([Well], 1).pinned(VERSION).start().await;
+    assert_eq!(planned.request("/chunks/lake/hot", &[]).await.1["etag"], "\"0\"");
+
     for overwritten in [ReadsThrough.passing_on("new"), ReadsThrough.passing_on("")] {
         let rig = Setup::new([overwritten.outdated()], 1).pinned(VERSION).start().await;
         assert_eq!(rig.get("lake/hot").await.0, 503, "{overwritten:?}");
