@@ -117,6 +117,8 @@ async fn left_to_drain(admin: &mut Admin, id: &str) -> Result<Option<Left>, Stat
     );
     let blocker = match worker.state() {
         WorkerState::Away => Some("If it won't be back, run `chunkherd workers forget`.".into()),
+        // Its last copies wait out the drop delay, whatever else is wrong.
+        _ if worker.copies == 0 => None,
         _ => blocker(admin, &status, Some(id)).await?,
     };
     Ok(Some(Left { steps: worker.copies + worker.pending_drops, text, blocker }))

@@ -7,6 +7,7 @@ mod availability;
 mod backup;
 mod cache;
 mod catalog;
+mod changed_source;
 mod containers;
 mod data_path;
 mod data_ports;

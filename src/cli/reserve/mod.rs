@@ -14,7 +14,7 @@ use tonic::Status;
 
 use self::negotiation::Negotiation;
 use super::shared::{
-    blocker::blocker,
+    blocker::{blocker, stall},
     connect::{Admin, ConnectArgs},
     manifest, output, values,
     wait::{Left, WaitArgs},
@@ -128,13 +128,11 @@ async fn left(admin: &mut Admin, reservation: &Reservation) -> Result<Option<Lef
     let parts = parts.into_iter().filter(|&(count, _)| count > 0);
     let parts: Vec<_> =
         parts.map(|(count, how)| format!("{} {how}", human::count(count))).collect();
+    let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
     let blocker = match (coming, failing) {
         (0, 0) => Some("Add capacity, or release a reservation.".into()),
-        (0, _) => {
-            let status = admin.get_status(GetStatusRequest {}).await?.into_inner();
-            blocker(admin, &status, None).await?
-        }
-        _ => None,
+        (0, _) => blocker(admin, &status, None).await?,
+        _ => stall(&status),
     };
     Ok(Some(Left { steps, text: parts.join(", "), blocker }))
 }

@@ -11,8 +11,8 @@ use crate::api::{
 /// How many of the failing chunks are looked into.
 const SAMPLE: u32 = 10;
 
-/// Why the copies that are missing won't come by themselves. With a `holder`, only the chunks on
-/// that worker count.
+/// Why the copies that are missing won't come by themselves. With a `holder`, only failures of
+/// the chunks on that worker count.
 pub async fn blocker(
     admin: &mut Admin,
     status: &GetStatusResponse,
@@ -26,9 +26,16 @@ pub async fn blocker(
             status.warnings.join(" ")
         }));
     }
-    if status.failing_chunks == 0 {
-        return Ok(None);
-    }
+    let failure = if status.failing_chunks > 0 { failure(admin, holder).await? } else { None };
+    Ok(failure.or_else(|| stall(status)))
+}
+
+/// The scheduler's warning of fetches that have been silent for its `fetch_timeout`.
+pub fn stall(status: &GetStatusResponse) -> Option<String> {
+    status.warnings.iter().find(|warning| warning.contains("made no known progress")).cloned()
+}
+
+async fn failure(admin: &mut Admin, holder: Option<&str>) -> Result<Option<String>, Status> {
     let view = ChunkView::Failing.into();
     let request = InspectChunksRequest { view, page_size: SAMPLE, ..Default::default() };
     for chunk in admin.inspect_chunks(request).await?.into_inner().chunks {

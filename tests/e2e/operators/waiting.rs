@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use super::fleet;
+use super::{NO_HEARTBEATS, fleet, hello, join};
+use crate::support::Cluster;
 
 #[tokio::test]
 async fn every_wait_ends_by_itself_and_names_a_fetch_that_keeps_failing() {
@@ -34,4 +35,20 @@ async fn a_wait_names_the_worker_that_is_away() {
     assert!(said.contains("3 chunks short of copies") && said.contains("\"w1\""), "{said}");
     let said = cluster.cli(&["workers", "drain", "w1", "--wait", "--timeout", "1s"]).await;
     assert!(said.failed(3).contains("chunkherd workers forget"));
+}
+
+#[tokio::test]
+async fn a_wait_ends_by_itself_and_names_a_fetch_that_hangs() {
+    let cluster = Cluster::start(&[NO_HEARTBEATS, "delivery.fetch_timeout=1s"]).await;
+    let _silent = join(&cluster.connection(), hello("silent")).await.unwrap();
+    cluster.write("manifest", "id,size\nstuck,1");
+    cluster.cli(&["chunks", "import", "manifest"]).await.ok();
+    let (status, reserve) = tokio::join!(
+        cluster.cli(&["status", "--wait"]),
+        cluster.cli(&["reserve", "manifest", "--for", "1h", "--wait"]),
+    );
+    for ended in [status, reserve] {
+        let said = ended.failed(3);
+        assert!(said.contains("\"stuck\" on \"silent\""), "{said}");
+    }
 }
