@@ -3,15 +3,17 @@
 
 use std::{fs::File, io::Read, process::Command};
 
-use chunkherd::proto::{
-    AddChunksRequest, Chunk, ExplainChunkRequest, ListChunksRequest, ListWorkersRequest,
+use chunkherd::{
+    api::{WatchRoutesRequest, router_service_client::RouterServiceClient},
+    proto::{AddChunksRequest, Chunk, ExplainChunkRequest, ListChunksRequest, ListWorkersRequest},
 };
 use flate2::read::GzDecoder;
 use sha2::{Digest, Sha256};
 
-use crate::support::{Cluster, run};
+use crate::support::{Cluster, eventually, run};
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-1");
+const FORMAT_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-2");
 const FOLDER_SHA256: &str = "eafcb7e3e46f7642e382fe35f3e41e47d9cfa4fa75c7a9f8bf8ccb98ec5bf099";
 
 /// The scheduler's fixtures all hold one state: three workers in three zones, `w2` drained,
@@ -37,6 +39,21 @@ async fn assert_state_of_format_1(cluster: &Cluster) {
 
     let hot = admin.explain_chunk(ExplainChunkRequest { chunk_id: "part-00".into() }).await;
     assert!(hot.unwrap().into_inner().chunk.unwrap().demand_share > 0.9);
+}
+
+/// `lake/` is on demand.
+async fn start_with_lake() -> Cluster {
+    let mut cluster = Cluster::new(&[]);
+    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
+    cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
+    cluster.scheduler.start().await;
+    cluster
+}
+
+async fn unpack_worker(cluster: &Cluster, format: &str) {
+    let mut unpack = Command::new("tar");
+    unpack.args(["-xzf", &format!("{format}/worker.tar.gz")]).current_dir(cluster.path(""));
+    run(unpack).await.ok();
 }
 
 #[tokio::test]
@@ -70,7 +87,7 @@ async fn etcd_keys_of_format_1_open() {
         let (key, value) = line.split_once(' ').unwrap();
         let value = hex::decode(value).unwrap();
         let put = async || client.put(key, value.clone(), None).await.is_ok();
-        crate::support::eventually("etcd takes the key", put).await;
+        eventually("etcd takes the key", put).await;
     }
     let cluster = Cluster::start(&[&format!("etcd.endpoints={endpoint}")]).await;
     assert_state_of_format_1(&cluster).await;
@@ -80,10 +97,7 @@ async fn etcd_keys_of_format_1_open() {
 /// object. The source is empty, so whatever the worker serves comes from the directory.
 #[tokio::test]
 async fn a_worker_directory_of_format_1_is_served_with_no_download() {
-    let mut cluster = Cluster::new(&[]);
-    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
-    cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
-    cluster.scheduler.start().await;
+    let mut cluster = start_with_lake().await;
     let plain: Vec<_> = (0..300_000).map(|n| (n % 251) as u8).collect();
     let chunk = |id: &str, size, sha256| Chunk { id: id.into(), size_bytes: Some(size), sha256 };
     let chunks = vec![
@@ -92,9 +106,7 @@ async fn a_worker_directory_of_format_1_is_served_with_no_download() {
     ];
     cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
 
-    let mut unpack = Command::new("tar");
-    unpack.args(["-xzf", &format!("{FORMAT_1}/worker.tar.gz")]).current_dir(cluster.path(""));
-    run(unpack).await.ok();
+    unpack_worker(&cluster, FORMAT_1).await;
     cluster.add_workers(1, &[]).await;
     cluster.until("both chunks have a replica", |status| status.replicas == 2).await;
     cluster.settle(1).await;
@@ -120,18 +132,12 @@ async fn a_worker_directory_of_format_1_is_served_with_no_download() {
 /// The directory has a plain chunk, a folder chunk and a spare, all from a bucket. The source is empty.
 #[tokio::test]
 async fn a_worker_directory_of_format_2_is_served_with_its_versions_and_times() {
-    let mut cluster = Cluster::new(&[]);
-    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
-    cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
-    cluster.scheduler.start().await;
+    let mut cluster = start_with_lake().await;
     let chunk = |id: &str, size| Chunk { id: id.into(), size_bytes: Some(size), sha256: "".into() };
     let chunks = vec![chunk("plain", 5), chunk("folder/", 11)];
     cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
 
-    let packed = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-2/worker.tar.gz");
-    let mut unpack = Command::new("tar");
-    unpack.args(["-xzf", packed]).current_dir(cluster.path(""));
-    run(unpack).await.ok();
+    unpack_worker(&cluster, FORMAT_2).await;
     cluster.add_workers(1, &[]).await;
     cluster.until("both chunks have a replica", |status| status.replicas == 2).await;
 
@@ -145,4 +151,33 @@ async fn a_worker_directory_of_format_2_is_served_with_its_versions_and_times() 
         assert_eq!(response.headers()["last-modified"], "Mon, 01 Jan 2024 00:00:00 GMT");
         assert_eq!(response.text().await.unwrap(), content);
     }
+}
+
+/// In the backup, `kept` has a version, `replaced` has its second, `gone` was removed, and
+/// `lake/spare` was purged.
+#[tokio::test]
+async fn a_backup_of_format_2_remembers_versions_removals_and_purges() {
+    let mut cluster = start_with_lake().await;
+    cluster.settle(0).await;
+    cluster.cli(&["restore", &format!("{FORMAT_2}/herd.backup")]).await.ok();
+    cluster.until("it answers", |status| status.chunks == 2).await;
+    cluster.write("manifest", "id,size\ngone,1\nnew,1");
+    cluster.cli(&["chunks", "import", "manifest"]).await.ok();
+
+    let mut request = WatchRoutesRequest::default();
+    request.with_content = true;
+    let watch = RouterServiceClient::new(cluster.connection()).watch_routes(request).await;
+    let table = watch.unwrap().into_inner().message().await.unwrap().unwrap();
+    let mut routes: Vec<_> = (table.routes.iter())
+        .map(|it| (&*it.chunk_id, &*it.content.as_ref().unwrap().version, it.generation > 0))
+        .collect();
+    routes.sort();
+    let expected =
+        [("gone", "", true), ("kept", "v1", false), ("new", "", false), ("replaced", "v2", true)];
+    assert_eq!(routes, expected);
+
+    unpack_worker(&cluster, FORMAT_2).await;
+    cluster.add_workers(1, &[]).await;
+    let spares = async || cluster.workers[0].metric("chunkherd_worker_spares").await;
+    eventually("the purge reaches the worker", async || spares().await == 0.0).await;
 }
