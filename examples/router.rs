@@ -9,19 +9,37 @@ use std::{error::Error, io::Write, time::Duration};
 use bytes::Bytes;
 use chunkherd::client::{Connection, Router};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::StatusCode;
 use tokio::time::timeout;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 async fn read(router: &Router, http: &reqwest::Client, id: &str) -> Result<Bytes, Box<dyn Error>> {
     // No round trip: the answer comes from the router's own table.
-    let location = router.locate(id)?;
+    let location = router.choose(id)?;
     let path = utf8_percent_encode(id, NON_ALPHANUMERIC);
     for worker in location.replicas().chain(location.fallbacks(3)) {
+        let mut attempt = router.attempt(&location, worker);
         let request = http.get(format!("http://{}/chunks/{path}", worker.address));
-        match async { request.send().await?.error_for_status()?.bytes().await }.await {
-            Ok(bytes) => return Ok(bytes),
-            Err(error) => eprintln!("{}: {error}", worker.worker_id),
+        let body = async {
+            let response = request.send().await?.error_for_status()?;
+            attempt.answered();
+            response.bytes().await
+        };
+        match body.await {
+            Ok(bytes) => {
+                // The gateway's unit, so that both can route for one cluster.
+                let cost = bytes.len() as f64 + 65_536.0;
+                attempt.succeeded(Some(cost));
+                router.count_access_with_cost(id, cost);
+                return Ok(bytes);
+            }
+            // A worker that lacks the chunk is not unwell for that.
+            Err(error) if error.status() == Some(StatusCode::NOT_FOUND) => {}
+            Err(error) => {
+                eprintln!("{}: {error}", worker.worker_id);
+                attempt.failed();
+            }
         }
     }
     Err(format!("no worker could serve {id}").into())
@@ -40,6 +58,6 @@ async fn main() -> Result<(), Box<dyn Error>> {
     for id in args {
         std::io::stdout().write_all(&read(&router, &http, &id).await?)?;
     }
-    // A long-lived router reports its accesses by itself, once a second.
+    // A long-lived router reports accesses and outcomes by itself, once a second.
     Ok(router.flush().await?)
 }

@@ -17,6 +17,7 @@ pub mod proto;
 pub mod rendezvous;
 
 mod net;
+#[cfg_attr(not(feature = "cli"), allow(unused, reason = "the scheduler uses more of it"))]
 mod routing;
 #[cfg_attr(not(feature = "cli"), allow(unused, reason = "a router only reads the layout"))]
 mod table;

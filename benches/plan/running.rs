@@ -59,13 +59,13 @@ impl Running {
         for _ in 0..ACCESSES {
             // A large prime scatters the popular chunks over the table.
             let chunk = zipf.sample(&mut self.rng) as usize * 7_919 % self.case.chunks;
-            self.traffic.count(&self.published.table, ChunkIx(chunk as u32), 1);
+            self.traffic.count(&self.published.table, ChunkIx(chunk as u32), 1.into());
         }
         let command = self.more_chunks(NEW_CHUNKS);
         self.timed(|running| {
             running.execute(command);
             let accesses = running.traffic.take_accesses();
-            running.cluster.observe(&accesses.resolve(&running.published.table));
+            running.cluster.observe(&accesses.resolve(&running.published.table), running.now);
             running.cluster.end_epoch(running.now);
             running.advance()
         })

@@ -36,6 +36,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         max_replicas: None,
         max_fallbacks: Some(args.fallbacks),
         peek: true,
+        cost: None,
     };
     let found = Patience::default().call(async || router.locate(request.clone()).await).await?;
 

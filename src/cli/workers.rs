@@ -129,7 +129,7 @@ fn print(workers: &[WorkerStatus]) -> anyhow::Result<()> {
         return output::line("No workers.");
     }
     let headings = [
-        "WORKER", "STATE", "ZONE", "ADDRESS", ">WEIGHT", ">COPIES", ">DISK", ">QUERIES", ">LOAD",
+        "WORKER", "STATE", "ZONE", "ADDRESS", ">WEIGHT", ">COPIES", ">DISK", ">SHARE", ">LOAD",
         ">FETCHES", ">DROPS",
     ];
     let rows = workers.iter().map(|worker| {

@@ -13,7 +13,11 @@
 //! router.ready().await;
 //! let location = router.locate("logs/part-0001.parquet")?;
 //! for worker in location.replicas().chain(location.fallbacks(3)) {
-//!     println!("try {}", worker.address);
+//!     let attempt = router.attempt(&location, worker);
+//!     match tokio::net::TcpStream::connect(&worker.address).await {
+//!         Ok(_) => return Ok(attempt.succeeded(None)),
+//!         Err(_) => attempt.failed(),
+//!     }
 //! }
 //! # Ok(()) }
 //! ```
@@ -31,5 +35,5 @@ mod worker;
 pub use connection::{Connection, ConnectionBuilder, ConnectionError};
 #[cfg(feature = "cli")]
 pub(crate) use listing::list_workers;
-pub use router::{LocateError, Location, Router, Spare};
+pub use router::{Attempt, LocateError, Location, Router, Spare};
 pub use worker::{ChunkStore, Fetch, StoreError, StoreFailure, Worker, WorkerBuilder, WorkerError};

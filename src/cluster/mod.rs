@@ -44,7 +44,7 @@ use crate::{
     inspect::{self, View},
     placement::{self, Placement, PlanReport, PlanView, Planner},
     rendezvous::{Ranking, Simd},
-    routing::Routes,
+    routing::{Outcome, Routes, Usage},
     spares::{Filters, Released},
     table::{ChunkIx, Content, Listing, RUN, WorkerIx},
 };
@@ -232,7 +232,7 @@ impl Cluster {
         if !self.view().plan_is_current() {
             summary.plan = self.plan(now);
         }
-        self.fleet.end_epoch();
+        self.fleet.end_epoch(now);
         let is_paused = self.placement.constraints().is_paused();
         self.demand.end_epoch(&self.catalog, self.fleet.roster(), is_paused);
         placement::end_epoch(&mut self.planner());
@@ -243,7 +243,7 @@ impl Cluster {
 
     /// Has each owner end what has run out by `now`.
     fn expire(&mut self, now: Time) {
-        self.fleet.admit();
+        self.fleet.admit(now);
         self.follow_fleet(now);
         self.fleet.expire_absent_workers(now);
         self.follow_fleet(now);
@@ -256,7 +256,7 @@ impl Cluster {
         let (delivery, mut context, ..) = self.delivering();
         let overdue = delivery.expire(&mut context, now);
         for (chunk, worker) in overdue.stalled {
-            self.fleet.observe_fetch(worker, false);
+            self.fleet.observe_fetch(worker, false, now);
             self.placement.make_up_for_stall(chunk);
         }
         overdue.failed.into_iter().for_each(|failure| self.fetch_failed(failure, now));
@@ -368,27 +368,38 @@ impl Cluster {
     }
 
     /// Counts accesses to chunks in the table.
-    pub fn observe(&mut self, accesses: &[(ChunkIx, u64)]) {
-        self.demand.observe(&self.catalog, self.fleet.roster(), accesses);
+    pub fn observe(&mut self, accesses: &[(ChunkIx, Usage)], now: Time) {
+        let Self { catalog, holdings, delivery, .. } = self;
+        let download_time = |chunk| {
+            let holders = holdings.copies().of(chunk).iter();
+            let size = catalog.entry(chunk).size.into();
+            holders.map(|copy| delivery.download_time(copy.worker, size)).min().unwrap_or_default()
+        };
+        self.demand.observe(catalog, self.fleet.roster(), accesses, download_time, now);
         self.follow_demand();
     }
 
     /// Counts accesses to IDs that routers didn't find in their tables. Those outside on-demand
     /// datasets are ignored.
-    pub fn observe_on_demand(&mut self, accesses: &[(String, u64)]) {
+    pub fn observe_on_demand(&mut self, accesses: &[(String, Usage)], now: Time) {
         let mut known = Vec::new();
-        for (id, count) in accesses {
+        for (id, usage) in accesses {
             if let Some(chunk) = self.catalog.table().find(id) {
-                known.push((chunk, *count));
+                known.push((chunk, *usage));
             } else if self.catalog.dataset_of(id).on_demand
-                && let Some(accesses) = self.demand.observe_unknown(id, *count)
+                && let Some(accesses) = self.demand.observe_unknown(id, *usage)
             {
                 let change = self.catalog.enter_object(id, None);
                 self.follow_catalog(change);
                 self.demand.make_hot(&self.catalog, change.chunk, accesses);
             }
         }
-        self.observe(&known);
+        self.observe(&known, now);
+    }
+
+    /// Takes routers' reports of how workers answered.
+    pub fn observe_outcomes(&mut self, outcomes: &[(WorkerIx, Outcome)], now: Time) {
+        outcomes.iter().for_each(|&(worker, it)| self.fleet.observe_outcome(worker, it, now));
     }
 
     pub fn observe_probes(&mut self, probes: &[ProbeCount]) {
@@ -459,7 +470,7 @@ impl Cluster {
             if self.delivery.measurement_answered(chunk, worker, now) {
                 let change = self.catalog.set_size(chunk, content);
                 change.into_iter().for_each(|change| self.follow_catalog(change));
-                self.fetch_succeeded(chunk, worker);
+                self.fetch_succeeded(chunk, worker, now);
             }
         }
         for (chunk, content) in fetched {
@@ -513,7 +524,7 @@ impl Cluster {
             }
             _ => {
                 content.inspect(|content| self.catalog.learn(chunk, content));
-                self.fetch_succeeded(chunk, worker);
+                self.fetch_succeeded(chunk, worker, now);
             }
         }
     }
@@ -538,7 +549,7 @@ impl Cluster {
         now: Time,
     ) -> Result<(), Rejection> {
         if self.fleet.workers()[worker].has_listed() {
-            self.fleet.admit();
+            self.fleet.admit(now);
             self.follow_fleet(now);
         }
         self.fleet.workers()[worker]
@@ -547,14 +558,14 @@ impl Cluster {
             .ok_or(Rejection::OutOfOrder(complaint))
     }
 
-    fn fetch_succeeded(&mut self, chunk: ChunkIx, worker: WorkerIx) {
-        self.fleet.observe_fetch(worker, true);
-        let denier = self.delivery.backoffs().recent_denier(chunk);
-        if let Some(denier) = denier.and_then(|id| self.fleet.workers().find(id))
-            && denier != worker
-        {
-            self.fleet.observe_contradiction(denier);
-        }
+    fn fetch_succeeded(&mut self, chunk: ChunkIx, worker: WorkerIx, now: Time) {
+        self.fleet.observe_fetch(worker, true, now);
+        let other = |id| self.fleet.workers().find(id).filter(|&other| other != worker);
+        let backoffs = self.delivery.backoffs();
+        let denier = backoffs.recent_denier(chunk).and_then(other);
+        let outdone = backoffs.last_failure(chunk).and_then(|failure| other(&failure.worker_id));
+        denier.inspect(|&denier| self.fleet.observe_contradiction(denier));
+        outdone.inspect(|&outdone| self.fleet.observe_outdone(outdone, now));
         if self.delivery.clear_failures(chunk) {
             self.placement.avoid_none(chunk);
         }
@@ -570,7 +581,7 @@ impl Cluster {
         let is_loose = self.catalog.objects().contains(chunk)
             && !self.holdings.copies().of(chunk).iter().any(|copy| copy.state.is_confirmed());
         match cause {
-            FailureCause::Unspecified => self.fleet.observe_fetch(worker, false),
+            FailureCause::Unspecified => self.fleet.observe_fetch(worker, false, now),
             FailureCause::Changed
                 if is_loose && self.fleet.workers()[worker].hello.keeps_spares =>
             {

@@ -5,13 +5,16 @@
 
 use prost::{DecodeError, Message};
 
-use super::{popularity::Popularity, targets::Targets};
+use super::{
+    popularity::{Amount, Popularity},
+    targets::Targets,
+};
 use crate::{
     policy::Policy,
     table::{ChunkIx, Table},
 };
 
-/// A smaller share of the accesses is worth no copy in any fleet, and isn't kept.
+/// A smaller share of the load is worth no copy in any fleet, and isn't kept.
 const LEAST_SHARE: f64 = 1e-5;
 
 /// A snapshot that is cheap to take, to be encoded on another thread.
@@ -25,7 +28,7 @@ pub struct Checkpoint {
 #[derive(Message)]
 struct Stored {
     #[prost(double, tag = "1")]
-    total_accesses: f64,
+    total_load: f64,
     #[prost(message, repeated, tag = "2")]
     chunks: Vec<StoredChunk>,
     #[prost(message, repeated, tag = "3")]
@@ -44,6 +47,9 @@ struct StoredChunk {
     /// What its dataset's base was, which tells whether the settings have changed since.
     #[prost(uint32, tag = "4")]
     base: u32,
+    /// Unset means as much as its accesses.
+    #[prost(float, optional, tag = "5")]
+    load: Option<f32>,
 }
 
 #[derive(Message)]
@@ -65,7 +71,9 @@ impl Checkpoint {
                 (self.policy.base(entry.dataset), self.popularity.evidence(chunk));
             (target != base || evidence.share() >= LEAST_SHARE).then(|| StoredChunk {
                 hash: entry.hash,
-                accesses: evidence.accesses as f32,
+                accesses: evidence.own.accesses as f32,
+                load: (evidence.own.load != evidence.own.accesses)
+                    .then_some(evidence.own.load as f32),
                 target: target.into(),
                 base: base.into(),
             })
@@ -76,8 +84,8 @@ impl Checkpoint {
             arrivals: arrivals.previous_count,
             share_per_arrival: arrivals.previous_share,
         });
-        let total_accesses = self.popularity.total();
-        Stored { total_accesses, chunks: chunks.collect(), datasets: datasets.collect() }
+        let total_load = self.popularity.total();
+        Stored { total_load, chunks: chunks.collect(), datasets: datasets.collect() }
             .encode_to_vec()
     }
 }
@@ -91,10 +99,11 @@ pub(super) fn restore(
     popularity: &mut Popularity,
 ) -> Result<Vec<(ChunkIx, u16, u16)>, DecodeError> {
     let (stored, mut counts) = (Stored::decode(bytes)?, Vec::new());
-    popularity.set_total(stored.total_accesses);
-    for StoredChunk { hash, accesses, target, base } in stored.chunks {
+    popularity.set_total(stored.total_load);
+    for StoredChunk { hash, accesses, target, base, load } in stored.chunks {
         if let Some(chunk) = table.find_by_hash(hash).filter(|&c| table.entry(c).in_catalog()) {
-            popularity.set_accesses(chunk, accesses.into());
+            let load = load.unwrap_or(accesses).into();
+            popularity.set(chunk, Amount { accesses: accesses.into(), load });
             counts.push((chunk, target as u16, base as u16));
         }
     }

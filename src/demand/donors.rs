@@ -17,7 +17,7 @@ pub struct Donor {
     pub heat: Heat,
 }
 
-/// The coldest comes first. A clone is cheap.
+/// The one whose bytes carry the least load comes first. A clone is cheap.
 #[derive(Clone, Default)]
 pub struct Donors {
     all: Arc<[Donor]>,
@@ -29,9 +29,9 @@ impl Donors {
     pub fn find(needs: &Needs, bytes: Bytes) -> Self {
         let (mut coldest, mut found) = (BinaryHeap::<(_, ChunkIx, Bytes)>::new(), 0);
         for (chunk, entry) in needs.table.entries().filter(|(_, e)| e.in_catalog() && e.size > 0) {
-            let accesses = needs.popularity.accesses(chunk);
+            let load_per_byte = needs.popularity.of(chunk).load / entry.size as f64;
             for remaining in (1..needs.targets.of(chunk)).rev() {
-                let load = accesses / f64::from(remaining);
+                let load = load_per_byte / f64::from(remaining);
                 let key = (load.to_bits(), Reverse(remaining), entry.hash);
                 let is_colder = found < bytes || coldest.peek().is_some_and(|&(top, ..)| key < top);
                 if !is_colder || remaining < needs.of(chunk) {

@@ -6,7 +6,10 @@
 
 use std::cmp::Reverse;
 
-use super::{popularity::Popularity, sketch::Sketch};
+use super::{
+    popularity::{Amount, Popularity},
+    sketch::Sketch,
+};
 use crate::{
     catalog::ChunkSet,
     rendezvous::hash_id,
@@ -48,9 +51,9 @@ impl HotSet {
         if self.members.len() >= MAX_HOT {
             let mut members: Vec<_> = self.members.iter().collect();
             let key =
-                |&c: &ChunkIx| Reverse((popularity.accesses(c).to_bits(), table.entry(c).hash));
+                |&c: &ChunkIx| Reverse((popularity.of(c).load.to_bits(), table.entry(c).hash));
             members.sort_by_cached_key(key);
-            members[TRIMMED..].iter().for_each(|&chunk| popularity.set_accesses(chunk, 0.0));
+            members[TRIMMED..].iter().for_each(|&chunk| popularity.set(chunk, Amount::default()));
         }
     }
 

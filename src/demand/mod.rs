@@ -6,6 +6,7 @@
 //! Only a [hot](Needs::is_hot) chunk's count can have to change, and only accesses make a chunk
 //! hot. So those are listed as accesses are counted, and no others are looked at.
 
+mod bursts;
 mod checkpoint;
 mod donors;
 mod hot_set;
@@ -15,22 +16,24 @@ mod reservations;
 mod sketch;
 mod targets;
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use prost::DecodeError;
 
-pub use self::{checkpoint::Checkpoint, needs::Needs, reservations::*};
 use self::{
+    bursts::Bursts,
     donors::{Donor, Donors},
     hot_set::{ENTRY_ACCESSES, HotSet},
-    needs::ACCESSES_PER_COPY,
-    popularity::Popularity,
+    needs::{ACCESSES_PER_COPY, Scale},
+    popularity::{Amount, Popularity},
     targets::Targets,
 };
+pub use self::{checkpoint::Checkpoint, needs::Needs, reservations::*};
 use crate::{
     catalog::{Catalog, Change, ChunkSet},
     fleet::Roster,
-    policy::{Bytes, Policy},
+    policy::{Bytes, Policy, Time},
+    routing::{MeanCost, Usage},
     table::{ChunkIx, DatasetIx, Entry},
 };
 
@@ -50,7 +53,10 @@ pub struct Want {
 #[derive(Clone)]
 pub struct Demand {
     policy: Policy,
+    /// Over this epoch and the one before.
+    mean_cost: MeanCost,
     popularity: Popularity,
+    bursts: Bursts,
     targets: Targets,
     /// Every catalog chunk whose count may have to change, and some that have cooled since.
     hot: ChunkSet,
@@ -70,7 +76,9 @@ impl Demand {
         let (popularity, targets) = (Popularity::new(datasets), Targets::new(datasets));
         Self {
             policy,
+            mean_cost: MeanCost::default(),
             popularity,
+            bursts: Bursts::default(),
             targets,
             hot,
             rising,
@@ -108,7 +116,12 @@ impl Demand {
         let Self { policy, popularity, targets, .. } = self;
         let keepers = |dataset| roster.keepers(catalog.pool(DatasetIx(dataset as u8)));
         let workers = (0..policy.datasets.len()).map(keepers).collect();
-        Needs { policy, table: catalog.table(), popularity, targets, workers, scale: 1.0 }
+        Needs { policy, table: catalog.table(), popularity, targets, workers, scale: Scale::FULL }
+    }
+
+    /// In queries of mean cost.
+    pub fn load(&self, usage: Usage) -> f64 {
+        self.mean_cost.load(usage)
     }
 
     /// Whether a surge waits for [`raise_counts`](Self::raise_counts).
@@ -120,13 +133,24 @@ impl Demand {
         mem::take(&mut self.recounted)
     }
 
-    /// Counts accesses to chunks that the catalog knows, and notices a surge.
-    pub fn observe(&mut self, catalog: &Catalog, roster: &Roster, accesses: &[(ChunkIx, u64)]) {
+    /// Counts accesses to chunks that the catalog knows, and notices a surge. `download_time` says
+    /// how long one more copy of a chunk would take.
+    pub fn observe(
+        &mut self,
+        catalog: &Catalog,
+        roster: &Roster,
+        accesses: &[(ChunkIx, Usage)],
+        download_time: impl Fn(ChunkIx) -> Duration,
+        now: Time,
+    ) {
+        accesses.iter().for_each(|&(_, usage)| self.mean_cost.add(usage));
+        let mean_cost = self.mean_cost;
         let of_kind = |is_of_kind: fn(&Entry) -> bool| {
             let mut kept = Vec::with_capacity(accesses.len());
-            kept.extend(accesses.iter().filter_map(|&(chunk, count)| {
+            kept.extend(accesses.iter().filter_map(|&(chunk, usage)| {
                 let entry = catalog.entry(chunk);
-                (count > 0 && is_of_kind(entry)).then_some((chunk, entry.dataset, count))
+                let amount = Amount { accesses: usage.queries as f64, load: mean_cost.load(usage) };
+                (usage.queries > 0 && is_of_kind(entry)).then_some((chunk, entry.dataset, amount))
             }));
             kept
         };
@@ -135,7 +159,9 @@ impl Demand {
         self.popularity.count(&of_kind(Entry::in_catalog), |chunk, sum| {
             notable.extend((sum >= ACCESSES_PER_COPY).then_some(chunk));
         });
-        self.find_hot(catalog, roster, notable);
+        let loads = accesses.iter().map(|&(chunk, usage)| (chunk, mean_cost.load(usage)));
+        self.bursts.observe(&mut self.popularity, loads, now);
+        self.find_hot(catalog, roster, notable, download_time, now);
         if !catalog.objects().is_empty() {
             let mut objects = Vec::new();
             self.popularity.count(&of_kind(Entry::is_on_demand), |chunk, _| objects.push(chunk));
@@ -145,20 +171,22 @@ impl Demand {
 
     /// Counts accesses to an on-demand object that the catalog doesn't know. If they earn it a
     /// place in the hot set, returns the accesses to [`make_hot`](Self::make_hot) with.
-    pub fn observe_unknown(&mut self, id: &str, accesses: u64) -> Option<f64> {
-        self.popularity.count_in_total(accesses);
-        self.hot_set.count_unknown(id, accesses)
+    pub fn observe_unknown(&mut self, id: &str, usage: Usage) -> Option<f64> {
+        self.mean_cost.add(usage);
+        let load = self.load(usage);
+        self.popularity.count_in_total(Amount { accesses: usage.queries as f64, load });
+        self.hot_set.count_unknown(id, usage.queries)
     }
 
     /// Puts an object in the hot set, with at least the accesses that this takes.
     pub fn make_hot(&mut self, catalog: &Catalog, chunk: ChunkIx, accesses: f64) {
-        self.popularity.set_accesses(chunk, accesses.max(ENTRY_ACCESSES));
+        self.popularity.set(chunk, Amount::even(accesses.max(ENTRY_ACCESSES)));
         self.retarget(catalog, chunk, 1);
     }
 
     /// Takes an object out of the hot set, until new accesses earn it a place again.
     pub fn make_cold(&mut self, catalog: &Catalog, chunk: ChunkIx) {
-        self.popularity.set_accesses(chunk, 0.0);
+        self.popularity.set(chunk, Amount::default());
         self.retarget(catalog, chunk, 0);
     }
 
@@ -200,7 +228,11 @@ impl Demand {
             self.hot_set.end_epoch(catalog.table(), &mut self.popularity);
             self.revise_objects(catalog, roster, self.hot_set.members.iter().collect(), true);
         }
-        self.is_unsaved |= self.popularity.epoch_accesses() > 0;
+        if self.popularity.epoch_accesses() > 0 {
+            self.is_unsaved = true;
+            self.bursts.end_epoch();
+        }
+        self.mean_cost.end_period();
         self.popularity.end_epoch();
     }
 
@@ -212,7 +244,8 @@ impl Demand {
         self.targets.set(chunk, before, after, target);
         self.hot_set.members.set(chunk, after.is_on_demand() && target > 0);
         if !after.in_catalog() && !after.is_on_demand() {
-            self.popularity.set_accesses(chunk, 0.0);
+            self.bursts.forget(chunk);
+            self.popularity.set(chunk, Amount::default());
         }
     }
 
@@ -258,22 +291,33 @@ impl Demand {
         Ok(())
     }
 
-    fn find_hot(&mut self, catalog: &Catalog, roster: &Roster, notable: Vec<ChunkIx>) {
+    fn find_hot(
+        &mut self,
+        catalog: &Catalog,
+        roster: &Roster,
+        notable: Vec<ChunkIx>,
+        download_time: impl Fn(ChunkIx) -> Duration,
+        now: Time,
+    ) {
         let (needs, workers) = (self.needs(catalog, roster), roster.members().count());
-        let (mut hot, mut surging) = (Vec::new(), Vec::new());
+        let (mut hot, mut bursting) = (Vec::new(), Vec::new());
         for chunk in notable {
-            let recent = self.popularity.recent(chunk, workers).low();
-            if needs.is_surge(chunk, recent) {
-                surging.push((chunk, recent.share()));
-            } else if needs.is_hot(chunk) {
-                hot.push(chunk);
+            let recent = self.popularity.recent(chunk, workers);
+            if needs.calls_for_more(chunk, recent.low()) {
+                bursting.push((chunk, recent, needs.is_surge(chunk, recent.low())));
             }
+            hot.extend(needs.is_hot(chunk).then_some(chunk));
         }
         self.hot.extend(hot);
-        for (chunk, share) in surging {
-            self.popularity.raise_to(chunk, share);
-            self.hot.insert(chunk);
-            self.rising.push(chunk);
+        for (chunk, recent, is_surge) in bursting {
+            self.bursts.note(chunk, self.popularity.of(chunk), recent, now);
+            if is_surge && self.bursts.has_lasted(chunk, recent, || download_time(chunk), now) {
+                self.popularity.raise_to(chunk, recent.low().share());
+                self.hot.insert(chunk);
+                self.rising.push(chunk);
+            } else if is_surge {
+                self.popularity.forget_recent(chunk);
+            }
         }
         self.popularity.close_window_if_full(workers);
     }
@@ -294,8 +338,8 @@ impl Demand {
     }
 
     /// Lowers the counts of the coldest chunks until `bytes` are free. None goes below its need,
-    /// at this `scale`.
-    fn reclaim(&mut self, catalog: &Catalog, roster: &Roster, mut bytes: Bytes, scale: f64) {
+    /// as scaled down by `scale`.
+    fn reclaim(&mut self, catalog: &Catalog, roster: &Roster, mut bytes: Bytes, scale: Scale) {
         let mut has_scanned = false;
         while bytes > 0 {
             match self.donors.pop() {
@@ -327,7 +371,7 @@ impl Demand {
         let needs = self.needs(catalog, roster);
         let earned: Vec<_> = objects.iter().map(|&chunk| needs.earned(chunk, may_fall)).collect();
         for (chunk, earned) in objects.into_iter().zip(earned) {
-            let stays = self.hot_set.keeps(chunk, self.popularity.accesses(chunk), may_fall);
+            let stays = self.hot_set.keeps(chunk, self.popularity.of(chunk).accesses, may_fall);
             self.retarget(catalog, chunk, if stays { earned } else { 0 });
         }
     }

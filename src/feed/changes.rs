@@ -113,6 +113,7 @@ impl Changes {
                 || old.entry(chunk).listing != new.entry(chunk).listing
                 || old.note(chunk).generation != new.note(chunk).generation
                 || (self.with_content && old.content(chunk) != new.content(chunk))
+                || self.old.default_cost(chunk) != self.new.default_cost(chunk)
                 || !roles(&self.old, chunk).eq(roles(&self.new, chunk)))
         {
             let mut route = Route {
@@ -122,6 +123,9 @@ impl Changes {
                 content: self.with_content.then(|| new.content(chunk).to_chunk("")),
                 ..Route::default()
             };
+            if !self.with_content && self.new.default_cost(chunk).is_some() {
+                route.size_bytes = new.entry(chunk).size;
+            }
             for (worker, role) in roles(&self.new, chunk) {
                 match role {
                     Role::Held => route.held.push(worker.0.into()),

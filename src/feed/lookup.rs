@@ -2,7 +2,7 @@
 
 use rand::Rng;
 
-use crate::routing::{Answer, Query, Routes, Target, Traffic};
+use crate::routing::{Answer, Query, Routes, Target, Traffic, Usage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lookup {
@@ -34,7 +34,7 @@ pub fn locate(
         Some(target) => {
             routes.order_fallbacks(target, query.max_fallbacks, answer);
             if !query.peek {
-                traffic.unlisted.count(id, 1);
+                traffic.unlisted.count(id, Usage::new(1, query.cost));
             }
         }
     }

@@ -33,6 +33,7 @@ impl Absence {
         match worker.leave() {
             _ if worker.drained => Standing::Draining,
             Some(leave) if leave.permanent => Standing::Draining,
+            _ if worker.health.verdict().is_unusable => Standing::Unusable,
             Some(_) => Standing::Away,
             None if worker.is_serving() => Standing::Active,
             None if old == Standing::Away || self.away_at(worker, config) <= now => Standing::Away,

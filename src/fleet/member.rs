@@ -18,6 +18,8 @@ pub enum Standing {
     Reconnecting,
     /// Its place is kept, but a chunk whose every copy is away gets another.
     Away,
+    /// Its copies stay, to show when it has recovered, but each gets a substitute.
+    Unusable,
     /// Its copies are to be replaced.
     Draining,
     /// The index is free.
@@ -32,8 +34,10 @@ pub struct Member {
     pub capacity: Bytes,
     pub zone: Zone,
     pub standing: Standing,
-    /// Failed fetches since its last success, halved each epoch.
-    pub failures: u32,
+    /// It takes only the copies that a chunk's minimum needs, and no other worker can take.
+    pub is_unwell: bool,
+    /// So many of its fetches have failed that it is given nothing optional.
+    pub fails_fetches: bool,
     /// A bit for each dataset, and so for each pool, whose selector it meets.
     eligible: [u64; 4],
 }
@@ -50,7 +54,8 @@ impl Member {
             capacity: hello.capacity_bytes.map_or(UNLIMITED, Bytes::from),
             zone: hash_id(hello.zone.as_bytes()),
             standing,
-            failures: 0,
+            is_unwell: false,
+            fails_fetches: false,
             eligible,
         }
     }
@@ -74,7 +79,12 @@ impl Member {
     /// Whether the plan may give it one.
     #[inline]
     pub fn may_take(&self, pool: PoolIx) -> bool {
-        self.is_active() && self.is_eligible(pool)
+        self.is_active() && !self.is_unwell && self.is_eligible(pool)
+    }
+
+    /// Whether it may be given one that no other worker can take.
+    pub(super) fn is_last_resort(&self, pool: PoolIx) -> bool {
+        self.is_active() && self.is_unwell && self.is_eligible(pool)
     }
 
     /// Whether it would have a larger share of the chunks than `old`, its former self.

@@ -5,6 +5,8 @@
 
 mod absence;
 mod candidates;
+mod checkup;
+mod health;
 mod member;
 mod published;
 mod roster;
@@ -24,6 +26,7 @@ use self::{
 };
 pub use self::{
     candidates::Candidates,
+    health::Symptom,
     member::{Member, Standing},
     roster::Roster,
     worker::{Leave, Marks, Session, Worker},
@@ -33,7 +36,7 @@ use crate::{
     api::Hello,
     policy::{Bytes, Config, Rejection, Time},
     rendezvous::Simd,
-    routing::RouteFleet,
+    routing::{Outcome, RouteFleet},
     table::WorkerIx,
 };
 
@@ -41,6 +44,8 @@ use crate::{
 const SMOOTHING: f64 = 0.5;
 /// Beyond this utilization, a worker is no more avoided than it is already.
 const MAX_UTILIZATION: f64 = 2.0;
+/// A worker with this many failed fetches is given nothing optional.
+const FAILURES_TOLERATED: u32 = 16;
 /// Status names a contradicted worker for this many epochs.
 const CONTRADICTED_EPOCHS: u8 = 10;
 
@@ -76,6 +81,8 @@ pub struct Fleet {
     drained: BTreeSet<String>,
     absence: Absence,
     has_unseen: bool,
+    /// When workers' health is next checked.
+    check_at: Option<Time>,
     published: Published,
     /// The IDs whose registration has changed since the log was last told.
     unsaved: BTreeSet<String>,
@@ -93,6 +100,7 @@ impl Fleet {
             drained: BTreeSet::new(),
             absence: Absence::default(),
             has_unseen: false,
+            check_at: None,
             published: Published::default(),
             unsaved: BTreeSet::new(),
             unsaved_marks: BTreeMap::new(),
@@ -155,11 +163,16 @@ impl Fleet {
     pub fn deadline(&self) -> Option<Time> {
         let absent = self.workers.iter().filter(|(_, worker)| !worker.is_serving());
         let deadlines = absent.flat_map(|(at, worker)| {
-            let is_awaited = self.roster.member(at).standing != Standing::Away && !worker.drained;
+            let standing = self.roster.member(at).standing;
+            let is_awaited =
+                !matches!(standing, Standing::Away | Standing::Unusable) && !worker.drained;
             let away_at = is_awaited.then(|| self.absence.away_at(worker, &self.config));
             [self.absence.gone_at(worker, &self.config), away_at]
         });
-        deadlines.chain([self.absence.warm_until, self.published.stale_at]).flatten().min()
+        deadlines
+            .chain([self.absence.warm_until, self.published.stale_at, self.check_at])
+            .flatten()
+            .min()
     }
 
     pub fn has_unsaved(&self) -> bool {
@@ -215,7 +228,7 @@ impl Fleet {
     }
 
     /// Lets the workers whose inventories are complete begin to serve.
-    pub fn admit(&mut self) {
+    pub fn admit(&mut self, now: Time) {
         for at in self.workers.matching(Worker::has_listed) {
             let worker = &mut self.workers[at];
             let Link::Listing { session, hello, .. } = mem::take(&mut worker.link) else {
@@ -224,7 +237,8 @@ impl Fleet {
             let old = self.roster.member(at).clone();
             let standing = if worker.drained { Standing::Draining } else { Standing::Active };
             let mut new = Member::new(&hello, standing, &self.config.policy);
-            new.failures = old.failures;
+            (new.is_unwell, new.fails_fetches) = (old.is_unwell, old.fails_fetches);
+            worker.health.crashes.recover(self.config.restart_grace, now);
             let was_draining = old.standing == Standing::Draining && !worker.drained;
             if !worker.registered || was_draining || new.outgrows(&old) {
                 self.changes.grown.push(at);
@@ -278,6 +292,12 @@ impl Fleet {
         if let Link::Serving { leave, .. } = mem::take(&mut worker.link) {
             (worker.absent_since, worker.has_left) = (now, leave.is_some());
             worker.utilization = 0.0;
+            if leave.is_none() {
+                worker.health.crashes.crash(self.config.restart_grace, now);
+            }
+            if worker.health.is_watched() {
+                self.check_soon(now);
+            }
             self.changes.presence.push(at);
             self.published.invalidate();
         }
@@ -289,9 +309,23 @@ impl Fleet {
         self.published.compare_utilization(at, *smoothed, now);
     }
 
-    pub fn observe_fetch(&mut self, at: WorkerIx, succeeded: bool) {
-        let failures = self.roster.failures_mut(at);
-        *failures = if succeeded { 0 } else { failures.saturating_add(1) };
+    /// One router's report on the worker.
+    pub fn observe_outcome(&mut self, at: WorkerIx, outcome: Outcome, now: Time) {
+        if at.index() < self.roster.slots() && self.workers[at].is_serving() {
+            self.workers[at].health.observe_outcome(outcome, now);
+            self.check_soon(now);
+        }
+    }
+
+    pub fn observe_fetch(&mut self, at: WorkerIx, succeeded: bool, now: Time) {
+        self.workers[at].health.observe_fetch(succeeded);
+        self.follow_fetches(at, now);
+    }
+
+    /// Another worker has fetched a chunk that this one failed to.
+    pub fn observe_outdone(&mut self, at: WorkerIx, now: Time) {
+        self.workers[at].health.observe_outdone();
+        self.follow_fetches(at, now);
     }
 
     /// The worker has said that the source lacks an object, which another place has then found.
@@ -317,11 +351,14 @@ impl Fleet {
         }
     }
 
-    pub fn end_epoch(&mut self) {
+    pub fn end_epoch(&mut self, now: Time) {
         for at in self.workers.matching(|worker| worker.contradicted_for > 0) {
             self.workers[at].contradicted_for -= 1;
         }
-        self.roster.halve_failures();
+        for at in self.workers.matching(|worker| worker.health.failed_fetches() > 0) {
+            self.workers[at].health.end_epoch();
+            self.follow_fetches(at, now);
+        }
     }
 
     /// Removes the workers whose grace period is over, and gives each of the rest its standing.
@@ -333,6 +370,9 @@ impl Fleet {
             (self.has_unseen, self.absence.warm_until, self.changes.all_seen) = (false, None, true);
         }
         self.absence.warm_until.take_if(|until| *until <= now);
+        if self.check_at.take_if(|at| *at <= now).is_some() {
+            self.check_health(now);
+        }
 
         for (at, worker) in self.workers.iter() {
             let old = self.roster.member(at).standing;
@@ -394,6 +434,32 @@ impl Fleet {
             (self.workers[at].absent_since, self.has_unseen) = (now, true);
         }
         self.absence.warm_until = self.has_unseen.then(|| now.saturating_add(self.config.warm_up));
+    }
+
+    fn follow_fetches(&mut self, at: WorkerIx, now: Time) {
+        let health = &self.workers[at].health;
+        self.roster.set_fails_fetches(at, health.failed_fetches() >= FAILURES_TOLERATED);
+        if health.may_fail_fetches() {
+            self.check_soon(now);
+        }
+    }
+
+    fn check_soon(&mut self, now: Time) {
+        self.check_at.get_or_insert(now.saturating_add(checkup::INTERVAL));
+    }
+
+    fn check_health(&mut self, now: Time) {
+        for at in checkup::check(&mut self.workers, &self.config, now) {
+            let is_unwell = self.workers[at].health.verdict().is_unwell;
+            if is_unwell != self.roster.member(at).is_unwell {
+                self.roster.edit(at).is_unwell = is_unwell;
+                self.changes.standing.push(at);
+            }
+            self.published.invalidate();
+        }
+        if self.workers.iter().any(|(_, worker)| worker.health.is_watched()) {
+            self.check_soon(now);
+        }
     }
 
     fn insert(&mut self, hello: Arc<Hello>, now: Time) -> WorkerIx {

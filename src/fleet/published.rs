@@ -49,6 +49,7 @@ impl Published {
         let datasets = policy.datasets.iter().map(|dataset| RouteDataset {
             prefix: dataset.prefix.clone(),
             on_demand: dataset.on_demand,
+            cost_is_size: dataset.cost_is_size,
             ..Default::default()
         });
         self.fleet = Arc::new(RouteFleet::new(shown, datasets.collect()));
@@ -73,6 +74,8 @@ fn route_worker(at: WorkerIx, worker: &Worker, policy: &Policy) -> RouteWorker {
         weight: hello.weight.unwrap_or(1.0),
         utilization: worker.utilization,
         presence: presence.into(),
+        unwell: worker.health.verdict().is_unwell,
+        slowness: worker.health.verdict().slowness,
         excluded_datasets: excluded.map(|(position, _)| position).collect(),
     }
 }

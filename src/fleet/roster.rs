@@ -13,12 +13,15 @@ pub struct Roster {
     members: Vec<Member>,
     /// For each pool, the workers that may take its copies.
     candidates: Vec<OnceLock<Arc<Candidates>>>,
+    last_resorts: Vec<OnceLock<Vec<WorkerIx>>>,
     simd: Simd,
 }
 
 impl Roster {
     pub(super) fn new(pools: usize, simd: Simd) -> Self {
-        Self { members: Vec::new(), candidates: vec![OnceLock::new(); pools], simd }
+        let (candidates, last_resorts) =
+            (vec![OnceLock::new(); pools], vec![OnceLock::new(); pools]);
+        Self { members: Vec::new(), candidates, last_resorts, simd }
     }
 
     #[inline]
@@ -51,21 +54,28 @@ impl Roster {
         })
     }
 
+    /// The unwell workers that could take the pool's copies too.
+    #[inline]
+    pub fn last_resorts(&self, pool: PoolIx) -> &[WorkerIx] {
+        self.last_resorts[pool.index()].get_or_init(|| {
+            let unwell = self.members().filter(|(_, member)| member.is_last_resort(pool));
+            unwell.map(|(worker, _)| worker).collect()
+        })
+    }
+
     pub fn candidates_among(&self, workers: Vec<WorkerIx>) -> Candidates {
         Candidates::new(workers, &self.members, self.simd)
     }
 
     pub(super) fn edit(&mut self, worker: WorkerIx) -> &mut Member {
         self.candidates.fill(OnceLock::new());
+        self.last_resorts.fill(OnceLock::new());
         self.members.resize(self.members.len().max(worker.index() + 1), Member::default());
         &mut self.members[worker.index()]
     }
 
-    pub(super) fn failures_mut(&mut self, worker: WorkerIx) -> &mut u32 {
-        &mut self.members[worker.index()].failures
-    }
-
-    pub(super) fn halve_failures(&mut self) {
-        self.members.iter_mut().for_each(|member| member.failures /= 2);
+    /// No ranking depends on this.
+    pub(super) fn set_fails_fetches(&mut self, worker: WorkerIx, fails: bool) {
+        self.members[worker.index()].fails_fetches = fails;
     }
 }

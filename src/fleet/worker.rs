@@ -4,6 +4,7 @@ use std::{ops::RangeInclusive, sync::Arc};
 
 use prost::Message;
 
+use super::health::Health;
 use crate::{
     api::Hello,
     policy::{Rejection, Time},
@@ -41,6 +42,7 @@ pub struct Worker {
     /// It had announced its leave by then.
     pub(super) has_left: bool,
     pub utilization: f64,
+    pub health: Health,
     pub marks: Marks,
     /// For how many more epochs status says that it has denied an object that exists.
     pub contradicted_for: u8,

@@ -1,9 +1,13 @@
 //! The bundled router: serves any chunk over HTTP, from whichever worker has it.
 
+mod cost;
 mod direct;
+mod hedges;
+mod leg;
 mod patience;
 mod pin;
 mod places;
+mod request;
 mod search;
 mod suspects;
 #[cfg(test)]
@@ -28,7 +32,10 @@ use tower::Layer;
 use tracing::{info, warn};
 
 pub use self::workers::Workers;
-use self::{search::Search, suspects::Suspects, transfer::Transfer, trouble::SOURCE_ATTEMPTS};
+use self::{
+    hedges::Hedges, search::Search, suspects::Suspects, transfer::Transfer,
+    trouble::SOURCE_ATTEMPTS,
+};
 use crate::{
     client::Router,
     net::{auth::AuthLayer, listener::Listener, probes},
@@ -58,6 +65,8 @@ struct Gateway {
     retry_for: Duration,
     started: Instant,
     suspects: Suspects,
+    hedges: Hedges,
+    hedged: Counter,
     retries: Counter,
     source_reads: Counter,
 }
@@ -109,7 +118,12 @@ fn app(router: Router, options: Options) -> axum::Router {
 
 impl Gateway {
     fn new(router: Router, options: Options, registry: &mut Registry) -> Self {
-        let (retries, source_reads) = (Counter::default(), Counter::default());
+        let [hedged, retries, source_reads] = std::array::from_fn(|_| Counter::default());
+        registry.register(
+            "hedges",
+            "Late reads that also went to the next replica",
+            hedged.clone(),
+        );
         registry.register("retries", "Attempts that failed and were passed on", retries.clone());
         registry.register("source_reads", "Reads that went to the source", source_reads.clone());
         let sampled = router.clone();
@@ -124,6 +138,8 @@ impl Gateway {
             retry_for,
             started: Instant::now(),
             suspects: Suspects::default(),
+            hedges: Hedges::default(),
+            hedged,
             retries,
             source_reads,
         }
@@ -138,7 +154,7 @@ impl Gateway {
         if let Some(flaw) = IdFlaw::find(&read.path) {
             return Err(Unserved::BadPath(flaw));
         }
-        let transfer = Transfer::open(Search::start(self, &read.path).await?, &read).await?;
+        let transfer = Transfer::open(Search::start(self, &read).await?, &read).await?;
         Ok(read.respond(transfer.about().clone(), Body::from_stream(transfer.into_stream())))
     }
 }

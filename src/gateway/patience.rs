@@ -10,6 +10,7 @@ use super::upstream::{Ask, Miss, Upstream};
 /// itself, unless it has been told to be more patient or its disk hangs.
 const SOURCE_SILENCE: Duration = Duration::from_secs(90);
 
+#[derive(Clone, Copy)]
 pub struct Patience {
     /// It doubles after a silence, so that a fleet that is merely slow still serves.
     limit: Duration,
@@ -26,15 +27,15 @@ impl Patience {
     /// A worker that reads through is silent while its source is, and breaks off when that does.
     /// `is_alive` tells the two apart, given the worker's address.
     pub async fn wait<'a, T, Alive: Future<Output = bool>>(
-        &mut self,
+        self,
         upstream: &'a Upstream,
         step: impl Future<Output = Result<T, Miss>>,
         is_alive: impl Fn(&'a str) -> Alive,
     ) -> Result<T, Miss> {
         // A source times its own requests out.
-        let Upstream::Worker(address, ask) = upstream else { return step.await };
+        let Upstream::Worker(worker, ask) = upstream else { return step.await };
         let (limit, reads_through) = (self.limit, matches!(ask, Ask::ReadThrough));
-        let answers = || async { timeout(limit, is_alive(address)).await.unwrap_or(false) };
+        let answers = || async { timeout(limit, is_alive(&worker.address)).await.unwrap_or(false) };
         let silence = async {
             let began = Instant::now();
             loop {
@@ -54,7 +55,6 @@ impl Patience {
             },
             miss = silence => miss,
         };
-        self.met_silence |= matches!(miss, Miss::Silent(_));
         Err(match miss {
             Miss::BadGateway(reason) if answers().await => Miss::SourceTrouble(reason),
             Miss::BrokeOff(_) if reads_through && answers().await => {
@@ -62,6 +62,10 @@ impl Patience {
             }
             miss => miss,
         })
+    }
+
+    pub fn note(&mut self, miss: &Miss) {
+        self.met_silence |= matches!(miss, Miss::Silent(_));
     }
 
     pub fn next_round(&mut self) {
@@ -81,7 +85,7 @@ mod tests {
 
     /// The outcome of a step that takes so long, and the seconds that were spent on it.
     async fn wait(ask: Ask, takes: u64, alive: Option<bool>) -> (Result<(), Miss>, u64) {
-        let (upstream, began) = (Upstream::Worker("w".into(), ask), Instant::now());
+        let (upstream, began) = (Upstream::Worker(Default::default(), ask), Instant::now());
         let step = async {
             sleep(Duration::from_secs(takes)).await;
             Ok(())
@@ -121,7 +125,7 @@ mod tests {
             (Ask::ReadThrough, Miss::BrokeOff, true, false),
             (Ask::ReadThrough, Miss::BrokeOff, false, true),
         ] {
-            let upstream = Upstream::Worker("w".into(), ask);
+            let upstream = Upstream::Worker(Default::default(), ask);
             let step = ready(Err::<(), _>(miss(String::new())));
             let outcome = Patience::new(LIMIT).wait(&upstream, step, |_| ready(alive)).await;
             assert_eq!(outcome.unwrap_err().is_workers_fault(), blamed, "{ask:?}, {alive}");

@@ -9,7 +9,7 @@ use crate::reads::About;
 
 type Digest = [u8; 32];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Pin {
     /// `None` for an object without a route, and with a scheduler that doesn't say.
     expected: Option<Expected>,
@@ -17,6 +17,7 @@ pub struct Pin {
 }
 
 /// What a chunk's ID stands for.
+#[derive(Clone)]
 pub struct Expected {
     /// The rest is then about the whole folder. Its files carry its digest as their ETag.
     pub is_folder: bool,

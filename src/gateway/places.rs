@@ -7,13 +7,14 @@ use std::{collections::VecDeque, iter};
 use tracing::debug;
 
 use super::{
-    Gateway, Unserved,
+    Gateway, Unserved, cost,
     pin::Expected,
     upstream::{Ask, Upstream},
 };
 use crate::{
-    client::{Location, Router},
+    client::{Attempt, Location, Router},
     proto::Endpoint,
+    reads::Read,
     source::{enclosing_folders, is_folder},
 };
 
@@ -23,6 +24,10 @@ pub struct Places {
     /// The chunk that the path names or lies in.
     pub chunk: String,
     pub kind: Kind,
+    /// What the read is expected to cost.
+    pub cost: Option<f64>,
+    /// The router's choice among the replicas, until the first is asked.
+    choice: Option<Location>,
     queue: VecDeque<Upstream>,
     /// Most reads never have to rank the fallbacks.
     has_fallbacks_to_rank: bool,
@@ -38,28 +43,32 @@ pub enum Kind {
 
 impl Places {
     /// Begins a round, and also returns what the route says of the chunk. It counts no access.
-    pub async fn of(gateway: &Gateway, path: &str) -> Result<(Self, Option<Expected>), Unserved> {
-        if let Some(routed) = Self::by_route(gateway, path) {
+    pub async fn of(gateway: &Gateway, read: &Read) -> Result<(Self, Option<Expected>), Unserved> {
+        if let Some(routed) = Self::by_route(gateway, read) {
             return Ok(routed);
         }
-        let unrouted = Box::pin(Self::without_route(gateway, path)).await;
+        let unrouted = Box::pin(Self::without_route(gateway, &read.path)).await;
         // A table may have come while the scheduler was being asked.
-        match Self::by_route(gateway, path) {
+        match Self::by_route(gateway, read) {
             Some(routed) => Ok(routed),
             None => Ok((unrouted?, None)),
         }
     }
 
-    fn by_route(gateway: &Gateway, path: &str) -> Option<(Self, Option<Expected>)> {
-        let (chunk, location) = find(&gateway.router, path)?;
-        let mut places = Self {
+    fn by_route(gateway: &Gateway, read: &Read) -> Option<(Self, Option<Expected>)> {
+        let (chunk, location) = find(&gateway.router, &read.path)?;
+        let expected = expected(chunk, &location);
+        let cost = cost::expected(read, expected.as_ref());
+        let location = gateway.router.order(location, cost);
+        let places = Self {
             chunk: chunk.to_owned(),
             kind: if location.is_on_demand() { Kind::OnDemand } else { Kind::InCatalog },
-            queue: VecDeque::new(),
+            cost,
+            queue: location.replicas().map(held).map(upstream).collect(),
+            choice: Some(location),
             has_fallbacks_to_rank: true,
         };
-        places.enqueue(gateway, location.replicas().map(held));
-        Some((places, expected(chunk, &location)))
+        Some((places, expected))
     }
 
     async fn without_route(gateway: &Gateway, path: &str) -> Result<Self, Unserved> {
@@ -78,6 +87,8 @@ impl Places {
         Ok(Self {
             chunk: path.to_owned(),
             kind: Kind::Unrouted,
+            cost: None,
+            choice: None,
             queue: source.cloned().map(Upstream::Source).collect(),
             has_fallbacks_to_rank: false,
         })
@@ -101,14 +112,28 @@ impl Places {
         self.queue.pop_front()
     }
 
+    pub fn has_replica_left(&self) -> bool {
+        self.has_fallbacks_to_rank && !self.queue.is_empty()
+    }
+
+    /// Tells the router of a request that is being sent there.
+    pub fn attempt(&mut self, gateway: &Gateway, upstream: &Upstream) -> Option<Attempt> {
+        let (choice, router) = (self.choice.take(), &gateway.router);
+        let Upstream::Worker(worker, _) = upstream else { return None };
+        let location =
+            choice.or_else(|| Some(router.peek(&self.chunk).ok()?.with_cost(self.cost)))?;
+        let attempt = router.attempt(&location, worker);
+        Some(if upstream.reads_source() { attempt.untimed() } else { attempt })
+    }
+
     fn enqueue<'a>(
         &mut self,
         gateway: &Gateway,
         workers: impl Iterator<Item = (&'a Endpoint, Ask)>,
     ) {
-        let mut asks: Vec<_> = workers.map(|(worker, ask)| (worker.address.clone(), ask)).collect();
+        let mut asks: Vec<_> = workers.collect();
         gateway.suspects.put_last(&mut asks);
-        self.queue.extend(asks.into_iter().map(|(address, ask)| Upstream::Worker(address, ask)));
+        self.queue.extend(asks.into_iter().map(upstream));
     }
 }
 
@@ -118,10 +143,10 @@ fn candidates(path: &str) -> impl Iterator<Item = &str> {
 }
 
 fn find<'a>(router: &Router, path: &'a str) -> Option<(&'a str, Location)> {
-    let listed = candidates(path).find(|id| router.peek(id).is_ok_and(|at| !at.is_on_demand()));
+    let peek = |id| Some((id, router.peek(id).ok()?));
+    let listed = candidates(path).filter_map(peek).find(|(_, at)| !at.is_on_demand());
     // An on-demand object is one file: a folder could be any part of the source.
-    let chunk = listed.or((!is_folder(path)).then_some(path))?;
-    Some((chunk, router.choose(chunk).ok()?))
+    listed.or_else(|| peek(path).filter(|_| !is_folder(path)))
 }
 
 fn expected(chunk: &str, location: &Location) -> Option<Expected> {
@@ -137,4 +162,8 @@ fn expected(chunk: &str, location: &Location) -> Option<Expected> {
 
 fn held(worker: &Endpoint) -> (&Endpoint, Ask) {
     (worker, Ask::Held)
+}
+
+fn upstream((worker, ask): (&Endpoint, Ask)) -> Upstream {
+    Upstream::Worker(worker.clone(), ask)
 }

@@ -1,22 +1,29 @@
 //! One read's search for a place that serves it, round after round.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use tokio::time::{sleep, timeout};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, select},
+};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, warn};
 
 use super::{
-    Gateway, Unserved, direct,
+    Gateway, Unserved, cost,
+    leg::Leg,
     patience::Patience,
     pin::Pin,
     places::{Kind, Places},
+    request::{Answer, Request},
     trouble::Trouble,
-    upstream::{Ask, Miss, Opened, Upstream},
+    upstream::{Ask, Miss, Upstream},
 };
 use crate::reads::{About, Read};
 
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(200);
+
+type Sent = BoxFuture<'static, Answer>;
 
 pub struct Search {
     gateway: Arc<Gateway>,
@@ -29,61 +36,50 @@ pub struct Search {
     progressed: bool,
 }
 
-/// A place that has begun to answer.
-pub struct Leg {
-    pub upstream: Upstream,
-    pub opened: Opened,
-}
-
 impl Search {
-    pub async fn start(gateway: Arc<Gateway>, path: &str) -> Result<Self, Unserved> {
-        let (places, expected) = Places::of(&gateway, path).await?;
-        let mut pin = Pin::default();
+    pub async fn start(gateway: Arc<Gateway>, read: &Read) -> Result<Self, Unserved> {
+        let (places, expected) = Places::of(&gateway, read).await?;
+        let (mut pin, path) = (Pin::default(), read.path.clone());
         pin.expect(expected);
         let (patience, trouble) = (Patience::new(gateway.worker_timeout), Trouble::default());
-        Ok(Self { gateway, path: path.into(), places, pin, patience, trouble, progressed: false })
+        Ok(Self { gateway, path, places, pin, patience, trouble, progressed: false })
     }
 
     pub fn path(&self) -> &str {
         &self.path
     }
 
-    /// Goes on until some place begins to answer `read` with the right content.
+    /// Goes on until some place has sent the first byte of `read`, of the right content.
     pub async fn open(&mut self, read: &Read) -> Result<Leg, Unserved> {
         loop {
             let Some(upstream) = self.places.next(&self.gateway) else {
-                Box::pin(self.next_round()).await?;
+                Box::pin(self.next_round(read)).await?;
                 continue;
             };
-            if self.trouble.allows(&upstream) {
-                match self.attempt(upstream, read).await {
-                    (upstream, Ok(opened)) => return Ok(Leg { upstream, opened }),
-                    (upstream, Err(miss)) => self.note_miss(&upstream, miss)?,
-                }
+            if self.trouble.allows(&upstream)
+                && let Some(leg) = self.try_at(upstream, read).await?
+            {
+                return Ok(leg);
             }
         }
     }
 
-    /// The next bytes of `wanted`: at least one, if there is one.
-    pub async fn next_piece(&mut self, leg: &mut Leg, wanted: &Range<u64>) -> Result<Bytes, Miss> {
-        let is_alive = |address| self.gateway.workers.is_alive(address);
-        let mut piece = Bytes::new();
-        while piece.is_empty() && !wanted.is_empty() {
-            piece = self.patience.wait(&leg.upstream, leg.opened.next_of(wanted), is_alive).await?;
-        }
-        Ok(piece)
+    /// Waits for the next piece of `leg`.
+    pub async fn receive(&self, leg: &mut Leg) -> Result<(), Miss> {
+        leg.receive(self.patience, &self.gateway.workers).await
     }
 
     /// The response begins with what `leg` has, so every later leg must have the same.
-    pub async fn settle_on(&mut self, upstream: &Upstream, about: About, is_access: bool) {
+    pub async fn settle_on(&mut self, upstream: &Upstream, about: About) {
         self.pin.begin(about);
-        if is_access {
-            self.gateway.router.count_access(&self.places.chunk);
-        }
         if let Some(witness) = self.trouble.witness().filter(|_| upstream.reads_source()) {
             Box::pin(report_if_contradicted(&self.gateway, witness, &self.places.chunk)).await;
         }
         self.note_progress();
+    }
+
+    pub fn count_access(&self, bytes_sent: u64) {
+        self.gateway.router.count_access_with_cost(&self.places.chunk, cost::of_bytes(bytes_sent));
     }
 
     /// Gives the read a new budget.
@@ -104,8 +100,8 @@ impl Search {
         }
         let news = match (upstream, &miss) {
             (_, Miss::SourceTrouble(_)) => self.gateway.suspects.add("the source"),
-            (Upstream::Worker(address, _), miss) if miss.is_workers_fault() => {
-                self.gateway.suspects.add(address)
+            (Upstream::Worker(worker, _), miss) if miss.is_workers_fault() => {
+                self.gateway.suspects.add(&worker.address)
             }
             _ => false,
         };
@@ -115,46 +111,63 @@ impl Search {
             debug!(chunk = self.places.chunk, "{upstream} {miss}");
         }
         self.gateway.retries.inc();
+        self.patience.note(&miss);
         self.trouble.note(upstream, &miss);
         Ok(())
     }
 
-    async fn attempt(
-        &mut self,
-        upstream: Upstream,
-        read: &Read,
-    ) -> (Upstream, Result<Opened, Miss>) {
-        if let Upstream::Worker(address, Ask::ReadThrough) = &upstream {
-            // Only the source contradicts a witness. A spare may be of an object that was deleted.
-            if self.trouble.witness().is_some() {
-                let held = Upstream::Worker(address.clone(), Ask::Held);
-                match self.ask(&held, read).await {
-                    Err(Miss::NotHeld) => {}
-                    outcome => return (held, outcome),
-                }
-            }
-            // A condition that fails starts no download.
-            if !read.head && read.conditions.may_refuse() {
-                let head = Read { head: true, range: None, ..read.clone() };
-                match self.ask(&upstream, &head).await {
-                    Ok(opened) if read.refusal(&opened.about).is_none() => {}
-                    outcome => return (upstream, outcome),
-                }
-            }
+    /// Asks `upstream`, and if that is a replica and is late, the next one too.
+    async fn try_at(&mut self, upstream: Upstream, read: &Read) -> Result<Option<Leg>, Unserved> {
+        let (began, cost) = (Instant::now(), self.places.cost);
+        let is_for_a_copy = matches!(upstream, Upstream::Worker(_, Ask::Held));
+        let mut first = self.send(upstream, read);
+        let leg = match self.gateway.hedges.delay(cost).filter(|_| self.places.has_replica_left()) {
+            None => self.accept(first.await)?,
+            Some(delay) => match timeout(delay, &mut first).await {
+                Ok(answer) => self.accept(answer)?,
+                Err(_) => Box::pin(self.hedge(first, read)).await?,
+            },
+        };
+        if is_for_a_copy && leg.is_some() {
+            self.gateway.hedges.observe(cost, began.elapsed());
         }
-        let outcome = self.ask(&upstream, read).await;
-        (upstream, outcome)
+        Ok(leg)
     }
 
-    async fn ask(&mut self, upstream: &Upstream, read: &Read) -> Result<Opened, Miss> {
-        let Self { gateway, places, pin, patience, .. } = self;
-        let step = send(gateway, upstream, &places.chunk, read, pin);
-        let opened = patience.wait(upstream, step, |at| gateway.workers.is_alive(at)).await?;
-        let opened = Opened { about: pin.admit(opened.about)?, ..opened };
-        Ok(if upstream.reads_source() { pin.check_bytes(opened) } else { opened })
+    async fn hedge(&mut self, late: Sent, read: &Read) -> Result<Option<Leg>, Unserved> {
+        let next = self.gateway.hedges.spend().then(|| self.places.next(&self.gateway));
+        let Some(next) = next.flatten().filter(|next| self.trouble.allows(next)) else {
+            return self.accept(late.await);
+        };
+        self.gateway.hedged.inc();
+        let (answer, other) = select(late, self.send(next, read)).await.factor_first();
+        let Some(leg) = self.accept(answer)? else { return self.accept(other.await) };
+        // Were it dropped, the scheduler would never hear how slow its worker is, or that it hangs.
+        tokio::spawn(other);
+        Ok(Some(leg))
     }
 
-    async fn next_round(&mut self) -> Result<(), Unserved> {
+    fn send(&mut self, upstream: Upstream, read: &Read) -> Sent {
+        let attempt = self.places.attempt(&self.gateway, &upstream);
+        let request = Request {
+            gateway: Arc::clone(&self.gateway),
+            chunk: self.places.chunk.clone(),
+            read: read.clone(),
+            pin: self.pin.clone(),
+            patience: self.patience,
+            has_witness: self.trouble.witness().is_some(),
+        };
+        request.send(upstream, attempt).boxed()
+    }
+
+    fn accept(&mut self, answer: Answer) -> Result<Option<Leg>, Unserved> {
+        match answer {
+            Ok(leg) => Ok(Some(leg)),
+            Err((upstream, miss)) => self.note_miss(&upstream, miss).map(|()| None),
+        }
+    }
+
+    async fn next_round(&mut self, read: &Read) -> Result<(), Unserved> {
         if !std::mem::take(&mut self.progressed) {
             if self.places.kind == Kind::OnDemand && self.has_the_only_word() {
                 return Err(Unserved::NoSuchObject);
@@ -164,7 +177,7 @@ impl Search {
             sleep(PAUSE_BETWEEN_ROUNDS).await;
         }
         self.patience.next_round();
-        let (places, expected) = Places::of(&self.gateway, &self.path).await?;
+        let (places, expected) = Places::of(&self.gateway, read).await?;
         self.places = places;
         self.pin.expect(expected);
         Ok(())
@@ -184,32 +197,6 @@ impl Search {
                 Unserved::Unavailable(format!("there is no current route table, and {reason}"))
             }
             (_, reason) => Unserved::Unavailable(reason.unwrap_or("no worker is connected").into()),
-        }
-    }
-}
-
-async fn send(
-    gateway: &Gateway,
-    upstream: &Upstream,
-    chunk: &str,
-    read: &Read,
-    pin: &Pin,
-) -> Result<Opened, Miss> {
-    match upstream {
-        Upstream::Worker(address, ask) => {
-            // A copy of another version may still have the right digest.
-            let reads_through = upstream.reads_source();
-            let version = if reads_through { pin.version() } else { "" }.to_owned();
-            let read = Read { only_if_cached: !reads_through, version, ..read.clone() };
-            let opened = gateway.workers.open(address, chunk, &read).await;
-            if let (Ask::Probe(spare), Ok(_) | Err(Miss::NotHeld)) = (ask, &opened) {
-                gateway.router.report_probe(*spare, opened.is_ok());
-            }
-            opened
-        }
-        Upstream::Source(source) => {
-            gateway.source_reads.inc();
-            Box::pin(direct::open(source, chunk, read, pin)).await
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Workers that have just failed a read.
 //!
-//! The scheduler takes seconds to notice a hung worker, and never does while it is down itself.
-//! Asking such a worker last makes it cost a few reads a timeout, rather than every read.
+//! The router steers among replicas, but fallbacks have a fixed order. Asking such a worker last
+//! among them makes it cost a few reads a timeout, rather than every read.
 
 use std::{
     collections::HashMap,
@@ -10,6 +10,8 @@ use std::{
 };
 
 use tokio::time::Instant;
+
+use crate::proto::Endpoint;
 
 const SUSPICION: Duration = Duration::from_secs(10);
 
@@ -24,10 +26,10 @@ impl Suspects {
     }
 
     /// Keeps the order otherwise.
-    pub fn put_last<T>(&self, workers: &mut [(String, T)]) {
+    pub fn put_last<T>(&self, workers: &mut [(&Endpoint, T)]) {
         let suspects = self.current();
         if !suspects.is_empty() {
-            workers.sort_by_key(|(address, _)| suspects.contains_key(address));
+            workers.sort_by_key(|(worker, _)| suspects.contains_key(&worker.address));
         }
     }
 
@@ -46,9 +48,11 @@ mod tests {
     async fn a_worker_that_failed_is_asked_last_for_a_while() {
         let suspects = Suspects::default();
         let order = || {
-            let mut workers = ["a", "c", "b"].map(|address| (address.to_owned(), ()));
+            let at = |address: &str| Endpoint { address: address.into(), ..Endpoint::default() };
+            let workers = ["a", "c", "b"].map(at);
+            let mut workers = workers.each_ref().map(|worker| (worker, ()));
             suspects.put_last(&mut workers);
-            workers.map(|(address, ())| address)
+            workers.map(|(worker, ())| worker.address.clone())
         };
         suspects.add("a");
         assert_eq!(order(), ["c", "b", "a"]);

@@ -1,45 +1,27 @@
 //! One response's bytes. When their upstream fails, another takes over where it stopped.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 use futures::{Stream, stream};
 use tracing::warn;
 
-use super::{
-    Unserved,
-    search::{Leg, Search},
-    upstream::Miss,
-};
+use super::{Unserved, leg::Leg, search::Search, upstream::Miss};
 use crate::reads::{About, Read};
 
 pub struct Transfer {
     search: Search,
     leg: Leg,
     about: About,
-    /// The first piece, until it is sent.
-    first: Option<Bytes>,
-    /// What has yet to come from upstream.
-    rest: Range<u64>,
+    /// The bytes sent, if it has yet to be counted as an access.
+    uncounted: Option<u64>,
 }
 
 impl Transfer {
     /// Waits for the first byte. Until then a read can start afresh anywhere, or fail with a status.
     pub async fn open(mut search: Search, read: &Read) -> Result<Self, Unserved> {
-        loop {
-            let mut leg = search.open(read).await?;
-            let about = leg.opened.about.clone();
-            let mut rest = read.wanted(&about);
-            match search.next_piece(&mut leg, &rest).await {
-                Ok(first) => {
-                    search.settle_on(&leg.upstream, about.clone(), read.succeeds(&about)).await;
-                    rest.start += first.len() as u64;
-                    let first = Some(first).filter(|first| !first.is_empty());
-                    return Ok(Self { search, leg, about, first, rest });
-                }
-                Err(miss) => search.note_miss(&leg.upstream, miss)?,
-            }
-        }
+        let leg = search.open(read).await?;
+        let about = leg.about().clone();
+        search.settle_on(&leg.upstream, about.clone()).await;
+        Ok(Self { search, leg, uncounted: read.succeeds(&about).then_some(0), about })
     }
 
     pub fn about(&self) -> &About {
@@ -57,19 +39,17 @@ impl Transfer {
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Unserved> {
-        if self.first.is_some() || self.rest.is_empty() {
-            return Ok(self.first.take());
+        if let Err(miss) = self.search.receive(&mut self.leg).await {
+            self.leg = Box::pin(self.take_over(miss)).await?;
         }
-        loop {
-            match self.search.next_piece(&mut self.leg, &self.rest).await {
-                Ok(piece) => {
-                    self.search.note_progress();
-                    self.rest.start += piece.len() as u64;
-                    return Ok(Some(piece));
-                }
-                Err(miss) => self.leg = Box::pin(self.take_over(miss)).await?,
-            }
+        self.search.note_progress();
+        let piece = self.leg.take();
+        let length = piece.as_ref().map_or(0, |piece| piece.len() as u64);
+        self.uncounted = self.uncounted.map(|sent| sent + length);
+        if self.leg.rest().is_empty() {
+            self.count_access();
         }
+        Ok(piece)
     }
 
     async fn take_over(&mut self, miss: Miss) -> Result<Leg, Unserved> {
@@ -78,7 +58,19 @@ impl Transfer {
         if self.about.etag.is_none() && self.about.version.is_empty() {
             return Err(Unserved::Unavailable(format!("{failure}, and gave no validator")));
         }
-        let (path, range) = (self.search.path().to_owned(), Some(self.rest.clone().into()));
+        let (path, range) = (self.search.path().to_owned(), Some(self.leg.rest().into()));
         self.search.open(&Read { path, range, ..Read::default() }).await
+    }
+
+    fn count_access(&mut self) {
+        if let Some(sent) = self.uncounted.take() {
+            self.search.count_access(sent);
+        }
+    }
+}
+
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        self.count_access();
     }
 }

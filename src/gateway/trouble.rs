@@ -29,7 +29,9 @@ impl Trouble {
     /// Whether the read's budget has room for an attempt there.
     pub fn allows(&self, upstream: &Upstream) -> bool {
         match upstream {
-            Upstream::Worker(address, _) => !self.is_spent() && self.witness() != Some(address),
+            Upstream::Worker(worker, _) => {
+                !self.is_spent() && self.witness() != Some(&worker.address)
+            }
             Upstream::Source(_) => !self.asked_source,
         }
     }
@@ -50,8 +52,8 @@ impl Trouble {
         }
         match (upstream, miss) {
             (Upstream::Source(_), _) => self.asked_source = true,
-            (Upstream::Worker(address, _), Miss::NoSuchObject) => {
-                self.witness = Some(address.clone());
+            (Upstream::Worker(worker, _), Miss::NoSuchObject) => {
+                self.witness = Some(worker.address.clone());
             }
             (_, Miss::SourceTrouble(_)) => self.vain_read_throughs += 1,
             (_, Miss::OtherContent | Miss::Unproven) if upstream.reads_source() => {

@@ -7,16 +7,16 @@ use futures::{TryStreamExt, stream::BoxStream};
 use http::{HeaderValue, StatusCode};
 
 use crate::{
-    client::Spare,
+    client::{Attempt, Spare},
     net::root_cause,
+    proto::Endpoint,
     reads::About,
     source::{self, Source},
 };
 
 #[derive(Debug, Clone)]
 pub enum Upstream {
-    /// By its address.
-    Worker(String, Ask),
+    Worker(Endpoint, Ask),
     Source(Source),
 }
 
@@ -41,7 +41,7 @@ impl Upstream {
 impl fmt::Display for Upstream {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Worker(address, _) => write!(formatter, "the worker at {address}"),
+            Self::Worker(worker, _) => write!(formatter, "the worker at {}", worker.address),
             Self::Source(_) => formatter.write_str("the gateway"),
         }
     }
@@ -101,6 +101,13 @@ pub enum Miss {
 }
 
 impl Miss {
+    /// Ends the attempt that has missed in this way.
+    pub fn blame(&self, attempt: Option<Attempt>) {
+        if let Some(attempt) = attempt.filter(|_| self.is_workers_fault()) {
+            attempt.failed();
+        }
+    }
+
     /// Whether a worker that misses in this way is likely to fail other reads too.
     pub fn is_workers_fault(&self) -> bool {
         match self {

@@ -88,7 +88,7 @@ pub fn chunk_facts(chunk: &ChunkStatus) -> Vec<(&'static str, String)> {
     if !chunk.dataset.is_empty() {
         facts.push(("Dataset", chunk.dataset.clone()));
     }
-    facts.push(("Demand", format!("{} of all accesses", percent(chunk.demand_share))));
+    facts.push(("Demand", format!("{} of all load", percent(chunk.demand_share))));
     facts.push(("Replicas", format!("{replicas} of {target_replicas}, at least {min_replicas}")));
     if let Some(trouble) = &chunk.trouble {
         let failures = counted(trouble.failures, "failure");
@@ -102,6 +102,7 @@ pub fn worker_state(worker: &WorkerStatus) -> &'static str {
     match worker.state() {
         WorkerState::Unspecified => "unknown",
         WorkerState::Joining => "joining",
+        WorkerState::Serving if !worker.unwell.is_empty() => "unwell",
         WorkerState::Serving => "serving",
         WorkerState::Draining => "draining",
         WorkerState::Drained => "drained",
@@ -111,7 +112,7 @@ pub fn worker_state(worker: &WorkerStatus) -> &'static str {
     }
 }
 
-/// A worker's queries over its fair share of them. Zero if it has no share.
+/// The cost of a worker's queries over its fair share of that. Zero if it has no share.
 pub fn worker_load(worker: &WorkerStatus) -> f64 {
     if worker.fair_share > 0.0 { worker.query_share / worker.fair_share } else { 0.0 }
 }

@@ -34,6 +34,8 @@ pub struct Access {
     pub chunk: u32,
     /// How many accesses the row stands for.
     pub count: u32,
+    /// The size of each, or zero. See [`Needs::sizes`].
+    pub size: f32,
 }
 
 /// An access log in time order, with chunks numbered as they first appear in that order.
@@ -185,7 +187,7 @@ impl<'a> Reader<'a> {
             sizes.len() as u32 - 1
         });
         sizes[chunk as usize] = size.max(sizes[chunk as usize]);
-        self.trace.accesses.push(Access { time, chunk, count });
+        self.trace.accesses.push(Access { time, chunk, count, size: size as f32 });
         self.total += u64::from(count);
         Ok(())
     }

@@ -62,11 +62,11 @@ fn hottest(
 ) -> Vec<Position> {
     let mut kept = BinaryHeap::new();
     for (chunk, _) in view.catalog.table().entries().filter(|(_, entry)| entry.is_routed()) {
-        let accesses = view.demand.popularity().accesses(chunk);
+        let load = view.demand.popularity().of(chunk).load;
         // Positive floats sort as their bits do.
-        let position = Position { coldness: !accesses.to_bits(), chunk };
+        let position = Position { coldness: !load.to_bits(), chunk };
         let has_place = kept.len() < limit || kept.peek().is_some_and(|&last| position < last);
-        if accesses > 0.0 && position >= start && has_place && wanted(chunk) {
+        if load > 0.0 && position >= start && has_place && wanted(chunk) {
             kept.push(position);
             if kept.len() > limit {
                 kept.pop();

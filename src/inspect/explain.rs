@@ -84,7 +84,7 @@ fn why_need(view: &View, chunk: ChunkIx) -> String {
     match evidence.share() {
         0.0 => "It has had no recent access.".to_owned(),
         share => format!(
-            "Its demand, {} of all accesses, calls for {calls_for}{cap}.",
+            "Its demand, {} of all load, calls for {calls_for}{cap}.",
             human::percent(share)
         ),
     }
@@ -172,6 +172,9 @@ fn why_copy(view: &View, chunk: ChunkIx, copy: ChunkCopy, is_first_in_line: bool
         Intent::Planned if !view.fleet.workers()[copy.worker].is_serving() => {
             "it is away, and its place is kept"
         }
+        Intent::Planned if view.plan().member(copy.worker).standing == Standing::Unusable => {
+            "it is unusable, and its copy stays to show when it has recovered"
+        }
         _ if copy.state == State::Stalled => "its fetch makes no known progress",
         Intent::Planned if is_first_in_line => "it ranks high enough",
         Intent::Planned => "it takes the place of one that was passed over",
@@ -219,6 +222,7 @@ fn why_unfit(view: &View, chunk: ChunkIx, at: WorkerIx) -> Option<&'static str> 
     let dataset = view.demand.policy().dataset(view.catalog.entry(chunk).dataset);
     match member.standing {
         _ if !dataset.admits(&worker.hello.labels) => Some("it lacks the dataset's labels"),
+        Standing::Active | Standing::Unusable if member.is_unwell => Some("it is unwell"),
         Standing::Active => None,
         _ if worker.drained => Some("it is drained"),
         _ if worker.leave().is_some() => Some("it is leaving"),

@@ -3,7 +3,7 @@
 use super::view::{View, saturate};
 use crate::{
     api::{FailureCause, GetStatusResponse},
-    fleet::Worker,
+    fleet::{Symptom, Worker},
     human::{self, counted},
     table::{DatasetIx, State},
 };
@@ -24,7 +24,37 @@ pub fn warnings(view: &View, status: &GetStatusResponse) -> Vec<String> {
         reservation_warning(view),
         status.paused.then(|| "Optional movement is paused: `chunkherd resume` ends that.".into()),
     ];
-    too_few_workers(view, status).into_iter().chain(warnings.into_iter().flatten()).collect()
+    let first = too_few_workers(view, status).into_iter().chain(health_warnings(view));
+    first.chain(warnings.into_iter().flatten()).collect()
+}
+
+fn health_warnings(view: &View) -> impl Iterator<Item = String> {
+    let remedies = [
+        (Symptom::FailsQueries, "check its address, its network and its log"),
+        (Symptom::Crashes, "check its log and its network"),
+        (Symptom::Slow, "check its disk, its CPU and its network"),
+        (Symptom::FailsFetches, "check its disk and its access to the source"),
+    ];
+    let unwell = remedies.into_iter().filter_map(|(symptom, remedy)| {
+        let names = name_workers(view, |worker| worker.health.why_unwell() == Some(symptom))?;
+        Some(format!("Set aside as unwell: {names}, which {symptom}: {remedy}."))
+    });
+    let replaced = name_workers(view, |worker| worker.health.verdict().is_unusable).map(|names| {
+        format!(
+            "The copies on {names} have substitutes, after {} of being unusable.",
+            human::duration(view.config.restart_grace)
+        )
+    });
+    let is_spared = |worker: &Worker| {
+        worker.health.verdict().symptom.is_some() && worker.health.why_unwell().is_none()
+    };
+    let spared = name_workers(view, is_spared).map(|names| {
+        format!(
+            "Unwell, but not set aside, as that would pass membership.outage_share: {names}. Check \
+             their logs and the network."
+        )
+    });
+    unwell.chain(replaced).chain(spared)
 }
 
 fn too_few_workers(view: &View, status: &GetStatusResponse) -> Vec<String> {

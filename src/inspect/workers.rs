@@ -10,13 +10,13 @@ use crate::{
     table::WorkerIx,
 };
 
-/// The workers from `start` on, in order of ID. `queries` are first choices, by worker index.
+/// The workers from `start` on, in order of ID. `loads` are by worker index.
 pub fn worker_statuses<'a>(
     view: &'a View,
     start: Bound<&str>,
-    queries: &'a [u64],
+    loads: &'a [f64],
 ) -> impl Iterator<Item = WorkerStatus> + use<'a> {
-    let all_queries: f64 = view.fleet.workers().iter().map(|(at, _)| count(queries, at)).sum();
+    let all_load: f64 = view.fleet.workers().iter().map(|(at, _)| load(loads, at)).sum();
     let all_weight: f64 = view.fleet.workers().iter().map(|(at, _)| query_weight(view, at)).sum();
     view.fleet.workers().by_id().range::<str, _>((start, Bound::Unbounded)).map(move |(id, &at)| {
         let (worker, account) = (&view.fleet.workers()[at], view.plan().account(at));
@@ -31,20 +31,19 @@ pub fn worker_statuses<'a>(
             drained: worker.drained,
             used_bytes: saturate(account.used),
             copies: account.replicas,
-            query_share: ratio(count(queries, at), all_queries),
+            query_share: ratio(load(loads, at), all_load),
             fair_share: ratio(query_weight(view, at), all_weight),
             utilization: worker.utilization,
             pending_fetches: account.fetches,
             pending_drops: account.drops,
+            unwell: worker.health.why_unwell().map(|why| why.to_string()).unwrap_or_default(),
         }
     })
 }
 
-/// The most of `queries` per unit of weight on any worker that should get some, over the mean.
-pub fn query_imbalance(view: &View, queries: &[u64]) -> f64 {
-    imbalance(
-        view.fleet.workers().iter().map(|(at, _)| (count(queries, at), query_weight(view, at))),
-    )
+/// The most of `loads` per unit of weight on any worker that should get some, over the mean.
+pub fn query_imbalance(view: &View, loads: &[f64]) -> f64 {
+    imbalance(view.fleet.workers().iter().map(|(at, _)| (load(loads, at), query_weight(view, at))))
 }
 
 /// The same for planned bytes.
@@ -78,8 +77,8 @@ fn state(worker: &Worker, account: &Account) -> WorkerState {
     }
 }
 
-fn count(queries: &[u64], worker: WorkerIx) -> f64 {
-    queries.get(worker.index()).map_or(0.0, |&count| count as f64)
+fn load(loads: &[f64], worker: WorkerIx) -> f64 {
+    loads.get(worker.index()).copied().unwrap_or(0.0)
 }
 
 /// Takes amounts with their weights, and leaves out those of no weight.

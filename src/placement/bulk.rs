@@ -40,7 +40,7 @@ type Disputed = (u64, WorkerIx, Gap);
 
 /// Fills what it can of `gaps`, which are all of `pool` and in order of index, and returns
 /// the rest.
-pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, gaps: Vec<Gap>) -> Vec<Gap> {
+pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, mut gaps: Vec<Gap>) -> Vec<Gap> {
     let (plan, candidates) = (planner.view(), planner.roster.candidates(pool));
     let bytes = |gaps: &[Gap]| {
         gaps.iter().map(|gap| plan.size(gap.chunk) * Bytes::from(gap.copies)).sum::<Bytes>()
@@ -51,6 +51,11 @@ pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, gaps: Vec<Gap>) -> Vec
         return gaps;
     }
 
+    let mut left = Vec::new();
+    if !plan.roster.last_resorts(pool).is_empty() {
+        let all_copies = |gap: &Gap| plan.copies.of(gap.chunk).len() + usize::from(gap.copies);
+        left.extend(gaps.extract_if(.., |gap| all_copies(gap) > candidates.workers.len()));
+    }
     let wanted = gaps.par_chunks(GAPS_PER_TASK).filter(|_| !planner.is_abandoned());
     let batches: Vec<_> = wanted.map(|gaps| pick(&plan, candidates, gaps)).collect();
     let shares = Shares::of(&plan, pool);
@@ -61,7 +66,6 @@ pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, gaps: Vec<Gap>) -> Vec
     }
 
     disputed.par_sort_unstable_by_key(|&(hash, ..)| hash);
-    let mut left = Vec::new();
     for (_, worker, gap) in disputed {
         let plan = planner.view();
         if plan.room(worker) >= plan.size(gap.chunk)

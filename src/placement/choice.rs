@@ -106,3 +106,15 @@ impl Chooser {
         best.map(|(_, choice)| choice)
     }
 }
+
+/// The best-ranked unwell worker with room, for a copy that no other can take.
+pub fn last_resort(
+    plan: &PlanView,
+    chunk: ChunkIx,
+    room: impl Fn(WorkerIx) -> Bytes,
+) -> Option<Choice> {
+    let unwell = plan.roster.last_resorts(plan.pool(chunk)).iter().copied();
+    let open = unwell.filter(|&it| !plan.is_planned_on(chunk, it) && room(it) >= plan.size(chunk));
+    let worker = open.min_by_key(|&worker| plan.member(worker).score(plan.hash(chunk)))?;
+    Some(Choice { worker, passed_over: 0 })
+}

@@ -3,8 +3,13 @@
 use rayon::prelude::*;
 
 use super::{
-    bulk::place_in_bulk, choice::Chooser, planner::Planner, report::Reason, review::Gap,
-    victims::Expendable, view::PlanView,
+    bulk::place_in_bulk,
+    choice::{Chooser, last_resort},
+    planner::Planner,
+    report::Reason,
+    review::Gap,
+    victims::Expendable,
+    view::PlanView,
 };
 use crate::table::{ChunkIx, Intent};
 
@@ -80,7 +85,9 @@ fn place_in_turn(planner: &mut Planner, gaps: &[Gap], level: Level, up_to: Optio
             let plan = planner.view();
             let room =
                 |worker| plan.room(worker) + up_to.map_or(0, |kind| victims.bytes(worker, kind));
-            let Some(choice) = chooser.choose(&plan, chunk, room) else { break };
+            let is_needed = matches!(level, Level::First | Level::Minimum);
+            let unwell = || is_needed.then(|| last_resort(&plan, chunk, room))?;
+            let Some(choice) = chooser.choose(&plan, chunk, room).or_else(unwell) else { break };
             let short = plan.size(chunk) - plan.room(choice.worker);
             let evicted = up_to.map(|kind| victims.take(&plan, choice.worker, kind, short));
             let Some(evicted) = evicted.unwrap_or(Some(Vec::new())) else { continue };
@@ -99,8 +106,11 @@ fn place_in_turn(planner: &mut Planner, gaps: &[Gap], level: Level, up_to: Optio
 fn lacks(plan: &PlanView, chunk: ChunkIx, level: Level) -> usize {
     let (want, counts) = (plan.want(chunk), plan.count(plan.row(chunk)));
     let wanted = match level {
-        Level::First => counts.away + 1,
-        Level::Minimum => want.minimum.saturating_sub(plan.constraints.presumed(chunk)).into(),
+        Level::First => counts.for_one_replica(),
+        Level::Minimum => {
+            usize::from(want.minimum.saturating_sub(plan.constraints.presumed(chunk)))
+                + counts.unusable
+        }
         Level::Demand if !want.is_hot => 0,
         Level::Demand | Level::Target => counts.wanted,
     };

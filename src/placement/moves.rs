@@ -16,8 +16,6 @@ use crate::{
 /// A worker's last pull may take it this far over its share, so a join stays within 1.05 times
 /// the bytes that it must move.
 const OVERSHOOT: f64 = 1.04;
-/// A worker with this many failed fetches is given nothing optional.
-const FAILURES_TOLERATED: u32 = 16;
 /// Chance alone leaves a worker this many standard deviations short, now and then.
 const CHANCE: f64 = 3.0;
 
@@ -81,7 +79,7 @@ fn pull_in_pool(planner: &mut Planner, pool: PoolIx, underfilled: &BTreeSet<Work
     let (plan, shares) = (planner.view(), Shares::of(&planner.view(), pool));
     let takers = underfilled.iter().copied().filter(|&worker| {
         plan.member(worker).may_take(pool)
-            && plan.member(worker).failures < FAILURES_TOLERATED
+            && !plan.member(worker).fails_fetches
             && plan.account(worker).planned_in(pool) < shares.fair(worker)
     });
     let takers = plan.roster.candidates_among(takers.collect());

@@ -123,7 +123,7 @@ fn needs_work(plan: &PlanView, row: Row, zones: &mut Vec<Zone>) -> bool {
         return false;
     }
     let counts = plan.count(row);
-    !(counts.wanted.max(counts.target)..=counts.limit()).contains(&counts.planned)
+    !(counts.wanted.max(counts.target + counts.unusable)..=counts.limit()).contains(&counts.planned)
         || counts.misplaced > 0
         || (plan.constraints.is_paused() && counts.is_moving())
         || plan.is_crowded(row, &counts, zones)
@@ -140,7 +140,8 @@ fn gap(agenda: &Agenda, chunk: ChunkIx, counts: &CopyCounts) -> Gap {
     } else {
         Reason::Repair
     };
-    let is_capped = counts.wanted.max(counts.planned) < counts.target.max(counts.away + 1);
+    let is_capped = counts.wanted.max(counts.planned)
+        < (counts.target + counts.unusable).max(counts.for_one_replica());
     Gap { chunk, copies: counts.wanted.saturating_sub(counts.planned) as u16, reason, is_capped }
 }
 

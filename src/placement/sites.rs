@@ -156,7 +156,8 @@ pub fn choose_site(
         let is_in_zone = zone.is_none_or(|zone| zone == member.zone);
         let Some(promised) = promised(worker).filter(|_| is_in_zone) else { return false };
         if copy.is_some_and(|copy| copy.intent == Intent::Reserved) {
-            return member.may_keep(subject.pool) && member.standing != Standing::Away;
+            return member.may_keep(subject.pool)
+                && !matches!(member.standing, Standing::Away | Standing::Unusable);
         }
         let size = Bytes::from(subject.size);
         let share = member.capacity as f64 * plan.demand.policy().reserved_share;
@@ -185,7 +186,10 @@ pub fn choose_site(
 fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let subject = Subject::of(planner.catalog, chunk);
     let earned = usize::from(planner.demand.targets().of(chunk));
-    let target = earned + planner.view().extra_tries(chunk, earned);
+    let plan = planner.view();
+    let unusable =
+        plan.planned(chunk).filter(|c| plan.member(c.worker).standing == Standing::Unusable);
+    let target = earned + unusable.count().min(earned) + plan.extra_tries(chunk, earned);
     let planned = |planner: &Planner| planner.view().planned(chunk).count();
     loop {
         let excess = (planned(planner) > target).then(|| planner.view().worst_planned(chunk));

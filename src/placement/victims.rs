@@ -143,7 +143,7 @@ pub fn worth(plan: &PlanView, chunk: ChunkIx, worker: WorkerIx) -> impl Ord + Co
     let copy = plan.copies.get(chunk, worker).unwrap_or_default();
     let kind = kind(plan, chunk, copy);
     let demand =
-        plan.demand.popularity().accesses(chunk) / plan.planned(chunk).count().max(1) as f64;
+        plan.demand.popularity().of(chunk).load / plan.planned(chunk).count().max(1) as f64;
     (kind.is_none(), kind, copy.state.is_on_disk(), demand.to_bits(), plan.hash(chunk))
 }
 
@@ -161,7 +161,7 @@ fn kind(plan: &PlanView, chunk: ChunkIx, copy: ChunkCopy) -> Option<Expendable> 
     // A confirmed copy gives way only to others that can be read now.
     let stands_in = |other: &ChunkCopy| match copy.state.is_confirmed() {
         true => other.state == State::Held && member(other).is_active(),
-        false => member(other).standing != Standing::Away,
+        false => !matches!(member(other).standing, Standing::Away | Standing::Unusable),
     };
     match plan.planned(chunk).filter(|other| *other != copy && stands_in(other)).count() {
         _ if want.minimum == 0 => Some(least),

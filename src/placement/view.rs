@@ -29,6 +29,9 @@ pub struct CopyCounts {
     /// Of the planned ones: those on workers that take no new copies, and of those, on away ones.
     pub inactive: usize,
     pub away: usize,
+    /// Of the planned ones: those on workers that are active but unwell, and on unusable ones.
+    pub unwell: usize,
+    pub unusable: usize,
     /// Of the planned ones: the confirmed, and those on workers that may not keep them.
     pub confirmed: usize,
     pub misplaced: usize,
@@ -43,7 +46,12 @@ impl CopyCounts {
     /// The most planned copies that the chunk keeps. Those that it has are welcome to stay up to
     /// its target, even while it wouldn't be topped up to that.
     pub fn limit(&self) -> usize {
-        self.wanted.max(self.confirmed.min(self.target))
+        self.wanted.max(self.confirmed.min(self.target + self.unusable))
+    }
+
+    /// The planned copies that it takes for one of them to be readable.
+    pub fn for_one_replica(&self) -> usize {
+        self.away + self.unusable + 1
     }
 
     pub fn is_moving(&self) -> bool {
@@ -153,16 +161,24 @@ impl<'a> PlanView<'a> {
             counts.planned += 1;
             counts.inactive += usize::from(!member.is_active());
             counts.away += usize::from(member.standing == Standing::Away);
+            counts.unwell += usize::from(member.is_active() && member.is_unwell);
+            counts.unusable += usize::from(member.standing == Standing::Unusable);
             counts.confirmed += usize::from(copy.state.is_confirmed());
             counts.misplaced += usize::from(!member.may_keep(pool));
         }
         let mut wanted = usize::from(target.saturating_sub(self.constraints.presumed(chunk)));
         if self.constraints.is_paused() {
             let minimum = self.demand.want(chunk, entry).minimum;
-            wanted = wanted.min((counts.confirmed + counts.outgoing).max(minimum.into()));
+            let has = (counts.confirmed + counts.outgoing).saturating_sub(counts.unusable);
+            wanted = wanted.min(has.max(minimum.into()));
         }
-        let possible = counts.inactive + self.roster.candidates(pool).workers.len();
-        wanted = wanted.max(counts.away + 1);
+        wanted = (wanted + counts.unusable).max(counts.for_one_replica());
+        let mut possible = counts.inactive + self.roster.candidates(pool).workers.len();
+        if let unwell @ 1.. = self.roster.last_resorts(pool).len() {
+            let minimum = usize::from(self.demand.want(chunk, entry).minimum) + counts.unusable;
+            let needed = minimum.max(counts.for_one_replica());
+            possible = needed.min(possible + unwell).max(possible + counts.unwell);
+        }
         if has_stalled {
             wanted += self.extra_tries(chunk, wanted);
         }

@@ -29,6 +29,8 @@ pub struct Dataset {
     pub on_demand: bool,
     /// How long workers serve a copy before they check its version at the source.
     pub revalidate_after: Option<Duration>,
+    /// A query that has no cost of its own costs its chunk's size.
+    pub cost_is_size: bool,
 }
 
 /// Datasets with the same selector share a pool of workers, and are balanced together. A pool is
@@ -61,6 +63,7 @@ impl Policy {
             selector: Labels::new(),
             on_demand: false,
             revalidate_after: None,
+            cost_is_size: false,
         };
         Self {
             replication_factor,

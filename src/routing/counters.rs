@@ -44,6 +44,14 @@ impl Counters {
         }
     }
 
+    /// Zeroes one counter, and returns what it had. It allocates no page.
+    #[inline]
+    pub fn take(&self, index: usize) -> u64 {
+        let book = self.books[index / PAGE / FAN_OUT].get();
+        let page = book.and_then(|book| book[index / PAGE % FAN_OUT].get());
+        page.map_or(0, |page| page.counts[index % PAGE].swap(0, Ordering::Relaxed))
+    }
+
     /// Visits and zeroes every counter that [`update`](Self::update) has changed.
     pub fn drain(&self, mut visit: impl FnMut(usize, u64)) {
         for (book_number, book) in filled(&self.books) {
@@ -76,4 +84,22 @@ fn shelf<T>() -> Shelf<T> {
 
 fn filled<T>(shelf: &Shelf<T>) -> impl Iterator<Item = (usize, &T)> {
     shelf.iter().enumerate().filter_map(|(at, cell)| Some((at, cell.get()?)))
+}
+
+/// A count and an amount in the bits of one counter, so that they change together.
+#[derive(Clone, Copy)]
+pub struct Pair(pub u32, pub f32);
+
+impl From<u64> for Pair {
+    #[inline]
+    fn from(bits: u64) -> Self {
+        Self((bits >> 32) as u32, f32::from_bits(bits as u32))
+    }
+}
+
+impl From<Pair> for u64 {
+    #[inline]
+    fn from(Pair(count, amount): Pair) -> Self {
+        Self::from(count) << 32 | Self::from(amount.to_bits())
+    }
 }

@@ -1,6 +1,6 @@
 //! The workers, as routers see them.
 
-use std::sync::OnceLock;
+use std::{collections::HashMap, sync::OnceLock};
 
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker},
@@ -15,6 +15,15 @@ pub struct Gauge {
     pub presence: Presence,
     pub weight: f32,
     pub utilization: f32,
+    pub slowness: f32,
+    pub unwell: bool,
+}
+
+impl Gauge {
+    /// Whether it is due a share of the load.
+    pub fn has_share(self) -> bool {
+        self.presence == Presence::Serving && !self.unwell
+    }
 }
 
 #[derive(Default)]
@@ -23,7 +32,11 @@ pub struct RouteFleet {
     gauges: Vec<Gauge>,
     /// These are converted in advance, so that an embedded router's lookup only borrows them.
     released_endpoints: Vec<Option<proto::Endpoint>>,
-    serving: usize,
+    slots_by_id: OnceLock<HashMap<String, WorkerIx>>,
+    /// How many workers are due a share of the load, and their mean weight.
+    sharing: usize,
+    mean_weight: f32,
+    has_slow: bool,
     datasets: Vec<RouteDataset>,
     /// For each dataset, its serving workers.
     rankers: Vec<OnceLock<Ranker<WorkerIx>>>,
@@ -36,15 +49,33 @@ impl RouteFleet {
             presence: worker.presence(),
             weight: worker.weight as f32,
             utilization: worker.utilization as f32,
+            slowness: worker.slowness,
+            unwell: worker.unwell,
         };
         let gauges: Vec<_> =
             workers.iter().map(|worker| worker.as_ref().map(gauge).unwrap_or_default()).collect();
         let released =
             |worker: &Option<RouteWorker>| Some(worker.as_ref()?.endpoint.clone()?.into());
         let released_endpoints = workers.iter().map(released).collect();
-        let serving = gauges.iter().filter(|gauge| gauge.presence == Presence::Serving).count();
-        let rankers = datasets.iter().map(|_| OnceLock::new()).collect();
-        Self { workers, gauges, released_endpoints, serving, datasets, rankers }
+        let weights = gauges.iter().filter(|gauge| gauge.has_share()).map(|gauge| gauge.weight);
+        let sharing = weights.clone().count();
+        Self {
+            mean_weight: if sharing > 0 { weights.sum::<f32>() / sharing as f32 } else { 1.0 },
+            has_slow: gauges.iter().any(|gauge| gauge.unwell || gauge.slowness > 1.0),
+            rankers: datasets.iter().map(|_| OnceLock::new()).collect(),
+            slots_by_id: OnceLock::new(),
+            workers,
+            gauges,
+            released_endpoints,
+            sharing,
+            datasets,
+        }
+    }
+
+    pub fn find(&self, worker_id: &str) -> Option<WorkerIx> {
+        let entry = |slot| Some((self.endpoint(slot)?.worker_id.clone(), slot));
+        let slots = || (0..self.slots()).map(|slot| WorkerIx(slot as u16));
+        self.slots_by_id.get_or_init(|| slots().filter_map(entry).collect()).get(worker_id).copied()
     }
 
     pub fn worker(&self, worker: WorkerIx) -> Option<&RouteWorker> {
@@ -65,8 +96,26 @@ impl RouteFleet {
         self.workers.len()
     }
 
-    pub fn serving(&self) -> usize {
-        self.serving
+    /// How many workers are due a share of the load.
+    pub fn sharing(&self) -> usize {
+        self.sharing
+    }
+
+    #[inline]
+    pub fn mean_weight(&self) -> f32 {
+        self.mean_weight
+    }
+
+    /// Whether any worker is slow or unwell.
+    #[inline]
+    pub fn has_slow(&self) -> bool {
+        self.has_slow
+    }
+
+    /// Whether the dataset's queries cost their chunk's size, unless they say otherwise.
+    #[inline]
+    pub fn cost_is_size(&self, dataset: DatasetIx) -> bool {
+        self.datasets.get(dataset.index()).is_some_and(|dataset| dataset.cost_is_size)
     }
 
     /// The dataset of `id`, if that is on demand.

@@ -122,7 +122,7 @@ impl Mirror {
         check_id("a route's chunk_id", id)?;
         let content = route.content.as_ref().map(Content::of_unnamed).transpose()?;
         self.has_content = content.is_some();
-        let content = content.unwrap_or_default();
+        let content = content.unwrap_or(Content { size: route.size_bytes, ..Content::default() });
         let known = self.table.find(id);
         let listing = if route.on_demand { Listing::OnDemand } else { Listing::Catalog };
         let chunk = known.unwrap_or_else(|| self.table.insert(id));

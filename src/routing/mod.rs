@@ -5,9 +5,14 @@
 //! for nothing.
 
 mod contradicted;
+mod cost;
 mod counters;
 mod fleet;
+mod flight;
+mod latency;
 mod mirror;
+mod outcomes;
+mod quantile;
 mod routes;
 mod shuffle;
 mod spare_filter;
@@ -18,5 +23,6 @@ mod traffic;
 mod unlisted;
 
 pub use self::{
-    fleet::*, mirror::*, routes::*, shuffle::*, spare_filter::*, spares::*, traffic::*,
+    cost::*, fleet::*, flight::*, latency::*, mirror::*, outcomes::*, quantile::*, routes::*,
+    shuffle::*, spare_filter::*, spares::*, traffic::*,
 };

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use rand::{Rng, seq::SliceRandom};
+use rand::Rng;
 
-use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic};
+use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic, Usage, mix};
 use crate::{
     api::{Presence, SpareHint},
     rendezvous::{Ranking, hash_id},
@@ -22,6 +22,7 @@ pub struct Query {
     pub max_fallbacks: usize,
     /// Look without counting an access or a choice.
     pub peek: bool,
+    pub cost: Option<f64>,
 }
 
 impl Query {
@@ -31,6 +32,7 @@ impl Query {
             max_replicas: max_replicas.map_or(usize::MAX, |max| max as usize),
             max_fallbacks: max_fallbacks.map_or(3, |max| max as usize),
             peek,
+            cost: None,
         }
     }
 }
@@ -59,6 +61,8 @@ pub struct Answer {
     pub spares: Vec<SpareHint>,
     /// For an on-demand object with no replica, the first few workers in rendezvous order.
     pub read_through: Vec<WorkerIx>,
+    /// The load that the first replica has been charged with.
+    pub load: f64,
     ranking: Ranking,
 }
 
@@ -69,6 +73,7 @@ impl Answer {
         self.fallbacks.clear();
         self.spares.clear();
         self.read_through.clear();
+        self.load = 0.0;
     }
 }
 
@@ -152,13 +157,25 @@ impl Routes {
     }
 
     /// Counts accesses that were routed elsewhere. Returns false if `id` stands for nothing.
-    pub fn count(&self, id: &str, accesses: u64, traffic: &Traffic) -> bool {
+    pub fn count(&self, id: &str, usage: Usage, traffic: &Traffic) -> bool {
         match self.resolve(id) {
-            Some(Target::Routed(chunk)) => traffic.count(&self.table, chunk, accesses),
-            Some(Target::Unlisted { .. }) => traffic.unlisted.count(id, accesses),
+            Some(Target::Routed(chunk)) => {
+                let Usage { queries, priced, .. } = usage;
+                let size = self.default_cost(chunk).filter(|_| priced == 0);
+                let by_size = size.map(|size| Usage::new(queries, Some(size * queries as f64)));
+                traffic.count(&self.table, chunk, by_size.unwrap_or(usage));
+            }
+            Some(Target::Unlisted { .. }) => traffic.unlisted.count(id, usage),
             None => return false,
         }
         true
+    }
+
+    /// The cost of a query that has none of its own, unless that is the mean.
+    #[inline]
+    pub fn default_cost(&self, chunk: ChunkIx) -> Option<f64> {
+        let entry = self.table.entry(chunk);
+        (self.fleet.cost_is_size(entry.dataset) && entry.size > 0).then_some(entry.size as f64)
     }
 
     /// Fills `answer` for a routed chunk.
@@ -176,21 +193,31 @@ impl Routes {
             self.order_fallbacks(Target::Routed(chunk), query.max_fallbacks, answer);
         }
         if query.peek {
-            answer.replicas.shuffle(rng);
+            mix(&self.fleet, &mut answer.replicas, rng);
         } else {
-            traffic.count(&self.table, chunk, 1);
-            self.choose(&mut answer.replicas, traffic, rng);
+            let cost = query.cost.or_else(|| self.default_cost(chunk));
+            traffic.count(&self.table, chunk, Usage::new(1, cost));
+            answer.load = self.choose(&mut answer.replicas, cost, traffic, rng);
         }
         answer.replicas.truncate(query.max_replicas);
     }
 
     /// Orders `replicas` so that taking the first spreads load evenly, and counts that choice.
+    /// Returns the load that the first is charged with.
     #[inline]
-    pub fn choose(&self, replicas: &mut [WorkerIx], traffic: &Traffic, rng: &mut impl Rng) {
-        traffic.loads.shuffle(&self.fleet, &self.handicaps, replicas, rng);
+    pub fn choose(
+        &self,
+        replicas: &mut [WorkerIx],
+        cost: Option<f64>,
+        traffic: &Traffic,
+        rng: &mut impl Rng,
+    ) -> f64 {
+        let load = traffic.shuffle.mean_cost.weigh(cost);
+        traffic.shuffle.choose(&self.fleet, &self.handicaps, replicas, load, rng);
         if let Some(&first) = replicas.first() {
-            traffic.count_choices(first, 1);
+            traffic.count_choices(first, Usage::new(1, cost));
         }
+        load
     }
 
     /// The serving workers that have confirmed the chunk.

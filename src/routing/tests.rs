@@ -73,7 +73,7 @@ fn a_handicap_of_a_tenth_sways_a_tenth_of_the_routers() {
     let mut chosen = [0; 2];
     for _ in 0..10_000 {
         let mut replicas = [0, 1].map(WorkerIx);
-        Loads::default().shuffle(&fleet, &handicaps, &mut replicas, &mut rng);
+        Shuffle::default().choose(&fleet, &handicaps, &mut replicas, 1.0, &mut rng);
         chosen[replicas[0].index()] += 1;
     }
     assert!((4350..4650).contains(&chosen[0]), "{chosen:?}");
@@ -88,7 +88,7 @@ fn first_choices_follow_weight_and_avoid_a_busy_worker() {
     let traffic = Traffic::default();
     let chosen = first_choices(&routes, &traffic, 10_000);
     assert!(chosen[1].abs_diff(2 * chosen[0]) < 100 && chosen[2] < chosen[0] / 2, "{chosen:?}");
-    assert_eq!(traffic.take_accesses().resolve(&routes.table), [(ChunkIx(0), 10_000)]);
+    assert_eq!(traffic.take_accesses().resolve(&routes.table), [(ChunkIx(0), 10_000.into())]);
     assert_eq!(traffic.take_accesses().resolve(&routes.table), []);
 }
 
@@ -114,12 +114,74 @@ fn queries_that_had_no_choice_are_made_up_for() {
 }
 
 #[test]
+fn costs_are_evened_out_and_not_counts() {
+    let mut routes = routes((0..3).map(|slot| worker(slot, Presence::Serving)));
+    place(&mut routes, "large", &[0, 1].map(|slot| (slot, State::Held)));
+    place(&mut routes, "small", &[0, 1, 2].map(|slot| (slot, State::Held)));
+    let (traffic, mut rng, mut costs) = (Traffic::default(), StdRng::seed_from_u64(1), [0.0; 3]);
+    for _ in 0..20_000 {
+        let (id, cost) = if rng.random_bool(0.1) { ("large", 10.0) } else { ("small", 1.0) };
+        let (query, mut answer) =
+            (Query { cost: Some(cost), ..Query::default() }, Answer::default());
+        locate(&routes, id, query, &traffic, &mut rng, &mut answer);
+        costs[answer.replicas[0].index()] += cost;
+    }
+    assert!(costs.iter().all(|cost| (cost / costs[0] - 1.0_f64).abs() < 0.01), "{costs:?}");
+}
+
+#[test]
+fn an_unwell_worker_goes_last_but_for_a_trickle() {
+    let mut workers = [0, 1, 2].map(|slot| worker(slot, Presence::Serving));
+    workers[0].unwell = true;
+    let mut routes = routes(workers);
+    place(&mut routes, "a", &[0, 1, 2].map(|slot| (slot, State::Held)));
+    let (traffic, mut rng, mut places) = (Traffic::default(), StdRng::seed_from_u64(1), [0; 3]);
+    for _ in 0..10_000 {
+        let mut answer = Answer::default();
+        locate(&routes, "a", Query::default(), &traffic, &mut rng, &mut answer);
+        places[answer.replicas.iter().position(|&it| it == WorkerIx(0)).unwrap()] += 1;
+    }
+    assert!(matches!(places, [50..120, 0, _]), "{places:?}");
+}
+
+#[test]
+fn a_router_turns_away_from_a_slow_replica_within_a_few_queries_and_comes_back() {
+    let fleet = routes([0, 1, 2].map(|slot| worker(slot, Presence::Serving))).fleet;
+    let (traffic, mut rng) = (Traffic::default(), StdRng::seed_from_u64(1));
+    let mut sent_to_it = |queries, its_seconds| {
+        let query = |_: &u32| {
+            let mut replicas = [0, 1, 2].map(WorkerIx);
+            traffic.shuffle.choose(&fleet, &Handicaps::default(), &mut replicas, 1.0, &mut rng);
+            let is_it = replicas[0] == WorkerIx(0);
+            let mut flight = Flight::start(&traffic, &fleet, replicas[0], None, 1.0);
+            flight.answer(&traffic, if is_it { its_seconds } else { 0.01 });
+            flight.succeed(&traffic, &fleet, None);
+            is_it
+        };
+        (0..queries).filter(query).count()
+    };
+    let phases = [(300, 0.01), (60, 1.0), (3000, 1.0), (1000, 0.01), (300, 0.01)];
+    let sent = phases.map(|(queries, seconds)| sent_to_it(queries, seconds));
+    assert!(matches!(sent, [100, ..=5, 1..=90, _, 98..=102]), "{sent:?}");
+}
+
+#[test]
+fn a_report_in_which_every_worker_fails_tells_of_none() {
+    let (outcomes, well) = (Outcomes::default(), Outcome { successes: 1, ..Outcome::default() });
+    outcomes.add_report(&[0, 1].map(|slot| (WorkerIx(slot), Outcome::FAILURE)));
+    assert_eq!(outcomes.take(), []);
+    let mixed = [(WorkerIx(0), Outcome::FAILURE), (WorkerIx(1), well)];
+    (0..1000).for_each(|_| outcomes.add_report(&mixed));
+    assert_eq!(outcomes.take().len(), 2 * REPORTS_KEPT);
+}
+
+#[test]
 fn counters_stop_at_their_maximum() {
     let (routes, traffic) = (Routes::default(), Traffic::default());
-    (0..2).for_each(|_| traffic.count(&routes.table, ChunkIx(5_000_000), u64::MAX - 1));
+    (0..2).for_each(|_| traffic.count(&routes.table, ChunkIx(5_000_000), (u64::MAX - 1).into()));
     assert_eq!(
         traffic.take_accesses().resolve(&routes.table),
-        [(ChunkIx(5_000_000), MAX_ACCESSES)]
+        [(ChunkIx(5_000_000), MAX_ACCESSES.into())]
     );
 }
 
@@ -132,12 +194,12 @@ fn accesses_to_a_chunk_that_has_gone_are_not_credited_to_the_next_at_its_index()
     place(&mut new, "added", &[]);
     assert_eq!(new.table.find("added"), Some(index));
 
-    traffic.count(&old.table, index, 1000);
+    traffic.count(&old.table, index, 1000.into());
     assert_eq!(traffic.take_accesses().resolve(&new.table), []);
     for (routes, accesses) in [(&old, 1000), (&new, 1), (&old, 1000), (&new, 1)] {
-        traffic.count(&routes.table, index, accesses);
+        traffic.count(&routes.table, index, accesses.into());
     }
-    assert_eq!(traffic.take_accesses().resolve(&new.table), [(index, 2)]);
+    assert_eq!(traffic.take_accesses().resolve(&new.table), [(index, 2.into())]);
 }
 
 #[test]
@@ -196,11 +258,11 @@ fn any_valid_id_of_an_on_demand_dataset_is_found_and_counted() {
     };
     for id in ["other", "lake/listed/a", "lake/\n"] {
         assert_eq!(look(&routes, id), Lookup::NotInCatalog);
-        assert!(!routes.count(id, 1, &traffic));
+        assert!(!routes.count(id, 1.into(), &traffic));
     }
     assert_eq!(look(&routes, "lake/a"), Lookup::Found);
-    assert!(routes.count("lake/a", 4, &traffic));
-    assert_eq!(traffic.unlisted.take(), [("lake/a".to_owned(), 5)]);
+    assert!(routes.count("lake/a", 4.into(), &traffic));
+    assert_eq!(traffic.unlisted.take(), [("lake/a".to_owned(), 5.into())]);
 
     let mut order = [0, 1, 2, 3];
     order.sort_by_key(|at| {

@@ -3,7 +3,12 @@
 use std::sync::atomic::Ordering;
 
 use super::{
-    contradicted::Contradicted, counters::Counters, shuffle::Loads, spares::Probes,
+    contradicted::Contradicted,
+    cost::Usage,
+    counters::{Counters, Pair},
+    outcomes::Outcomes,
+    shuffle::Shuffle,
+    spares::Probes,
     unlisted::Unlisted,
 };
 use crate::table::{ChunkIx, Table, WorkerIx};
@@ -14,13 +19,13 @@ const COUNT_BITS: u32 = 52;
 pub const MAX_ACCESSES: u64 = (1 << COUNT_BITS) - 1;
 
 /// Accesses that have been taken from the counters.
-pub struct Accesses(Vec<(ChunkIx, u64)>);
+pub struct Accesses(Vec<(ChunkIx, Usage)>);
 
 impl Accesses {
     /// Those to the chunks that `table` still has, in order of index. It must be no older than the
     /// tables that they were counted by.
-    pub fn resolve(mut self, table: &Table) -> Vec<(ChunkIx, u64)> {
-        self.0.retain_mut(|(chunk, counter)| {
+    pub fn resolve(mut self, table: &Table) -> Vec<(ChunkIx, Usage)> {
+        self.0.retain_mut(|(chunk, Usage { queries: counter, .. })| {
             *counter ^= reuses(table, *chunk);
             *counter <= MAX_ACCESSES
         });
@@ -37,20 +42,24 @@ fn reuses(table: &Table, chunk: ChunkIx) -> u64 {
 #[derive(Default)]
 pub struct Traffic {
     accesses: Counters,
+    access_costs: Costs,
     /// Accesses to on-demand objects that aren't in the table.
     pub unlisted: Unlisted,
     pub probes: Probes,
     pub contradicted: Contradicted,
-    /// Unlike `loads`, these are never forgotten, only taken.
+    pub outcomes: Outcomes,
+    /// Unlike the shuffle's leads, these are never forgotten, only taken.
     choices: Counters,
-    pub(super) loads: Loads,
+    choice_costs: Costs,
+    pub shuffle: Shuffle,
 }
 
 impl Traffic {
     /// Counts accesses to a chunk of `table`, up to [`MAX_ACCESSES`].
     #[inline]
-    pub fn count(&self, table: &Table, chunk: ChunkIx, accesses: u64) {
+    pub fn count(&self, table: &Table, chunk: ChunkIx, usage: Usage) {
         let reuses = reuses(table, chunk);
+        self.access_costs.add(chunk.index(), usage);
         self.accesses.update(chunk.index(), |counter| {
             let earlier = match reuses.wrapping_sub(counter & !MAX_ACCESSES).cast_signed() {
                 0 => counter & MAX_ACCESSES,
@@ -58,7 +67,7 @@ impl Traffic {
                 ..0 if counter != 0 => return counter,
                 _ => 0,
             };
-            reuses | earlier.saturating_add(accesses).min(MAX_ACCESSES)
+            reuses | earlier.saturating_add(usage.queries).min(MAX_ACCESSES)
         });
     }
 
@@ -71,19 +80,54 @@ impl Traffic {
     /// Takes the accesses that were counted since the last call.
     pub fn take_accesses(&self) -> Accesses {
         let mut taken = Vec::new();
-        self.accesses.drain(|index, count| taken.push((ChunkIx(index as u32), count)));
+        self.accesses.drain(|index, counter| {
+            let usage = self.access_costs.take(index, counter & MAX_ACCESSES);
+            taken.push((ChunkIx(index as u32), Usage { queries: counter, ..usage }));
+        });
         Accesses(taken)
     }
 
     /// Counts times that the worker was the first choice.
-    pub fn count_choices(&self, worker: WorkerIx, choices: u64) {
-        self.choices.update(worker.index(), |count| count.saturating_add(choices));
+    #[inline]
+    pub fn count_choices(&self, worker: WorkerIx, usage: Usage) {
+        self.choice_costs.add(worker.index(), usage);
+        self.choices.update(worker.index(), |count| count.saturating_add(usage.queries));
     }
 
     /// Takes the first choices that were counted since the last call.
-    pub fn take_choices(&self) -> Vec<(WorkerIx, u64)> {
+    pub fn take_choices(&self) -> Vec<(WorkerIx, Usage)> {
         let mut taken = Vec::new();
-        self.choices.drain(|index, count| taken.push((WorkerIx(index as u16), count)));
+        self.choices.drain(|index, count| {
+            taken.push((WorkerIx(index as u16), self.choice_costs.take(index, count)));
+        });
         taken
+    }
+}
+
+/// Beside each count of queries, how many had a cost and its sum. Without costs it takes no memory.
+#[derive(Default)]
+struct Costs(Counters);
+
+impl Costs {
+    #[inline]
+    fn add(&self, index: usize, usage: Usage) {
+        if usage.priced > 0 {
+            self.0.at(index).update(Ordering::Relaxed, Ordering::Relaxed, |bits| {
+                let Pair(priced, cost) = bits.into();
+                let priced = priced.saturating_add(usage.priced.try_into().unwrap_or(u32::MAX));
+                Pair(priced, (cost + usage.cost as f32).min(f32::MAX)).into()
+            });
+        }
+    }
+
+    /// A cost is added just before its query is counted, so there may be more of them than `queries`.
+    #[inline]
+    fn take(&self, index: usize, queries: u64) -> Usage {
+        let Pair(priced, cost) = self.0.take(index).into();
+        let (priced, cost) = (u64::from(priced), f64::from(cost));
+        match priced > queries {
+            true => Usage::new(queries, Some(cost * queries as f64 / priced as f64)),
+            false => Usage { queries, priced, cost },
+        }
     }
 }

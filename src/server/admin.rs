@@ -62,8 +62,8 @@ impl AdminService for Node {
         let leader = self.leader().await?;
         let history = leader.driver.history().clone();
         let page = leader.inspect(move |view| {
-            let queries = history.lock().recent_queries();
-            inspect::workers(view, request.get_ref(), &queries)
+            let loads = history.lock().recent_loads();
+            inspect::workers(view, request.get_ref(), &loads)
         });
         Ok(page.await?.into())
     }

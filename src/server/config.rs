@@ -43,6 +43,7 @@ fn policy(settings: &Settings) -> Policy {
             selector: setting.selector.clone(),
             on_demand: setting.on_demand,
             revalidate_after: setting.revalidate_after,
+            cost_is_size: setting.cost_is_size,
         };
         if dataset.prefix.is_empty() {
             policy.datasets[0] = dataset;

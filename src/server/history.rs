@@ -33,20 +33,20 @@ pub struct History {
     /// Both over every epoch that has ended.
     pub accesses: u64,
     pub planned: PlanReport,
-    /// First choices by worker index: in the open epoch, and in the one before.
-    open: Vec<u64>,
-    previous: Vec<u64>,
+    /// The load of first choices by worker index: in the open epoch, and in the one before.
+    open: Vec<f64>,
+    previous: Vec<f64>,
 }
 
 impl History {
-    /// First choices by worker index, since the start of the last epoch that has ended.
-    pub fn recent_queries(&self) -> Vec<u64> {
-        let previous = self.previous.iter().chain(std::iter::repeat(&0));
-        self.open.iter().zip(previous).map(|(&open, &past)| open.saturating_add(past)).collect()
+    /// The load by worker index, since the start of the last epoch that has ended.
+    pub fn recent_loads(&self) -> Vec<f64> {
+        let previous = self.previous.iter().chain(std::iter::repeat(&0.0));
+        self.open.iter().zip(previous).map(|(open, past)| open + past).collect()
     }
 
     pub fn end_epoch(&mut self, cluster: &Cluster, summary: &EpochSummary) {
-        let zeros = vec![0; self.open.len()];
+        let zeros = vec![0.0; self.open.len()];
         self.previous = mem::replace(&mut self.open, zeros);
         self.accesses = self.accesses.saturating_add(summary.accesses);
         self.planned += &summary.whole;
@@ -66,10 +66,8 @@ impl History {
         });
     }
 
-    pub fn count_choices(&mut self, choices: &[(WorkerIx, u64)]) {
-        for &(worker, choices) in choices {
-            self.open.resize(self.open.len().max(worker.index() + 1), 0);
-            self.open[worker.index()] = self.open[worker.index()].saturating_add(choices);
-        }
+    pub fn count_load(&mut self, worker: WorkerIx, load: f64) {
+        self.open.resize(self.open.len().max(worker.index() + 1), 0.0);
+        self.open[worker.index()] += load;
     }
 }

@@ -19,10 +19,9 @@ const DEFAULT_PAGE_SIZE: usize = 1000;
 const MAX_PAGE_SIZE: usize = 10_000;
 
 /// The token is the ID that the next page starts at.
-pub fn workers(view: &View, request: &ListWorkersRequest, queries: &[u64]) -> ListWorkersResponse {
+pub fn workers(view: &View, request: &ListWorkersRequest, loads: &[f64]) -> ListWorkersResponse {
     let ListWorkersRequest { prefix, page_token, .. } = request;
-    let from_start =
-        inspect::worker_statuses(view, Bound::Included(prefix.max(page_token)), queries);
+    let from_start = inspect::worker_statuses(view, Bound::Included(prefix.max(page_token)), loads);
     let mut matching = from_start.take_while(|worker| worker.worker_id.starts_with(prefix));
     let workers = page(&mut matching.by_ref().take(size(request.page_size)), Message::encoded_len);
     let next_page_token = matching.next().map(|worker| worker.worker_id).unwrap_or_default();

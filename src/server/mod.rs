@@ -29,6 +29,7 @@ mod oversize;
 mod page;
 mod ports;
 mod recovery;
+mod reports;
 mod reservations;
 mod router;
 #[cfg(feature = "etcd")]

@@ -13,18 +13,18 @@ use super::{
     batch::EncodedBatch,
     error::Refusal,
     node::Node,
+    reports,
     tables::{Outcome, Tables, View},
     unblock::unblock,
     watch,
 };
 use crate::{
     api::*,
-    routing::{AGE_INTERVALS, Answer, Query},
+    routing::{Answer, Query, check_amount},
     table::{BadField, RUN, WorkerIx, check_id},
 };
 
 const MAX_BATCH: usize = 1000;
-const MAX_COUNT: u64 = 1_000_000_000_000_000;
 
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/server/chunkherd.v1.rs"));
@@ -42,18 +42,18 @@ impl service::RouterService for Node {
         &self,
         request: Request<LocateRequest>,
     ) -> Result<Response<LocateResponse>, Status> {
-        let LocateRequest { ref chunk_id, max_replicas, max_fallbacks, peek } = *request.get_ref();
+        let LocateRequest { ref chunk_id, max_replicas, max_fallbacks, peek, cost } =
+            *request.get_ref();
         check_id("chunk_id", chunk_id).map_err(Refusal::from)?;
+        cost.map_or(Ok(()), |cost| check_amount("cost", cost)).map_err(Refusal::from)?;
+        let query = Query { cost, ..Query::new(max_replicas, max_fallbacks, peek) };
         let (mut location, epoch) = {
             let tables = self.tables.load();
-            (
-                locate(&tables, chunk_id, Query::new(max_replicas, max_fallbacks, peek)),
-                tables.epoch(),
-            )
+            (locate(&tables, chunk_id, query), tables.epoch())
         };
         if location.retry {
-            let chunk_ids = vec![chunk_id.clone()];
-            let batch = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek };
+            let (chunk_ids, costs) = (vec![chunk_id.clone()], cost.into_iter().collect());
+            let batch = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek, costs };
             let mut answers = Box::pin(ask_leader(self, request.metadata(), batch)).await;
             location = answers.pop().unwrap_or(location);
         }
@@ -84,7 +84,7 @@ impl service::RouterService for Node {
         request: Request<ReportAccessesRequest>,
     ) -> Result<Response<ReportAccessesResponse>, Status> {
         let tables = self.tables.clone();
-        Ok(unblock(move || count(&tables.load(), request.get_ref())).await?.into())
+        Ok(unblock(move || reports::count(&tables.load(), request.get_ref())).await?.into())
     }
 
     async fn watch_routes(
@@ -104,6 +104,7 @@ async fn settle_open(
 ) -> EncodedBatch {
     let (caller, _, mut request) = request.into_parts();
     request.chunk_ids = open.iter().map(|&at| request.chunk_ids[at].clone()).collect();
+    request.costs = open.iter().filter_map(|&at| request.costs.get(at).copied()).collect();
     let answers = ask_leader(node, &caller, request).await;
     if !answers.is_empty() {
         response.amend(open.into_iter().zip(answers));
@@ -165,14 +166,8 @@ fn locate_all(
     request: &BatchLocateRequest,
     max_bytes: usize,
 ) -> Result<(EncodedBatch, Vec<usize>), Refusal> {
+    check_batch(request)?;
     let ids = &request.chunk_ids;
-    if ids.len() > MAX_BATCH {
-        let problem = format!("has {} IDs, and the limit is {MAX_BATCH}", ids.len());
-        return Err(BadField::new("chunk_ids", problem).into());
-    }
-    for (index, id) in ids.iter().enumerate() {
-        check_id("", id).map_err(|bad| bad.within("chunk_ids", index))?;
-    }
     let query = Query::new(request.max_replicas, request.max_fallbacks, request.peek);
     let (mut batch, mut open) = (EncodedBatch::new(tables.epoch(), ids.len()), Vec::new());
     let mut answer = Answer::default();
@@ -181,6 +176,7 @@ fn locate_all(
             let likely = view.routes.table.preload_ids(ids[at..].iter().take(RUN));
             view.routes.copies.preload(likely.iter().map(|chunk| chunk.index()));
         }
+        let query = Query { cost: request.costs.get(at).copied(), ..query };
         let (rest, view) = outline(tables, id, query, &mut answer);
         batch.push(&rest, &answer, view);
         if batch.encoded_len() > max_bytes {
@@ -191,39 +187,21 @@ fn locate_all(
     Ok((batch, open))
 }
 
-fn count(
-    tables: &Tables,
-    request: &ReportAccessesRequest,
-) -> Result<ReportAccessesResponse, Refusal> {
-    for (id, &count) in &request.counts {
-        check_id("a key of counts", id)?;
-        if count > MAX_COUNT {
-            return Err(BadField::new(format!("counts[{id:?}]"), "is over 10^15").into());
-        }
+fn check_batch(
+    BatchLocateRequest { chunk_ids, costs, .. }: &BatchLocateRequest,
+) -> Result<(), BadField> {
+    if chunk_ids.len() > MAX_BATCH {
+        let problem = format!("has {} IDs, and the limit is {MAX_BATCH}", chunk_ids.len());
+        return Err(BadField::new("chunk_ids", problem));
+    } else if !costs.is_empty() && costs.len() != chunk_ids.len() {
+        let problem = format!("must have none or {}, and has {}", chunk_ids.len(), costs.len());
+        return Err(BadField::new("costs", problem));
     }
-    for (index, probes) in request.probes.iter().enumerate() {
-        let bad =
-            |field, problem| Err(BadField::new(field, problem).within("probes", index).into());
-        if probes.age_interval as usize >= AGE_INTERVALS {
-            return bad("age_interval", format!("must be below {AGE_INTERVALS}"));
-        } else if probes.hits.max(probes.misses) > MAX_COUNT {
-            return bad("", "has a count of over 10^15".to_owned());
-        }
+    for (index, id) in chunk_ids.iter().enumerate() {
+        check_id("", id).map_err(|bad| bad.within("chunk_ids", index))?;
     }
-    let view = tables.latest().ok_or(Refusal::Starting)?;
-    let mut unknown_chunks = 0;
-    for (id, &count) in &request.counts {
-        unknown_chunks += u32::from(!view.routes.count(id, count, &view.traffic));
+    for (index, &cost) in costs.iter().enumerate() {
+        check_amount("", cost).map_err(|bad| bad.within("costs", index))?;
     }
-    if !request.first_choices.is_empty() {
-        let fleet = &view.routes.fleet;
-        for worker in (0..fleet.slots()).map(|slot| WorkerIx(slot as u16)) {
-            let count =
-                fleet.endpoint(worker).and_then(|e| request.first_choices.get(&e.worker_id));
-            view.traffic.count_choices(worker, count.copied().unwrap_or(0));
-        }
-    }
-    request.probes.iter().for_each(|probes| view.traffic.probes.add(probes));
-    request.contradicted_workers.iter().for_each(|id| view.traffic.contradicted.add(id));
-    Ok(ReportAccessesResponse { unknown_chunks })
+    Ok(())
 }

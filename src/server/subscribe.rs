@@ -140,6 +140,7 @@ impl Subscription {
                 prefix: dataset.prefix.clone(),
                 on_demand: dataset.on_demand && dataset.admits(&hello.labels),
                 revalidate_after: dataset.revalidate_after.and_then(|after| after.try_into().ok()),
+                cost_is_size: dataset.cost_is_size,
             });
         let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
         Welcome { heartbeat_interval, datasets: datasets.collect() }

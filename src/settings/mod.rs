@@ -265,6 +265,9 @@ pub struct Dataset {
     #[serde(default, deserialize_with = "value::some_duration")]
     #[serde(serialize_with = "humantime_serde::serialize")]
     pub revalidate_after: Option<Duration>,
+    /// A query that has no cost of its own costs its chunk's size.
+    #[serde(default)]
+    pub cost_is_size: bool,
 }
 
 impl Dataset {

@@ -8,7 +8,8 @@ use super::{
         Trie,
     },
     product::Product,
-    setup::{Setup, count, name_of},
+    routers::{Pace, Routers},
+    setup::{Rule, Setup, count, name_of},
     strategy::Strategy,
 };
 
@@ -53,6 +54,14 @@ pub enum Name {
     Trie,
     /// A fixed number of slots in a central map, moved by load
     Slots,
+    /// chunkherd's copies, with routers that pick one at random
+    Uniform,
+    /// chunkherd's copies, with routers that pick the one with the fewest of their open queries
+    LeastOutstanding,
+    /// chunkherd's copies, with routers that pick by recent latency and open queries
+    PeakEwma,
+    /// chunkherd's copies, with routers that see every queue
+    Oracle,
 }
 
 impl fmt::Display for Name {
@@ -71,9 +80,15 @@ impl Lineup {
         <Name as clap::ValueEnum>::value_variants().iter().copied().filter(is_wanted).collect()
     }
 
-    pub fn build(&self, name: Name, setup: &Setup) -> Box<dyn Strategy> {
+    pub fn build(&self, name: Name, setup: &Setup, pace: Pace) -> Box<dyn Strategy> {
+        let routers = |rule| Routers::new(setup, rule, pace);
+        let product = |rule| Box::new(Product::new(setup, routers(rule)));
         let scheme: Box<dyn Scheme> = match name {
-            Name::Chunkherd => return Box::new(Product::new(setup)),
+            Name::Chunkherd => return product(setup.shuffle),
+            Name::Uniform => return product(Rule::Uniform),
+            Name::LeastOutstanding => return product(Rule::LeastOutstanding),
+            Name::PeakEwma => return product(Rule::PeakEwma),
+            Name::Oracle => return product(Rule::Oracle),
             Name::Proportional | Name::Rendezvous => Box::new(Rendezvous::new(&[])),
             Name::Ring | Name::ProportionalRing => Box::new(Ring::new(self.virtual_nodes)),
             Name::BoundedRing => Box::new(BoundedRing::new(self.virtual_nodes, setup.imbalance)),
@@ -89,6 +104,6 @@ impl Lineup {
             Name::Proportional | Name::ProportionalRing => Copies::Proportional,
             _ => Copies::Fixed,
         };
-        Box::new(Baseline::new(scheme, copies, setup))
+        Box::new(Baseline::new(scheme, copies, setup, routers(setup.shuffle)))
     }
 }

@@ -7,6 +7,7 @@
 mod baseline;
 pub mod cache;
 mod fleet;
+mod histogram;
 mod lineup;
 mod outcome;
 mod product;
@@ -62,30 +63,30 @@ impl Experiment {
     /// Calls `progress` with the epochs that are done and the epochs in all.
     pub fn run(&self, mut progress: impl FnMut(usize, usize)) -> Result<Comparison, Error> {
         let Self { source, setup, lineup } = self;
-        if setup.min_replicas as f64 > setup.replication_factor {
-            return Err(Error::MinOverMean(setup.min_replicas));
+        if setup.min_replicas() as f64 > setup.replication_factor {
+            return Err(Error::MinOverMean(setup.min_replicas()));
         }
         let workload = source.workload(setup)?;
         let epochs = workload.epochs.len();
+        let (warm_up, pace) = (source.warm_up(epochs), workload.pace(setup));
         progress(0, epochs);
         let mut runs: Vec<_> = (lineup.names().into_par_iter())
-            .map(|name| Run::start(name, lineup.build(name, setup), setup, &workload.catalog))
+            .map(|name| Run::start(name, lineup.build(name, setup, pace), setup, &workload.catalog))
             .collect::<Result<_, _>>()?;
 
         let (mut sizes, mut latest, mut queries) = (workload.catalog, Vec::new(), 0);
         for (number, epoch) in workload.epochs.enumerate() {
-            runs.par_iter_mut().try_for_each(|run| run.play(&epoch))?;
+            runs.par_iter_mut().try_for_each(|run| run.play(&epoch, number >= warm_up))?;
             sizes.extend(epoch.new_sizes());
-            queries += epoch.accesses.len() as u64;
-            if !epoch.accesses.is_empty() {
-                latest = epoch.accesses;
+            queries += epoch.queries.len() as u64;
+            if epoch.queries.len() > 0 {
+                latest = epoch.queries.chunks;
             }
             progress(number + 1, epochs);
         }
 
         let mut last_queries = vec![0; sizes.len()];
         latest.iter().for_each(|&chunk| last_queries[chunk as usize] += 1);
-        let warm_up = source.warm_up.min(epochs / 2);
         let outcomes = runs.into_par_iter().map(|run| run.finish(&sizes, warm_up));
         Ok(Comparison {
             traffic: source.name(),

@@ -2,7 +2,7 @@
 
 use serde::{Serialize, Serializer};
 
-use super::{lineup::Name, setup::Setup, strategy::Work};
+use super::{histogram::Histogram, lineup::Name, setup::Setup, strategy::Work};
 use crate::human;
 
 /// Every strategy's outcome on the same traffic. In JSON, one object keyed by strategy name.
@@ -24,6 +24,8 @@ pub struct Outcome {
     #[serde(skip)]
     pub name: Name,
     pub peak_over_mean: Peak,
+    pub latency: Latency,
+    pub timeout_share: Option<f64>,
     pub downloads_per_epoch: f64,
     pub downloaded_bytes_per_epoch: f64,
     pub miss_share: Option<f64>,
@@ -48,8 +50,22 @@ pub struct Peak {
 }
 
 #[derive(Debug, Serialize)]
+pub struct Latency {
+    pub p50_seconds: Option<f64>,
+    pub p99_seconds: Option<f64>,
+}
+
+impl Latency {
+    pub fn of(latencies: &Histogram) -> Self {
+        Self { p50_seconds: latencies.quantile(0.5), p99_seconds: latencies.quantile(0.99) }
+    }
+}
+
+#[derive(Debug, Serialize)]
 pub struct EpochFigures {
     pub peak_over_mean: Option<f64>,
+    pub latency: Latency,
+    pub timeouts: u64,
     pub queries: u64,
     pub misses: u64,
     pub downloads: u64,
@@ -68,7 +84,7 @@ impl Comparison {
     pub fn caption(&self) -> String {
         let counted = |number: usize, noun| human::counted(number as u64, noun);
         format!(
-            "{}: {} for {}, {}, {}, {}, replication factor {}",
+            "{}: {} for {}, {}, {}, {}, replication factor {}, load {}",
             self.traffic,
             human::counted(self.queries, "query"),
             counted(self.last_queries.len(), "chunk"),
@@ -76,18 +92,20 @@ impl Comparison {
             counted(self.setup.workers, "worker"),
             counted(self.setup.routers, "router"),
             self.setup.replication_factor,
+            human::percent(self.setup.load),
         )
     }
 
     /// What the [`Outcome::HEADINGS`] mean.
-    pub fn legend(&self) -> [(&'static str, String); 6] {
+    pub fn legend(&self) -> [(&'static str, String); 7] {
         let epochs = format!("epochs {} to {}", self.warm_up + 1, self.epochs);
         let imbalance = self.setup.imbalance;
         [
             (
                 "peak, worst",
-                format!("the busiest worker's queries over its share: mean and worst of {epochs}"),
+                format!("the busiest worker's cost over its share: mean and worst of {epochs}"),
             ),
+            ("p50, p99", format!("latency in milliseconds, in {epochs}")),
             ("downloads", format!("copies downloaded per epoch, in {epochs}")),
             ("misses", "queries that found no finished copy where they were sent".to_owned()),
             (
@@ -105,10 +123,12 @@ impl Comparison {
 
 impl Outcome {
     /// `>` marks a column of figures.
-    pub const HEADINGS: [&str; 9] = [
+    pub const HEADINGS: [&str; 11] = [
         "strategy",
         ">peak",
         ">worst",
+        ">p50",
+        ">p99",
         ">downloads",
         ">misses",
         ">join",
@@ -117,14 +137,20 @@ impl Outcome {
         ">passed",
     ];
 
-    pub fn cells(&self) -> [String; 9] {
+    pub fn cells(&self) -> [String; 11] {
         let fixed = |figure: Option<f64>, places: usize| {
             figure.map_or("-".to_owned(), |figure| format!("{figure:.places$}"))
+        };
+        let milliseconds = |seconds: Option<f64>| match seconds.map(|seconds| seconds * 1e3) {
+            Some(many) if many >= 100.0 => human::count(many.round() as u64),
+            few => fixed(few, 1),
         };
         [
             self.name.to_string(),
             fixed(self.peak_over_mean.mean, 3),
             fixed(self.peak_over_mean.worst, 3),
+            milliseconds(self.latency.p50_seconds),
+            milliseconds(self.latency.p99_seconds),
             match self.downloads_per_epoch {
                 few if few > 0.0 && few < 10.0 => format!("{few:.1}"),
                 many => human::count(many.round() as u64),

@@ -1,32 +1,28 @@
 //! chunkherd itself, as a strategy.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
     Error,
     fleet::VirtualFleet,
-    routers::Routers,
-    setup::{Setup, Shuffle, Worker, chunk_id},
-    strategy::{Activity, Change, Strategy},
+    routers::{Known, Routers},
+    setup::{Setup, Worker, chunk_id},
+    strategy::{Activity, Change, Queries, Strategy},
 };
 use crate::{
     api::{Chunk, Hello},
     cluster::{Command, Config},
     placement::PlanReport,
     policy::Policy,
-    routing::{Answer, Query, Routes, Traffic},
+    routing::{Answer, Query, Routes, Traffic, Usage},
     table::{ChunkIx, WorkerIx},
 };
 
-/// Routers report their accesses and get new routes once a second, or in a long epoch this many
-/// times.
-const MOST_STEPS: u64 = 240;
-
 pub struct Product {
     pub(super) fleet: VirtualFleet,
-    epoch: Duration,
+    setup: Setup,
     routers: Routers,
     routes: Routes,
     /// By slot in `routes`, the worker's number.
@@ -34,22 +30,25 @@ pub struct Product {
     /// By chunk number.
     chunks: Vec<ChunkIx>,
     traffic: Traffic,
+    /// How long the routers have run. The fleet's clock also runs while it settles.
+    seconds: f64,
     planned: PlanReport,
 }
 
 impl Product {
-    pub fn new(setup: &Setup) -> Self {
-        let policy = Policy::new(setup.min_replicas as u16, setup.replication_factor);
+    pub fn new(setup: &Setup, routers: Routers) -> Self {
+        let policy = Policy::new(setup.min_replicas() as u16, setup.replication_factor);
         let policy = Policy { imbalance: setup.imbalance, ..policy };
         let config = Config { policy, max_workers: usize::MAX, ..Config::default() };
         Self {
             fleet: VirtualFleet::new(config, setup.bandwidth.as_u64()),
-            epoch: setup.epoch(),
-            routers: Routers::new(setup, Shuffle::LoadAware),
+            setup: setup.clone(),
+            routers,
             routes: Routes::default(),
             numbers: Vec::new(),
             chunks: Vec::new(),
             traffic: Traffic::default(),
+            seconds: 0.0,
             planned: PlanReport::default(),
         }
     }
@@ -78,37 +77,33 @@ impl Product {
         }
     }
 
-    fn route(&mut self, chunk: ChunkIx) {
-        self.traffic.count(&self.routes.table, chunk, 1);
-        let (worker, hit) =
-            match self.routers.choose(&self.routes.fleet, self.routes.replicas(chunk)) {
-                Some(replica) => (Some(self.numbers[replica.index()]), true),
-                None => {
-                    let worker = self.fall_back(chunk);
-                    (
-                        worker,
-                        worker.is_some_and(|number| {
-                            self.fleet.holds(number, self.routes.table.id(chunk))
-                        }),
-                    )
-                }
-            };
-        self.fleet.activity.query(worker, hit);
+    /// Routes the first of `left` queries that come before the routers next report.
+    fn route(&mut self, (number, cost): (usize, Option<f64>), left: usize) {
+        let (chunk, known) =
+            (self.chunks[number], Known { fleet: &self.routes.fleet, numbers: &self.numbers });
+        self.routers.next_arrival(known, left, self.seconds);
+        self.traffic.count(&self.routes.table, chunk, Usage::new(1, cost));
+        let has_replica = self.routes.replicas(chunk).next().is_some();
+        let fallback = (!has_replica).then(|| self.fall_back(chunk)).flatten();
+        let workers = self.routes.replicas(chunk).chain(fallback);
+        let worker = self.routers.send(known, workers, cost, &mut self.fleet.activity);
+        let holds = |number| has_replica || self.fleet.holds(number, self.routes.table.id(chunk));
+        self.fleet.activity.misses += u64::from(!worker.is_some_and(holds));
     }
 
     /// The first fallback that would answer.
-    fn fall_back(&self, chunk: ChunkIx) -> Option<usize> {
+    fn fall_back(&self, chunk: ChunkIx) -> Option<WorkerIx> {
         let (query, mut answer) = (Query { peek: true, ..Query::default() }, Answer::default());
         // With no replica there is nothing to shuffle.
         let rng = &mut Xoshiro256PlusPlus::seed_from_u64(0);
         self.routes.locate_chunk(chunk, query, &self.traffic, rng, &mut answer);
-        let mut numbers = answer.fallbacks.iter().map(|worker| self.numbers[worker.index()]);
-        numbers.find(|&number| self.fleet.is_running(number))
+        answer.fallbacks.into_iter().find(|it| self.fleet.is_running(self.numbers[it.index()]))
     }
 }
 
 impl Strategy for Product {
     fn change(&mut self, change: &Change) -> Result<(), Error> {
+        self.routers.change(change);
         match change {
             Change::Add(sizes) => self.add(sizes)?,
             Change::Join(worker) => {
@@ -117,20 +112,25 @@ impl Strategy for Product {
             }
             Change::Leave(number) => self.fleet.leave(*number)?,
             Change::Fail(number) => self.fleet.fail(*number),
+            Change::SlowDown(..) | Change::FailQueries(_) => {}
         }
         Ok(())
     }
 
-    fn serve(&mut self, accesses: &[u32]) -> Result<(), Error> {
-        let (start, steps) = (self.fleet.now(), self.epoch.as_secs().min(MOST_STEPS) as usize);
+    fn serve(&mut self, queries: &Queries) -> Result<(), Error> {
+        let (start, step) = (self.fleet.now(), self.setup.report_interval());
         self.fleet.run_until(start)?;
-        for step in 0..steps {
+        for (number, due) in (1..).zip(self.setup.split_by_reports(queries.len())) {
             self.fetch_routes();
-            let due = accesses.len() * step / steps..accesses.len() * (step + 1) / steps;
-            accesses[due].iter().for_each(|&number| self.route(self.chunks[number as usize]));
-            self.fleet.run_until(start + self.epoch * (step + 1) as u32 / steps as u32)?;
-            self.fleet.cluster.observe(&self.traffic.take_accesses().resolve(&self.routes.table));
-            self.routers.report(&self.routes.fleet);
+            self.seconds += step.as_secs_f64();
+            due.clone().for_each(|at| self.route(queries.get(at), due.end - at));
+            self.fleet.run_until(start + step * number)?;
+            let (now, known) =
+                (self.fleet.now(), Known { fleet: &self.routes.fleet, numbers: &self.numbers });
+            self.fleet
+                .cluster
+                .observe(&self.traffic.take_accesses().resolve(&self.routes.table), now);
+            self.fleet.cluster.observe_outcomes(&self.routers.report(known, self.seconds), now);
         }
         self.planned += &self.fleet.cluster.end_epoch(self.fleet.now()).whole;
         Ok(self.fleet.run_until(self.fleet.now())?)

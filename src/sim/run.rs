@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use super::{
     Error,
+    histogram::Histogram,
     lineup::Name,
-    outcome::{EpochFigures, Outcome, Peak},
+    outcome::{EpochFigures, Latency, Outcome, Peak},
     setup::Setup,
     strategy::{Activity, Change, Strategy},
     workload::Epoch,
@@ -20,6 +21,8 @@ pub struct Run<'a> {
     joined: usize,
     epochs: Vec<EpochFigures>,
     total: Activity,
+    /// After the warm-up.
+    latencies: Histogram,
 }
 
 impl<'a> Run<'a> {
@@ -30,8 +33,8 @@ impl<'a> Run<'a> {
         setup: &'a Setup,
         catalog: &[u64],
     ) -> Result<Self, Error> {
-        let (members, epochs, total) = Default::default();
-        let mut run = Self { name, strategy, setup, members, joined: 0, epochs, total };
+        let (members, epochs, total, latencies) = Default::default();
+        let mut run = Self { name, strategy, setup, members, joined: 0, epochs, total, latencies };
         for number in 0..setup.workers {
             run.change(&Change::Join(setup.worker(number)))?;
         }
@@ -39,18 +42,23 @@ impl<'a> Run<'a> {
         Ok(run)
     }
 
-    pub fn play(&mut self, epoch: &Epoch) -> Result<(), Error> {
+    pub fn play(&mut self, epoch: &Epoch, is_counted: bool) -> Result<(), Error> {
         epoch.changes.iter().try_for_each(|change| self.change(change))?;
-        self.strategy.serve(&epoch.accesses)?;
+        self.strategy.serve(&epoch.queries)?;
         let activity = self.strategy.take_activity();
-        let queries: Vec<_> = activity.workers.iter().map(|work| work.queries as f64).collect();
+        let costs: Vec<_> = activity.workers.iter().map(|work| work.cost).collect();
         self.epochs.push(EpochFigures {
-            peak_over_mean: self.peak_over_mean(&queries),
-            queries: epoch.accesses.len() as u64,
+            peak_over_mean: self.peak_over_mean(&costs),
+            latency: Latency::of(&activity.latencies),
+            queries: epoch.queries.len() as u64,
             misses: activity.misses,
+            timeouts: activity.timeouts,
             downloads: activity.total(|work| work.fetches),
             downloaded_bytes: activity.total(|work| work.fetched_bytes),
         });
+        if is_counted {
+            self.latencies.add(&activity.latencies);
+        }
         self.total.add(&activity);
         Ok(())
     }
@@ -82,6 +90,8 @@ impl<'a> Run<'a> {
                 mean: ratio(peaks.iter().sum(), peaks.len() as f64),
                 worst: peaks.iter().copied().reduce(f64::max),
             },
+            latency: Latency::of(&self.latencies),
+            timeout_share: ratio(sum(|epoch| epoch.timeouts), sum(|epoch| epoch.queries)),
             downloads_per_epoch: sum(|epoch| epoch.downloads) / counted.len() as f64,
             downloaded_bytes_per_epoch: sum(|epoch| epoch.downloaded_bytes) / counted.len() as f64,
             miss_share: ratio(sum(|epoch| epoch.misses), sum(|epoch| epoch.queries)),
@@ -98,7 +108,7 @@ impl<'a> Run<'a> {
 
     fn change(&mut self, change: &Change) -> Result<(), Error> {
         match change {
-            Change::Add(_) => {}
+            Change::Add(_) | Change::SlowDown(..) | Change::FailQueries(_) => {}
             Change::Join(worker) => {
                 self.members.insert(worker.number);
                 self.joined += 1;

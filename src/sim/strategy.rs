@@ -1,6 +1,6 @@
 //! What the simulator asks of a strategy, whether that is the product or a baseline.
 
-use super::{Error, setup::Worker};
+use super::{Error, histogram::Histogram, setup::Worker};
 
 /// A change to the catalog or to the fleet.
 #[derive(Clone, Debug, PartialEq)]
@@ -12,13 +12,39 @@ pub enum Change {
     Leave(usize),
     /// The worker with this number stops without a word, for good.
     Fail(usize),
+    /// The worker with this number takes so many times as long for each query.
+    SlowDown(usize, f64),
+    /// The worker with this number answers no more queries, though its stream stays open.
+    FailQueries(usize),
+}
+
+/// The queries of one epoch, in order.
+#[derive(Debug, Default, PartialEq)]
+pub struct Queries {
+    pub chunks: Vec<u32>,
+    /// One for each, or none if they are all alike.
+    pub costs: Vec<f32>,
+}
+
+impl Queries {
+    pub fn len(&self) -> usize {
+        self.chunks.len()
+    }
+
+    pub fn get(&self, at: usize) -> (usize, Option<f64>) {
+        (self.chunks[at] as usize, self.costs.get(at).map(|&cost| cost.into()))
+    }
+
+    pub fn total_cost(&self) -> f64 {
+        (0..self.len()).map(|at| self.get(at).1.unwrap_or(1.0)).sum()
+    }
 }
 
 pub trait Strategy: Send {
     fn change(&mut self, change: &Change) -> Result<(), Error>;
 
-    /// Plays one epoch, with queries for these chunks spread evenly over it.
-    fn serve(&mut self, accesses: &[u32]) -> Result<(), Error>;
+    /// Plays one epoch, with the queries spread evenly over it.
+    fn serve(&mut self, queries: &Queries) -> Result<(), Error>;
 
     /// Lets time pass, without queries or the end of an epoch, until nothing is left to move.
     fn settle(&mut self) -> Result<(), Error>;
@@ -40,12 +66,16 @@ pub struct Activity {
     pub workers: Vec<Work>,
     /// Queries that found no finished copy where they were sent.
     pub misses: u64,
+    /// Attempts that a failing worker never answered.
+    pub timeouts: u64,
+    pub latencies: Histogram,
 }
 
 /// What one worker did.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
 pub struct Work {
     pub queries: u64,
+    pub cost: f64,
     pub fetches: u64,
     pub fetched_bytes: u64,
     pub drops: u64,
@@ -59,12 +89,10 @@ impl Activity {
         &mut self.workers[number]
     }
 
-    /// Counts a query, and the worker that it was sent to if there was one.
-    pub fn query(&mut self, worker: Option<usize>, hit: bool) {
-        self.misses += u64::from(!hit);
-        if let Some(number) = worker {
-            self.worker(number).queries += 1;
-        }
+    pub fn serve(&mut self, number: usize, cost: f64, seconds: f64) {
+        let work = self.worker(number);
+        (work.queries, work.cost) = (work.queries + 1, work.cost + cost);
+        self.latencies.count(seconds);
     }
 
     pub fn total(&self, field: fn(&Work) -> u64) -> u64 {
@@ -73,9 +101,11 @@ impl Activity {
 
     pub fn add(&mut self, other: &Self) {
         self.misses += other.misses;
+        self.timeouts += other.timeouts;
         for (number, work) in other.workers.iter().enumerate() {
             let sum = self.worker(number);
             sum.queries += work.queries;
+            sum.cost += work.cost;
             sum.fetches += work.fetches;
             sum.fetched_bytes = sum.fetched_bytes.saturating_add(work.fetched_bytes);
             sum.drops += work.drops;

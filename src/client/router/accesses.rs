@@ -1,6 +1,6 @@
 //! Tells the scheduler what a router has routed.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::time::{sleep, timeout};
 use tonic::Status;
@@ -10,6 +10,7 @@ use super::Shared;
 use crate::{
     api::{ReportAccessesRequest, router_service_client::RouterServiceClient},
     client::paging::page,
+    routing::{SharedMeanCost, Usage},
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -19,53 +20,69 @@ pub(super) async fn report_regularly(shared: Arc<Shared>) {
     loop {
         sleep(INTERVAL).await;
         let following = *shared.following.borrow();
-        if following && let Err(status) = report(&shared).await {
+        if !following {
+            // By the time the scheduler is back, these would tell of the past.
+            shared.traffic.outcomes.take();
+        } else if let Err(status) = report(&shared).await {
             debug!("cannot report accesses, keeping them: {}", status.message());
         }
     }
 }
 
-/// Accesses that aren't acknowledged go back to the counters. First choices are only for show, and
-/// probes and contradictions are only a sample.
+/// Accesses that aren't acknowledged go back to the counters. The rest is only a sample.
 pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
     let traffic = &shared.traffic;
     let (accesses, unlisted) = (traffic.take_accesses(), traffic.unlisted.take());
     let routes = shared.routes.load_full();
-    let table = &routes.table;
+    let (table, mean_cost) = (&routes.table, &traffic.shuffle.mean_cost);
     let routed = accesses.resolve(table).into_iter();
     let mut unsent =
-        routed.map(|(chunk, count)| (table.id(chunk).to_owned(), count)).chain(unlisted);
-    let mut choices = traffic.take_choices().into_iter().filter_map(|(worker, count)| {
-        Some((routes.fleet.endpoint(worker)?.worker_id.clone(), count))
-    });
+        routed.map(|(chunk, usage)| (table.id(chunk).to_owned(), usage)).chain(unlisted);
+    let id = |worker| Some(routes.fleet.endpoint(worker)?.worker_id.clone());
+    let mut choices = traffic.take_choices().into_iter().filter_map(|(at, it)| Some((id(at)?, it)));
+    let outcomes = traffic.outcomes.take().into_iter();
+    let mut outcomes = outcomes.filter_map(|(at, outcome)| Some(outcome.to_message(id(at)?)));
     let mut probes = traffic.probes.take();
     let mut contradicted = traffic.contradicted.take();
     let mut client = RouterServiceClient::new(shared.connection.clone());
+    // An ID with a cost is in two maps.
+    let bytes = |(id, usage): &(String, Usage)| id.len() << usize::from(usage.priced > 0);
     loop {
-        let batch = page(&mut unsent, |(id, _)| id.len());
-        let first_choices = page(&mut choices, |(id, _)| id.len());
-        let no_samples = probes.is_empty() && contradicted.is_empty();
-        if batch.is_empty() && first_choices.is_empty() && no_samples {
-            return Ok(());
-        }
-        let mut request = ReportAccessesRequest {
-            first_choices: first_choices.into_iter().collect(),
+        let batch = page(&mut unsent, bytes);
+        let (counts, costs) = counts_and_costs(&batch, mean_cost);
+        let (first_choices, first_choice_costs) =
+            counts_and_costs(&page(&mut choices, bytes), mean_cost);
+        let request = ReportAccessesRequest {
+            counts,
+            costs,
+            first_choices,
+            first_choice_costs,
+            outcomes: page(&mut outcomes, |outcome| outcome.worker_id.len()),
             probes: std::mem::take(&mut probes),
             contradicted_workers: std::mem::take(&mut contradicted),
-            ..ReportAccessesRequest::default()
         };
-        // An object that has just been given a route was counted in both ways.
-        for (id, count) in &batch {
-            let sum = request.counts.entry(id.clone()).or_default();
-            *sum = sum.saturating_add(*count);
+        if request == ReportAccessesRequest::default() {
+            return Ok(());
         }
         let late = |_| Err(Status::deadline_exceeded("the scheduler did not answer"));
         let call = timeout(CALL_TIMEOUT, client.report_accesses(request));
         if let Err(status) = call.await.unwrap_or_else(late) {
-            for (id, count) in batch.into_iter().chain(unsent) {
-                routes.count(&id, count, traffic);
+            for (id, usage) in batch.into_iter().chain(unsent) {
+                routes.count(&id, usage, traffic);
             }
             return Err(status);
         }
     }
+}
+
+fn counts_and_costs(
+    batch: &[(String, Usage)],
+    mean_cost: &SharedMeanCost,
+) -> (HashMap<String, u64>, HashMap<String, f64>) {
+    // An object that has just been given a route was counted in two ways.
+    let mut sums = HashMap::<&String, Usage>::with_capacity(batch.len());
+    batch.iter().for_each(|(id, usage)| *sums.entry(id).or_default() += *usage);
+    let counts = sums.iter().map(|(&id, usage)| (id.clone(), usage.queries));
+    let costs = sums.iter().filter_map(|(&id, &usage)| Some((id.clone(), mean_cost.cost(usage)?)));
+    (counts.collect(), costs.collect())
 }

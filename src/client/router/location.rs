@@ -18,6 +18,9 @@ pub struct Location {
     pub(super) routes: Guard<Arc<Routes>>,
     pub(super) target: Target,
     pub(super) replicas: Vec<WorkerIx>,
+    /// What its query is expected to cost, and the load that the first replica has been charged with.
+    pub(super) cost: Option<f64>,
+    pub(super) load: f64,
 }
 
 impl Location {
@@ -58,6 +61,11 @@ impl Location {
     pub fn read_through(&self) -> impl Iterator<Item = &Endpoint> {
         let workers = self.without_replicas().read_through.into_iter();
         workers.filter_map(|worker| self.routes.fleet.released_endpoint(worker))
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn with_cost(self, cost: Option<f64>) -> Self {
+        Self { cost, ..self }
     }
 
     /// What the ID stands for, if it has a route and the table says.

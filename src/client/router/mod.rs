@@ -2,6 +2,7 @@
 
 mod absence;
 mod accesses;
+mod attempt;
 mod location;
 mod watcher;
 
@@ -11,11 +12,15 @@ use arc_swap::ArcSwap;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::location::{Location, Spare};
+pub use self::{
+    attempt::Attempt,
+    location::{Location, Spare},
+};
 use super::Connection;
 use crate::{
     api::WatchRoutesRequest,
-    routing::{Answer, Query, Routes, Target, Traffic},
+    proto::Endpoint,
+    routing::{Answer, Query, Routes, Target, Traffic, Usage, is_amount},
 };
 
 /// Why a lookup has no answer.
@@ -114,25 +119,51 @@ impl Router {
 
     /// Finds a chunk's workers, and counts one access. Never blocks.
     pub fn locate(&self, id: &str) -> Result<Location, LocateError> {
-        self.look_up(id, false)
+        self.look_up(id, false, None)
+    }
+
+    /// Like [`locate`](Self::locate), for a query whose cost is known beforehand. Costs are in any
+    /// unit that the cluster's routers agree on. One that is negative or not finite counts as none.
+    pub fn locate_with_cost(&self, id: &str, cost: f64) -> Result<Location, LocateError> {
+        self.look_up(id, false, valid(cost))
     }
 
     /// Like [`locate`](Self::locate), without counting an access.
     pub fn peek(&self, id: &str) -> Result<Location, LocateError> {
-        self.look_up(id, true)
+        self.look_up(id, true, None)
     }
 
     /// Like [`locate`](Self::locate), and as even, but it leaves the access for
     /// [`count_access`](Self::count_access). That way a query that fails makes nothing hot.
     pub fn choose(&self, id: &str) -> Result<Location, LocateError> {
-        let mut location = self.peek(id)?;
-        location.routes.choose(&mut location.replicas, &self.shared.traffic, &mut rand::rng());
-        Ok(location)
+        Ok(self.order(self.peek(id)?, None))
+    }
+
+    /// Like [`choose`](Self::choose), for a query that is expected to have this cost.
+    pub fn choose_with_cost(&self, id: &str, cost: f64) -> Result<Location, LocateError> {
+        Ok(self.order(self.peek(id)?, valid(cost)))
     }
 
     /// Counts one access to a chunk or an on-demand object. Any other ID is ignored.
     pub fn count_access(&self, id: &str) {
-        self.shared.routes.load().count(id, 1, &self.shared.traffic);
+        self.shared.routes.load().count(id, 1.into(), &self.shared.traffic);
+    }
+
+    /// Like [`count_access`](Self::count_access), for a query that has turned out to have this cost.
+    pub fn count_access_with_cost(&self, id: &str, cost: f64) {
+        self.shared.routes.load().count(id, Usage::new(1, valid(cost)), &self.shared.traffic);
+    }
+
+    /// Call this as the query for `location` is sent to one of its workers, and tell the attempt how
+    /// that went. The router then turns away from workers that are busy, slow or failing, and the
+    /// scheduler tells the other routers.
+    pub fn attempt(&self, location: &Location, worker: &Endpoint) -> Attempt {
+        let fleet = &location.routes.fleet;
+        let worker = fleet.find(&worker.worker_id);
+        let is_first = worker == location.replicas.first().copied();
+        let charged = if is_first { location.load } else { 0.0 };
+        let traffic = Arc::clone(&self.shared.traffic);
+        Attempt::new(traffic, Arc::clone(fleet), worker, location.cost, charged)
     }
 
     /// Whether the scheduler confirms that none of up to 1,000 IDs is in the catalog, or on demand
@@ -176,7 +207,20 @@ impl Router {
         }
     }
 
-    fn look_up(&self, id: &str, peek: bool) -> Result<Location, LocateError> {
+    /// Makes the choice that a peek has left open.
+    pub(crate) fn order(&self, mut location: Location, cost: Option<f64>) -> Location {
+        let Location { routes, replicas, cost: known, load, .. } = &mut location;
+        *known = cost.or(*known);
+        *load = routes.choose(replicas, *known, &self.shared.traffic, &mut rand::rng());
+        location
+    }
+
+    fn look_up(
+        &self,
+        id: &str,
+        peek: bool,
+        mut cost: Option<f64>,
+    ) -> Result<Location, LocateError> {
         let routes = self.shared.routes.load();
         if routes.warming {
             return Err(LocateError::NotReady);
@@ -184,17 +228,17 @@ impl Router {
         let traffic = &self.shared.traffic;
         routes.preload(id, traffic);
         let target = routes.resolve(id).ok_or_else(|| self.why_missing(id))?;
-        let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek };
         let mut answer = Answer::default();
-
         match target {
             Target::Routed(chunk) => {
+                cost = cost.or_else(|| routes.default_cost(chunk));
+                let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek, cost };
                 routes.locate_chunk(chunk, query, traffic, &mut rand::rng(), &mut answer);
             }
             Target::Unlisted { .. } if peek => {}
-            Target::Unlisted { .. } => traffic.unlisted.count(id, 1),
+            Target::Unlisted { .. } => traffic.unlisted.count(id, Usage::new(1, cost)),
         }
-        Ok(Location { routes, target, replicas: answer.replicas })
+        Ok(Location { routes, target, replicas: answer.replicas, cost, load: answer.load })
     }
 
     /// It looks again, since a stream may have brought a current table after the lookup took its own.
@@ -206,6 +250,10 @@ impl Router {
             LocateError::Stale
         }
     }
+}
+
+fn valid(cost: f64) -> Option<f64> {
+    is_amount(cost).then_some(cost)
 }
 
 impl fmt::Debug for Router {

@@ -92,6 +92,7 @@ impl Call {
             prefix: prefix.into(),
             on_demand,
             revalidate_after: NEVER.try_into().ok().filter(|_| on_demand),
+            ..RouteDataset::default()
         });
         let heartbeat_interval = heartbeat.try_into().ok();
         self.send(Response::Welcome(Welcome { heartbeat_interval, datasets: datasets.into() }));

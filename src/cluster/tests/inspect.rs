@@ -178,8 +178,8 @@ fn the_hottest_come_in_order_and_once_each_across_pages() {
 fn imbalance_goes_by_weight() {
     let fleet = vec![Hello::default(), Hello { weight: Some(3.0), ..Hello::default() }];
     let cluster = World::settled_on(copies(1), fleet, Vec::new()).cluster;
-    let imbalances = [&[10, 30][..], &[20, 20], &[]]
-        .map(|queries| inspect::query_imbalance(&cluster.view(), queries));
+    let imbalances = [&[10.0, 30.0][..], &[20.0, 20.0], &[]]
+        .map(|loads| inspect::query_imbalance(&cluster.view(), loads));
     assert_eq!(imbalances, [1.0, 2.0, 0.0]);
 }
 

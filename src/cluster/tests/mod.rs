@@ -6,6 +6,7 @@
 mod catalog;
 mod delivery;
 mod fuzz;
+mod health;
 mod inspect;
 mod membership;
 mod operators;

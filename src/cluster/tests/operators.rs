@@ -61,9 +61,17 @@ fn a_pause_calls_off_the_moves_under_way_and_a_resume_takes_them_up() {
 }
 
 #[test]
-fn a_surge_gets_copies_within_a_second() {
-    let mut world = World::settled(Config::default(), 8, 100);
-    world.read("c0", 10_000);
-    world.run_for(secs(1));
-    assert_eq!((world.replicas("c0").len(), world.take_traffic()), (8, (6, 0)));
+fn a_surge_has_copies_within_seconds_and_until_it_stops_and_a_burst_gets_none() {
+    for (seconds, expected) in [(3, (8, (6, 6))), (1, (2, (0, 0)))] {
+        let mut world = World::settled(Config::default(), 8, 1000);
+        for second in 0..5 {
+            world.read("c0", if second < seconds { 10_000 } else { 0 });
+            (1..1000).for_each(|number| world.read(&format!("c{number}"), 1));
+            world.run_for(secs(1));
+        }
+        let at_once = world.replicas("c0").len();
+        world.end_epoch();
+        world.settle();
+        assert_eq!((at_once, world.take_traffic()), expected);
+    }
 }

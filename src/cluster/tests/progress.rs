@@ -72,7 +72,7 @@ fn a_hung_fetch_of_a_hot_or_reserved_object_is_made_up_for() {
         world.source.objects.insert("o0".into(), SIZE);
         match is_reserved {
             true => drop(world.reserve("job", "o0", "", secs(3600)).unwrap()),
-            false => world.cluster.observe_on_demand(&[("o0".into(), 20)]),
+            false => world.cluster.observe_on_demand(&[("o0".into(), 20.into())], world.now),
         }
         world.end_epoch();
         assert_eq!(world.run_until(|world| world.replicas("o0") == [1]).as_secs(), TIMEOUT);

@@ -111,5 +111,5 @@ fn an_object_that_does_not_exist_leaves_the_hot_set_and_blames_no_worker() {
     world.read("o-missing", 5000);
     world.run_for(secs(10));
     assert_eq!((world.cluster.catalog.objects().len(), world.status().warnings), (0, vec![]));
-    assert!(world.cluster.fleet.roster().members().all(|(_, member)| member.failures == 0));
+    assert!(world.cluster.fleet.workers().iter().all(|(_, it)| it.health.failed_fetches() == 0));
 }

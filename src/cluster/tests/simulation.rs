@@ -4,11 +4,15 @@ use std::{env, time::Duration};
 
 use rand::prelude::*;
 
-use super::rig::{FOREVER, Source, Vintage, World, chunk, edition, for_seeds, secs, with_objects};
+use super::rig::{
+    FAILING, FOREVER, SLOW, Source, Vintage, WELL, World, chunk, edition, for_seeds, secs,
+    with_objects,
+};
 use crate::{
     api::{Chunk, Hello},
     cluster::{Command, Config},
     policy::{Dataset, Policy},
+    routing::Outcome,
     table::Content,
 };
 
@@ -45,6 +49,8 @@ enum Event {
     },
     Unfetchable(Vec<usize>, String),
     Heal(usize),
+    /// Routers see this of the worker for so many seconds, while the others are well.
+    Reported(usize, Outcome, u64),
     Operator(Command),
     /// The source gets other bytes, and the chunk is removed or the object purged.
     Rewrite(String),
@@ -88,6 +94,7 @@ impl Simulation {
                 max_replicas: 3,
                 on_demand: false,
                 revalidate_after: None,
+                cost_is_size: false,
                 selector: [ssd()].into(),
             });
         }
@@ -159,6 +166,9 @@ impl Simulation {
         let job = format!("job{}", self.rng.random_range(0..2));
         if self.rng.random_bool(0.12) {
             return self.change_of_bytes(any_id);
+        } else if self.rng.random_bool(0.04) {
+            let outcome = *[FAILING, FAILING, SLOW].choose(&mut self.rng).unwrap();
+            return Event::Reported(worker, outcome, *[10, 120].choose(&mut self.rng).unwrap());
         }
         match self.rng.random_range(0..if object.is_some() { 49 } else { 39 }) {
             0..2 if workers < MAX_WORKERS => self.join(),
@@ -292,6 +302,13 @@ impl Simulation {
                 (world[worker].latency, world[worker].download_time) = (secs(0), secs(0));
                 world[worker].unfetchable.clear();
             }
+            Event::Reported(worker, outcome, seconds) => {
+                for _ in 0..seconds / 10 {
+                    (0..3)
+                        .for_each(|_| world.report(|it| if it == worker { outcome } else { WELL }));
+                    world.run_for(secs(10));
+                }
+            }
             // One that is refused changes nothing, which the checker sees.
             Event::Operator(command) => drop(world.execute(command)),
             Event::Read(id, times) => world.read(&id, times),
@@ -329,7 +346,9 @@ impl Simulation {
                 false => self.apply(Event::Operator(Command::Forget(format!("w{worker}")))),
             }
         }
-        // Short reservations end, and so do back-offs.
+        self.world.run_for(secs(10));
+        self.apply(Event::Reported(0, WELL, 10));
+        // Short reservations end, and so do back-offs and the memory of crashes.
         self.world.run_for(secs(400));
         self.world.settle();
     }

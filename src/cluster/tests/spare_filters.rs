@@ -131,7 +131,7 @@ fn an_inventorys_spares_are_discarded_unless_the_catalog_has_them_as_they_are() 
 fn another_worker_is_asked_for_a_size_that_one_does_not_tell() {
     let mut rig = Rig::with_timeout(0, Duration::from_secs(10));
     let sessions = ["a", "b"].map(|id| rig.join(id, true, vec![]));
-    rig.cluster.observe_on_demand(&[("lake/x".into(), 100)]);
+    rig.cluster.observe_on_demand(&[("lake/x".into(), 100.into())], Time::ZERO);
     let mut asked_within = |seconds| {
         rig.pass(seconds);
         sessions.map(|session| rig.take_told(session).measure.len())

@@ -16,12 +16,12 @@ async fn a_failing_replica_costs_a_retry_and_not_an_error() {
 }
 
 #[tokio::test]
-async fn a_replica_that_failed_is_spared_the_next_reads() {
+async fn a_replica_that_fails_is_spared_most_of_the_next_reads() {
     let rig = Setup::new([Fails, Well], 2).start().await;
-    for _ in 0..20 {
+    for _ in 0..200 {
         assert_eq!(rig.get("a").await.0, 200);
     }
-    assert_eq!(rig.asked()[0], 1);
+    assert!((1..=20).contains(&rig.asked()[0]), "{:?}", rig.asked());
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 mod absence;
 mod budget;
 mod failover;
+mod load;
 mod scheduler;
 mod versions;
 mod worker;

@@ -20,6 +20,8 @@ pub struct State {
     /// Lookups are answered once it is cancelled.
     pub holds_lookups: Option<CancellationToken>,
     pub accesses: u64,
+    pub cost: f64,
+    pub outcomes: Vec<WorkerOutcome>,
     pub contradicted: Vec<String>,
 }
 
@@ -69,6 +71,8 @@ impl RouterService for Scheduler {
     ) -> Answer<ReportAccessesResponse> {
         let (mut state, report) = (self.state(), request.into_inner());
         state.accesses += report.counts.values().sum::<u64>();
+        state.cost += report.costs.values().sum::<f64>();
+        state.outcomes.extend(report.outcomes);
         state.contradicted.extend(report.contradicted_workers);
         Ok(ReportAccessesResponse::default().into())
     }

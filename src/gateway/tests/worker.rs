@@ -19,6 +19,8 @@ pub enum Acts {
     LacksFiles,
     Fails,
     Hangs,
+    /// It serves this many reads first.
+    HangsAfter(usize),
     HangsMidway,
     /// It sends three bytes of each response.
     DiesMidway,
@@ -106,7 +108,8 @@ impl Worker {
         let body = match self.acts {
             Lacks => return not_held,
             LacksFiles if !read.path.ends_with('/') => return not_held,
-            Well | IgnoresRanges | LacksFiles => bytes.into(),
+            HangsAfter(reads) if earlier_reads >= reads => std::future::pending().await,
+            Well | IgnoresRanges | LacksFiles | HangsAfter(_) => bytes.into(),
             Fails => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
             Hangs => std::future::pending().await,
             HangsMidway => Body::from_stream(start.chain(stream::pending())),

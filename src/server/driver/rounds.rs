@@ -18,7 +18,7 @@ use crate::{
     api::subscribe_request::Kind,
     cluster::{Action, Cluster, Session},
     feed::Scoreboard,
-    routing::{Handicaps, Routes},
+    routing::Routes,
     server::{
         clock::Clock,
         tables::{Published, Source},
@@ -47,7 +47,6 @@ pub(super) struct Core {
     tables: Published,
     shared: Arc<Shared>,
     scoreboard: Scoreboard,
-    handicaps: Handicaps,
     changed: bool,
 }
 
@@ -68,7 +67,6 @@ impl Core {
             tables,
             shared,
             scoreboard: Scoreboard::default(),
-            handicaps: Handicaps::default(),
             changed: true,
         }
     }
@@ -102,7 +100,7 @@ impl Core {
                 self.count_accesses();
                 self.pass_on_utilizations();
                 if self.now() >= next_handicaps {
-                    self.revise_handicaps();
+                    self.changed |= self.scoreboard.revise(self.cluster.view().fleet.published());
                     next_handicaps = self.now() + HANDICAP_INTERVAL;
                 }
                 next_tick = self.now() + TICK;
@@ -121,7 +119,8 @@ impl Core {
         if let Some(actions) = actions {
             let (traffic, source) =
                 (Arc::clone(&self.shared.traffic), Source::Own(self.tenure.clone()));
-            let routes = Routes { handicaps: self.handicaps.clone(), ..self.cluster.routes() };
+            let handicaps = self.scoreboard.handicaps().clone();
+            let routes = Routes { handicaps, ..self.cluster.routes() };
             self.tables.publish(routes, traffic, source);
             actions.into_iter().for_each(|action| self.act(action));
             if self.cluster.has_unsaved() {
@@ -164,19 +163,19 @@ impl Core {
         let unlisted = traffic.unlisted.take();
         self.cluster.observe_probes(&traffic.probes.take());
         traffic.contradicted.take().iter().for_each(|id| self.cluster.observe_contradiction(id));
-        let choices = traffic.take_choices();
-        self.shared.history.lock().count_choices(&choices);
-        choices.into_iter().for_each(|(worker, count)| self.scoreboard.count(worker, count));
+        let (choices, outcomes, now) =
+            (traffic.take_choices(), traffic.outcomes.take(), self.now());
+        self.cluster.observe_outcomes(&outcomes, now);
         if !accesses.is_empty() || !unlisted.is_empty() {
             self.changed = true;
-            self.cluster.observe(&accesses);
-            self.cluster.observe_on_demand(&unlisted);
+            self.cluster.observe(&accesses, now);
+            self.cluster.observe_on_demand(&unlisted, now);
         }
-    }
-
-    fn revise_handicaps(&mut self) {
-        if let Some(revised) = self.scoreboard.revise(self.cluster.view().fleet.published()) {
-            (self.handicaps, self.changed) = (revised, true);
+        let mut history = self.shared.history.lock();
+        for (worker, usage) in choices {
+            let load = self.cluster.view().demand.load(usage);
+            history.count_load(worker, load);
+            self.scoreboard.count(worker, load);
         }
     }
 

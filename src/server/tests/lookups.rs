@@ -59,13 +59,40 @@ async fn bad_lookups_and_reports_name_their_field() {
 }
 
 #[tokio::test]
+async fn a_senseless_cost_or_outcome_is_refused() {
+    let rig = Rig::start(|_| {});
+    rig.add(&names(1)).await;
+    let (mut router, invalid) = (rig.router(), Code::InvalidArgument);
+    for bad in [-1.0, f64::NAN, f64::INFINITY] {
+        let one = LocateRequest { chunk_id: "a".into(), cost: Some(bad), ..Default::default() };
+        assert_refused(router.locate(one).await, invalid, "cost");
+        let many = BatchLocateRequest { costs: vec![1.0, bad], ..batch(names(2)) };
+        assert_refused(router.batch_locate(many).await, invalid, "costs");
+        let mut report = accesses(&[("a", 1)]);
+        report.outcomes.push(WorkerOutcome { seconds: bad, ..WorkerOutcome::default() });
+        assert_refused(
+            router.report_accesses(report.clone()).await,
+            invalid,
+            "outcomes[0].seconds",
+        );
+        report.costs.insert("a".into(), bad);
+        assert_refused(router.report_accesses(report).await, invalid, "costs");
+    }
+    let too_few = BatchLocateRequest { costs: vec![1.0], ..batch(names(2)) };
+    assert_refused(router.batch_locate(too_few).await, invalid, "costs");
+}
+
+#[tokio::test]
 async fn a_surge_gets_more_copies_without_an_epoch() {
     let rig = Rig::start(|_| {});
     let _fleet = rig.fleet(6).await;
     rig.add(&names(200)).await;
     let epoch = rig.settle(6).await.epoch;
-    rig.router().report_accesses(accesses(&[("chunk-7", 100_000)])).await.unwrap();
-    eventually(async || (rig.replicas("chunk-7").await.unwrap().len() > 2).then_some(())).await;
+    eventually(async || {
+        rig.router().report_accesses(accesses(&[("chunk-7", 1000)])).await.unwrap();
+        (rig.replicas("chunk-7").await.unwrap().len() > 2).then_some(())
+    })
+    .await;
     assert_eq!(rig.settle(6).await.epoch, epoch);
 }
 

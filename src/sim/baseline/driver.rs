@@ -10,9 +10,9 @@ use crate::{
     routing::RouteFleet,
     sim::{
         Error,
-        routers::Routers,
-        setup::{Setup, Shuffle, Worker, chunk_id},
-        strategy::{Activity, Change, Strategy},
+        routers::{Known, Routers},
+        setup::{Setup, Worker, chunk_id},
+        strategy::{Activity, Change, Queries, Strategy},
     },
     table::WorkerIx,
 };
@@ -40,6 +40,7 @@ pub struct Baseline {
     workers_changed: bool,
     chunks: Vec<Chunk>,
     holdings: Vec<Vec<Holding>>,
+    /// How long the routers have run. It stands still while the fleet settles.
     now: f64,
     /// By worker number, when its last download ends.
     busy_until: Vec<f64>,
@@ -49,7 +50,7 @@ pub struct Baseline {
 }
 
 impl Baseline {
-    pub fn new(scheme: Box<dyn Scheme>, copies: Copies, setup: &Setup) -> Self {
+    pub fn new(scheme: Box<dyn Scheme>, copies: Copies, setup: &Setup, routers: Routers) -> Self {
         Self {
             scheme,
             copies,
@@ -61,7 +62,7 @@ impl Baseline {
             now: 0.0,
             busy_until: Vec::new(),
             fleet: RouteFleet::default(),
-            routers: Routers::new(setup, Shuffle::Uniform),
+            routers,
             activity: Activity::default(),
         }
     }
@@ -72,7 +73,8 @@ impl Baseline {
             self.scheme.set_workers(&self.workers);
             self.fleet = fleet(&self.workers);
         }
-        let Setup { replication_factor, min_replicas, .. } = self.setup;
+        let (replication_factor, min_replicas) =
+            (self.setup.replication_factor, self.setup.min_replicas());
         let most = self.workers.len();
         match self.copies {
             Copies::Fixed => {
@@ -109,18 +111,13 @@ impl Baseline {
             }
         }
     }
-
-    fn route(&mut self, chunk: usize) -> Option<Holding> {
-        let holdings = &self.holdings[chunk];
-        let replicas = holdings.iter().map(|holding| WorkerIx(holding.worker as u16));
-        let chosen = self.routers.choose(&self.fleet, replicas)?;
-        holdings.iter().copied().find(|holding| holding.worker == chosen.index())
-    }
 }
 
 impl Strategy for Baseline {
     fn change(&mut self, change: &Change) -> Result<(), Error> {
+        self.routers.change(change);
         match change {
+            Change::SlowDown(..) | Change::FailQueries(_) => {}
             Change::Add(sizes) => {
                 for &size in sizes {
                     let hash = hash_id(chunk_id(self.chunks.len()).as_bytes());
@@ -143,27 +140,35 @@ impl Strategy for Baseline {
         Ok(())
     }
 
-    fn serve(&mut self, accesses: &[u32]) -> Result<(), Error> {
+    fn serve(&mut self, queries: &Queries) -> Result<(), Error> {
         self.follow_scheme();
         self.chunks.iter_mut().for_each(|chunk| chunk.recent = 0);
-        let length = self.setup.epoch().as_secs_f64();
-        for (position, &chunk) in accesses.iter().enumerate() {
-            let now = self.now + length * position as f64 / accesses.len() as f64;
-            let holding = self.route(chunk as usize);
-            let hit = holding.is_some_and(|holding| holding.ready <= now);
-            self.activity.query(holding.map(|holding| holding.worker), hit);
-            let chunk = &mut self.chunks[chunk as usize];
-            chunk.recent += 1;
-            chunk.all_time += 1;
+        let numbers: Vec<_> = (0..self.busy_until.len()).collect();
+        let known = Known { fleet: &self.fleet, numbers: &numbers };
+        for due in self.setup.split_by_reports(queries.len()) {
+            self.now += self.setup.report_interval().as_secs_f64();
+            for at in due.clone() {
+                let (chunk, cost) = queries.get(at);
+                let now = self.routers.next_arrival(known, due.end - at, self.now);
+                let mut holdings = self.holdings[chunk].iter();
+                let replicas = holdings.clone().map(|holding| WorkerIx(holding.worker as u16));
+                let worker = self.routers.send(known, replicas, cost, &mut self.activity);
+                let is_hit = holdings.any(|it| Some(it.worker) == worker && it.ready <= now);
+                self.activity.misses += u64::from(!is_hit);
+                let (chunk, cost) = (&mut self.chunks[chunk], cost.unwrap_or(1.0).max(1.0) as u64);
+                chunk.recent = chunk.recent.saturating_add(cost);
+                chunk.all_time += 1;
+            }
+            self.routers.report(known, self.now);
         }
-        self.now += length;
         Ok(())
     }
 
     fn settle(&mut self) -> Result<(), Error> {
         self.follow_scheme();
         self.chunks.iter_mut().for_each(|chunk| chunk.recent = 0);
-        self.now = self.busy_until.iter().copied().fold(self.now, f64::max);
+        self.busy_until.fill(self.now);
+        self.holdings.iter_mut().flatten().for_each(|holding| holding.ready = self.now);
         Ok(())
     }
 

@@ -113,7 +113,7 @@ impl Scheme for Slots {
         }
         let load = |m: &Member| m.slots.iter().map(|&slot| queries[slot]).sum::<f64>() / m.weight;
         let mut loads: BTreeMap<_, _> = self.members.iter().map(|(&n, m)| (n, load(m))).collect();
-        let total: u64 = chunks.iter().map(|chunk| chunk.recent).sum();
+        let total = chunks.iter().map(|chunk| chunk.recent).fold(0, u64::saturating_add);
         let total_weight: f64 = self.members.values().map(|member| member.weight).sum();
         let bound = (1.0 + self.imbalance) * total as f64 / total_weight;
         let mut moved = false;

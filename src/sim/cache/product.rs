@@ -105,9 +105,9 @@ impl Product {
             return;
         }
         // It finds the objects that have routes by itself.
-        self.cluster.observe_on_demand(&counts);
+        self.cluster.observe_on_demand(&counts, self.now);
         self.cluster.observe_probes(&probes);
-        let counts = counts.into_iter().collect();
+        let counts = counts.into_iter().map(|(id, usage)| (id, usage.queries)).collect();
         let request = ReportAccessesRequest { counts, probes, ..Default::default() };
         self.figures.router_messages.count(request.encoded_len());
     }

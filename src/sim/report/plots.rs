@@ -11,11 +11,11 @@ const WIDE: (u32, u32) = (900, 400);
 const SMALL: (u32, u32) = (340, 220);
 const GREY: RGBColor = RGBColor(0x8c, 0x95, 0x9f);
 /// In the order of the strategies' names.
-const COLORS: [u32; 11] = [
+const COLORS: [u32; 15] = [
     0x0969da, 0xd1450c, 0x1a7f37, 0x8250df, 0xbf3989, 0x0e8a8a, 0x9a6700, 0x57606a, 0xa40e26,
-    0x6b7d12, 0x24292f,
+    0x6b7d12, 0x24292f, 0x54aeff, 0xe3a008, 0x4ac26b, 0xc297ff,
 ];
-const PEAK: &str = "busiest worker's queries over its share";
+const PEAK: &str = "busiest worker's cost over its share";
 const RANK: &str = "chunks, most asked for first";
 
 pub struct Plots<'a> {

@@ -9,7 +9,8 @@ use crate::{
     api::{Report, subscribe_request::Kind},
     sim::{
         product::Product,
-        strategy::{Activity, Change, Strategy},
+        routers::{Pace, Routers},
+        strategy::{Activity, Change, Queries, Strategy},
     },
 };
 
@@ -29,8 +30,9 @@ impl Scene {
     }
 
     fn with_chunks(chunks: u32) -> Self {
-        let setup = experiment("--epoch-length 10s").setup;
-        let mut product = Product::new(&setup);
+        let setup = experiment("--epoch-length 10s --replication-factor 2").setup;
+        let mut product =
+            Product::new(&setup, Routers::new(&setup, setup.shuffle, Pace::default()));
         (0..WORKERS).for_each(|n| product.change(&Change::Join(setup.worker(n))).unwrap());
         product.change(&Change::Add(vec![1000; chunks as usize])).unwrap();
         product.settle().unwrap();
@@ -47,7 +49,7 @@ impl Scene {
     }
 
     fn play(&mut self, accesses: &[u32]) -> Activity {
-        self.product.serve(accesses).unwrap();
+        self.product.serve(&Queries { chunks: accesses.into(), costs: Vec::new() }).unwrap();
         self.product.settle().unwrap();
         self.product.take_activity()
     }
@@ -140,7 +142,7 @@ fn copies_come_from_the_chunks_that_are_coldest_now() {
     let mut scene = Scene::new();
     let mut surge = |hot: u32, others: Range<u32>| {
         scene.play(&others.collect::<Vec<_>>());
-        scene.play(&[hot; 1000]);
+        (0..2).for_each(|_| drop(scene.play(&[hot; 1000])));
         let copies = |chunk: &u32| scene.product.holders(*chunk as usize).len();
         assert_eq!((copies(&hot), (0..CHUNKS).map(|c| copies(&c)).sum::<usize>()), (WORKERS, 4000));
         (0..CHUNKS).filter(|chunk| copies(chunk) == 1).collect::<BTreeSet<_>>()

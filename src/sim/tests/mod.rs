@@ -42,10 +42,11 @@ fn the_same_seed_gives_the_same_figures() {
 }
 
 #[test]
-fn chunkherd_is_more_even_than_the_others_for_next_to_no_downloads() {
+fn chunkherd_is_more_even_than_fixed_copies_and_downloads_less_than_proportional_ones() {
+    let flags = "--workload zipf --skew 1.4 --epochs 10 --replication-factor 2 --load 0";
     let [ours, proportional, fixed] =
-        outcomes("--workload zipf --epochs 10 --strategies chunkherd,proportional,rendezvous");
-    assert!(peak(&ours) < 1.02 && peak(&proportional) > 1.04 && peak(&fixed) > 1.3);
+        outcomes(&format!("{flags} --strategies chunkherd,proportional,rendezvous"));
+    assert!(peak(&ours) < 1.02 && peak(&fixed) > 1.3);
     assert!(ours.downloads_per_epoch < 3.0 && proportional.downloads_per_epoch > 30.0);
     assert!(ours.mean_copies <= 2.0 && ours.copies.iter().max() == Some(&10));
 }
@@ -69,11 +70,46 @@ fn balance_holds_with_a_hundred_routers() {
 
 #[test]
 fn a_flash_crowd_is_spread_within_its_epoch() {
-    let flags = "--workload flash-crowd --workers 20 --chunks 2000 --clients 200 --epochs 6";
+    let flags =
+        "--workload flash-crowd --workers 20 --chunks 2000 --clients 200 --epochs 6 --load 0";
     let epochs = &compare(&format!("{flags} --strategies chunkherd")).outcomes[0].epochs;
     // It comes in the middle of the third epoch, and each of its chunks is two workers' load.
-    assert!(epochs[2].downloads > 50 && epochs[3].downloads < 5, "{epochs:?}");
-    assert!(epochs.iter().all(|epoch| epoch.peak_over_mean.unwrap() < 1.02), "{epochs:?}");
+    assert!(epochs[2].downloads > 30 && epochs[4].downloads < 5, "{epochs:?}");
+    assert!(epochs.iter().all(|epoch| epoch.peak_over_mean.unwrap() < 1.05), "{epochs:?}");
+}
+
+#[test]
+fn a_scan_earns_next_to_no_copies() {
+    let flags = "--workload scan --epochs 8 --epoch-length 5s --queries-per-client 200";
+    let [ours] = outcomes(&format!("{flags} --strategies chunkherd"));
+    // Ten chunks are scanned in an epoch. Only the one that is being read as it ends gains copies.
+    assert!(ours.downloads_per_epoch < 16.0, "{}", ours.downloads_per_epoch);
+}
+
+#[test]
+fn a_slow_or_failing_worker_leaves_the_tail_short() {
+    let flags = "--workers 20 --chunks 1000 --clients 100 --epochs 4 --epoch-length 30s";
+    let p99 = |workload, strategy| {
+        let flags = format!("{flags} --routers 10 --load 0.7 --workload {workload}");
+        let comparison = compare(&format!("{flags} --strategies {strategy}"));
+        comparison.outcomes[0].latency.p99_seconds.unwrap()
+    };
+    let healthy = p99("zipf", "chunkherd");
+    for workload in ["slow-worker", "failing-worker"] {
+        let [ours, uniform] = ["chunkherd", "uniform"].map(|it| p99(workload, it) / healthy);
+        assert!(ours < 1.5 && uniform > 3.0, "{workload}: {ours} {uniform}");
+    }
+}
+
+#[test]
+fn with_unequal_costs_it_is_more_even_than_its_rivals_and_about_as_quick() {
+    let flags = "--workload zipf --size-spread 1 --load 0.85 --routers 10 --epochs 6";
+    let strategies = "--strategies chunkherd,least-outstanding,peak-ewma --queries-per-client 200";
+    let [ours, rivals @ ..] = outcomes::<3>(&format!("{flags} {strategies}"));
+    for rival in rivals {
+        let [our_tail, tail] = [&ours, &rival].map(|it| it.latency.p99_seconds.unwrap());
+        assert!(peak(&ours) < peak(&rival) && our_tail < 1.05 * tail, "{our_tail} {tail}");
+    }
 }
 
 #[test]

@@ -10,8 +10,9 @@ use bytesize::ByteSize;
 use self::{synthetic::Model, trace::Cut};
 use super::{
     Error,
+    routers::Pace,
     setup::{Setup, count, name_of, size},
-    strategy::Change,
+    strategy::{Change, Queries},
 };
 use crate::input::{self, Needs, Trace};
 
@@ -24,7 +25,7 @@ pub struct Source {
     /// Replay an access log: CSV or JSON Lines, gzipped or not; - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "made-up")]
     trace: Option<PathBuf>,
-    /// Give each chunk the largest size that the trace has for it
+    /// Give each chunk the largest size that the trace has for it, and each query its own as its cost
     #[arg(long, requires = "trace")]
     trace_sizes: bool,
     /// Epochs to play [default: 100; a trace is cut into 20 equal parts]
@@ -32,7 +33,7 @@ pub struct Source {
     epochs: Option<usize>,
     /// First epochs to leave out of the means, up to half of all
     #[arg(long, value_name = "N", default_value_t = 3)]
-    pub warm_up: usize,
+    warm_up: usize,
     /// Size of a chunk
     #[arg(long, value_name = "SIZE", default_value = "32MB", value_parser = size)]
     chunk_size: ByteSize,
@@ -48,21 +49,33 @@ pub struct Workload {
     /// The sizes of the chunks that are in the catalog from the start.
     pub catalog: Vec<u64>,
     pub epochs: Box<dyn ExactSizeIterator<Item = Epoch>>,
+    /// What a usual epoch has.
+    queries: f64,
+    cost: f64,
+}
+
+impl Workload {
+    /// The pace at which its queries come to the setup's load.
+    pub fn pace(&self, setup: &Setup) -> Pace {
+        let weight: f64 = (0..setup.workers).map(|number| setup.worker(number).weight).sum();
+        let work = setup.load * weight * setup.epoch().as_secs_f64();
+        Pace { per_cost: work / self.cost, per_query: work / self.queries }
+    }
 }
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Epoch {
     /// These happen as it begins.
     pub changes: Vec<Change>,
-    /// The chunks that are asked for, in order.
-    pub accesses: Vec<u32>,
+    pub queries: Queries,
 }
 
 impl Source {
     pub fn workload(&self, setup: &Setup) -> Result<Workload, Error> {
         let chunk_size = self.chunk_size.as_u64();
         let Some(path) = &self.trace else {
-            return self.model.generate(setup, self.epochs.unwrap_or(100), chunk_size);
+            let epochs = self.epochs.unwrap_or(100);
+            return self.model.generate(setup, epochs, self.warm_up(epochs), chunk_size);
         };
         let cut = match (self.epochs, setup.epoch_length) {
             (None, Some(length)) => Cut::ByTime(length),
@@ -74,6 +87,10 @@ impl Source {
             return Err(Error::NoSizes);
         }
         trace::replay(&trace, cut, chunk_size, setup.seed)
+    }
+
+    pub fn warm_up(&self, epochs: usize) -> usize {
+        self.warm_up.min(epochs / 2)
     }
 
     /// The trace's file name, or the kind of made-up traffic.

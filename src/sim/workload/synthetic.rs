@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
-use rand_distr::{Distribution, weighted::WeightedAliasIndex};
+use rand_distr::{Distribution, StandardNormal, weighted::WeightedAliasIndex};
 
 use super::{Epoch, Workload};
 use crate::sim::{
     Error,
     setup::{Setup, count, number},
-    strategy::Change,
+    strategy::{Change, Queries},
 };
 
 /// The share of all queries that a flash crowd makes, and how many chunks it wants.
@@ -17,6 +17,13 @@ const CROWD_SHARE: f64 = 0.3;
 const CROWD_CHUNKS: usize = 3;
 /// Epochs from one change of the fleet to the next.
 const CHURN_PERIOD: usize = 5;
+/// How many times as long a slow worker takes.
+const SLOWDOWN: f64 = 10.0;
+/// The share of all queries that a scan makes, and how many of them are for each chunk.
+const SCAN_SHARE: f64 = 0.5;
+const SCAN_RANGES: usize = 500;
+/// No chunk is more than this many times the median size, or less than its inverse.
+const SIZE_RANGE: f64 = 100.0;
 /// Bounds on memory.
 const MAX_CHUNKS: usize = 20_000_000;
 const MAX_QUERIES: usize = 200_000_000;
@@ -46,6 +53,9 @@ pub struct Model {
     /// The exponent of Zipf's law: 0 makes all chunks equally popular
     #[arg(long, value_name = "EXPONENT", default_value_t = 1.0, value_parser = number(0.0, 10.0))]
     pub skew: f64,
+    /// The standard deviation of the logarithm of chunk sizes. Above 0, a query costs its chunk's size
+    #[arg(long, value_name = "SIGMA", default_value_t = 0.0, value_parser = number(0.0, 5.0))]
+    pub size_spread: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -58,6 +68,12 @@ pub enum Kind {
     FlashCrowd,
     /// Zipf, while every fifth epoch a worker joins, leaves, joins or fails, in turn
     Churn,
+    /// Zipf, and after the warm-up one worker takes ten times as long
+    SlowWorker,
+    /// Zipf, and after the warm-up one worker lets every query time out, but keeps its stream
+    FailingWorker,
+    /// Zipf, while half of the queries read one cold chunk after another, each in 500 ranges
+    Scan,
 }
 
 impl Model {
@@ -65,6 +81,7 @@ impl Model {
         &self,
         setup: &Setup,
         epochs: usize,
+        warm_up: usize,
         chunk_size: u64,
     ) -> Result<Workload, Error> {
         let is_chain = self.workload == Kind::GrowingChain;
@@ -82,6 +99,9 @@ impl Model {
             model: self.clone(),
             setup: setup.clone(),
             chunk_size,
+            sizes: Vec::new(),
+            warm_up,
+            scanned: 0,
             ranks: WeightedAliasIndex::new(weights)?,
             by_rank,
             crowd: epochs / 3 * self.queries() + self.queries() / 2
@@ -90,8 +110,11 @@ impl Model {
             next_worker: setup.workers,
             rng,
         };
+        let catalog = generator.add(self.chunks);
+        let (queries, cost) =
+            (self.queries() as f64, generator.clone().epoch(0).queries.total_cost());
         let epochs = (0..epochs).map(move |number| generator.epoch(number));
-        Ok(Workload { catalog: vec![chunk_size; self.chunks], epochs: Box::new(epochs) })
+        Ok(Workload { catalog, epochs: Box::new(epochs), queries, cost })
     }
 
     fn queries(&self) -> usize {
@@ -99,10 +122,16 @@ impl Model {
     }
 }
 
+#[derive(Clone)]
 struct Generator {
     model: Model,
     setup: Setup,
     chunk_size: u64,
+    /// By chunk number.
+    sizes: Vec<u64>,
+    warm_up: usize,
+    /// How many queries a scan has made.
+    scanned: usize,
     ranks: WeightedAliasIndex<f64>,
     by_rank: Vec<u32>,
     /// The queries, counted over the whole run, during which a flash crowd is there. It comes in
@@ -116,12 +145,12 @@ struct Generator {
 impl Generator {
     fn epoch(&mut self, number: usize) -> Epoch {
         let change = match self.model.workload {
-            Kind::GrowingChain if number > 0 => {
-                Some(Change::Add(vec![self.chunk_size; self.model.new_chunks]))
-            }
+            Kind::GrowingChain if number > 0 => Some(Change::Add(self.add(self.model.new_chunks))),
             Kind::Churn if number > 0 && number.is_multiple_of(CHURN_PERIOD) => {
                 Some(self.churn(number / CHURN_PERIOD))
             }
+            Kind::SlowWorker if number == self.warm_up => Some(Change::SlowDown(0, SLOWDOWN)),
+            Kind::FailingWorker if number == self.warm_up => Some(Change::FailQueries(0)),
             _ => None,
         };
         let queries = self.model.queries();
@@ -131,9 +160,37 @@ impl Generator {
                     self.recent(self.model.chunks + number * self.model.new_chunks)
                 }
                 Kind::FlashCrowd if self.crowd.contains(&query) => self.crowded(),
+                Kind::Scan => self.scanning(),
                 _ => self.zipf(),
             });
-        Epoch { accesses: accesses.collect(), changes: change.into_iter().collect() }
+        let chunks: Vec<_> = accesses.collect();
+        let priced = chunks.iter().filter(|_| self.model.size_spread > 0.0);
+        let costs = priced.map(|&chunk| self.sizes[chunk as usize] as f32).collect();
+        Epoch { queries: Queries { chunks, costs }, changes: change.into_iter().collect() }
+    }
+
+    /// Returns the sizes of the new chunks.
+    fn add(&mut self, chunks: usize) -> Vec<u64> {
+        let mut size = || match self.model.size_spread {
+            0.0 => self.chunk_size,
+            spread => {
+                let factor = (spread * self.rng.sample::<f64, _>(StandardNormal)).exp();
+                (self.chunk_size as f64 * factor.clamp(1.0 / SIZE_RANGE, SIZE_RANGE)).ceil() as u64
+            }
+        };
+        let sizes: Vec<_> = (0..chunks).map(|_| size()).collect();
+        self.sizes.extend(&sizes);
+        sizes
+    }
+
+    /// The scan begins with the coldest chunk.
+    fn scanning(&mut self) -> u32 {
+        if !self.rng.random_bool(SCAN_SHARE) {
+            return self.zipf();
+        }
+        let chunks = self.by_rank.len();
+        self.scanned += 1;
+        self.by_rank[chunks - 1 - (self.scanned - 1) / SCAN_RANGES % chunks]
     }
 
     /// A chunk of a chain. Its age is geometric, cut off at the chain's length.
@@ -177,12 +234,12 @@ mod tests {
 
     fn epochs(flags: &str, count: usize) -> Vec<Epoch> {
         let experiment = experiment(flags);
-        experiment.source.model.generate(&experiment.setup, count, 1).unwrap().epochs.collect()
+        experiment.source.model.generate(&experiment.setup, count, 0, 1).unwrap().epochs.collect()
     }
 
     fn share(epoch: &Epoch, is_counted: impl Fn(u32) -> bool) -> f64 {
-        let counted = epoch.accesses.iter().filter(|&&chunk| is_counted(chunk)).count();
-        counted as f64 / epoch.accesses.len() as f64
+        let counted = epoch.queries.chunks.iter().filter(|&&chunk| is_counted(chunk)).count();
+        counted as f64 / epoch.queries.chunks.len() as f64
     }
 
     #[test]
@@ -191,7 +248,7 @@ mod tests {
         assert_eq!(epochs[1].changes, [Change::Add(vec![1; 100])]);
         let expected = (1.0 - 1.001f64.powi(-1000)) / (1.0 - 1.001f64.powi(-5100));
         assert!((share(&epochs[1], |chunk| chunk >= 4100) - expected).abs() < 0.01);
-        assert_eq!(epochs[1].accesses.iter().max(), Some(&5099));
+        assert_eq!(epochs[1].queries.chunks.iter().max(), Some(&5099));
     }
 
     #[test]

@@ -24,7 +24,7 @@ async fn a_hot_chunk_tops_the_list_and_its_copies_are_explained() {
     assert!(cluster.cli(&["chunks", "top", "-n", "1"]).await.ok().contains("There are more"));
 
     let explained = cluster.cli(&["explain", "part-0007"]).await.ok();
-    assert!(explained.contains("99.3% of all accesses"), "{explained}");
+    assert!(explained.contains("99.3% of all load"), "{explained}");
     assert_eq!(explained.matches("held").count(), 4, "{explained}");
     assert_eq!(json(&cluster, &["explain", "part-0007"]).await["chunk"]["target_replicas"], 4);
 }

@@ -24,12 +24,18 @@ use crate::{
     api::{Chunk, Hello},
     cluster::{Cluster, Config, Time},
     policy::{Dataset, Policy},
+    routing::Outcome,
 };
 
 /// The size of a chunk, where it doesn't matter.
 pub const SIZE: u64 = 100;
 /// Longer than any test.
 pub const FOREVER: Duration = Duration::from_hours(1_000_000);
+
+/// What a router may report of a worker.
+pub const WELL: Outcome = Outcome { successes: 10, failures: 0, cost: 10.0, seconds: 0.1 };
+pub const SLOW: Outcome = Outcome { seconds: 2.0, ..WELL };
+pub const FAILING: Outcome = Outcome { failures: 10, ..Outcome::FAILURE };
 
 /// Plans for all that the cluster has been told, and sends nothing.
 pub fn plan_only(cluster: &mut Cluster) {

@@ -17,7 +17,7 @@ use crate::{
     api::{Chunk, Delta, GetStatusResponse, Hello, Leave, RouteDataset, subscribe_request::Kind},
     cluster::{Action, Applied, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
     feed,
-    routing::{Answer, Query, Traffic},
+    routing::{Answer, Outcome, Query, Traffic},
 };
 
 /// More steps than this at one moment are a livelock.
@@ -179,10 +179,19 @@ impl World {
         self.read_through(id);
         let table = self.cluster.catalog.table();
         match table.find(id).filter(|&chunk| table.entry(chunk).is_routed()) {
-            Some(chunk) => self.cluster.observe(&[(chunk, times)]),
-            None => self.cluster.observe_on_demand(&[(id.to_owned(), times)]),
+            Some(chunk) => self.cluster.observe(&[(chunk, times.into())], self.now),
+            None => self.cluster.observe_on_demand(&[(id.to_owned(), times.into())], self.now),
         }
         self.changed = true;
+    }
+
+    /// One router's report, with the `outcome` of each worker by its number.
+    pub fn report(&mut self, outcome: impl Fn(usize) -> Outcome) {
+        let workers = self.cluster.fleet.workers();
+        let slot = |worker: usize| workers.find(&self[worker].hello.worker_id);
+        let all = (0..self.machines.len()).filter_map(|it| Some((slot(it)?, outcome(it))));
+        let outcomes: Vec<_> = all.collect();
+        self.cluster.observe_outcomes(&outcomes, self.now);
     }
 
     /// Asks the workers that Locate says should read the object through, until one of them does.

@@ -1,0 +1,106 @@
+//! A read cluster of real processes on loopback, over a directory of its own.
+
+#![allow(dead_code, reason = "no benchmark needs all of it")]
+
+use std::{
+    fs,
+    net::{SocketAddr, TcpListener},
+    path::PathBuf,
+    process::Stdio,
+    time::Duration,
+};
+
+use chunkherd::proto::{AddChunksRequest, Chunk};
+use tempfile::TempDir;
+use tokio::{
+    process::{Child, Command},
+    time::{sleep, timeout},
+};
+
+use super::scheduler::{Outcome, Scheduler};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(50);
+
+/// Its processes end when it is dropped.
+pub struct Herd {
+    pub scheduler: Scheduler,
+    pub http: reqwest::Client,
+    processes: Vec<Child>,
+    workers: u32,
+    dir: TempDir,
+}
+
+impl Herd {
+    pub async fn start(settings: &'static [&'static str]) -> Outcome<Self> {
+        #[allow(
+            deprecated,
+            reason = "this build of reqwest needs a TLS provider, and has no other"
+        )]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
+        let (scheduler, dir) = (Scheduler::start(settings).await?, tempfile::tempdir()?);
+        let herd = Self { scheduler, http, processes: Vec::new(), workers: 0, dir };
+        fs::create_dir(herd.source())?;
+        Ok(herd)
+    }
+
+    pub fn source(&self) -> PathBuf {
+        self.dir.path().join("source")
+    }
+
+    pub async fn add_worker(&mut self, listen: SocketAddr, advertise: SocketAddr) -> Outcome {
+        let (id, advertise) = (format!("w{}", self.workers), advertise.to_string());
+        let flags = ["worker", "--id", &id, "--dir", &id, "--advertise", &advertise];
+        self.spawn(&flags, listen).await?;
+        self.workers += 1;
+        self.scheduler.until(|status| status.connected_workers == self.workers).await
+    }
+
+    pub async fn add_gateway(&mut self) -> Outcome<SocketAddr> {
+        let listen = free_address()?;
+        self.spawn(&["gateway"], listen).await.map(|()| listen)
+    }
+
+    /// Writes the files, and returns once the workers hold them.
+    pub async fn load(&self, files: impl Iterator<Item = (String, Vec<u8>)>) -> Outcome {
+        let mut chunks = Vec::new();
+        for (id, content) in files {
+            fs::write(self.source().join(&id), &content)?;
+            chunks.push(Chunk { id, size_bytes: Some(content.len() as u64), ..Chunk::default() });
+        }
+        self.scheduler.admin()?.add_chunks(AddChunksRequest { chunks }).await?;
+        self.scheduler.until(|status| status.settled && status.under_replicated_chunks == 0).await
+    }
+
+    /// The value of a metric that has no labels.
+    pub async fn metric(&self, address: SocketAddr, name: &str) -> Outcome<f64> {
+        let text = self.http.get(format!("http://{address}/metrics")).send().await?.text().await?;
+        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        Ok(value.ok_or_else(|| format!("no metric is named {name}"))?.parse()?)
+    }
+
+    async fn spawn(&mut self, args: &[&str], listen: SocketAddr) -> Outcome {
+        let process = Command::new(env!("CARGO_BIN_EXE_chunkherd"))
+            .args(args)
+            .args(["--listen", &listen.to_string(), "--scheduler", self.scheduler.address()])
+            .args(["--source", "source", "--log-level", "error"])
+            .current_dir(&self.dir)
+            .env_clear()
+            .stdin(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()?;
+        self.processes.push(process);
+        let probe = || self.http.get(format!("http://{listen}/readyz")).send();
+        let ready = async {
+            while !probe().await.is_ok_and(|answer| answer.status().is_success()) {
+                sleep(POLL).await;
+            }
+        };
+        Ok(timeout(PATIENCE, ready).await?)
+    }
+}
+
+pub fn free_address() -> Outcome<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}

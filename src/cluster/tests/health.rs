@@ -1,0 +1,128 @@
+//! Workers that keep their stream, and are slow, fail queries or fetches, or keep crashing.
+
+use super::rig::{FAILING, SLOW, WELL, World, chunks, copies, secs};
+use crate::{api::Hello, routing::Outcome};
+
+/// One router reports each second: `outcome` of the first `affected` workers, and the rest well.
+fn report_for(world: &mut World, seconds: u64, affected: usize, outcome: Outcome) {
+    for _ in 0..seconds {
+        world.report(|worker| if worker < affected { outcome } else { WELL });
+        world.run_for(secs(1));
+    }
+}
+
+/// The IDs of the workers that routers are told to put last.
+fn unwell(world: &World) -> Vec<String> {
+    let (fleet, workers) = (world.cluster.routes().fleet, world.cluster.fleet.workers());
+    let unwell = workers.iter().filter(|&(at, _)| fleet.gauge(at).unwell);
+    unwell.map(|(_, worker)| worker.id().to_owned()).collect()
+}
+
+#[test]
+fn a_slow_worker_is_set_aside_and_comes_back_and_no_data_moves() {
+    let mut world = World::settled(copies(2), 5, 100);
+    report_for(&mut world, 6, 1, SLOW);
+    assert!(unwell(&world) == ["w0"] && world.warns_of("\"w0\", which answers much more slowly"));
+    for _ in 0..10 {
+        report_for(&mut world, 60, 1, SLOW);
+        world.end_epoch();
+    }
+    report_for(&mut world, 5, 0, WELL);
+    assert_eq!((unwell(&world), world.status().warnings), (vec![], vec![]));
+    world.end_epoch();
+    world.settle();
+    assert_eq!(world.take_traffic(), (0, 0));
+}
+
+#[test]
+fn a_worker_whose_queries_cost_more_is_not_slow() {
+    let mut world = World::settled(copies(2), 5, 10);
+    report_for(&mut world, 10, 1, Outcome { cost: 20.0 * WELL.cost, ..SLOW });
+    assert_eq!(unwell(&world), [""; 0]);
+}
+
+#[test]
+fn an_unwell_worker_gets_only_the_copies_that_no_other_can_take() {
+    for (copies_each, expected) in [(2, 0), (3, 50)] {
+        let mut world = World::settled(copies(copies_each), 3, 0);
+        report_for(&mut world, 6, 1, SLOW);
+        world.add(chunks(0..50));
+        report_for(&mut world, 6, 1, SLOW);
+        assert_eq!((world[0].disk.len(), world.status().under_replicated_chunks), (expected, 0));
+    }
+}
+
+#[test]
+fn a_worker_that_fails_queries_for_the_grace_gets_substitutes_until_it_recovers() {
+    let mut world = World::settled(copies(2), 5, 100);
+    let (held, grace) = (world[0].disk.len(), world.cluster.config.restart_grace.as_secs());
+    report_for(&mut world, grace - 1, 1, FAILING);
+    assert!(world.warns_of("\"w0\", which fails queries") && world.take_traffic() == (0, 0));
+    report_for(&mut world, 10, 1, FAILING);
+    assert_eq!(world.take_traffic(), (held, 0));
+
+    // A lull in the queries is no recovery.
+    world.run_for(secs(600));
+    assert!(unwell(&world) == ["w0"] && world.take_traffic() == (0, 0));
+    report_for(&mut world, 5, 0, WELL);
+    world.end_epoch();
+    world.settle();
+    assert_eq!((world.take_traffic(), world[0].disk.len()), ((0, held), held));
+    world.check_outcome();
+}
+
+#[test]
+fn one_routers_bad_link_condemns_no_worker_however_busy_that_router_is() {
+    for bad in [Outcome { failures: 1_000_000, ..FAILING }, Outcome { seconds: 1e6, ..SLOW }] {
+        let mut world = World::settled(copies(2), 5, 10);
+        for _ in 0..20 {
+            world.report(|_| WELL);
+            report_for(&mut world, 1, 1, bad);
+            assert_eq!(unwell(&world), [""; 0]);
+        }
+    }
+}
+
+#[test]
+fn no_more_than_the_outage_share_is_set_aside_and_then_nothing_is_replaced() {
+    let mut world = World::settled(copies(2), 10, 100);
+    report_for(&mut world, 1000, 7, FAILING);
+    let most = (world.cluster.config.outage_share * 10.0) as usize;
+    assert_eq!((unwell(&world).len(), world.take_traffic()), (most, (0, 0)));
+    assert!(world.warns_of("not set aside"));
+}
+
+#[test]
+fn a_worker_that_keeps_crashing_is_replaced_and_one_that_keeps_announcing_restarts_is_not() {
+    for announces in [false, true] {
+        let mut world = World::settled(copies(2), 5, 100);
+        let held = world[0].disk.len();
+        for _ in 0..8 {
+            if announces {
+                world.leave(0, false);
+                world.run_until(|world| !world[0].is_connected());
+            }
+            world.crash(0);
+            world.run_for(secs(90));
+            world.start(0);
+            world.run_for(secs(10));
+        }
+        assert_eq!(world.warns_of("\"w0\", which keeps losing its stream"), !announces);
+        assert_eq!(world.take_traffic(), (if announces { 0 } else { held }, 0));
+        world.run_for(secs(1000));
+        assert_eq!((unwell(&world), world.status().warnings), (vec![], vec![]));
+    }
+}
+
+#[test]
+fn failed_fetches_make_a_worker_unwell_only_if_others_complete_them() {
+    for (failing, expected) in [(1, &["w0"][..]), (5, &[])] {
+        let mut world = World::settled_on(copies(2), vec![Hello::default(); 5], Vec::new());
+        for worker in 0..failing {
+            world[worker].unfetchable.extend(chunks(0..50).into_iter().map(|chunk| chunk.id));
+        }
+        world.add(chunks(0..50));
+        world.run_for(secs(20));
+        assert_eq!(unwell(&world), expected);
+    }
+}
