@@ -46,7 +46,7 @@ pub struct Setup {
     #[arg(long, value_name = "SHARE", default_value_t = 0.5, value_parser = number(0.0, 2.0))]
     pub load: f64,
     /// How long peak-ewma remembers a latency, in mean service times
-    #[arg(long, value_name = "TIMES", default_value_t = 100.0, value_parser = number(0.1, 1e6))]
+    #[arg(long, value_name = "TIMES", default_value_t = 1000.0, value_parser = number(0.1, 1e6))]
     pub ewma_decay: f64,
     /// The same seed gives the same figures
     #[arg(long, value_name = "N", default_value_t = 1)]
