@@ -37,7 +37,7 @@ COPY --from=build --chown=65532:65532 /out/state /var/lib/chunkherd
 USER 65532:65532
 WORKDIR /var/lib/chunkherd
 # The scheduler's gRPC and HTTP, the gateway, the worker.
-EXPOSE 7070 7071 7080 7090
+EXPOSE 7070 7071 7080 7083 7090
 HEALTHCHECK --interval=5s --timeout=5s --start-period=5m CMD ["chunkherd", "health"]
 ENTRYPOINT ["chunkherd"]
 CMD ["serve", "--listen=0.0.0.0:7070", "--http-listen=0.0.0.0:7071"]

@@ -50,10 +50,12 @@ services:
   gateway:
     <<: *chunkherd
     depends_on: [scheduler]
-    command: gateway --listen 0.0.0.0:7080
+    command: gateway --listen 0.0.0.0:7080 --s3-listen 0.0.0.0:7083
     stop_grace_period: 30s
     volumes: [*data]
-    ports: ["127.0.0.1:${GATEWAY_PORT:-7080}:7080"]
+    ports:
+      - 127.0.0.1:${GATEWAY_PORT:-7080}:7080
+      - 127.0.0.1:${S3_PORT:-7083}:7083
 
 volumes:
   scheduler:

@@ -63,9 +63,12 @@ x-worker: &worker
 x-gateway: &gateway
   <<: *chunkherd
   depends_on: [scheduler-1, scheduler-2, scheduler-3]
-  command: gateway --listen 0.0.0.0:7080
+  command: >
+    gateway --listen 0.0.0.0:7080 --source /data
+    --s3-listen 0.0.0.0:7083 --s3-keys-file /run/secrets/s3-keys
+  volumes: [*data]
   stop_grace_period: 30s
-  secrets: [ca, cert, key, reader-tokens, router-token]
+  secrets: [ca, cert, key, reader-tokens, router-token, s3-keys]
   environment:
     <<: *environment
     CHUNKHERD_TOKEN_FILE: /run/secrets/router-token
@@ -120,10 +123,10 @@ services:
 
   gateway-1:
     <<: *gateway
-    ports: ["127.0.0.1:${GATEWAY_1_PORT:-7081}:7080"]
+    ports: ["127.0.0.1:${GATEWAY_1_PORT:-7081}:7080", "127.0.0.1:${S3_1_PORT:-7083}:7083"]
   gateway-2:
     <<: *gateway
-    ports: ["127.0.0.1:${GATEWAY_2_PORT:-7082}:7080"]
+    ports: ["127.0.0.1:${GATEWAY_2_PORT:-7082}:7080", "127.0.0.1:${S3_2_PORT:-7084}:7083"]
 
 networks:
   store:
@@ -146,3 +149,4 @@ secrets:
   admin-token: { file: "${SECRETS:-./secrets}/admin.token" }
   worker-token: { file: "${SECRETS:-./secrets}/worker.token" }
   router-token: { file: "${SECRETS:-./secrets}/router.token" }
+  s3-keys: { file: "${SECRETS:-./secrets}/s3-keys" }

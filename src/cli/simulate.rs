@@ -49,6 +49,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         return if *json { output::json(&figures) } else { print_cache(experiment, &figures) };
     }
     let comparison = args.experiment.run(progress("epoch")?)?;
+    if let Some(reading) = &comparison.reading {
+        output::note(reading)?;
+    }
     // Neither a closed pipe nor a bad path may cost the other result of a long run.
     let printed = if args.json { output::json(&comparison) } else { print(&comparison) };
     if let Some(path) = &args.report {

@@ -130,9 +130,10 @@ fn print(workers: &[WorkerStatus]) -> anyhow::Result<()> {
     }
     let headings = [
         "WORKER", "STATE", "ZONE", "ADDRESS", ">WEIGHT", ">COPIES", ">DISK", ">SHARE", ">LOAD",
-        ">FETCHES", ">DROPS",
+        ">READS/S", ">LATENCY", ">ERRORS", ">HITS", ">FETCHES", ">DROPS",
     ];
     let rows = workers.iter().map(|worker| {
+        let [rate, latency, errors, hits] = human::read_cells(worker.activity);
         [
             worker.worker_id.clone(),
             human::worker_state(worker).into(),
@@ -140,9 +141,13 @@ fn print(workers: &[WorkerStatus]) -> anyhow::Result<()> {
             worker.address.clone(),
             worker.weight.to_string(),
             human::count(worker.copies),
-            human::usage(worker.used_bytes, worker.capacity_bytes),
+            human::worker_disk(worker),
             human::percent(worker.query_share),
             human::times(human::worker_load(worker)),
+            rate,
+            latency,
+            errors,
+            hits,
             human::count(worker.pending_fetches),
             human::count(worker.pending_drops),
         ]

@@ -34,7 +34,9 @@ pub fn locate(
         Some(target) => {
             routes.order_fallbacks(target, query.max_fallbacks, answer);
             if !query.peek {
-                traffic.unlisted.count(id, Usage::new(1, query.cost));
+                let usage = Usage::new(1, query.cost);
+                traffic.unlisted.count(id, usage);
+                answer.fallbacks.first().inspect(|&&first| traffic.count_choices(first, usage));
             }
         }
     }

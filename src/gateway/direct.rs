@@ -1,18 +1,45 @@
 //! A read from the gateway's own source.
 
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
 
 use super::{
+    Gateway,
     pin::Pin,
     upstream::{Miss, Opened},
 };
 use crate::{
+    api::ReadTotals,
     reads::{self, About, Read},
     source::{Key, Source, folder_version, is_folder},
 };
 
-/// Reads a path of `chunk`.
-pub async fn open(source: &Source, chunk: &str, read: &Read, pin: &Pin) -> Result<Opened, Miss> {
+/// Reads a path of `chunk`, and accounts for that.
+pub async fn open(
+    gateway: &Gateway,
+    source: &Source,
+    chunk: &str,
+    read: &Read,
+    pin: &Pin,
+) -> Result<Opened, Miss> {
+    gateway.source_reads.inc();
+    let (began, opened) = (Instant::now(), open_chunk(source, chunk, read, pin).await);
+    let errors = matches!(opened, Err(Miss::SourceTrouble(_))).into();
+    let first_byte_micros = began.elapsed().as_micros() as u64;
+    let totals =
+        ReadTotals { reads: 1, misses: 1, errors, first_byte_micros, ..Default::default() };
+    gateway.router.count_source_reads(totals);
+    let (opened, router, counter) = (opened?, gateway.router.clone(), gateway.source_bytes.clone());
+    let body = opened.body.inspect_ok(move |piece| {
+        let bytes = piece.len() as u64;
+        counter.inc_by(bytes);
+        let totals = ReadTotals { served_bytes: bytes, source_bytes: bytes, ..Default::default() };
+        router.count_source_reads(totals);
+    });
+    Ok(Opened { body: body.boxed(), ..opened })
+}
+
+async fn open_chunk(source: &Source, chunk: &str, read: &Read, pin: &Pin) -> Result<Opened, Miss> {
     if !is_folder(chunk) {
         return open_file(source, read, pin.version(), |about| pin.admit(about)).await;
     }

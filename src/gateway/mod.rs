@@ -8,6 +8,7 @@ mod patience;
 mod pin;
 mod places;
 mod request;
+pub mod s3;
 mod search;
 mod suspects;
 #[cfg(test)]
@@ -24,6 +25,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use futures::future::OptionFuture;
 use http::{StatusCode, header::RETRY_AFTER};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::time::{Instant, timeout};
@@ -69,6 +71,7 @@ struct Gateway {
     hedged: Counter,
     retries: Counter,
     source_reads: Counter,
+    source_bytes: Counter,
 }
 
 /// Why a read has no bytes.
@@ -88,37 +91,50 @@ enum Unserved {
     Unavailable(String),
 }
 
-/// Serves until `stop`, then lets the open reads finish.
+/// Serves until `stop`, then lets the open reads finish. The S3 port needs a source.
 pub async fn run(
     router: Router,
     options: Options,
     (listener, auth): (Listener, AuthLayer),
+    s3_port: Option<(Listener, s3::Options)>,
     stop: CancellationToken,
 ) {
-    info!(url = listener.url(), "serving");
-    listener.serve(auth.layer(app(router.clone(), options)), stop).await;
+    let (s3_listener, s3_options) = s3_port.unzip();
+    info!(url = listener.url(), s3 = s3_listener.as_ref().map(Listener::url), "serving");
+    let (app, s3_app) = apps(router.clone(), options, s3_options);
+    let s3 = s3_listener.zip(s3_app).map(|(listener, app)| listener.serve(app, stop.clone()));
+    tokio::join!(listener.serve(auth.layer(app), stop), OptionFuture::from(s3));
     if router.is_connected() && !matches!(timeout(FLUSH_TIMEOUT, router.flush()).await, Ok(Ok(())))
     {
         warn!("the last accesses could not be reported");
     }
 }
 
-fn app(router: Router, options: Options) -> axum::Router {
+/// What its own port serves, and what its S3 port does.
+fn apps(
+    router: Router,
+    options: Options,
+    s3: Option<s3::Options>,
+) -> (axum::Router, Option<axum::Router>) {
     let mut registry = probes::registry();
     let own = registry.sub_registry_with_prefix("gateway");
     let metrics = Arc::new(ReadMetrics::new(own));
     let gateway = Arc::new(Gateway::new(router, options, own));
+    let s3 = gateway.source.clone().zip(s3).map(|(source, options)| {
+        s3::app(Arc::clone(&gateway), source, options, own.sub_registry_with_prefix("s3"))
+    });
     let probed = Arc::clone(&gateway);
     let read = move |read: Read| async move {
         metrics.observe(async { gateway.answer(read).await.into_response() }).await
     };
     let ready = move || probed.is_ready().then_some(()).ok_or("it has no route table yet");
-    axum::Router::new().route(reads::ROUTE, get(read)).merge(probes::routes(registry, ready))
+    (axum::Router::new().route(reads::ROUTE, get(read)).merge(probes::routes(registry, ready)), s3)
 }
 
 impl Gateway {
     fn new(router: Router, options: Options, registry: &mut Registry) -> Self {
-        let [hedged, retries, source_reads] = std::array::from_fn(|_| Counter::default());
+        let [hedged, retries, source_reads, source_bytes] =
+            std::array::from_fn(|_| Counter::default());
         registry.register(
             "hedges",
             "Late reads that also went to the next replica",
@@ -126,6 +142,7 @@ impl Gateway {
         );
         registry.register("retries", "Attempts that failed and were passed on", retries.clone());
         registry.register("source_reads", "Reads that went to the source", source_reads.clone());
+        registry.register("source_bytes", "Bytes that those reads took", source_bytes.clone());
         let sampled = router.clone();
         let connected = Sampled::new(move || sampled.is_connected().into());
         registry.register("connected", "1 while its route table is being kept current", connected);
@@ -142,6 +159,7 @@ impl Gateway {
             hedged,
             retries,
             source_reads,
+            source_bytes,
         }
     }
 

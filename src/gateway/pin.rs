@@ -5,7 +5,7 @@ use http::HeaderValue;
 use sha2::{Digest as _, Sha256};
 
 use super::upstream::{Miss, Opened};
-use crate::reads::About;
+use crate::{reads::About, source::Meta};
 
 type Digest = [u8; 32];
 
@@ -27,6 +27,13 @@ pub struct Expected {
     pub digest: Option<Digest>,
     /// Empty if it is not known.
     pub version: String,
+}
+
+impl Expected {
+    pub fn on_demand(meta: &Meta) -> Self {
+        let (size_bytes, version) = (meta.size_bytes, meta.version.clone());
+        Self { is_folder: false, is_on_demand: true, size_bytes, digest: None, version }
+    }
 }
 
 impl Pin {

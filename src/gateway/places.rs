@@ -55,7 +55,7 @@ impl Places {
         }
     }
 
-    fn by_route(gateway: &Gateway, read: &Read) -> Option<(Self, Option<Expected>)> {
+    pub fn by_route(gateway: &Gateway, read: &Read) -> Option<(Self, Option<Expected>)> {
         let (chunk, location) = find(&gateway.router, &read.path)?;
         let expected = expected(chunk, &location);
         let cost = cost::expected(read, expected.as_ref());

@@ -90,8 +90,7 @@ impl Request {
                 opened
             }
             Upstream::Source(source) => {
-                gateway.source_reads.inc();
-                Box::pin(direct::open(source, chunk, read, pin)).await
+                Box::pin(direct::open(gateway, source, chunk, read, pin)).await
             }
         }
     }

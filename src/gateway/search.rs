@@ -13,13 +13,16 @@ use super::{
     Gateway, Unserved, cost,
     leg::Leg,
     patience::Patience,
-    pin::Pin,
+    pin::{Expected, Pin},
     places::{Kind, Places},
     request::{Answer, Request},
     trouble::Trouble,
     upstream::{Ask, Miss, Upstream},
 };
-use crate::reads::{About, Read};
+use crate::{
+    reads::{About, Read},
+    source::Meta,
+};
 
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(200);
 
@@ -39,10 +42,28 @@ pub struct Search {
 impl Search {
     pub async fn start(gateway: Arc<Gateway>, read: &Read) -> Result<Self, Unserved> {
         let (places, expected) = Places::of(&gateway, read).await?;
+        Ok(Self::new(gateway, read, places, expected))
+    }
+
+    /// Until its first byte it asks the workers alone, and each only once. `seen` is what the source
+    /// last said of the object. `None` if the object has no route.
+    pub fn among_workers(gateway: Arc<Gateway>, read: &Read, seen: Option<&Meta>) -> Option<Self> {
+        let (places, routed) = Places::by_route(&gateway, read)?;
+        // A worker that is asked for a version replaces its spare of another.
+        let newer = seen.filter(|seen| {
+            let is_routed = routed.as_ref().is_some_and(|routed| routed.version == seen.version);
+            places.kind == Kind::OnDemand && !seen.version.is_empty() && !is_routed
+        });
+        let expected = newer.map(Expected::on_demand).or(routed);
+        let trouble = Trouble::before_the_source();
+        Some(Self { trouble, ..Self::new(gateway, read, places, expected) })
+    }
+
+    fn new(gateway: Arc<Gateway>, read: &Read, places: Places, expected: Option<Expected>) -> Self {
         let (mut pin, path) = (Pin::default(), read.path.clone());
         pin.expect(expected);
         let (patience, trouble) = (Patience::new(gateway.worker_timeout), Trouble::default());
-        Ok(Self { gateway, path, places, pin, patience, trouble, progressed: false })
+        Self { gateway, path, places, pin, patience, trouble, progressed: false }
     }
 
     pub fn path(&self) -> &str {

@@ -23,12 +23,20 @@ pub struct Trouble {
     witness: Option<String>,
     /// Whether a place that might have found the object gave no answer.
     in_doubt: bool,
+    /// Whether the caller will go to the source if one round of the workers fails.
+    spares_the_source: bool,
 }
 
 impl Trouble {
+    pub fn before_the_source() -> Self {
+        Self { spares_the_source: true, ..Self::default() }
+    }
+
     /// Whether the read's budget has room for an attempt there.
     pub fn allows(&self, upstream: &Upstream) -> bool {
         match upstream {
+            Upstream::Source(_) if self.spares_the_source => false,
+            Upstream::Worker(..) if self.spares_the_source && self.witness.is_some() => false,
             Upstream::Worker(worker, _) => {
                 !self.is_spent() && self.witness() != Some(&worker.address)
             }
@@ -74,7 +82,9 @@ impl Trouble {
 
     /// Whether the read should end, now that every place has been tried.
     pub fn is_hopeless(&mut self, retry_for: Duration) -> bool {
-        self.is_spent() || self.since.get_or_insert_with(Instant::now).elapsed() >= retry_for
+        self.spares_the_source
+            || self.is_spent()
+            || self.since.get_or_insert_with(Instant::now).elapsed() >= retry_for
     }
 
     pub fn reason(&self) -> Option<&str> {

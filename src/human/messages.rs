@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{bytes, count, counted, percent, usage};
+use super::{activity_facts, bytes, count, counted, percent, usage, with_spares};
 use crate::api::{ChunkStatus, CopyState, GetStatusResponse, WorkerState, WorkerStatus};
 
 /// A cluster's status in a word or two.
@@ -42,7 +42,7 @@ impl fmt::Display for Health {
 }
 
 /// A status as labelled lines, without its warnings.
-pub fn status_facts(status: &GetStatusResponse) -> [(&'static str, String); 5] {
+pub fn status_facts(status: &GetStatusResponse) -> Vec<(&'static str, String)> {
     let workers = with_extras(
         format!("{} connected", count(status.connected_workers)),
         &[(status.away_workers.into(), "away")],
@@ -72,19 +72,22 @@ pub fn status_facts(status: &GetStatusResponse) -> [(&'static str, String); 5] {
     if status.paused {
         movement += ", paused";
     }
-    [
+    let mut facts = vec![
         ("Workers", workers),
         ("Chunks", chunks),
         ("Replicas", replicas),
-        ("Disk", usage(status.used_bytes, status.capacity_bytes)),
+        ("Disk", with_spares(usage(status.used_bytes, status.capacity_bytes), status.activity)),
         ("Movement", movement),
-    ]
+    ];
+    facts.extend(activity_facts(status.activity));
+    facts
 }
 
 /// A chunk as labelled lines. They hold text from outside.
 pub fn chunk_facts(chunk: &ChunkStatus) -> Vec<(&'static str, String)> {
     let ChunkStatus { replicas, min_replicas, target_replicas, .. } = chunk;
-    let mut facts = vec![("Chunk", chunk.chunk_id.clone()), ("Size", bytes(chunk.size_bytes))];
+    let size = if chunk.size_unknown { "not known".into() } else { bytes(chunk.size_bytes) };
+    let mut facts = vec![("Chunk", chunk.chunk_id.clone()), ("Size", size)];
     if !chunk.dataset.is_empty() {
         facts.push(("Dataset", chunk.dataset.clone()));
     }
@@ -115,6 +118,10 @@ pub fn worker_state(worker: &WorkerStatus) -> &'static str {
 /// The cost of a worker's queries over its fair share of that. Zero if it has no share.
 pub fn worker_load(worker: &WorkerStatus) -> f64 {
     if worker.fair_share > 0.0 { worker.query_share / worker.fair_share } else { 0.0 }
+}
+
+pub fn worker_disk(worker: &WorkerStatus) -> String {
+    with_spares(usage(worker.used_bytes, worker.capacity_bytes), worker.activity)
 }
 
 pub fn copy_state(state: CopyState) -> &'static str {

@@ -34,22 +34,18 @@ const OPTIONAL: Column = Column {
     chosen: None,
 };
 
-const OTHER_IDS: &str = "object objectid objid obj objectname path filepath file filename fileid \
-    name item itemid block blockid blob segment segmentid cachekey url uri resource";
-
-pub const MANIFEST_ID: Column = Column {
+/// A column that is named after chunks is the one. Among the others, any could be.
+pub const ID: Column = Column {
     what: "chunk ID",
     wanted: "an ID column (id, key or chunk)",
     option: "--id-column",
-    spellings: &["id key chunk chunkid chunkkey chunkname objectkey", OTHER_IDS],
+    spellings: &[
+        "chunk chunkid chunkkey chunkname",
+        "id key objectkey object objectid objid obj objectname path filepath file filename fileid \
+         name item itemid block blockid blob segment segmentid cachekey url uri resource csuristem",
+    ],
     required: true,
     ..OPTIONAL
-};
-
-/// In a log, `id` beside `key` numbers the requests.
-pub const TRACE_ID: Column = Column {
-    spellings: &["key chunk chunkid chunkkey chunkname objectkey", "id", OTHER_IDS],
-    ..MANIFEST_ID
 };
 
 pub const SIZE: Column = Column {
@@ -105,7 +101,18 @@ impl Column {
         !self.candidates(names).is_empty()
     }
 
-    pub fn find(&self, names: &[String]) -> Result<Option<Found>, Cause> {
+    pub fn find_all<const N: usize>(
+        columns: &[Self; N],
+        names: &[String],
+    ) -> Result<[Option<Found>; N], Cause> {
+        let mut found = [const { None }; N];
+        for (found, column) in found.iter_mut().zip(columns) {
+            *found = column.find(names)?;
+        }
+        Ok(found)
+    }
+
+    fn find(&self, names: &[String]) -> Result<Option<Found>, Cause> {
         match self.candidates(names).as_slice() {
             [] if self.required => Err(self.absence()),
             [] => Ok(None),

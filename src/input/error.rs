@@ -2,6 +2,7 @@
 
 use std::{fmt, io};
 
+use super::options::Format;
 use crate::table::IdFlaw;
 
 /// A fault in a named file.
@@ -51,6 +52,21 @@ pub(super) enum Cause {
     Empty,
     #[error("has a header but no accesses")]
     NoAccesses,
+    #[error("has no line that counts. {0}")]
+    AllLeftOut(String),
+    #[error(
+        "is unlike the other lines, which were read as {0}; delete it, or choose with --format"
+    )]
+    NotInFormat(Format),
+    #[error("has a rounded size; list again without --human-readable")]
+    Rounded,
+    #[error(
+        "has no header, and looks like S3 Inventory, whose keys are URL-encoded; pass --format \
+         s3-inventory if it is, or else name its columns with --columns"
+    )]
+    MayBeInventory,
+    #[error("says that the listing goes on; list again without --max-items or --no-paginate")]
+    Truncated,
     #[error("has more than {0} accesses; replay a part of it")]
     TooManyAccesses(u64),
     #[error("is longer than 1 MiB; write one record a line")]

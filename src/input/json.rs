@@ -8,10 +8,15 @@ use serde_json::value::RawValue;
 use super::columns::{Column, Found};
 use super::error::{Cause, Fault, Flaw};
 use super::lines::{Line, Lines, MAX_RECORD_BYTES, is_remark};
+use super::options::Format;
+use super::reading::Reading;
 use super::row::{Cell, Row};
 
 /// An indented object is parsed again for each line that may end it, so those are bounded.
 const MAX_OBJECT_LINES: u64 = 1000;
+
+/// Where `aws s3api` puts its array.
+const CONTENTS: &str = "\"Contents\":";
 
 /// If these lines start a JSON file, how many of them are a title.
 pub fn start(head: &[Line]) -> Option<usize> {
@@ -34,14 +39,37 @@ pub struct Objects<const N: usize> {
     unread: Option<(Line, usize)>,
     /// The line of a `[` that is still open.
     array: Option<u64>,
+    /// Whether the arrays are the `Contents` of objects, of which the rest is passed over.
+    is_wrapped: bool,
+    /// The line that says that more is to come, until more does.
+    goes_on: Option<u64>,
 }
 
 impl<const N: usize> Objects<N> {
-    pub fn new(columns: [Column; N]) -> Self {
-        Self { columns, layout: None, unread: None, array: None }
+    pub fn new(columns: [Column; N], head: &[Line]) -> Self {
+        let is_wrapped = head.iter().any(|line| contents_in(&line.text).is_some());
+        Self { columns, layout: None, unread: None, array: None, is_wrapped, goes_on: None }
     }
 
-    pub fn read(&mut self, lines: &mut Lines) -> Result<Option<Row<N>>, Fault> {
+    pub fn read(
+        &mut self,
+        lines: &mut Lines,
+        reading: &mut Reading,
+    ) -> Result<Option<Row<N>>, Fault> {
+        loop {
+            match self.read_object(lines, reading)? {
+                Some(None) => reading.left_out += 1,
+                row => return Ok(row.flatten()),
+            }
+        }
+    }
+
+    /// The inner `None` is for a folder in a listing.
+    fn read_object(
+        &mut self,
+        lines: &mut Lines,
+        reading: &mut Reading,
+    ) -> Result<Option<Option<Row<N>>>, Fault> {
         let Some((mut line, mut offset)) = self.seek(lines)? else { return Ok(None) };
         let first = line.number;
         loop {
@@ -49,10 +77,10 @@ impl<const N: usize> Objects<N> {
             let error = match stream.next() {
                 Some(Ok(object)) => {
                     let (end, garbled) = (offset + stream.byte_offset(), line.garbled);
-                    let cells = self.cells(object);
+                    let cells = self.cells(object, reading);
                     self.unread = Some((line, end));
                     let cells = cells.map_err(|cause| cause.at(first))?;
-                    return Ok(Some(Row { line: first, cells, garbled }));
+                    return Ok(Some(cells.map(|cells| Row { line: first, cells, garbled })));
                 }
                 Some(Err(error)) => error,
                 None => return Ok(None),
@@ -82,12 +110,28 @@ impl<const N: usize> Objects<N> {
                 unread => unread,
             };
             let Some((line, offset)) = next else {
+                if let Some(line) = self.goes_on.take() {
+                    return Err(Cause::Truncated.at(line));
+                }
                 let unclosed = |line| Cause::Json("the array never closes".to_owned()).at(line);
                 return self.array.take().map_or(Ok(None), |line| Err(unclosed(line)));
             };
             let rest =
                 line.text[offset..].trim_start_matches(|c: char| c.is_whitespace() || c == ',');
             let offset = line.text.len() - rest.len();
+            if self.is_wrapped && self.array.is_none() {
+                let start = contents_in(rest);
+                let passed = &rest[..start.unwrap_or(rest.len())];
+                if passed.contains("\"NextToken\"") || passed.contains("\"NextContinuationToken\"")
+                {
+                    self.goes_on = Some(line.number);
+                }
+                if let Some(start) = start {
+                    (self.array, self.goes_on) = (Some(line.number), None);
+                    self.unread = Some((line, offset + start));
+                }
+                continue;
+            }
             self.array = match (rest.chars().next(), self.array) {
                 (None, _) => continue,
                 _ if is_remark(rest) => continue,
@@ -99,16 +143,22 @@ impl<const N: usize> Objects<N> {
         }
     }
 
-    fn cells(&mut self, object: Object<'_>) -> Result<[Option<Cell>; N], Cause> {
+    /// `None` for a folder in a listing.
+    fn cells(
+        &mut self,
+        object: Object<'_>,
+        reading: &mut Reading,
+    ) -> Result<Option<[Option<Cell>; N]>, Cause> {
         let found = match self.layout.take() {
             Some((keys, found)) if keys == object.keys => found,
-            _ => {
-                let mut found = [const { None }; N];
-                for (found, column) in found.iter_mut().zip(&self.columns) {
-                    *found = column.find(&object.keys)?;
-                }
-                found
-            }
+            _ => self.lay_out(&object, reading)?,
+        };
+        let is_marker = || object.get("Key").is_some_and(|key| key.ends_with("/\""));
+        let is_folder = match reading.format {
+            Format::RcloneLsjson => object.get("IsDir") == Some("true"),
+            Format::AwsS3api => is_marker(),
+            // `--query` may have left only these two fields of an S3 listing.
+            _ => is_marker() && object.get("Size") == Some("0"),
         };
         let mut cells = [const { None }; N];
         for ((cell, found), column) in cells.iter_mut().zip(&found).zip(&self.columns) {
@@ -117,8 +167,36 @@ impl<const N: usize> Objects<N> {
             *cell = (!text.is_empty()).then(|| Cell { text, unit: unit.clone() });
         }
         self.layout = Some((object.keys, found));
-        Ok(cells)
+        Ok((!is_folder).then_some(cells))
     }
+
+    /// In a tool's listing, it is known which field is the ID.
+    fn lay_out(
+        &self,
+        object: &Object<'_>,
+        reading: &mut Reading,
+    ) -> Result<[Option<Found>; N], Cause> {
+        let has = |keys: [&str; 2]| keys.iter().all(|key| object.get(key).is_some());
+        let (format, id) = match () {
+            () if has(["Path", "IsDir"]) => (Format::RcloneLsjson, Some("Path")),
+            () if self.is_wrapped || has(["Key", "LastModified"]) => {
+                (Format::AwsS3api, Some("Key"))
+            }
+            () => (Format::Json, None),
+        };
+        let mut columns = self.columns.clone();
+        columns[0].chosen = columns[0].chosen.take().or(id.map(String::from));
+        let found = Column::find_all(&columns, &object.keys)?;
+        reading.format = format;
+        reading.id_column = found[0].as_ref().map(|found| object.keys[found.index].clone());
+        Ok(found)
+    }
+}
+
+/// Where the first element of a `Contents` array starts. Inside a string, the quotes would be escaped.
+fn contents_in(text: &str) -> Option<usize> {
+    let rest = text.split_once(CONTENTS)?.1.trim_start().strip_prefix('[')?;
+    Some(text.len() - rest.len())
 }
 
 /// A string's text, or a number's digits as written: a float would round long IDs and sizes.
@@ -143,6 +221,13 @@ fn without_position(error: &serde_json::Error) -> String {
 struct Object<'a> {
     keys: Vec<String>,
     values: Vec<&'a RawValue>,
+}
+
+impl Object<'_> {
+    /// As it is written.
+    fn get(&self, key: &str) -> Option<&str> {
+        Some(self.values[self.keys.iter().position(|it| it == key)?].get())
+    }
 }
 
 impl<'de> Deserialize<'de> for Object<'de> {

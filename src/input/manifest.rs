@@ -1,15 +1,15 @@
 //! Lists of chunks.
 
 use std::io::Read;
-use std::path::Path;
 
-use super::columns::{Column, DIGEST, ETAG, MANIFEST_ID, SIZE};
+use super::columns::{Column, DIGEST, ETAG, ID, SIZE};
 use super::error::{Cause, Error, Flaw};
 use super::number::Numbers;
 use super::options::{Kilo, Options};
+use super::reading::Reading;
 use super::row::{Cell, Row};
 use super::rows::Rows;
-use super::{lines, size};
+use super::size;
 use crate::api::Chunk;
 use crate::{catalog::MAX_CHUNK_BYTES, table::IdFlaw};
 
@@ -41,12 +41,6 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    /// Reads a file, or standard input for `-`.
-    pub fn open(path: &Path, options: &Options, sizes: Sizes) -> Result<Self, Error> {
-        let (name, bytes) = lines::open(path)?;
-        Self::new(name, bytes, options, sizes)
-    }
-
     /// Reads `bytes`, which errors call `name`.
     pub fn new(
         name: impl Into<String>,
@@ -56,7 +50,7 @@ impl Manifest {
     ) -> Result<Self, Error> {
         let (name, required) = (name.into(), sizes == Sizes::Required);
         let columns = [
-            Column { stands_alone: !required, ..MANIFEST_ID }.named(options.id_column.as_ref()),
+            Column { stands_alone: !required, ..ID }.named(options.id_column.as_ref()),
             Column { required, ..SIZE }.named(options.size_column.as_ref()),
             DIGEST,
             ETAG,
@@ -72,14 +66,19 @@ impl Manifest {
         })
     }
 
+    /// How it has been read so far.
+    pub fn reading(&self) -> &Reading {
+        &self.rows.reading
+    }
+
     fn chunk(&mut self, row: Row<4>) -> Result<Chunk, Cause> {
         let [id, size, digest, etag] = row.cells;
-        let id = id.ok_or(Cause::Missing(MANIFEST_ID.what))?.text;
+        let id = id.ok_or(Cause::Missing(ID.what))?.text;
         if row.garbled && !id.is_ascii() {
             return Err(Cause::Encoding(id.as_str().into()));
         }
         if let Some(flaw) = IdFlaw::find(&id) {
-            return Err(Flaw::Id(flaw).of(MANIFEST_ID.what, &id));
+            return Err(Flaw::Id(flaw).of(ID.what, &id));
         }
 
         if size.is_none() && self.sizes == Sizes::Required {

@@ -54,11 +54,12 @@ impl<const N: usize> Table<N> {
     }
 
     fn new(separator: char, names: Vec<String>, columns: &[Column; N]) -> Result<Self, Cause> {
-        let mut found = [const { None }; N];
-        for (found, column) in found.iter_mut().zip(columns) {
-            *found = column.find(&names)?;
-        }
+        let found = Column::find_all(columns, &names)?;
         Ok(Self { separator, names, found })
+    }
+
+    pub fn id_column(&self) -> Option<String> {
+        Some(self.names[self.found[0].as_ref()?.index].clone())
     }
 
     pub fn separator(&self) -> char {

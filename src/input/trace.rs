@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::io::Read;
 use std::path::Path;
 
-use super::columns::{COUNT, Column, DATE, SIZE, TIME, TRACE_ID};
+use super::columns::{COUNT, Column, DATE, ID, SIZE, TIME};
 use super::error::{Cause, Error, Fault, Flaw};
 use super::number::Numbers;
 use super::options::{DateOrder, Options, TimeOptions};
+use super::reading;
 use super::row::{Cell, Row};
 use super::rows::Rows;
 use super::time::{Reading, Times};
@@ -39,11 +40,19 @@ pub struct Access {
 }
 
 /// An access log in time order, with chunks numbered as they first appear in that order.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default)]
 pub struct Trace {
     pub accesses: Vec<Access>,
     /// The largest size given for each chunk if [`Needs::sizes`], and otherwise zero.
     pub sizes: Vec<u64>,
+    pub reading: reading::Reading,
+}
+
+/// Two are the same whatever they were read from.
+impl PartialEq for Trace {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.accesses, &self.sizes) == (&other.accesses, &other.sizes)
+    }
 }
 
 impl Trace {
@@ -67,7 +76,7 @@ impl Trace {
         needs: Needs,
     ) -> Result<Self, Error> {
         let columns = [
-            TRACE_ID.named(options.id_column.as_ref()),
+            ID.named(options.id_column.as_ref()),
             TIME.named(time.time_column.as_ref()),
             DATE,
             COUNT,
@@ -153,6 +162,10 @@ impl<'a> Reader<'a> {
             }
             _ => {}
         }
+        self.trace.reading = self.rows.reading;
+        if self.total == 0 && self.trace.reading.has_left_out_any() {
+            return Err(Cause::AllLeftOut(self.trace.reading.to_string()).into());
+        }
         if let Some(fault) =
             self.totals.or_else(|| (self.total == 0).then(|| Cause::NoAccesses.into()))
         {
@@ -164,9 +177,9 @@ impl<'a> Reader<'a> {
 
     fn add(&mut self, row: Row<5>) -> Result<(), Cause> {
         let [id, time, date, count, size] = row.cells;
-        let id = id.ok_or(Cause::Missing(TRACE_ID.what))?.text;
+        let id = id.ok_or(Cause::Missing(ID.what))?.text;
         if id.contains(['\n', '\0']) {
-            return Err(Flaw::Id(IdFlaw::Control).of(TRACE_ID.what, &id));
+            return Err(Flaw::Id(IdFlaw::Control).of(ID.what, &id));
         }
         let count = count.map_or(Ok(1), |Cell { text, .. }| {
             let count = self.numbers.whole(&text);

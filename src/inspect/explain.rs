@@ -36,8 +36,12 @@ pub fn explain(view: &View, id: &str) -> Option<ExplainChunkResponse> {
 
 fn explain_unknown(view: &View, id: &str) -> Option<ExplainChunkResponse> {
     let dataset = view.catalog.dataset_of(id);
-    let chunk =
-        ChunkStatus { chunk_id: id.into(), dataset: dataset.prefix.clone(), ..Default::default() };
+    let chunk = ChunkStatus {
+        chunk_id: id.into(),
+        dataset: dataset.prefix.clone(),
+        size_unknown: true,
+        ..Default::default()
+    };
     let reason = "It is read on demand, and is neither hot nor reserved, so no copy is planned. \
                       Workers may keep it as a spare.";
     let (chunk, reasons) = (Some(chunk), vec![reason.to_owned()]);

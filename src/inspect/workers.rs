@@ -36,6 +36,7 @@ pub fn worker_statuses<'a>(
             utilization: worker.utilization,
             pending_fetches: account.fetches,
             pending_drops: account.drops,
+            activity: None,
             unwell: worker.health.why_unwell().map(|why| why.to_string()).unwrap_or_default(),
         }
     })

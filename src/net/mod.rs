@@ -8,6 +8,8 @@ mod reload;
 pub mod text;
 
 #[cfg(feature = "cli")]
+pub mod access_keys;
+#[cfg(feature = "cli")]
 pub mod auth;
 #[cfg(feature = "cli")]
 pub mod listener;

@@ -55,7 +55,7 @@ impl About {
     }
 
     /// In whole seconds, as a reader sees it. RFC 9110 allows no time in the future.
-    pub(super) fn last_modified(&self) -> Option<HttpDate> {
+    pub fn last_modified(&self) -> Option<HttpDate> {
         let printable = UNIX_EPOCH..UNIX_EPOCH + YEAR_10000;
         let modified = self.modified.filter(|time| printable.contains(time))?;
         Some(modified.min(SystemTime::now()).into())

@@ -4,6 +4,7 @@ use std::fmt;
 
 use axum::{body::Body, response::Response};
 use futures::TryStreamExt;
+use http::StatusCode;
 use prometheus_client::{
     encoding::{EncodeMetric, MetricEncoder},
     metrics::{
@@ -17,10 +18,17 @@ use prometheus_client::{
 };
 use tokio::time::Instant;
 
+use super::ABSENT_FROM_SOURCE;
+use crate::api::ReadTotals;
+
 pub struct ReadMetrics {
     reads: Family<[(&'static str, u16); 1], Counter>,
     first_byte: Histogram,
     served_bytes: Counter,
+    /// Of the reads that found their object, or the source's word that there is none.
+    answered: Counter,
+    errors: Counter,
+    micros: Counter,
 }
 
 impl ReadMetrics {
@@ -29,6 +37,9 @@ impl ReadMetrics {
             reads: Family::default(),
             first_byte: Histogram::new(exponential_buckets(0.000_25, 4.0, 9)),
             served_bytes: Counter::default(),
+            answered: Counter::default(),
+            errors: Counter::default(),
+            micros: Counter::default(),
         };
         registry.register("reads", "Reads of chunks, by HTTP status", this.reads.clone());
         let help = "Time from a read to the start of its response";
@@ -37,11 +48,29 @@ impl ReadMetrics {
         this
     }
 
+    /// Since the start. It knows nothing of the source.
+    pub fn totals(&self) -> ReadTotals {
+        ReadTotals {
+            reads: self.answered.get(),
+            errors: self.errors.get(),
+            first_byte_micros: self.micros.get(),
+            served_bytes: self.served_bytes.get(),
+            ..ReadTotals::default()
+        }
+    }
+
     /// Times one read, and counts it and its bytes.
     pub async fn observe(&self, read: impl Future<Output = Response>) -> Response {
         let started = Instant::now();
         let response = read.await;
-        self.first_byte.observe(started.elapsed().as_secs_f64());
+        let (waited, status) = (started.elapsed(), response.status());
+        self.first_byte.observe(waited.as_secs_f64());
+        if status != StatusCode::NOT_FOUND || response.headers().contains_key(ABSENT_FROM_SOURCE.0)
+        {
+            self.answered.inc();
+            self.errors.inc_by(status.is_server_error().into());
+            self.micros.inc_by(waited.as_micros() as u64);
+        }
         self.reads.get_or_create(&[("status", response.status().as_u16())]).inc();
         if !response.status().is_success() {
             return response;

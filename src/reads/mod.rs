@@ -16,7 +16,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use http::{HeaderName, Method, StatusCode, header, request::Parts};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header, request::Parts};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
@@ -88,6 +88,18 @@ pub struct Read {
 }
 
 impl Read {
+    pub fn new(path: String, head: bool, headers: &HeaderMap) -> Self {
+        // HTTP defines ranges for GET alone, and lets a server ignore any that it doesn't take.
+        let range = headers.get(header::RANGE).filter(|_| !head);
+        let range = range.and_then(|range| ByteRange::parse(range.to_str().ok()?));
+        let conditions = Conditions::new(headers);
+        let version = about::version_in(headers);
+        let only_if_cached = (headers.get_all(header::CACHE_CONTROL).iter())
+            .flat_map(|value| value.to_str().unwrap_or_default().split(','))
+            .any(|directive| directive.trim().eq_ignore_ascii_case(ONLY_IF_CACHED));
+        Self { path, head, range, conditions, version, only_if_cached }
+    }
+
     /// Whether it wants every byte whatever the content, so that a source need not be asked for
     /// the facts first.
     pub fn is_plain(&self) -> bool {
@@ -160,16 +172,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Read {
 
     async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, PathRejection> {
         let Path(path) = Path::from_request_parts(request, state).await?;
-        let head = request.method == Method::HEAD;
-        // HTTP defines ranges for GET alone, and lets a server ignore any that it doesn't take.
-        let range = request.headers.get(header::RANGE).filter(|_| !head);
-        let range = range.and_then(|range| ByteRange::parse(range.to_str().ok()?));
-        let conditions = Conditions::new(&request.headers);
-        let version = about::version_in(&request.headers);
-        let only_if_cached = (request.headers.get_all(header::CACHE_CONTROL).iter())
-            .flat_map(|value| value.to_str().unwrap_or_default().split(','))
-            .any(|directive| directive.trim().eq_ignore_ascii_case(ONLY_IF_CACHED));
-        Ok(Self { path, head, range, conditions, version, only_if_cached })
+        Ok(Self::new(path, request.method == Method::HEAD, &request.headers))
     }
 }
 

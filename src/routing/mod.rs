@@ -19,10 +19,11 @@ mod spare_filter;
 mod spares;
 #[cfg(test)]
 mod tests;
+mod totals;
 mod traffic;
 mod unlisted;
 
 pub use self::{
     cost::*, fleet::*, flight::*, latency::*, mirror::*, outcomes::*, quantile::*, routes::*,
-    shuffle::*, spare_filter::*, spares::*, traffic::*,
+    shuffle::*, spare_filter::*, spares::*, totals::*, traffic::*,
 };

@@ -9,6 +9,7 @@ use super::{
     outcomes::Outcomes,
     shuffle::Shuffle,
     spares::Probes,
+    totals::SharedTotals,
     unlisted::Unlisted,
 };
 use crate::table::{ChunkIx, Table, WorkerIx};
@@ -48,6 +49,8 @@ pub struct Traffic {
     pub probes: Probes,
     pub contradicted: Contradicted,
     pub outcomes: Outcomes,
+    /// What routers have served from the source, past every worker.
+    pub source_reads: SharedTotals,
     /// Unlike the shuffle's leads, these are never forgotten, only taken.
     choices: Counters,
     choice_costs: Costs,

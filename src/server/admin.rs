@@ -63,7 +63,12 @@ impl AdminService for Node {
         let history = leader.driver.history().clone();
         let page = leader.inspect(move |view| {
             let loads = history.lock().recent_loads();
-            inspect::workers(view, request.get_ref(), &loads)
+            let mut page = inspect::workers(view, request.get_ref(), &loads);
+            let activities = &history.lock().activities;
+            page.workers
+                .iter_mut()
+                .for_each(|it| it.activity = activities.of_worker(&it.worker_id));
+            page
         });
         Ok(page.await?.into())
     }

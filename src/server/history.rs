@@ -7,6 +7,7 @@ use std::{
     time::SystemTime,
 };
 
+use super::activity::Activities;
 use crate::{
     api::EpochRecord,
     cluster::{Cluster, EpochSummary},
@@ -33,6 +34,7 @@ pub struct History {
     /// Both over every epoch that has ended.
     pub accesses: u64,
     pub planned: PlanReport,
+    pub activities: Activities,
     /// The load of first choices by worker index: in the open epoch, and in the one before.
     open: Vec<f64>,
     previous: Vec<f64>,

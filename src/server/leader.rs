@@ -71,8 +71,10 @@ impl Leader {
     pub async fn status(&self) -> Result<GetStatusResponse, Refusal> {
         let backlog = self.writer.backlog.clone();
         let mut discovery_warnings = self.discovery_warnings.borrow().clone();
+        let activity = self.driver.history().lock().activities.of_all();
         let status = self.driver.ask(move |cluster, _| {
-            let (mut status, backlog) = (cluster.status(), backlog.borrow());
+            let mut status = GetStatusResponse { activity, ..cluster.status() };
+            let backlog = backlog.borrow();
             status.settled &= !cluster.has_unsaved() && !backlog.in_flight;
             if let Some(failure) = &backlog.failure {
                 status.warnings.insert(0, format!("The last write failed, because {failure}."));

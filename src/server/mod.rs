@@ -5,6 +5,7 @@
 //! made of a driver thread that owns the cluster and a writer task that owns the store.
 
 mod access;
+mod activity;
 mod admin;
 mod backup;
 mod batch;

@@ -35,6 +35,7 @@ pub fn count(
         let cost = measured.or_else(|| report.first_choice_costs.get(id).copied());
         traffic.count_choices(worker, Usage::new(count, cost));
     }
+    report.source_reads.inspect(|&totals| traffic.source_reads.add(totals));
     report.probes.iter().for_each(|probes| traffic.probes.add(probes));
     report.contradicted_workers.iter().for_each(|id| traffic.contradicted.add(id));
     Ok(ReportAccessesResponse { unknown_chunks })

@@ -89,11 +89,12 @@ impl Subscription {
         let ending = tokio::select! {
             biased;
             ending = self.speak(welcome, orders) => ending.map_err(Status::from),
-            ending = self.listen(session, incoming) => ending,
+            ending = self.listen(&worker, session, incoming) => ending,
             () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
         };
         let reason = ending.as_ref().err().map_or("its stream has closed", Status::message);
         tracing::info!(worker, reason, "worker disconnected");
+        self.leader.driver.history().lock().activities.forget(&worker, session);
         self.leader.driver.disconnect(session).await?;
         ending
     }
@@ -116,6 +117,7 @@ impl Subscription {
     /// Reads one message at a time, so a worker can be no further ahead than its transport window.
     async fn listen(
         &self,
+        worker: &str,
         session: Session,
         mut incoming: Streaming<SubscribeRequest>,
     ) -> Result<(), Status> {
@@ -128,7 +130,12 @@ impl Subscription {
             };
             let unset =
                 || BadField::new("kind", "must be inventory, report, leave or spare_snapshot");
-            let said = message.kind.ok_or_else(|| Refusal::from(unset()))?;
+            let mut said = message.kind.ok_or_else(|| Refusal::from(unset()))?;
+            if let Said::Report(report) = &mut said
+                && let Some(activity) = report.activity.take()
+            {
+                self.leader.driver.history().lock().activities.note(worker, session, activity);
+            }
             leaving |= matches!(said, Said::Leave(_));
             self.leader.driver.receive(session, said).await?;
         }

@@ -90,6 +90,7 @@ impl Experiment {
         let outcomes = runs.into_par_iter().map(|run| run.finish(&sizes, warm_up));
         Ok(Comparison {
             traffic: source.name(),
+            reading: workload.reading,
             setup: setup.clone(),
             epochs,
             warm_up,

@@ -12,6 +12,7 @@ pub struct Comparison {
     pub epochs: usize,
     /// How many of the first epochs the means leave out.
     pub warm_up: usize,
+    pub reading: Option<crate::input::Reading>,
     pub queries: u64,
     /// By chunk number, the queries of the last epoch that had any.
     pub last_queries: Vec<u32>,

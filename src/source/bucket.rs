@@ -3,7 +3,7 @@
 use std::{fmt, ops::Range, sync::Arc};
 
 use futures::{
-    StreamExt, TryFutureExt, TryStreamExt, future,
+    StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
 use object_store::{
@@ -19,14 +19,13 @@ use tracing::warn;
 use url::Url;
 
 use super::{
-    Credentials, Download, Entry, Error, Key, Meta, credentials,
+    Credentials, Download, Entry, Error, Key, Meta, Page, PageRequest, credentials,
+    exact_names::{self, IsListing, unescape},
     retry::Retry,
     store_error::{failed, failed_on},
     version,
 };
 use crate::net::provider;
-
-const PROBES_AT_ONCE: usize = 16;
 
 /// The objects under one prefix.
 #[derive(Clone)]
@@ -34,7 +33,9 @@ pub struct Bucket {
     store: Arc<dyn ObjectStore>,
     /// The same store, as one that lists a page at a time.
     pages: Arc<dyn PaginatedListStore>,
-    prefix: Path,
+    name: Arc<str>,
+    /// Empty, or a path with a slash after it.
+    prefix: Arc<str>,
     location: Arc<str>,
 }
 
@@ -65,6 +66,7 @@ impl Bucket {
         macro_rules! connect {
             ($builder:ty, $cloud:expr) => {{
                 let mut builder = <$builder>::new().with_client_options(client).with_retry(retry);
+                builder = builder.with_http_connector(exact_names::Connector);
                 for (key, value) in credentials.settings($cloud.prefix) {
                     builder = builder.with_config(key, value);
                 }
@@ -86,7 +88,8 @@ impl Bucket {
             }
             _ => return Err(unknown()),
         };
-        Ok(Self { store, pages, prefix, location: location.into() })
+        let (name, prefix) = (name_in(url, &prefix).into(), with_slash(prefix.as_ref()));
+        Ok(Self { store, pages, name, prefix, location: location.into() })
     }
 
     #[cfg(test)]
@@ -95,56 +98,68 @@ impl Bucket {
         pages: Arc<dyn PaginatedListStore>,
         prefix: &str,
     ) -> Self {
-        Self { location: store.to_string().into(), store, pages, prefix: prefix.into() }
+        let (name, prefix) = ("bucket".into(), with_slash(prefix));
+        Self { location: store.to_string().into(), store, pages, name, prefix }
     }
 
+    pub(super) fn name_and_prefix(&self) -> (&str, &str) {
+        (&self.name, &self.prefix)
+    }
+
+    /// Each page is a request of its own, so a failure repeats only that page.
     pub(super) fn list(
         &self,
         folder: Option<&Key>,
         retry: Retry,
     ) -> BoxStream<'static, Result<Entry, Error>> {
-        let start = match folder.map_or_else(|| Ok(self.prefix.clone()), |key| self.path(key)) {
-            Ok(start) => start,
-            Err(error) => return stream::iter([Err(error)]).boxed(),
-        };
-        let bucket = self.clone();
-        self.objects(&start, retry.clone())
-            .try_filter(move |object| future::ready(object.location != start))
-            .map_ok(move |object| bucket.clone().entry(object, retry.clone()))
-            .try_buffered(PROBES_AT_ONCE)
-            .try_filter_map(future::ok)
-            .boxed()
-    }
-
-    /// Each page is a request of its own, so a failure repeats only that page.
-    fn objects(
-        &self,
-        folder: &Path,
-        retry: Retry,
-    ) -> BoxStream<'static, Result<ObjectMeta, Error>> {
-        let prefix = (!folder.as_ref().is_empty()).then(|| format!("{folder}/"));
-        let store = Arc::clone(&self.pages);
-        let pages = stream::try_unfold(Some(PaginatedListOptions::default()), move |options| {
-            let (store, prefix, retry) = (Arc::clone(&store), prefix.clone(), retry.clone());
+        let prefix = folder.map(|folder| format!("{}/", folder.as_str())).unwrap_or_default();
+        let (bucket, first) = (self.clone(), PageRequest { prefix, ..PageRequest::default() });
+        let pages = stream::try_unfold(Some(first), move |request| {
+            let (bucket, retry) = (bucket.clone(), retry.clone());
             async move {
-                let Some(options) = options else { return Ok(None) };
-                let request =
-                    || store.list_paginated(prefix.as_deref(), options.clone()).map_err(failed);
-                let page = retry.run(request).await?;
-                // Azure ends a listing with an empty token.
-                let page_token = page.page_token.filter(|token| !token.is_empty());
-                let next =
-                    page_token.is_some().then_some(PaginatedListOptions { page_token, ..options });
-                Ok::<_, Error>(Some((stream::iter(page.result.objects).map(Ok), next)))
+                let Some(request) = request else { return Ok(None) };
+                let Page { files, next, .. } = retry.run(|| bucket.page(&request)).await?;
+                let next = next.map(|token| PageRequest { token: Some(token), ..request });
+                Ok::<_, Error>(Some((
+                    stream::iter(files.into_iter().filter_map(entry).map(Ok)),
+                    next,
+                )))
             }
         });
         pages.try_flatten().boxed()
     }
 
+    /// Makes one request.
+    pub(super) async fn page(&self, request: &PageRequest) -> Result<Page, Error> {
+        let given = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+        let mut options = PaginatedListOptions {
+            offset: given(&request.after).map(|after| format!("{}{after}", self.prefix)),
+            delimiter: given(&request.delimiter).map(Into::into),
+            max_keys: request.most,
+            page_token: request.token.clone(),
+            ..PaginatedListOptions::default()
+        };
+        options.extensions.insert(IsListing);
+        let prefix = given(&format!("{}{}", self.prefix, request.prefix));
+        let page = self.pages.list_paginated(prefix.as_deref(), options).await.map_err(failed)?;
+        let name = |path: &Path| unescape(path).strip_prefix(&*self.prefix).map(String::from);
+        let objects = page.result.objects.iter();
+        Ok(Page {
+            files: objects.filter_map(|it| Some((name(&it.location)?, meta(it)))).collect(),
+            folders: page.result.common_prefixes.iter().filter_map(name).collect(),
+            // Azure ends a listing with an empty token.
+            next: page.page_token.filter(|token| !token.is_empty()),
+        })
+    }
+
     pub(super) async fn stat(&self, key: &Key) -> Result<Meta, Error> {
         match self.head(key).await {
             // Only a response with a body says whether the object or the bucket is missing.
-            Err(Error::NotFound(_)) => Ok(self.get(key, None, "").await?.meta),
+            Err(absent @ Error::NotFound(_)) => {
+                // SeaweedFS gives an empty body for a folder.
+                let meta = self.get(key, None, "").await?.meta;
+                if meta.size_bytes > 0 { Ok(meta) } else { Err(absent) }
+            }
             other => other,
         }
     }
@@ -171,27 +186,8 @@ impl Bucket {
         Ok(Download { meta, body: got.into_stream().map_err(failed).boxed() })
     }
 
-    async fn entry(self, object: ObjectMeta, retry: Retry) -> Result<Option<Entry>, Error> {
-        let path = object.location.as_ref();
-        let relative = path.strip_prefix(self.prefix.as_ref()).unwrap_or(path);
-        let Ok(key) = Key::parse(relative.trim_start_matches('/')) else {
-            warn!(?path, "skipped: a chunk ID is at most 1,024 bytes without control characters");
-            return Ok(None);
-        };
-        // Consoles mark a folder with an empty object "name/", which is listed as "name". Only
-        // asking for it tells it from an empty file.
-        if object.size == 0 {
-            match retry.run(|| self.head(&key)).await {
-                Err(Error::NotFound(_)) => return Ok(None),
-                other => other?,
-            };
-        }
-        let Meta { size_bytes, version, .. } = meta(&object);
-        Ok(Some(Entry { key, size_bytes, version }))
-    }
-
     fn path(&self, key: &Key) -> Result<Path, Error> {
-        Path::parse(format!("{}/{}", self.prefix, key.as_str()))
+        Path::parse(format!("{}{}", self.prefix, key.as_str()))
             .map_err(|_| Error::Outside(key.clone().into()))
     }
 }
@@ -206,6 +202,30 @@ impl fmt::Display for Bucket {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.location.fmt(formatter)
     }
+}
+
+/// `None` for what is no file of a chunk. Consoles mark a folder with an object named like it.
+fn entry((name, Meta { size_bytes, version, .. }): (String, Meta)) -> Option<Entry> {
+    let key = Key::parse(&name).ok();
+    if key.is_none() && !name.is_empty() && !name.ends_with('/') {
+        warn!(name, "skipped: a chunk ID is a plain path of at most 1,024 bytes");
+    }
+    Some(Entry { key: key?, size_bytes, version })
+}
+
+fn name_in<'a>(url: &'a Url, prefix: &Path) -> &'a str {
+    let host = url.host_str().unwrap_or_default();
+    let mut parts = url.path().split('/').filter(|part| !part.is_empty());
+    match url.scheme() {
+        _ if !url.username().is_empty() => url.username(),
+        "https" if parts.clone().count() > prefix.parts().count() => parts.next().unwrap_or(host),
+        "https" => host.split('.').next().unwrap_or(host),
+        _ => host,
+    }
+}
+
+fn with_slash(prefix: &str) -> Arc<str> {
+    if prefix.is_empty() { "".into() } else { format!("{prefix}/").into() }
 }
 
 fn meta(object: &ObjectMeta) -> Meta {

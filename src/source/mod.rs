@@ -8,9 +8,11 @@ mod credentials;
 mod digest;
 mod directory;
 mod error;
+mod exact_names;
 mod file;
 mod key;
 mod pace;
+mod page;
 mod retry;
 mod selection;
 mod store_error;
@@ -35,6 +37,7 @@ pub use self::{
     error::Error,
     file::{Download, Entry, Meta},
     key::{Key, enclosing_folders, is_folder},
+    page::{Page, PageRequest},
     selection::Selection,
     version::{differ as versions_differ, folder_version},
     watch::Watch,
@@ -105,6 +108,21 @@ impl Source {
     /// Whether a file can be listed while it is still being written.
     pub fn shows_partial_files(&self) -> bool {
         matches!(self.place, Place::Directory(_))
+    }
+
+    /// A bucket's name, and what its objects' names have before their keys. `None` for a directory.
+    pub fn bucket_and_prefix(&self) -> Option<(&str, &str)> {
+        match &self.place {
+            Place::Directory(_) => None,
+            Place::Bucket(bucket) => Some(bucket.name_and_prefix()),
+        }
+    }
+
+    pub async fn page(&self, request: &PageRequest) -> Result<Page, Error> {
+        match &self.place {
+            Place::Directory(it) => it.clone().page(request.clone(), self.retry.clone()).await,
+            Place::Bucket(bucket) => self.retry.run(|| bucket.page(request)).await,
+        }
     }
 
     /// The selected chunks, in no order. Folders come last, and only after a listing without errors.

@@ -10,7 +10,7 @@ use object_store::{
 };
 use tempfile::TempDir;
 
-use super::{Bucket, Place, Source};
+use super::{Bucket, Place, Source, exact_names};
 
 /// The objects of `store` under `prefix`.
 pub fn bucket(store: Arc<dyn ObjectStore>, prefix: &str) -> Source {
@@ -30,6 +30,10 @@ impl PaginatedListStore for OnePage {
         let prefix = prefix.map(Path::parse).transpose()?;
         let mut result = self.0.list_with_delimiter(prefix.as_ref()).await?;
         result.objects = self.0.list(prefix.as_ref()).try_collect().await?;
+        for object in &mut result.objects {
+            object.location = Path::parse(exact_names::escape(object.location.as_ref()))?;
+        }
+        result.common_prefixes.clear();
         Ok(PaginatedListResult { result, page_token: None })
     }
 }

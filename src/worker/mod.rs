@@ -114,7 +114,7 @@ pub async fn run(
     let probed = Arc::clone(&session);
     let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
     let datasets = Arc::clone(&session);
-    let app = serve::routes(store, datasets, metrics).merge(probes::routes(registry, ready));
+    let app = serve::routes(store, datasets).merge(probes::routes(registry, ready));
 
     let released = CancellationToken::new();
     let work = async {

@@ -11,7 +11,6 @@ use axum::{
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use http::StatusCode;
-use prometheus_client::registry::Registry;
 use tracing::warn;
 
 use super::{
@@ -21,7 +20,7 @@ use super::{
 };
 use crate::{
     client::Worker,
-    reads::{self, About, Read, ReadMetrics},
+    reads::{self, About, Read},
     source::{Meta, is_folder},
 };
 
@@ -41,10 +40,10 @@ impl Datasets for Worker {
     }
 }
 
-pub fn routes(store: Arc<Store>, datasets: Arc<dyn Datasets>, registry: &mut Registry) -> Router {
-    let metrics = Arc::new(ReadMetrics::new(registry));
-    let read =
-        move |read: Read| async move { metrics.observe(answer(store, read, &*datasets)).await };
+pub fn routes(store: Arc<Store>, datasets: Arc<dyn Datasets>) -> Router {
+    let read = move |read: Read| async move {
+        store.reads.observe(answer(Arc::clone(&store), read, &*datasets)).await
+    };
     Router::new().route(reads::ROUTE, get(read))
 }
 

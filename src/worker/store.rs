@@ -1,6 +1,6 @@
 //! The worker's disk, as the scheduler's client sees it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::sync::Semaphore;
@@ -17,10 +17,11 @@ use super::{
     revalidator::Revalidator,
 };
 use crate::{
-    api::Chunk,
+    api::{Chunk, ReadTotals, WorkerActivity},
     client::{ChunkStore, Fetch, StoreError},
     proto,
-    reads::Sampled,
+    reads::{ReadMetrics, Sampled},
+    routing::combine,
     source::Source,
 };
 
@@ -37,6 +38,9 @@ pub struct Store {
     /// The source as it is asked while a reader waits.
     pub source_for_readers: Source,
     pub read_throughs: Arc<Semaphore>,
+    pub reads: ReadMetrics,
+    /// As of the last report.
+    reported: Mutex<ReadTotals>,
     pub misses: Counter,
     fetches: Counter,
     failed_fetches: Counter,
@@ -44,6 +48,7 @@ pub struct Store {
 
 impl Store {
     pub fn new(options: &Options, disk: Arc<Disk>, registry: &mut Registry) -> Self {
+        let reads = ReadMetrics::new(registry);
         let mut counter = |name, help| {
             let counter = Counter::default();
             registry.register(name, help, counter.clone());
@@ -66,6 +71,8 @@ impl Store {
                 meter,
             },
             source_for_readers,
+            reads,
+            reported: Mutex::default(),
             read_throughs: Arc::new(Semaphore::new(READ_THROUGHS)),
             misses: counter("read_throughs", "Reads of on-demand objects that it had no copy of"),
             fetches: counter("fetches", "Fetches that ended in a copy"),
@@ -119,6 +126,15 @@ impl ChunkStore for Store {
     async fn remove(&self, id: &str) -> Result<(), StoreError> {
         self.fetcher.flights.purge(id);
         Ok(self.disk.remove(id).await?)
+    }
+
+    fn take_activity(&self) -> Option<WorkerActivity> {
+        let (misses, source_bytes) = (self.misses.get(), self.fetcher.meter.downloaded_bytes());
+        let totals = ReadTotals { misses, source_bytes, ..self.reads.totals() };
+        let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
+        let reads = combine(totals, std::mem::replace(&mut reported, totals), u64::saturating_sub);
+        let Usage { spares, spare_bytes, .. } = self.disk.usage();
+        Some(WorkerActivity { reads: Some(reads), spares: spares as u64, spare_bytes })
     }
 
     fn utilization(&self) -> Option<f64> {

@@ -118,7 +118,7 @@ impl Rig {
 
     async fn send(&self, request: http::request::Builder, path: &str) -> Response {
         let datasets = Arc::clone(&self.datasets);
-        let app = serve::routes(Arc::clone(&self.store), datasets, &mut Registry::default());
+        let app = serve::routes(Arc::clone(&self.store), datasets);
         app.oneshot(request.uri(reads::url("w", path)).body(Body::empty()).unwrap()).await.unwrap()
     }
 

@@ -18,6 +18,7 @@ mod layers;
 mod operators;
 mod released_api;
 mod reserve;
+mod s3;
 mod serve;
 mod simulate;
 mod stored_format;

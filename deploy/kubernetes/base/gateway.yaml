@@ -6,6 +6,7 @@ spec:
   selector: { app.kubernetes.io/component: gateway }
   ports:
     - { name: http, port: 7080, targetPort: http }
+    - { name: s3, port: 7083, targetPort: s3 }
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -40,6 +41,8 @@ spec:
           args:
             - gateway
             - --listen=0.0.0.0:7080
+            - --s3-listen=0.0.0.0:7083
+            - --s3-keys-file=/etc/chunkherd/tokens/s3-keys
             - --scheduler=chunkherd-scheduler:7070
             - --ca-cert=/etc/chunkherd/tls/ca.crt
             - --token-file=/etc/chunkherd/tokens/own
@@ -53,6 +56,7 @@ spec:
             - secretRef: { name: chunkherd-source, optional: true }
           ports:
             - { name: http, containerPort: 7080 }
+            - { name: s3, containerPort: 7083 }
           readinessProbe:
             httpGet: { path: /readyz, port: http, scheme: HTTPS }
             periodSeconds: 2

@@ -40,4 +40,4 @@ secretGenerator:
     files: [accepted=secrets/reader-tokens, own=secrets/worker.token]
   - name: chunkherd-gateway-tokens
     options: { disableNameSuffixHash: true }
-    files: [accepted=secrets/reader-tokens, own=secrets/router.token]
+    files: [accepted=secrets/reader-tokens, own=secrets/router.token, secrets/s3-keys]

@@ -18,11 +18,11 @@ use tonic::Code;
 use super::Catalog;
 use crate::{
     api::Chunk,
-    cli::shared::{manifest, output, source::SourceArgs},
+    cli::shared::{manifest, manifest_files, output, source::SourceArgs},
     client::paging::Room,
     human,
     input::{self, Sizes},
-    source::{self, BATCH_ATTEMPTS, Selection, Source},
+    source::{self, BATCH_ATTEMPTS, PageRequest, Selection, Source},
 };
 
 const EXAMPLES: &str = "\
@@ -34,6 +34,7 @@ Examples:
   chunkherd chunks import s3://bucket/tables --prefix orders/ --depth 2
   chunkherd chunks import s3://bucket/tables --replace
   chunkherd chunks import manifest.csv
+  aws s3 ls --recursive s3://bucket/tables/ | chunkherd chunks import - --strip-prefix tables/
   chunkherd chunks export --scheduler old:7070 | chunkherd chunks import -";
 
 const REPLACE_IGNORED: &str = "the scheduler ignored --replace, because it is of an older release: \
@@ -42,7 +43,7 @@ const REPLACE_IGNORED: &str = "the scheduler ignored --replace, because it is of
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// A directory; an s3://, gs:// or az:// URL; or a CSV, TSV or JSON Lines manifest (- for stdin)
+    /// A directory; an s3://, gs:// or az:// URL; or a manifest: a file, its URL, or - for stdin
     source: String,
     /// Only this folder of the source. IDs still start at the source's root
     #[arg(long, value_name = "FOLDER")]
@@ -83,7 +84,7 @@ struct ImportCounts {
 }
 
 pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()> {
-    let chunks = args.chunks()?;
+    let chunks = args.chunks().await?;
     let mut import = Import::new((!args.dry_run).then_some(catalog), args.replace)?;
     let outcome = import.take_all(chunks).await;
     let Import { counts, progress, .. } = &import;
@@ -114,26 +115,52 @@ pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()>
 }
 
 impl Args {
-    fn chunks(&self) -> anyhow::Result<LocalBoxStream<'static, anyhow::Result<Chunk>>> {
-        let path = Path::new(&self.source);
-        if !Source::is_url(&self.source) && !path.is_dir() {
-            ensure!(
-                self.source == "-" || path.exists(),
-                "{}: no such file or directory",
-                self.source
-            );
+    async fn chunks(&self) -> anyhow::Result<LocalBoxStream<'static, anyhow::Result<Chunk>>> {
+        if self.is_manifest().await? {
             ensure!(
                 self.prefix.is_none() && self.depth.is_none() && !self.sha256,
                 "--prefix, --depth and --sha256 are for a directory or a bucket, not a manifest"
             );
-            let (_, chunks) = manifest::check(path, &self.manifest, Sizes::Required, "imported")?;
-            return Ok(stream::iter(chunks).err_into().boxed_local());
+            let Self { source, credentials, manifest: options, .. } = self;
+            let checked =
+                manifest::check(source, *credentials, options, Sizes::Required, "imported");
+            let checked = checked.await?;
+            if self.dry_run || checked.reading.has_left_out_any() {
+                output::note(&checked.reading)?;
+            }
+            return Ok(stream::iter(checked.chunks()).err_into().boxed_local());
         }
+        ensure!(
+            self.manifest.format.is_none() && self.manifest.strip_prefix.is_none(),
+            "--format and --strip-prefix are for a manifest, and {} is not a file",
+            self.source
+        );
         let selection = Selection::new(self.prefix.as_deref().unwrap_or_default(), self.depth)?
             .marked_by(self.marker.as_deref())?;
         let source = self.credentials.open(&self.source)?.with_attempts(BATCH_ATTEMPTS);
         let listed = source.chunks(&selection);
         Ok(if self.sha256 { source.with_digests(listed) } else { listed }.err_into().boxed_local())
+    }
+
+    /// A URL names a manifest if it is an object's, and no folder's too.
+    async fn is_manifest(&self) -> anyhow::Result<bool> {
+        let (location, path) = (self.source.as_str(), Path::new(&self.source));
+        if !Source::is_url(location) {
+            ensure!(location == "-" || path.exists(), "{location}: no such file or directory");
+            return Ok(!path.is_dir());
+        }
+        let Some((folder, key)) = manifest_files::split_url(location) else { return Ok(false) };
+        let Ok(folder) = self.credentials.open(folder) else { return Ok(false) };
+        let (folder, prefix) = (folder.with_attempts(BATCH_ATTEMPTS), format!("{}/", key.as_str()));
+        let inside =
+            folder.page(&PageRequest { prefix, most: Some(1), ..Default::default() }).await;
+        // Who may read the object may not be allowed to list.
+        let is_object = async || folder.has(key.as_str()).await.unwrap_or(false);
+        match inside {
+            Ok(page) => Ok(page.is_empty() && is_object().await),
+            Err(source::Error::Store(_)) if is_object().await => Ok(true),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 

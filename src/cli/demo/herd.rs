@@ -31,6 +31,7 @@ pub struct Herd {
     pub address: SocketAddr,
     pub http_address: SocketAddr,
     pub gateway_url: String,
+    pub s3_url: String,
     connection: Connection,
     workers: BTreeMap<&'static str, AbortOnDropHandle<Result<(), worker::Error>>>,
     services: AbortOnDropHandle<anyhow::Result<()>>,
@@ -55,18 +56,21 @@ impl Herd {
         }
 
         let port = ListenArgs::default().bind(ANY_PORT)?;
-        let gateway_url = port.0.url();
+        let s3_listener = ListenArgs::default().listen(ANY_PORT)?;
+        let (gateway_url, s3_url) = (port.0.url(), s3_listener.url());
         let options = gateway::Options {
             workers: Workers::new(&ClientTls::default(), None)?,
-            source: None,
+            source: Some(source.clone()),
             worker_timeout: Duration::from_secs(2),
             retry_for: Duration::from_secs(5),
         };
-        let gateway = gateway::run(Router::follow(connect()?, false), options, port, stop.clone());
+        let (router, s3_port) =
+            (Router::follow(connect()?, false), (s3_listener, Default::default()));
+        let gateway = gateway::run(router, options, port, Some(s3_port), stop.clone());
         let scheduler = server.run(stop.clone());
         let services = tokio::spawn(async { Ok(tokio::join!(scheduler, gateway).0?) });
         let (connection, services) = (connect()?, AbortOnDropHandle::new(services));
-        Ok(Self { address, http_address, gateway_url, connection, workers, services, stop })
+        Ok(Self { address, http_address, gateway_url, s3_url, connection, workers, services, stop })
     }
 
     pub fn connection(&self) -> Connection {

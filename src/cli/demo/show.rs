@@ -10,7 +10,7 @@ use super::{
 use crate::{api::Chunk, cli::shared::output, human, reads, rendezvous::Simd};
 
 pub fn introduction(herd: &Herd, files: &Files) -> anyhow::Result<()> {
-    let Herd { address, http_address, gateway_url, .. } = herd;
+    let Herd { address, http_address, gateway_url, s3_url, .. } = herd;
     let hot = &files.chunks[0].id;
     let count = human::counted(files.chunks.len() as u64, "file");
     let size = human::bytes(files.chunks.iter().map(Chunk::size_bytes).sum());
@@ -27,6 +27,7 @@ pub fn introduction(herd: &Herd, files: &Files) -> anyhow::Result<()> {
             Simd::best().name()
         ),
         format!("Status page  http://{http_address}/"),
+        format!("S3 endpoint  {s3_url}, with the bucket s3://chunks"),
         format!("Hot chunk    {hot}"),
         String::new(),
         "Try these meanwhile:".into(),
@@ -34,6 +35,7 @@ pub fn introduction(herd: &Herd, files: &Files) -> anyhow::Result<()> {
         format!("  grpcurl -plaintext {address} chunkherd.v1.AdminService/GetStatus"),
         format!("  grpcurl -plaintext -d '{request}' {address} chunkherd.v1.RouterService/Locate"),
         format!("  curl --head {}", reads::url(gateway_url, hot)),
+        format!("  aws s3 ls s3://chunks/ --endpoint-url {s3_url} --no-sign-request"),
         String::new(),
     ];
     lines.iter().try_for_each(|line| output::line(output::safe(line)))

@@ -3,10 +3,7 @@
 mod negotiation;
 mod summary;
 
-use std::{
-    path::PathBuf,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -16,7 +13,9 @@ use self::negotiation::Negotiation;
 use super::shared::{
     blocker::{blocker, stall},
     connect::{Admin, ConnectArgs},
-    manifest, output, values,
+    manifest, output,
+    source::SourceArgs,
+    values,
     wait::{Left, WaitArgs},
 };
 use crate::{
@@ -39,7 +38,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// IDs, one on each line; or CSV, TSV or JSON Lines, with sizes if you have them (- for stdin)
-    manifest: PathBuf,
+    manifest: String,
     /// How long to keep them, from now. At most 30d
     #[arg(long = "for", value_name = "DURATION", value_parser = duration)]
     duration: Duration,
@@ -57,12 +56,19 @@ pub struct Args {
     #[command(flatten)]
     connect: ConnectArgs,
     #[command(flatten)]
+    credentials: SourceArgs,
+    #[command(flatten)]
     input: input::Options,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (count, chunks) =
-        manifest::check(&args.manifest, &args.input, Sizes::Optional, "reserved")?;
+    let checked =
+        manifest::check(&args.manifest, args.credentials, &args.input, Sizes::Optional, "reserved");
+    let checked = checked.await?;
+    if checked.reading.has_left_out_any() {
+        output::note(&checked.reading)?;
+    }
+    let (count, chunks) = (checked.count, checked.chunks());
     ensure!(count > 0, "the manifest lists no objects");
     let name = args.name.unwrap_or_else(|| format!("job-{:08x}", rand::random::<u32>()));
     let (end, zone) = (SystemTime::now() + args.duration, args.zone.unwrap_or_default());

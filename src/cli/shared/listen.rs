@@ -37,23 +37,28 @@ pub struct ListenArgs {
 impl ListenArgs {
     /// Takes the port. Serve on it only what is behind the layer.
     pub fn bind(&self, address: SocketAddr) -> anyhow::Result<(Listener, AuthLayer)> {
-        let authenticates = self.tokens_file.is_some() || self.tls_client_ca.is_some();
         ensure!(
-            !is_exposed(address) || authenticates || self.allow_unauthenticated,
+            self.tokens_file.is_some() || self.may_be_open(address),
             "--listen {address} is open beyond loopback, with no authentication. Either require \
              tokens with --tokens-file FILE (lines of `ROLE TOKEN`), or, on a network that you \
              trust, pass --allow-unauthenticated"
         );
+        let tokens = self.tokens_file.as_deref().map(Tokens::open).transpose()?;
+        Ok((self.listen(address)?, AuthLayer::new(tokens, auth::data_port)))
+    }
+
+    /// Whether a port there may take requests that carry no credentials.
+    pub fn may_be_open(&self, address: SocketAddr) -> bool {
+        !is_exposed(address) || self.tls_client_ca.is_some() || self.allow_unauthenticated
+    }
+
+    /// Takes the port, with TLS but without tokens.
+    pub fn listen(&self, address: SocketAddr) -> anyhow::Result<Listener> {
         let identity = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
         let tls = identity
             .map(|(cert, key)| ServerTls::open(cert, key, self.tls_client_ca.as_deref()))
             .transpose()?;
-        let tokens = self.tokens_file.as_deref().map(Tokens::open).transpose()?;
-        let listener = Listener::bind(
-            address,
-            tls,
-            Bounds { shutdown_timeout: LAST_READS, ..Bounds::default() },
-        )?;
-        Ok((listener, AuthLayer::new(tokens, auth::data_port)))
+        let bounds = Bounds { shutdown_timeout: LAST_READS, ..Bounds::default() };
+        Ok(Listener::bind(address, tls, bounds)?)
     }
 }

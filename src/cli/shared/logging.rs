@@ -30,7 +30,8 @@ impl LogArgs {
     pub fn start(&self, usual: tracing::Level) {
         let level = self.log_level.unwrap_or(usual);
         // Libraries are held to warnings: below that some of them log whole headers, with tokens.
-        let filter = format!("{},chunkherd={level}", level.min(tracing::Level::WARN));
+        // s3s does so for any request that it refuses.
+        let filter = format!("{},s3s=off,chunkherd={level}", level.min(tracing::Level::WARN));
         let logs = tracing_subscriber::fmt()
             .with_env_filter(EnvFilter::new(filter))
             .with_writer(io::stderr)

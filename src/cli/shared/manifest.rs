@@ -2,18 +2,23 @@
 
 use std::{
     collections::HashMap,
+    fs::File,
     io::{self, BufRead, BufReader, BufWriter, Seek, Write},
-    path::Path,
 };
 
 use anyhow::{Context, ensure};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use super::output::safe;
+use super::{
+    manifest_files::{Opened, Opener},
+    output,
+    source::SourceArgs,
+};
 use crate::{
     api::Chunk,
     human,
-    input::{Entry, Manifest, Options, Sizes},
+    input::{Bytes, Entry, Format, Manifest, Options, Reading, Sizes},
+    source::Key,
 };
 
 const FAULTS_SHOWN: u64 = 20;
@@ -26,38 +31,99 @@ struct Seen {
     version: u64,
 }
 
-/// The distinct chunks of the manifest at `path` and their number, if every row is good. They wait
-/// in a temporary file, because standard input can't be read twice. `done` is what becomes of them.
-pub fn check(
-    path: &Path,
+/// A manifest whose every row is good. Its distinct chunks wait in a temporary file, because standard
+/// input can't be read twice.
+pub struct Checked {
+    pub count: u64,
+    pub reading: Reading,
+    spool: File,
+}
+
+struct Checker {
+    options: Options,
+    sizes: Sizes,
+    spool: BufWriter<File>,
+    seen: HashMap<[u8; 16], Seen>,
+    reading: Reading,
+    faults: u64,
+    /// How many IDs name no path under a source, and the first.
+    unfetchable: Option<(u64, String)>,
+}
+
+/// `location` is a path, a URL, or `-` for standard input. `done` is what becomes of the chunks.
+pub async fn check(
+    location: &str,
+    credentials: SourceArgs,
     options: &Options,
     sizes: Sizes,
-    done: &str,
-) -> anyhow::Result<(u64, impl Iterator<Item = io::Result<Chunk>> + use<>)> {
-    let mut spool = BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?);
-    let (mut seen, mut faults) = (HashMap::new(), 0);
-    for entry in Manifest::open(path, options, sizes)? {
-        match entry.map_err(|error| error.to_string()).and_then(|entry| admit(entry, &mut seen)) {
-            Ok(Some(chunk)) => {
-                let size = chunk.size_bytes.map(|size| size.to_string()).unwrap_or_default();
-                writeln!(spool, "{size}\t{}\t{}\t{}", chunk.sha256, chunk.version, chunk.id)?;
+    done: &'static str,
+) -> anyhow::Result<Checked> {
+    let spool = BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?);
+    let (location, options) = (location.to_owned(), options.clone());
+    let (seen, reading, faults, unfetchable) = Default::default();
+    let mut checker = Checker { options, sizes, spool, seen, reading, faults, unfetchable };
+    let work = move || {
+        let opener = Opener { credentials };
+        match opener.open(&location)? {
+            Opened::File(name, bytes) => checker.take((name, bytes))?,
+            Opened::Inventory(parts) => {
+                checker.options.format = Some(Format::S3Inventory);
+                parts.iter().try_for_each(|part| checker.take(opener.open_file(part)?))?;
             }
-            Ok(None) => {}
-            Err(fault) => {
-                faults += 1;
-                if faults <= FAULTS_SHOWN {
-                    writeln!(io::stderr(), "{}", safe(&fault))?;
+        }
+        checker.finish(done)
+    };
+    tokio::task::spawn_blocking(work).await?
+}
+
+impl Checked {
+    pub fn chunks(self) -> impl Iterator<Item = io::Result<Chunk>> {
+        let lines = BufReader::new(self.spool).lines();
+        lines.map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into()))
+    }
+}
+
+impl Checker {
+    fn take(&mut self, (name, bytes): (String, Bytes)) -> anyhow::Result<()> {
+        let mut manifest = Manifest::new(name, bytes, &self.options, self.sizes)?;
+        for entry in &mut manifest {
+            let entry = entry.map_err(|error| error.to_string());
+            match entry.and_then(|entry| admit(entry, &mut self.seen)) {
+                Ok(Some(Chunk { id, size_bytes, sha256, version })) => {
+                    let size = size_bytes.map(|size| size.to_string()).unwrap_or_default();
+                    writeln!(self.spool, "{size}\t{sha256}\t{version}\t{id}")?;
+                    if Key::of_chunk(&id).is_err() {
+                        self.unfetchable.get_or_insert((0, id)).0 += 1;
+                    }
+                }
+                Ok(None) => {}
+                Err(fault) => {
+                    self.faults += 1;
+                    if self.faults <= FAULTS_SHOWN {
+                        output::note(fault)?;
+                    }
                 }
             }
         }
+        self.reading.extend(manifest.reading().clone());
+        Ok(())
     }
-    ensure!(faults == 0, "{}; nothing was {done}", human::counted(faults, "bad row"));
 
-    let mut spool = spool.into_inner()?;
-    spool.rewind()?;
-    let lines = BufReader::new(spool).lines();
-    let chunks = lines.map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into()));
-    Ok((seen.len() as u64, chunks))
+    fn finish(self, done: &str) -> anyhow::Result<Checked> {
+        let Self { spool, seen, reading, faults, unfetchable, .. } = self;
+        ensure!(faults == 0, "{}; nothing was {done}", human::counted(faults, "bad row"));
+        ensure!(!seen.is_empty() || !reading.has_left_out_any(), "nothing was {done}. {reading}");
+        if let Some((count, id)) = unfetchable {
+            output::note(format_args!(
+                "warning: the bundled worker could never fetch {}, such as {id:?}. An ID is a plain \
+                 path under its --source: cut keys down to that with --strip-prefix.",
+                human::counted(count, "ID")
+            ))?;
+        }
+        let mut spool = spool.into_inner()?;
+        spool.rewind()?;
+        Ok(Checked { count: seen.len() as u64, reading, spool })
+    }
 }
 
 /// `None` for a row that says nothing new.

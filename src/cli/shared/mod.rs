@@ -7,6 +7,7 @@ pub mod inspect;
 pub mod listen;
 pub mod logging;
 pub mod manifest;
+pub mod manifest_files;
 pub mod output;
 pub mod patience;
 pub mod settings;

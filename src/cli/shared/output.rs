@@ -25,6 +25,11 @@ pub fn line(text: impl Display) -> anyhow::Result<()> {
     })
 }
 
+/// A line beside the result, on standard error. It may hold text from outside.
+pub fn note(text: impl Display) -> anyhow::Result<()> {
+    Ok(writeln!(io::stderr(), "{}", safe(&text.to_string()))?)
+}
+
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     // JSON escapes only the ASCII controls, and terminals obey some others too.
     let mut text = String::new();

@@ -58,6 +58,7 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
             first_choices,
             first_choice_costs,
             outcomes: page(&mut outcomes, |outcome| outcome.worker_id.len()),
+            source_reads: traffic.source_reads.take(),
             probes: std::mem::take(&mut probes),
             contradicted_workers: std::mem::take(&mut contradicted),
         };

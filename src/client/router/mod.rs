@@ -163,6 +163,10 @@ impl Router {
         let is_first = worker == location.replicas.first().copied();
         let charged = if is_first { location.load } else { 0.0 };
         let traffic = Arc::clone(&self.shared.traffic);
+        // With no replica, the lookup has made no choice.
+        if let Some(worker) = worker.filter(|_| location.replicas.is_empty()) {
+            traffic.count_choices(worker, Usage::new(1, location.cost));
+        }
         Attempt::new(traffic, Arc::clone(fleet), worker, location.cost, charged)
     }
 
@@ -205,6 +209,11 @@ impl Router {
                 );
             }
         }
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn count_source_reads(&self, totals: crate::api::ReadTotals) {
+        self.shared.traffic.source_reads.add(totals);
     }
 
     /// Makes the choice that a peek has left open.

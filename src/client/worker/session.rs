@@ -266,7 +266,7 @@ impl<S: ChunkStore> Session<S> {
 
     fn report(&self, outbox: &mut Outbox) -> Report {
         let utilization = self.store.utilization().filter(|busy| busy.is_finite() && *busy >= 0.0);
-        Report { utilization, ..outbox.take_report() }
+        Report { utilization, activity: self.store.take_activity(), ..outbox.take_report() }
     }
 }
 

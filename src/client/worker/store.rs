@@ -39,6 +39,11 @@ pub trait ChunkStore: Send + Sync + 'static {
         None
     }
 
+    /// Its reads since the last call, and its spares now. Operators see these in the status.
+    fn take_activity(&self) -> Option<api::WorkerActivity> {
+        None
+    }
+
     /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
     /// Only then are the methods below called.
     ///

@@ -4,6 +4,7 @@ mod absence;
 mod budget;
 mod failover;
 mod load;
+mod s3;
 mod scheduler;
 mod versions;
 mod worker;
@@ -129,11 +130,13 @@ impl Setup {
             worker_timeout: WORKER_TIMEOUT,
             retry_for: self.retry_for,
         };
-        Rig { app: app(router.clone(), options), router, scheduler, table, asked }
+        let (own, s3) = apps(router.clone(), options, Some(Default::default()));
+        Rig { app: own.fallback_service(s3.unwrap_or_default()), router, scheduler, table, asked }
     }
 }
 
 struct Rig {
+    /// Its other paths are the S3 endpoint's.
     app: axum::Router,
     router: Router,
     scheduler: Scheduler,
@@ -157,6 +160,10 @@ impl Rig {
 
     async fn get_with(&self, path: &str, headers: &[(&str, &str)]) -> Reply {
         self.request(&reads::url("gateway", path), headers).await.0
+    }
+
+    async fn get_s3(&self, key: &str, headers: &[(&str, &str)]) -> Reply {
+        self.request(&format!("/bucket/{key}"), headers).await.0
     }
 
     async fn request(&self, url: &str, headers: &[(&str, &str)]) -> (Reply, HeaderMap) {

@@ -21,7 +21,7 @@ fn every_layout_gives_the_same_chunks() {
         "```csv\nid\tbytes\né\t1\n007\t2048\n```\n",
         "| id | size |\n|---|---:|\n| é | 1 |\n| 007 | 2048 |\n",
         "size   path\n   1   é\n2048   007\n",
-        ",id,name,size\n0,é,x,1\n\u{FEFF},id,name,size\n1,007,y,2048\n",
+        ",id,note,size\n0,é,x,1\n\u{FEFF},id,note,size\n1,007,y,2048\n",
         "id,size_kib\né,1 B\n007,2\n",
         "{\"id\":\"é\",\"size\":1.0}\n \n{\"sizeBytes\":\"2048\",\"Key\":\"007\",\"x\":[{}]}",
         "My chunks\n[\n {\n  \"id\": \"\\u00e9\",\n  \"size\": 1\n },\n {\"id\":\"007\",\"size\":2048}\n]",

@@ -3,6 +3,7 @@
 mod lists;
 mod manifests;
 mod properties;
+mod tools;
 mod traces;
 
 use std::io::{Cursor, Write};

@@ -77,7 +77,7 @@ fn times_that_cannot_be_ordered_are_refused() {
 
 #[test]
 fn accesses_come_in_time_order_or_else_in_file_order() {
-    assert_eq!(chunks("id,key,ts\n1,b,3\n2,a,1\n3,a,2\n4,c,2"), Ok(vec![0, 0, 1, 2]));
+    assert_eq!(chunks("id,chunk,ts\n1,b,3\n2,a,1\n3,a,2\n4,c,2"), Ok(vec![0, 0, 1, 2]));
     assert_eq!(chunks("Key accesses\n\nkey\nb\na\nb"), Ok(vec![0, 1, 0]));
 }
 

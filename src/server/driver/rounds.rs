@@ -172,6 +172,7 @@ impl Core {
             self.cluster.observe_on_demand(&unlisted, now);
         }
         let mut history = self.shared.history.lock();
+        traffic.source_reads.take().inspect(|&reads| history.activities.count_reads(reads));
         for (worker, usage) in choices {
             let load = self.cluster.view().demand.load(usage);
             history.count_load(worker, load);

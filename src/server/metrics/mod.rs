@@ -20,7 +20,7 @@ use super::{
     node::{Node, Role},
 };
 use crate::{
-    api::GetStatusResponse,
+    api::{Activity, GetStatusResponse},
     placement::{Moves, Reason},
 };
 
@@ -38,6 +38,7 @@ pub async fn sample(node: Arc<Node>) -> Registry {
         leads = true;
         let cluster = registry.sub_registry_with_prefix("cluster");
         describe_status(cluster, &status);
+        describe_activity(cluster, status.activity.unwrap_or_default());
         describe_history(cluster, &leader.driver.history().lock());
     }
     let help = "1 while this scheduler is in charge, and its main loop answers";
@@ -73,9 +74,34 @@ fn describe_status(registry: &mut Registry, status: &GetStatusResponse) {
     }
 }
 
+fn describe_activity(registry: &mut Registry, activity: Activity) {
+    let total = activity.total.unwrap_or_default();
+    for (name, help, value) in [
+        ("reads", "Reads that workers, or routers from the source, answered", total.reads),
+        ("read_misses", "Those that went to the source", total.misses),
+        ("read_errors", "Those that failed", total.errors),
+        ("served_bytes", "Bytes sent for them", total.served_bytes),
+        ("source_bytes", "Bytes taken from the source", total.source_bytes),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    let seconds = ConstCounter::new(total.first_byte_micros as f64 / 1e6);
+    registry.register(
+        "first_byte_seconds",
+        "The sum of the reads' times to the first byte",
+        seconds,
+    );
+    for (name, help, value) in [
+        ("spares", "Spare copies on the connected workers", activity.spares),
+        ("spare_bytes", "Size of those spares", activity.spare_bytes),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as f64));
+    }
+}
+
 fn describe_history(registry: &mut Registry, history: &History) {
     let last = history.epochs.back().cloned().unwrap_or_default();
-    let help = "The most queries per weight on any worker over the mean, in the last epoch";
+    let help = "The most cost per weight on any worker over the mean, in the last epoch";
     registry.register("query_imbalance_ratio", help, ConstGauge::new(last.query_imbalance));
     let help = "The most bytes per weight on any worker over the mean, after the last epoch";
     registry.register("byte_imbalance_ratio", help, ConstGauge::new(last.byte_imbalance));

@@ -34,29 +34,32 @@ impl Order {
         match self {
             Self::Id => 0.0,
             Self::Load => human::worker_load(worker),
-            Self::Disk => worker.used_bytes as f64,
+            Self::Disk => {
+                worker.used_bytes as f64 + worker.activity.unwrap_or_default().spare_bytes as f64
+            }
         }
     }
 }
 
 pub fn charts(workers: &[WorkerStatus]) -> Markup {
     let axis = format!("{}, highest first", human::counted(workers.len() as u64, "worker"));
-    let values = |order: Order| {
-        let mut values: Vec<_> = workers.iter().map(|worker| order.key(worker)).collect();
-        values.sort_by(|a, b| b.total_cmp(a));
-        values
+    let bars = |order: Order| {
+        let mut bars: Vec<_> =
+            workers.iter().map(|it| (it.worker_id.clone(), order.key(it))).collect();
+        bars.sort_by(|a, b| b.1.total_cmp(&a.1));
+        bars
     };
     let load = Chart {
         title: "Load per worker",
         axis: &axis,
-        values: values(Order::Load),
+        bars: bars(Order::Load),
         mark: Some(1.0),
         label: human::times,
     };
     let disk = Chart {
         title: "Disk per worker",
         axis: &axis,
-        values: values(Order::Disk),
+        bars: bars(Order::Disk),
         mark: None,
         label: |bytes| human::bytes(bytes as u64),
     };
@@ -95,7 +98,9 @@ pub fn table(workers: &[WorkerStatus], view: &View) -> Markup {
                 thead { tr {
                     (sortable(Order::Id, "Worker")) th { "State" } th { "Zone" }
                     (sortable(Order::Load, "Load")) (sortable(Order::Disk, "Disk"))
-                    th.number { "Copies" } th.number { "Pending" }
+                    @for heading in ["Reads/s", "Latency", "Errors", "Hits", "Copies", "Pending"] {
+                        th.number { (heading) }
+                    }
                 } }
                 tbody { @for worker in found.iter().skip(page * ROWS).take(ROWS) { (row(worker)) } }
             }
@@ -116,8 +121,9 @@ fn row(worker: &WorkerStatus) -> Markup {
                     @let full = worker.used_bytes as f64 / capacity.max(1) as f64;
                     meter high="0.9" optimum="0" value=(full) {}
                 }
-                (human::usage(worker.used_bytes, worker.capacity_bytes))
+                (human::worker_disk(worker))
             }
+            @for cell in human::read_cells(worker.activity) { td.number { (cell) } }
             td.number { (human::count(worker.copies)) }
             td.number { (human::count(worker.pending_fetches + worker.pending_drops)) }
         }

@@ -35,14 +35,14 @@ pub fn history(epochs: &[EpochRecord]) -> Markup {
     let balance = Chart {
         title: "Busiest worker's load",
         axis: &axis,
-        values: epochs.iter().map(|epoch| epoch.query_imbalance).collect(),
+        bars: epochs.iter().map(|it| (it.epoch.to_string(), it.query_imbalance)).collect(),
         mark: Some(1.0),
         label: human::times,
     };
     let downloads = Chart {
         title: "Downloads planned",
         axis: &axis,
-        values: epochs.iter().map(|epoch| epoch.fetch_bytes as f64).collect(),
+        bars: epochs.iter().map(|it| (it.epoch.to_string(), it.fetch_bytes as f64)).collect(),
         mark: None,
         label: |bytes| human::bytes(bytes as u64),
     };

@@ -30,7 +30,7 @@ pub fn chart(curve: &[SurvivalPoint]) -> Markup {
     let chart = Chart {
         title: "Spares still there",
         axis: &format!("By age, 0 to {} on a log scale. {verdict}", age(last + 1)),
-        values: shown.iter().map(|point| point.probability).collect(),
+        bars: shown.iter().enumerate().map(|(at, point)| (age(at), point.probability)).collect(),
         mark: Some(NEARLY_SURE),
         label: human::percent,
     };

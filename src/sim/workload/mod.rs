@@ -22,7 +22,7 @@ const MAX_EPOCHS: usize = 100_000;
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Traffic")]
 pub struct Source {
-    /// Replay an access log: CSV or JSON Lines, gzipped or not; - for standard input
+    /// Replay an access log: CSV, JSON Lines, or a server's own, gzipped or not; - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "made-up")]
     trace: Option<PathBuf>,
     /// Give each chunk the largest size that the trace has for it, and each query its own as its cost
@@ -49,6 +49,8 @@ pub struct Workload {
     /// The sizes of the chunks that are in the catalog from the start.
     pub catalog: Vec<u64>,
     pub epochs: Box<dyn ExactSizeIterator<Item = Epoch>>,
+    /// How its trace was read, if it has one.
+    pub reading: Option<input::Reading>,
     /// What a usual epoch has.
     queries: f64,
     cost: f64,
@@ -86,7 +88,8 @@ impl Source {
         if self.trace_sizes && trace.sizes.iter().all(|&size| size == 0) {
             return Err(Error::NoSizes);
         }
-        trace::replay(&trace, cut, chunk_size, setup.seed)
+        let workload = trace::replay(&trace, cut, chunk_size, setup.seed)?;
+        Ok(Workload { reading: Some(trace.reading), ..workload })
     }
 
     pub fn warm_up(&self, epochs: usize) -> usize {

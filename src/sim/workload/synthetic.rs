@@ -114,7 +114,7 @@ impl Model {
         let (queries, cost) =
             (self.queries() as f64, generator.clone().epoch(0).queries.total_cost());
         let epochs = (0..epochs).map(move |number| generator.epoch(number));
-        Ok(Workload { catalog, epochs: Box::new(epochs), queries, cost })
+        Ok(Workload { reading: None, catalog, epochs: Box::new(epochs), queries, cost })
     }
 
     fn queries(&self) -> usize {

@@ -43,7 +43,7 @@ pub fn replay(trace: &Trace, cut: Cut, chunk_size: u64, seed: u64) -> Result<Wor
         let queries = Queries { chunks, costs: if has_costs { costs } else { Vec::new() } };
         Epoch { changes: Vec::new(), queries }
     });
-    Ok(Workload { catalog, epochs: Box::new(epochs), queries, cost })
+    Ok(Workload { reading: None, catalog, epochs: Box::new(epochs), queries, cost })
 }
 
 /// The chunk and the size of each access. Rows that count several are mixed with the other rows of their time,
@@ -82,7 +82,7 @@ mod tests {
     fn epochs(rows: &[(f64, u32, u32)], cut: Cut) -> Result<Vec<Vec<u32>>, Error> {
         let accesses =
             rows.iter().map(|&(time, chunk, count)| Access { time, chunk, count, size: 0.0 });
-        let trace = Trace { accesses: accesses.collect(), sizes: vec![0; 3] };
+        let trace = Trace { accesses: accesses.collect(), sizes: vec![0; 3], ..Trace::default() };
         Ok(replay(&trace, cut, 1, 1)?.epochs.map(|epoch| epoch.queries.chunks).collect())
     }
 
@@ -101,7 +101,8 @@ mod tests {
     fn a_query_costs_its_own_size_or_else_its_chunks() {
         let rows = [(0, 3.0), (0, 0.0), (1, 0.0)];
         let accesses = rows.map(|(chunk, size)| Access { time: 0.0, chunk, count: 1, size }).into();
-        let workload = replay(&Trace { accesses, sizes: vec![5, 0] }, Cut::Parts(1), 7, 1);
+        let workload =
+            replay(&Trace { accesses, sizes: vec![5, 0], ..Trace::default() }, Cut::Parts(1), 7, 1);
         assert_eq!(workload.unwrap().epochs.next().unwrap().queries.costs, [3.0, 5.0, 7.0]);
     }
 

@@ -24,9 +24,11 @@ async fn one_command_serves_a_directory() {
     let mut project = Project::new("compose/compose.yaml");
     let [gateway, _grpc, _status] =
         ["GATEWAY_PORT", "GRPC_PORT", "STATUS_PORT"].map(|name| project.port(name));
-    let files = write_files(&project);
+    let (s3, files) = (project.port("S3_PORT"), write_files(&project));
     project.up().await;
     settle(&project, "scheduler").await;
+    let listing = http().get(format!("http://{s3}/chunks?list-type=2")).send().await.unwrap();
+    assert_eq!(listing.text().await.unwrap().matches("<Key>").count(), files.len());
     for (id, content) in &files {
         read(&http(), &format!("http://{gateway}"), id, content).await.unwrap();
     }
@@ -40,6 +42,7 @@ async fn no_read_fails_through_a_failover_a_partition_and_a_restart_of_everythin
     let mut project = Project::new("compose/ha.yaml");
     let status_ports = [1, 2, 3].map(|n| project.port(&format!("STATUS_{n}_PORT")));
     let gateway_ports = [1, 2].map(|n| project.port(&format!("GATEWAY_{n}_PORT")));
+    let _s3_ports = [1, 2].map(|n| project.port(&format!("S3_{n}_PORT")));
     let gateways = gateway_ports.each_ref().map(|port| format!("https://{port}"));
     let files = write_files(&project);
     make_secrets(&project).await;

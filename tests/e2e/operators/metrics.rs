@@ -5,13 +5,15 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use super::{end_epoch, fleet, locate};
-use crate::support::{Cluster, eventually, http, run, source_file};
+use crate::support::{Cluster, Port, eventually, http, run, source_file};
 
 /// The `/metrics` of a scheduler, a worker and a gateway that have all had something to do.
 async fn scrape() -> (Cluster, [String; 3]) {
     let cluster = fleet(&[], 1, 3).await;
-    let gateway = cluster.gateway(&[]).await;
+    let s3 = Port::reserve();
+    let gateway = cluster.gateway(&["--source", "source", "--s3-listen", &s3.to_string()]).await;
     assert_eq!(gateway.get("/chunks/part-0000").await.status(), 200);
+    assert_eq!(http().get(format!("http://{s3}/")).send().await.unwrap().status(), 200);
     cluster.cli(&["explain", "nothing"]).await.failed(4);
     end_epoch(&cluster).await;
     let text = async |port| {

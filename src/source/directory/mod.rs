@@ -1,16 +1,17 @@
 //! A source on a local or mounted file system.
 
+mod open_file;
+mod pager;
+
 use std::{
-    fmt,
-    fs::{self, File},
-    io::{self, ErrorKind, Read, Seek, SeekFrom},
+    fmt, fs,
+    io::{self, ErrorKind},
     ops::Range,
     path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use futures::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
@@ -18,11 +19,11 @@ use futures::{
 use tracing::warn;
 use walkdir::{DirEntry, WalkDir};
 
-use super::{Download, Entry, Error, Key, Meta, retry::Retry};
+use self::{open_file::OpenFile, pager::Pager};
+use super::{Download, Entry, Error, Key, Meta, Page, PageRequest, retry::Retry};
 
 const ENTRIES_PER_STEP: usize = 1024;
 const STEP_TIME: Duration = Duration::from_millis(50);
-const READ_BYTES: u64 = 256 * 1024;
 
 /// The regular files under one directory. A symbolic link counts only if it leads to one of them.
 #[derive(Debug, Clone)]
@@ -64,6 +65,10 @@ impl Directory {
         .boxed()
     }
 
+    pub(super) async fn page(self, request: PageRequest, retry: Retry) -> Result<Page, Error> {
+        blocking(retry, move || Pager::new(&self, request).finish()).await
+    }
+
     /// Some entries, and whether more may follow. It returns soon, so that a slow walk is not taken
     /// for a stalled one.
     fn step(&self, walk: &mut walkdir::IntoIter) -> Result<(Vec<Entry>, bool), Error> {
@@ -96,7 +101,7 @@ impl Directory {
         let body = stream::try_unfold(file, move |mut file| {
             let retry = retry.clone();
             async move {
-                if file.rest.limit() == 0 {
+                if file.is_finished() {
                     return Ok(None);
                 }
                 blocking(retry, move || Ok(Some((file.next_piece()?, file)))).await
@@ -180,40 +185,8 @@ impl fmt::Display for Directory {
     }
 }
 
-/// What is left to read of one file.
-struct OpenFile {
-    key: Key,
-    meta: Meta,
-    rest: io::Take<File>,
-}
-
-impl OpenFile {
-    fn new(key: Key, path: &Path, part: Option<Range<u64>>) -> io::Result<Self> {
-        let mut file = File::open(path)?;
-        let meta = meta(&file)?;
-        let part = part.unwrap_or(0..meta.size_bytes);
-        file.seek(SeekFrom::Start(part.start))?;
-        let length = part.end.min(meta.size_bytes).saturating_sub(part.start);
-        Ok(Self { key, meta, rest: file.take(length) })
-    }
-
-    /// Fails once the file has been written to, since the piece may then be of other content.
-    fn next_piece(&mut self) -> Result<Bytes, Error> {
-        let length = self.rest.limit().min(READ_BYTES);
-        let mut piece = vec![0; length as usize];
-        let read = self.rest.read_exact(&mut piece);
-        let name = Path::new(self.key.as_str());
-        if meta(self.rest.get_ref()).map_err(failed(name))? != self.meta {
-            return Err(Error::Changed(self.key.clone().into()));
-        }
-        read.map_err(failed(name))?;
-        Ok(piece.into())
-    }
-}
-
-fn meta(file: &File) -> io::Result<Meta> {
-    let about = file.metadata()?;
-    Ok(Meta { size_bytes: about.len(), version: String::new(), modified: about.modified().ok() })
+fn meta(about: &fs::Metadata) -> Meta {
+    Meta { size_bytes: about.len(), version: String::new(), modified: about.modified().ok() }
 }
 
 /// Its device and its inode.
