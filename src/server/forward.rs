@@ -3,13 +3,14 @@
 //! Calls are forwarded as bytes, with the caller's own token, so a new RPC needs nothing here and
 //! the leader checks each caller itself.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     extract::{Request, State},
     middleware::Next,
     response::Response,
 };
+use tokio::time::timeout;
 use tonic::{Status, metadata::MetadataMap};
 
 use super::{
@@ -18,6 +19,9 @@ use super::{
     upstream::FORWARDED,
 };
 use crate::api::{BatchLocateRequest, Location};
+
+/// The longest that a forwarded lookup waits for the standby's own table, which is usually 25 ms behind.
+const CATCH_UP: Duration = Duration::from_millis(200);
 
 /// The middleware in front of every service that needs the leader.
 pub async fn to_leader(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
@@ -41,8 +45,25 @@ pub async fn ask_leader(
 ) -> Vec<Location> {
     match node.role() {
         Role::Standby(upstream) if !caller.contains_key(FORWARDED) => {
-            upstream.locate(request, node.settings.limits.max_message_bytes()).await
+            let ids = request.chunk_ids.clone();
+            let answers = upstream.locate(request, node.settings.limits.max_message_bytes()).await;
+            let _ = timeout(CATCH_UP, catch_up(node, &ids, &answers)).await;
+            answers
         }
         _ => Vec::new(),
     }
+}
+
+/// Waits until this node's own table has as many replicas as `answers`. What it has told a caller, it
+/// then still knows if the leader dies.
+async fn catch_up(node: &Node, ids: &[String], answers: &[Location]) {
+    let has_caught_up = |(): &()| {
+        let tables = node.tables.load();
+        let replicas = |id: &str| {
+            let routes = &tables.latest()?.routes;
+            Some(routes.replicas(routes.table.find(id)?).count())
+        };
+        ids.iter().zip(answers).all(|(id, it)| replicas(id).unwrap_or(0) >= it.replicas.len())
+    };
+    let _ = node.tables.changes().wait_for(has_caught_up).await;
 }

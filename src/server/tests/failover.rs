@@ -76,8 +76,6 @@ async fn a_new_leader_fills_its_gaps_from_the_table_that_it_had() {
     first.add(&names(1)).await;
     let mut worker = second.join("w", &names(1)).await;
     first.settle(1).await;
-    let followed = async || second.node.tables.load().latest()?.routes.fleet.slots().checked_sub(1);
-    eventually(followed).await;
     eventually(async || (second.replicas("chunk-0").await.unwrap().len() == 1).then_some(())).await;
 
     first.stop.cancel();
