@@ -155,7 +155,7 @@ async fn discovery_finds_a_buckets_folders_once_they_are_marked() {
         bucket.put(key, content).await;
     }
     cluster.until("the marked folder is found", |status| status.chunks > 0).await;
-    assert_eq!(exported(&cluster).await, ["\"whole/\",3,"]);
+    assert_eq!(exported(&cluster).await, [r#""whole/",3,,"cdcb39e51f6232b25b961a4a5da20511""#]);
 
     // With no worker, a gateway can only read from the source.
     let gateway = cluster.gateway(&["--source", &cluster.source]).await;

@@ -120,9 +120,13 @@ async fn it_shows_a_fleet_at_work() {
     browser.shows("healthy").await;
     assert_eq!(browser.value(WORKER_ROWS).await, 9);
     assert_eq!(browser.value("document.querySelector('#hottest td').innerText").await, "part-0000");
-    let drawn =
-        "[...document.querySelectorAll('.bars')].filter(b => b.getBBox().height > 90).length";
+    let drawn = "[...document.querySelectorAll('svg')]\
+        .filter(s => [...s.querySelectorAll('.bars')].some(b => b.getBBox().height > 90)).length";
     assert_eq!(browser.value(drawn).await, 4);
+    assert_eq!(
+        browser.value("document.querySelectorAll('figure')[2].innerText.includes('w8')").await,
+        true
+    );
     assert!(browser.complaints.is_empty(), "{:?}", browser.complaints);
     if let Some(path) = env::var_os("SCREENSHOT") {
         fs::write(path, browser.screenshot().await).unwrap();
