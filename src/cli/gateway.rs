@@ -9,11 +9,12 @@ use super::shared::{
 };
 use crate::{
     client::Router,
-    gateway::{self, Options, Workers, s3},
+    gateway::{self, Options, s3},
     net::{
         access_keys::AccessKeys,
         listener::{self, Listener},
     },
+    reads::Caller,
 };
 
 const EXAMPLES: &str = "\
@@ -93,7 +94,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let stop = stop_token()?;
     let connection = args.connect.connection()?;
     let options = Options {
-        workers: Workers::new(&args.connect.client_tls(), args.connect.bearer()?)?,
+        caller: Caller::new(&args.connect.client_tls(), args.connect.bearer()?)?,
         source: args.source.map(|location| args.credentials.open(&location)).transpose()?,
         worker_timeout: args.worker_timeout,
         retry_for: args.retry_for,

@@ -15,7 +15,8 @@ use super::shared::{
 use crate::{
     client::{Worker, WorkerBuilder},
     net::listener::{self, Listener},
-    worker::{self, Options},
+    reads::Caller,
+    worker::{self, Options, Peers},
 };
 
 const EXAMPLES: &str = "\
@@ -58,6 +59,9 @@ pub struct Args {
     /// A label that datasets can select it by. May be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = label)]
     label: Vec<(String, String)>,
+    /// Which workers it copies chunks from before it asks the source
+    #[arg(long, value_name = "WHICH", default_value = "zone")]
+    peers: PeerChoice,
     /// Downloads at once
     #[arg(long, value_name = "N", default_value = "8")]
     concurrent_fetches: NonZeroUsize,
@@ -87,14 +91,27 @@ pub struct Args {
     port: ListenArgs,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum PeerChoice {
+    /// Those in its zone, and the others if the source fails
+    Zone,
+    /// Those in any zone
+    All,
+    /// None, and it is named to none
+    None,
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let stop = stop_token()?;
     let connection = args.connect.connection()?;
     let source = args.credentials.open(&args.source)?;
     let (listener, auth) = args.port.bind(args.listen)?;
     let identity = args.identity(&listener)?;
+    let caller = Caller::new(&args.connect.client_tls(), args.connect.bearer()?)?;
+    let zone = (args.peers == PeerChoice::Zone).then(|| args.zone.unwrap_or_default());
     let options = Options {
         source,
+        peers: (args.peers != PeerChoice::None).then_some(Peers { caller, zone }),
         dir: args.dir,
         capacity_bytes: args.capacity,
         bytes_per_second: args.bandwidth,

@@ -11,6 +11,7 @@ mod measurements;
 mod outbox;
 mod outboxes;
 mod paging;
+mod peers;
 mod purges;
 mod rate;
 mod reconcile;

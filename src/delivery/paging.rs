@@ -10,12 +10,18 @@ const DELTA_BYTES: usize = 512 * 1024;
 const FRAMING_BYTES: usize = 3;
 
 /// Splits `all` into deltas that fit in a message. What frees room goes first.
-pub fn split(all: Delta) -> Vec<Delta> {
+pub fn split(mut all: Delta) -> Vec<Delta> {
     let mut pages = Pages::default();
     all.discard.into_iter().for_each(|id| pages.with_room(id.len()).discard.push(id));
     all.drop.into_iter().for_each(|id| pages.with_room(id.len()).drop.push(id));
     all.release.into_iter().for_each(|id| pages.with_room(id.len()).release.push(id));
-    all.fetch.into_iter().for_each(|chunk| pages.with_room(chunk.encoded_len()).fetch.push(chunk));
+    for chunk in all.fetch {
+        let peers = all.peers.remove_entry(&chunk.id);
+        let named = peers.as_ref().map(|(id, it)| id.len() + it.encoded_len() + 3 * FRAMING_BYTES);
+        let page = pages.with_room(chunk.encoded_len() + named.unwrap_or(0));
+        page.fetch.push(chunk);
+        page.peers.extend(peers);
+    }
     all.measure.into_iter().for_each(|id| pages.with_room(id.len()).measure.push(id));
     pages.deltas
 }

@@ -4,6 +4,7 @@ use super::{
     backoffs::FetchBackoffs,
     context::{Context, queue_for},
     outbox::{Outbox, URGENCIES},
+    peers,
 };
 use crate::{
     api::{Chunk, Delta},
@@ -38,6 +39,7 @@ pub fn next_delta(
     }
     if holder.is_staying() && outbox.open_drops <= DROP_WINDOW {
         delta.fetch = take_fetches(context, backoffs, worker, outbox, now);
+        delta.peers = peers::of_fetches(context, worker, &delta.fetch);
     }
     while outbox.measurements.len() < context.config.fetch_window
         && let Some(chunk) = outbox.to_measure.pop_front()

@@ -5,9 +5,10 @@ use std::{mem, ops::Range};
 use bytes::Bytes;
 
 use super::{
-    Workers, cost,
+    cost,
     patience::Patience,
     upstream::{Miss, Opened, Upstream},
+    workers::Workers,
 };
 use crate::{client::Attempt, reads::About};
 

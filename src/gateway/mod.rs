@@ -41,7 +41,7 @@ use self::{
 use crate::{
     client::Router,
     net::{auth::AuthLayer, listener::Listener, probes},
-    reads::{self, Read, ReadMetrics, Sampled},
+    reads::{self, Caller, Read, ReadMetrics, Sampled},
     source::Source,
     table::IdFlaw,
 };
@@ -49,7 +49,7 @@ use crate::{
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Options {
-    pub workers: Workers,
+    pub caller: Caller,
     /// The last resort for a chunk of the catalog or an on-demand object, and the only one for any
     /// other path while there is no current route table.
     pub source: Option<Source>,
@@ -146,10 +146,10 @@ impl Gateway {
         let sampled = router.clone();
         let connected = Sampled::new(move || sampled.is_connected().into());
         registry.register("connected", "1 while its route table is being kept current", connected);
-        let Options { workers, source, worker_timeout, retry_for } = options;
+        let Options { caller, source, worker_timeout, retry_for } = options;
         Self {
             router,
-            workers,
+            workers: Workers(caller),
             source: source.map(|source| source.with_attempts(SOURCE_ATTEMPTS)),
             worker_timeout,
             retry_for,

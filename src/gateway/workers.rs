@@ -1,48 +1,21 @@
-//! The HTTP client for workers' data ports.
-
-use std::time::Duration;
+//! Reads from workers, and what their answers mean.
 
 use futures::{StreamExt, TryStreamExt};
 use http::{Method, StatusCode, header};
-use reqwest::{RequestBuilder, Response};
+use reqwest::Response;
 
 use super::upstream::{Miss, Opened};
 use crate::{
-    net::{FileError, bearer::Bearer, client_tls::ClientTls, root_cause},
-    reads::{self, ABSENT_FROM_SOURCE, About, ContentRange, Read},
+    net::root_cause,
+    reads::{self, ABSENT_FROM_SOURCE, About, Caller, ContentRange, Read},
 };
 
-/// Shorter than a worker keeps an idle connection, so that none is closed under a request.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_REASON_BYTES: usize = 300;
 
-#[derive(Debug, thiserror::Error)]
-pub enum SetupError {
-    #[error(transparent)]
-    Tls(#[from] FileError),
-    #[error("cannot set up an HTTP client")]
-    Client(#[from] reqwest::Error),
-}
-
-/// It has no timeouts of its own.
 #[derive(Clone)]
-pub struct Workers {
-    client: reqwest::Client,
-    bearer: Option<Bearer>,
-}
+pub struct Workers(pub Caller);
 
 impl Workers {
-    /// `tls` applies to the workers whose address starts with `https://`.
-    pub fn new(tls: &ClientTls, bearer: Option<Bearer>) -> Result<Self, SetupError> {
-        let client = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls.config()?)
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .build()?;
-        Ok(Self { client, bearer })
-    }
-
     /// Reads a path of `chunk` from the worker at `address`. Of the read's conditions it passes on
     /// `If-Range` alone, and leaves the others to the caller.
     pub async fn open(&self, address: &str, chunk: &str, read: &Read) -> Result<Opened, Miss> {
@@ -62,7 +35,7 @@ impl Workers {
 
     /// Whether the worker's process answers. One without this route says so with its 404.
     pub async fn is_alive(&self, address: &str) -> bool {
-        let request = self.request(Method::HEAD, format!("{}/healthz", reads::origin(address)));
+        let request = self.0.request(Method::HEAD, format!("{}/healthz", reads::origin(address)));
         request.send().await.is_ok_and(|response| !response.status().is_server_error())
     }
 
@@ -95,7 +68,7 @@ impl Workers {
 
     async fn send(&self, address: &str, read: &Read) -> reqwest::Result<Response> {
         let method = if read.head { Method::HEAD } else { Method::GET };
-        let mut request = self.request(method, reads::url(address, &read.path));
+        let mut request = self.0.request(method, reads::url(address, &read.path));
         if let Some(range) = read.range {
             request = request.header(header::RANGE, range.to_string());
             request = request.headers(read.conditions.if_range());
@@ -107,14 +80,6 @@ impl Workers {
             request = request.header(header::CACHE_CONTROL, reads::ONLY_IF_CACHED);
         }
         request.send().await
-    }
-
-    fn request(&self, method: Method, url: String) -> RequestBuilder {
-        let request = self.client.request(method, url);
-        match &self.bearer {
-            Some(bearer) => request.header(header::AUTHORIZATION, bearer.header()),
-            None => request,
-        }
     }
 }
 

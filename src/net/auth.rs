@@ -35,10 +35,11 @@ pub enum Access {
 /// Says who may call each path of a port.
 pub type Policy = fn(path: &str) -> Access;
 
-/// The policy of the worker's and the gateway's port: routers read, viewers scrape.
+/// The policy of the worker's and the gateway's port: routers read, viewers scrape, workers copy.
 pub fn data_port(path: &str) -> Access {
     match path {
         "/healthz" | "/readyz" => Access::Anyone,
+        "/peer" => Access::Role(Role::Worker),
         "/metrics" => Access::Role(Role::Viewer),
         _ => Access::Role(Role::Router),
     }

@@ -3,6 +3,7 @@
 //! `GET /chunks/PATH` names a chunk, a folder chunk's [`listing`], or a file inside such a folder.
 
 mod about;
+mod caller;
 mod conditions;
 mod metrics;
 mod range;
@@ -22,6 +23,7 @@ use serde_json::json;
 
 pub use self::{
     about::{About, VERSION, version_header},
+    caller::Caller,
     conditions::Conditions,
     metrics::{ReadMetrics, Sampled},
     range::{ByteRange, ContentRange},

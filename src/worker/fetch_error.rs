@@ -24,6 +24,11 @@ pub enum FetchError {
 }
 
 impl FetchError {
+    /// Whether no other place to fetch from would do better.
+    pub fn is_the_disks(&self) -> bool {
+        matches!(self, Self::DiskFull(_) | Self::Disk(_))
+    }
+
     /// The error for the scheduler, which says where the fault lies.
     pub fn with_cause(self) -> StoreError {
         let cause = match &self {

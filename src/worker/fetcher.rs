@@ -1,18 +1,21 @@
-//! Copies one chunk from the source to the disk.
+//! Copies one chunk to the disk, from a peer or from the source.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures::TryStreamExt;
 use tokio::time::timeout;
+use tracing::debug;
 
 use super::{
     disk::{Disk, Draft, Kind, blocking},
     fetch_error::FetchError,
     flights::{Flight, Flights},
     meter::Meter,
+    parts::Downloads,
+    peer::Peers,
 };
 use crate::{
-    api::Chunk,
+    api::{Chunk, Endpoint},
     client::Fetch,
     source::{self, Download, Entry, Key, Source, folder_version, is_folder},
 };
@@ -25,36 +28,33 @@ pub struct Fetcher {
     pub disk: Arc<Disk>,
     pub flights: Flights,
     pub meter: Meter,
+    pub downloads: Downloads,
+    pub peers: Option<Peers>,
+    /// It shares the bandwidth with `meter`.
+    pub peer_meter: Meter,
 }
 
 impl Fetcher {
     /// Publishes the chunk whole and checked, or leaves nothing behind, also when it is cancelled.
-    /// It holds one piece of the download in memory at a time. Returns what the copy turned out to be.
+    /// Returns what the copy turned out to be.
     pub async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, FetchError> {
         let chunk = fetch.chunk();
         let flight = self.flights.begin_in_turn(&chunk.id, || fetch.note_progress()).await;
         if let Some(content) = self.reuse_copy(chunk).await? {
             return Ok(content);
         }
-        let has_digest = !chunk.sha256.is_empty();
-        if has_digest || is_folder(&chunk.id) {
+        if !chunk.sha256.is_empty() || is_folder(&chunk.id) {
             flight.hide();
         }
-        let mut draft = match self.download(fetch, &chunk.version, &flight).await {
-            // The same bytes may have been uploaded again.
-            Err(FetchError::Source(source::Error::Changed(_)))
-                if has_digest && !chunk.version.is_empty() =>
-            {
-                self.download(fetch, "", &flight).await?
-            }
-            draft => draft?,
+        let draft = match self.try_peers(fetch, true, &flight).await? {
+            Some(draft) => draft,
+            None => match self.try_source(fetch, &flight).await {
+                Err(error) if !error.is_the_disks() => {
+                    self.try_peers(fetch, false, &flight).await?.ok_or(error)?
+                }
+                draft => draft?,
+            },
         };
-        if has_digest {
-            check_digest(&chunk.sha256, draft.sha256())?;
-            if !chunk.version.is_empty() {
-                draft.set_version(chunk.version.clone());
-            }
-        }
         let content = draft.to_chunk();
         self.disk.publish(draft, flight.purged()).await?;
         Ok(content)
@@ -64,6 +64,7 @@ impl Fetcher {
     pub async fn keep(&self, download: Download, flight: &Flight) -> Result<(), FetchError> {
         let mut draft = self.draft(flight.id(), download.meta.size_bytes, Kind::Spare).await?;
         draft.set_version(download.meta.version.clone());
+        let download = Download { body: self.meter.pass(download.body), ..download };
         let draft = self.write(download, "", draft, flight, || {}).await?;
         Ok(self.disk.publish(draft, flight.purged()).await?)
     }
@@ -92,6 +93,73 @@ impl Fetcher {
         Ok(self.disk.adopt(copy, chunk.version.clone()).await?.map(|copy| copy.to_chunk()))
     }
 
+    /// `None` if none of the peers that are `near`, or that aren't, gives the chunk.
+    async fn try_peers(
+        &self,
+        fetch: &Fetch,
+        near: bool,
+        flight: &Flight,
+    ) -> Result<Option<Draft>, FetchError> {
+        let Some(peers) = &self.peers else { return Ok(None) };
+        for peer in fetch.peers().iter().filter(|peer| peers.is_near(peer) == near) {
+            flight.hide();
+            match self.copy_from(peers, peer, fetch, flight).await {
+                Err(error) if !error.is_the_disks() => {
+                    debug!(chunk = fetch.chunk().id, peer = peer.worker_id, "{error}");
+                }
+                draft => return draft.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    async fn copy_from(
+        &self,
+        peers: &Peers,
+        peer: &Endpoint,
+        fetch: &Fetch,
+        flight: &Flight,
+    ) -> Result<Draft, FetchError> {
+        let chunk = fetch.chunk();
+        let described = peers.describe(peer, chunk).await?;
+        let draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned);
+        let mut draft = self.behind_other_downloads(fetch, draft).await?;
+        for file in described.files.iter().enumerate() {
+            let download = peers.read(peer, &chunk.id, file).await?;
+            let download = Download { body: self.peer_meter.pass(download.body), ..download };
+            draft =
+                self.write(download, &file.1.name, draft, flight, || fetch.note_progress()).await?;
+        }
+        check_digest(&described.sha256, draft.sha256())?;
+        draft.set_version(if chunk.version.is_empty() {
+            described.version
+        } else {
+            chunk.version.clone()
+        });
+        Ok(draft)
+    }
+
+    async fn try_source(&self, fetch: &Fetch, flight: &Flight) -> Result<Draft, FetchError> {
+        let chunk = fetch.chunk();
+        let has_digest = !chunk.sha256.is_empty();
+        let mut draft = match self.download(fetch, &chunk.version, flight).await {
+            // The same bytes may have been uploaded again.
+            Err(FetchError::Source(source::Error::Changed(_)))
+                if has_digest && !chunk.version.is_empty() =>
+            {
+                self.download(fetch, "", flight).await?
+            }
+            draft => draft?,
+        };
+        if has_digest {
+            check_digest(&chunk.sha256, draft.sha256())?;
+            if !chunk.version.is_empty() {
+                draft.set_version(chunk.version.clone());
+            }
+        }
+        Ok(draft)
+    }
+
     /// Downloads every file of the chunk. Unless `version` is empty, the source must have that one.
     async fn download(
         &self,
@@ -107,7 +175,7 @@ impl Fetcher {
             draft.set_version(folder_version(&files));
         }
         for file in files {
-            let download = match self.source.read(&file.key, None, &file.version).await {
+            let download = match self.downloads.open(&file).await {
                 Err(source::Error::NotFound(key)) if in_folder => Err(source::Error::Changed(key)),
                 download => download,
             }?;
@@ -159,7 +227,7 @@ impl Fetcher {
     /// Adds one file to the draft. The readers of `flight` follow it as it grows.
     async fn write(
         &self,
-        Download { meta, body }: Download,
+        Download { meta, mut body }: Download,
         name: &str,
         draft: Draft,
         flight: &Flight,
@@ -172,7 +240,7 @@ impl Fetcher {
         })
         .await?;
         flight.show(reader, meta);
-        let (mut body, mut received) = (self.meter.pass(body), 0);
+        let mut received = 0;
         while let Some(piece) = body.try_next().await? {
             received += piece.len() as u64;
             if received > size_bytes {

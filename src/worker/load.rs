@@ -46,6 +46,11 @@ impl Load {
         Read(Arc::clone(self))
     }
 
+    /// At this moment.
+    pub fn is_saturated(&self) -> bool {
+        self.state_now().reads >= self.saturating_reads.get()
+    }
+
     /// 1 is saturated.
     pub fn utilization(&self) -> f64 {
         let mut state = self.state_now();

@@ -26,6 +26,11 @@ impl Meter {
         Self { throttle: bytes_per_second.map(Throttle::new).map(Arc::new), downloaded_bytes }
     }
 
+    /// One that shares the bandwidth, and has a count of its own.
+    pub fn counting_in(&self, downloaded_bytes: Counter) -> Self {
+        Self { throttle: self.throttle.clone(), downloaded_bytes }
+    }
+
     pub fn downloaded_bytes(&self) -> u64 {
         self.downloaded_bytes.get()
     }

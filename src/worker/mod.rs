@@ -5,9 +5,12 @@ pub mod eviction;
 mod fetch_error;
 mod fetcher;
 mod flights;
+mod giving;
 mod load;
 mod meter;
+mod parts;
 mod patrol;
+mod peer;
 mod revalidator;
 mod serve;
 mod store;
@@ -30,6 +33,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tower::Layer;
 use tracing::{info, warn};
 
+pub use self::peer::Peers;
 use self::{
     disk::{Disk, Usage, blocking},
     store::Store,
@@ -46,6 +50,8 @@ const DISK_SHARE: f64 = 0.9;
 
 pub struct Options {
     pub source: Source,
+    /// Without them, every copy comes from the source.
+    pub peers: Option<Peers>,
     pub dir: PathBuf,
     pub capacity_bytes: Option<u64>,
     pub bytes_per_second: Option<NonZeroU64>,
@@ -63,6 +69,7 @@ impl Options {
     pub fn new(source: Source, dir: PathBuf) -> Self {
         Self {
             source,
+            peers: None,
             dir,
             capacity_bytes: None,
             bytes_per_second: None,
@@ -114,7 +121,9 @@ pub async fn run(
     let probed = Arc::clone(&session);
     let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
     let datasets = Arc::clone(&session);
-    let app = serve::routes(store, datasets).merge(probes::routes(registry, ready));
+    let app = serve::routes(Arc::clone(&store), datasets)
+        .merge(giving::routes(store))
+        .merge(probes::routes(registry, ready));
 
     let released = CancellationToken::new();
     let work = async {

@@ -108,7 +108,9 @@ async fn from_copy(store: Arc<Store>, copy: Arc<Copy>, read: &Read, on_demand: b
         store.disk.touch(copy.id());
     }
     let reader = Arc::clone(&copy).read(position, read.wanted(&about));
-    let mut blocks = checked_blocks(store, copy, reader).boxed();
+    let in_progress = store.load.begin_read();
+    // It counts as load until it is dropped.
+    let mut blocks = checked_blocks(store, copy, reader).inspect(move |_| _ = &in_progress).boxed();
     // The first block is read before the status is chosen, so that most damage is a clean 404.
     match blocks.try_next().await {
         Ok(first) => {
@@ -124,20 +126,18 @@ fn not_held() -> Response {
     (StatusCode::NOT_FOUND, "this worker does not hold it\n").into_response()
 }
 
-/// Counts as load until it is dropped, and discards the copy if it turns out to be damaged.
-fn checked_blocks(
+/// Discards the copy if it turns out to be damaged.
+pub fn checked_blocks(
     store: Arc<Store>,
     copy: Arc<Copy>,
     reader: impl Future<Output = io::Result<FileReader>>,
 ) -> impl Stream<Item = io::Result<Bytes>> {
-    let in_progress = store.load.begin_read();
     let blocks = stream::once(reader).map_ok(|reader| {
         stream::try_unfold(reader, |mut reader| async {
             Ok::<_, io::Error>(reader.next().await?.map(|block| (block, reader)))
         })
     });
     blocks.try_flatten().or_else(move |error| {
-        let _ = &in_progress;
         let (store, copy) = (Arc::clone(&store), Arc::clone(&copy));
         async move {
             if is_damage(&error) {

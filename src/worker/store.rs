@@ -14,6 +14,7 @@ use super::{
     flights::Flights,
     load::Load,
     meter::Meter,
+    parts::Downloads,
     revalidator::Revalidator,
 };
 use crate::{
@@ -65,6 +66,10 @@ impl Store {
                 meter.clone(),
             ),
             fetcher: Fetcher {
+                downloads: Downloads::new(source.clone(), meter.clone()),
+                peers: options.peers.clone(),
+                peer_meter: meter
+                    .counting_in(counter("peer_bytes", "Bytes copied from other workers")),
                 source,
                 disk: Arc::clone(&disk),
                 flights: Flights::default(),
@@ -135,6 +140,10 @@ impl ChunkStore for Store {
         let reads = combine(totals, std::mem::replace(&mut reported, totals), u64::saturating_sub);
         let Usage { spares, spare_bytes, .. } = self.disk.usage();
         Some(WorkerActivity { reads: Some(reads), spares: spares as u64, spare_bytes })
+    }
+
+    fn shares_copies(&self) -> bool {
+        self.fetcher.peers.is_some()
     }
 
     fn utilization(&self) -> Option<f64> {

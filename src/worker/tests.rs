@@ -1,4 +1,5 @@
 mod bucket;
+mod peers;
 mod progress;
 mod revalidation;
 mod spares;

@@ -273,3 +273,25 @@ async fn a_gateway_without_its_scheduler_says_503_for_a_newer_chunk_or_reads_its
     assert_eq!(plain.get("/chunks/new").await.status(), 503);
     assert_eq!(with_source.read("new").await, b"bytes");
 }
+
+#[tokio::test]
+async fn a_drain_works_where_the_source_has_lost_the_objects() {
+    let mut cluster =
+        Cluster::start(&["placement.min_replicas=1", "placement.replication_factor=1"]).await;
+    let files = cluster.import_files(10, 1000).await;
+    let token = |role: &str| format!("{role} {role}-0123456789abcdef\n");
+    cluster.write("tokens", token("worker") + &token("router"));
+    cluster.env.insert("CHUNKHERD_TOKEN", "worker-0123456789abcdef".into());
+    cluster.add_workers(1, &["--tokens-file", "tokens"]).await;
+    cluster.settle(1).await;
+    files.keys().for_each(|id| fs::remove_file(cluster.path(&format!("source/{id}"))).unwrap());
+    cluster.add_workers(1, &[]).await;
+    cluster.cli(&["workers", "drain", "w0", "--wait"]).await.ok();
+    read_all(&cluster.workers[1], &files).await;
+
+    for (role, path) in [("worker", "/chunks/part-0000"), ("router", "/peer?id=part-0000")] {
+        let request = crate::support::http().get(cluster.workers[0].url(path));
+        let refused = request.bearer_auth(format!("{role}-0123456789abcdef")).send().await.unwrap();
+        assert_eq!(refused.status(), 403);
+    }
+}

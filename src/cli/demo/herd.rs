@@ -11,12 +11,13 @@ use crate::{
     api::{Chunk, GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
     cli::{chunks::Catalog, shared::listen::ListenArgs},
     client::{Connection, Router, Worker, paging::page},
-    gateway::{self, Workers},
+    gateway,
     net::client_tls::ClientTls,
+    reads::Caller,
     server::Server,
     settings::Settings,
     source::Source,
-    worker,
+    worker::{self, Peers},
 };
 
 pub const WORKERS: [&str; 6] = ["w1", "w2", "w3", "w4", "w5", "w6"];
@@ -46,11 +47,13 @@ impl Herd {
         let (address, http_address) = (server.address(), server.http_address());
         let connect = || Connection::new(&address.to_string());
 
+        let caller = Caller::new(&ClientTls::default(), None)?;
         let mut workers = BTreeMap::new();
         for id in WORKERS {
             let port = ListenArgs::default().bind(ANY_PORT)?;
             let identity = Worker::builder(id, port.0.address().to_string());
-            let options = worker::Options::new(source.clone(), scratch.join(id));
+            let mut options = worker::Options::new(source.clone(), scratch.join(id));
+            options.peers = Some(Peers { caller: caller.clone(), zone: None });
             let work = worker::run(identity, options, connect()?, port, CancellationToken::new());
             workers.insert(id, AbortOnDropHandle::new(tokio::spawn(work)));
         }
@@ -59,7 +62,7 @@ impl Herd {
         let s3_listener = ListenArgs::default().listen(ANY_PORT)?;
         let (gateway_url, s3_url) = (port.0.url(), s3_listener.url());
         let options = gateway::Options {
-            workers: Workers::new(&ClientTls::default(), None)?,
+            caller,
             source: Some(source.clone()),
             worker_timeout: Duration::from_secs(2),
             retry_for: Duration::from_secs(5),

@@ -21,7 +21,7 @@ use crate::{
     client::Connection,
     gateway::Workers,
     net::client_tls::ClientTls,
-    reads::Read,
+    reads::{Caller, Read},
 };
 
 const READS_AT_ONCE: usize = 8;
@@ -54,7 +54,7 @@ impl Reader {
     pub fn new(connection: Connection, chunks: Vec<Chunk>) -> anyhow::Result<Self> {
         Ok(Self {
             scheduler: RouterServiceClient::new(connection),
-            workers: Workers::new(&ClientTls::default(), None)?,
+            workers: Workers(Caller::new(&ClientTls::default(), None)?),
             popularity: Zipf::new(chunks.len() as f64, SKEW)?,
             chunks: chunks.into(),
             stats: Arc::default(),

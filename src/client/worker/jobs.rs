@@ -43,7 +43,7 @@ pub(super) struct Jobs<S> {
     store: Arc<S>,
     concurrent_fetches: NonZeroUsize,
     jobs: HashMap<String, Job>,
-    to_fetch: VecDeque<Chunk>,
+    to_fetch: VecDeque<Fetch>,
     to_remove: VecDeque<String>,
     to_measure: VecDeque<String>,
     fetches: Tasks<Chunk>,
@@ -110,11 +110,13 @@ impl<S: ChunkStore> Jobs<S> {
             };
             self.jobs.insert(id, next);
         }
-        self.to_fetch.retain(|chunk| matches!(self.jobs.get(&chunk.id), Some(Job::Waiting)));
+        self.to_fetch.retain(|it| matches!(self.jobs.get(&it.chunk().id), Some(Job::Waiting)));
+        let mut peers = delta.peers;
         for chunk in delta.fetch {
             if !self.jobs.contains_key(&chunk.id) {
                 self.jobs.insert(chunk.id.clone(), Job::Waiting);
-                self.to_fetch.push_back(chunk);
+                let peers = peers.remove(&chunk.id).unwrap_or_default().endpoints;
+                self.to_fetch.push_back(Fetch::new(chunk).with_peers(peers));
             }
         }
     }
@@ -138,8 +140,8 @@ impl<S: ChunkStore> Jobs<S> {
             }
         }
         if queue_moved {
-            for chunk in &self.to_fetch {
-                outbox.add(chunk.id.clone(), News::Progressing);
+            for fetch in &self.to_fetch {
+                outbox.add(fetch.chunk().id.clone(), News::Progressing);
             }
         }
     }
@@ -235,11 +237,10 @@ impl<S: ChunkStore> Jobs<S> {
             });
         }
         while self.fetches.len() < self.concurrent_fetches.get()
-            && let Some(chunk) = self.to_fetch.pop_front()
+            && let Some(fetch) = self.to_fetch.pop_front()
         {
-            let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&chunk.id));
-            let (id, fetch) = (chunk.id.clone(), Fetch::new(chunk));
-            let watched = fetch.clone();
+            let (id, watched) = (fetch.chunk().id.clone(), fetch.clone());
+            let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&id));
             let task = self.fetches.spawn(id.clone(), async move {
                 allowed?;
                 store.fetch_versioned(&fetch).await

@@ -96,7 +96,11 @@ impl WorkerBuilder {
         let (welcomed, datasets) = watch::channel(Vec::new());
         let session = Session {
             connection,
-            hello: Hello { keeps_spares: store.keeps_spares(), ..self.hello },
+            hello: Hello {
+                keeps_spares: store.keeps_spares(),
+                shares_copies: store.shares_copies(),
+                ..self.hello
+            },
             jobs: jobs::Jobs::new(Arc::clone(&store), self.concurrent_fetches, datasets.clone()),
             store,
             losses,

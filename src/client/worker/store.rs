@@ -44,6 +44,12 @@ pub trait ChunkStore: Send + Sync + 'static {
         None
     }
 
+    /// Whether it gives its copies to other workers that say so too. Only then does a [`Fetch`] name
+    /// [peers](Fetch::peers).
+    fn shares_copies(&self) -> bool {
+        false
+    }
+
     /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
     /// Only then are the methods below called.
     ///
@@ -128,13 +134,26 @@ pub trait ChunkStore: Send + Sync + 'static {
 #[derive(Debug, Clone)]
 pub struct Fetch {
     chunk: api::Chunk,
+    peers: Vec<api::Endpoint>,
     progressed: Arc<AtomicBool>,
 }
 
 impl Fetch {
     /// The session makes these. A store's own tests may too.
     pub fn new(chunk: api::Chunk) -> Self {
-        Self { chunk, progressed: Arc::default() }
+        Self { chunk, peers: Vec::new(), progressed: Arc::default() }
+    }
+
+    /// The same request, with these [peers](Self::peers).
+    #[must_use]
+    pub fn with_peers(self, peers: Vec<api::Endpoint>) -> Self {
+        Self { peers, ..self }
+    }
+
+    /// Workers that held the chunk when it was asked for, those in this worker's zone first. Check
+    /// a copy from one as you would one from storage.
+    pub fn peers(&self) -> &[api::Endpoint] {
+        &self.peers
     }
 
     /// What the copy must be. Its digest decides if it has one, and otherwise its version.

@@ -125,7 +125,7 @@ impl Setup {
             router.ready().await;
         }
         let options = Options {
-            workers: Workers::new(&ClientTls::default(), None).unwrap(),
+            caller: Caller::new(&ClientTls::default(), None).unwrap(),
             source: self.source,
             worker_timeout: WORKER_TIMEOUT,
             retry_for: self.retry_for,

@@ -9,7 +9,7 @@ use crate::support::Cluster;
 async fn every_wait_ends_by_itself_and_names_a_fetch_that_keeps_failing() {
     let mut cluster = fleet(&["placement.min_replicas=1"], 1, 3).await;
     fs::remove_file(cluster.path("source/part-0001")).unwrap();
-    cluster.add_workers(1, &[]).await;
+    cluster.add_workers(1, &["--peers", "none"]).await;
     cluster.write("manifest", "id,size\nlost,1");
     cluster.cli(&["chunks", "import", "manifest"]).await.ok();
     cluster.until("both fail", |status| status.failing_chunks == 2).await;

@@ -1,0 +1,55 @@
+//! The workers that a fetch may be filled from, in place of the source.
+
+use std::collections::HashMap;
+
+use super::context::Context;
+use crate::{
+    api::{Chunk, Endpoint, Peers},
+    table::{ChunkIx, WorkerIx},
+};
+
+const MOST_PEERS: usize = 3;
+
+/// By ID, for those of `fetches` that have any.
+pub fn of_fetches(
+    context: &Context,
+    receiver: WorkerIx,
+    fetches: &[Chunk],
+) -> HashMap<String, Peers> {
+    let wanted = fetches.iter().filter(|_| context.fleet.workers()[receiver].hello.shares_copies);
+    let named = wanted.filter_map(|Chunk { id, .. }| {
+        let endpoints = holders(context, receiver, context.catalog.table().find(id)?);
+        (!endpoints.is_empty()).then(|| (id.clone(), Peers { endpoints }))
+    });
+    named.collect()
+}
+
+fn holders(context: &Context, receiver: WorkerIx, chunk: ChunkIx) -> Vec<Endpoint> {
+    // Workers that find a copy stale, one after the other, would give it back to each other.
+    if context
+        .config
+        .policy
+        .dataset(context.catalog.entry(chunk).dataset)
+        .revalidate_after
+        .is_some()
+    {
+        return Vec::new();
+    }
+    let (workers, roster) = (context.fleet.workers(), context.fleet.roster());
+    let confirmed = context.copies().of(chunk).iter().filter(|copy| copy.state.is_confirmed());
+    let can_give = |&at: &WorkerIx| {
+        workers[at].is_serving() && workers[at].hello.shares_copies && !roster.member(at).is_unwell
+    };
+    let mut holders: Vec<_> = confirmed.map(|copy| copy.worker).filter(can_give).collect();
+    // Each receiver has an order of its own, so that a hot chunk's new copies don't all ask one holder.
+    let (own, hash) = (roster.member(receiver), context.catalog.entry(chunk).hash);
+    holders.sort_by_key(|&at| {
+        (roster.member(at).zone != own.zone, roster.member(at).score(hash ^ own.hash))
+    });
+    let endpoint = |at: WorkerIx| {
+        let hello = &workers[at].hello;
+        let (worker_id, address) = (hello.worker_id.clone(), hello.address.clone());
+        Endpoint { worker_id, address, zone: hello.zone.clone() }
+    };
+    holders.into_iter().take(MOST_PEERS).map(endpoint).collect()
+}

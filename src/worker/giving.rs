@@ -1,0 +1,60 @@
+//! Gives planned copies to [peers](super::peer). Readers come first.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{Query, State},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use futures::StreamExt;
+use http::StatusCode;
+use tokio::time::sleep;
+
+use super::{
+    disk::Copy,
+    peer::{DescribedFile, Description, ROUTE, Wanted},
+    serve::checked_blocks,
+    store::Store,
+};
+use crate::source::Meta;
+
+/// Before each block, while readers saturate the worker. A transfer then gets 5 MiB a second.
+const PAUSE: Duration = Duration::from_millis(50);
+
+pub fn routes(store: Arc<Store>) -> Router {
+    Router::new().route(ROUTE, get(give)).with_state(store)
+}
+
+async fn give(State(store): State<Arc<Store>>, Query(wanted): Query<Wanted>) -> Response {
+    let Some(copy) = store.disk.get(&wanted.id).filter(|_| store.disk.is_planned(&wanted.id))
+    else {
+        return StatusCode::NOT_FOUND.into_response();
+    };
+    let Some(position) = wanted.file else { return Json(describe(&copy)).into_response() };
+    let Some((_, size_bytes)) = copy.files().nth(position) else {
+        return StatusCode::NOT_FOUND.into_response();
+    };
+    let (reader, load) = (Arc::clone(&copy).read(position, 0..size_bytes), Arc::clone(&store.load));
+    let blocks = checked_blocks(store, copy, reader).then(move |block| {
+        let is_busy = load.is_saturated();
+        async move {
+            if is_busy {
+                sleep(PAUSE).await;
+            }
+            block
+        }
+    });
+    Body::from_stream(blocks).into_response()
+}
+
+fn describe(copy: &Copy) -> Description {
+    let files = copy.files().enumerate().map(|(position, (name, _))| {
+        let Meta { size_bytes, version, modified } = copy.meta(position);
+        DescribedFile { name: name.to_owned(), size_bytes, version, modified }
+    });
+    let chunk = copy.to_chunk();
+    Description { sha256: chunk.sha256, version: chunk.version, files: files.collect() }
+}

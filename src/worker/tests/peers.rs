@@ -1,0 +1,82 @@
+//! Copies from other workers.
+
+use super::*;
+use crate::{
+    net::{client_tls::ClientTls, listener::Bounds},
+    reads::Caller,
+};
+
+const FILES: [(&str, &[u8]); 3] = [("a", b"one"), ("f/x", b"two"), ("f/y z", b"")];
+
+fn serving(rig: &Rig, zone: &str) -> api::Endpoint {
+    let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None, Bounds::default()).unwrap();
+    let address = listener.address().to_string();
+    tokio::spawn(listener.serve(giving::routes(Arc::clone(&rig.store)), CancellationToken::new()));
+    api::Endpoint { address, zone: zone.into(), ..Default::default() }
+}
+
+fn taker(source: Source) -> Rig {
+    let caller = Caller::new(&ClientTls::default(), None).unwrap();
+    Rig::with_options(source, |it| it.peers = Some(Peers { caller, zone: Some("east".into()) }))
+}
+
+async fn holder(files: &Files) -> Rig {
+    let rig = Rig::new(files.source());
+    rig.fetch("a", 3).await.and(rig.fetch("f/", 3).await).unwrap();
+    rig
+}
+
+async fn take(rig: &Rig, chunk: api::Chunk, peers: &[&api::Endpoint]) -> Option<api::Chunk> {
+    let fetch = Fetch::new(chunk).with_peers(peers.iter().copied().cloned().collect());
+    rig.store.fetch_versioned(&fetch).await.ok()
+}
+
+#[tokio::test]
+async fn a_peers_copy_is_the_same_and_costs_the_source_nothing() {
+    let files = Files::new(&FILES);
+    let (holder, empty, rig) =
+        (holder(&files).await, Rig::new(files.source()), taker(files.source()));
+    for id in ["a", "f/"] {
+        let peers = [&serving(&empty, "east"), &serving(&holder, "east")];
+        let taken = take(&rig, chunk(id, 3).into(), &peers).await;
+        let [original, copy] = [&holder, &rig].map(|rig| rig.store.disk.get(id).unwrap());
+        assert_eq!((taken, copy.meta(0)), (Some(original.to_chunk()), original.meta(0)));
+    }
+    assert_eq!(rig.downloaded(), 0);
+}
+
+#[tokio::test]
+async fn a_peer_in_another_zone_is_asked_only_if_the_source_fails() {
+    let (files, lost) = (Files::new(&FILES), Files::new(&[("other", b"")]));
+    let holder = holder(&files).await;
+    for (source, downloaded) in [(&files, 3), (&lost, 0)] {
+        let rig = taker(source.source());
+        assert!(take(&rig, chunk("a", 3).into(), &[&serving(&holder, "west")]).await.is_some());
+        assert_eq!(rig.downloaded(), downloaded);
+    }
+}
+
+#[tokio::test]
+async fn other_content_a_damaged_copy_and_a_spare_are_not_taken() {
+    let (files, lost) = (Files::new(&FILES), Files::new(&[("other", b"")]));
+    let (holder, rig) = (holder(&files).await, taker(lost.source()));
+    let (peer, a) = (serving(&holder, "east"), || api::Chunk::from(chunk("a", 3)));
+    for other in [
+        api::Chunk { size_bytes: Some(4), ..a() },
+        api::Chunk { sha256: "0".repeat(64), ..a() },
+        api::Chunk { version: "2".into(), ..a() },
+    ] {
+        assert_eq!(take(&rig, other, &[&peer]).await, None);
+    }
+    holder.store.release("f/").await.unwrap();
+    assert_eq!(take(&rig, chunk("f/", 3).into(), &[&peer]).await, None);
+
+    let on_disk = walkdir::WalkDir::new(holder.dir.path()).into_iter().map(Result::unwrap);
+    let mut on_disk = on_disk.map(walkdir::DirEntry::into_path);
+    std::fs::write(
+        on_disk.find(|it| std::fs::read(it).is_ok_and(|it| it == b"one")).unwrap(),
+        "owe",
+    )
+    .unwrap();
+    assert_eq!((take(&rig, a(), &[&peer]).await, rig.held().await), (None, vec![]));
+}
