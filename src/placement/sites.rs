@@ -15,7 +15,7 @@ use crate::{
     fleet::{Member, Standing},
     policy::{Bytes, PoolIx, Zone},
     rendezvous::Ranking,
-    table::{ChunkIx, Intent, Listing, State, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
 };
 
 /// The part of a disk that the hot set may take. The rest of its free room is for spares.
@@ -187,12 +187,16 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let subject = Subject::of(planner.catalog, chunk);
     let earned = usize::from(planner.demand.targets().of(chunk));
     let plan = planner.view();
-    let unusable =
-        plan.planned(chunk).filter(|c| plan.member(c.worker).standing == Standing::Unusable);
-    let target = earned + unusable.count().min(earned) + plan.extra_tries(chunk, earned);
+    let is_unusable = |copy: &ChunkCopy| plan.member(copy.worker).standing == Standing::Unusable;
+    let unusable = plan.planned(chunk).filter(is_unusable).count();
+    let target = earned + unusable.min(earned) + plan.extra_tries(chunk, earned);
+    // While no other worker can meet a claim, a copy on an unusable one is better than none.
+    let is_unmet = planner.state.agenda.unmet.contains(chunk);
+    let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved).count();
+    let limit = if is_unmet { target.max(pinned + unusable) } else { target };
     let planned = |planner: &Planner| planner.view().planned(chunk).count();
     loop {
-        let excess = (planned(planner) > target).then(|| planner.view().worst_planned(chunk));
+        let excess = (planned(planner) > limit).then(|| planner.view().worst_planned(chunk));
         let Some(copy) = planner.view().misplaced(chunk).or(excess.flatten()) else { break };
         planner.unplan(chunk, copy.worker, Intent::Surplus, Reason::Cache);
     }
@@ -207,10 +211,10 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
         let Some(worker) = first_ranked(&plan, subject, fits, ranking) else { break };
         planner.plan_copy(chunk, worker, Reason::Cache);
     }
-    let is_waiting = planned(planner) < target || planner.state.agenda.unmet.contains(chunk);
+    let is_waiting = planned(planner) < target || is_unmet;
     planner.state.agenda.waiting.set(chunk, is_waiting);
     debug_assert!(
-        planned(planner) <= target || planner.view().movable(chunk).count() == 0,
+        planned(planner) <= limit || planner.view().movable(chunk).count() == 0,
         "an object has no more copies than it has earned, but for reservations"
     );
 }

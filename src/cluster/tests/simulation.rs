@@ -350,6 +350,13 @@ impl Simulation {
         self.apply(Event::Reported(0, WELL, 10));
         // Short reservations end, and so do back-offs and the memory of crashes.
         self.world.run_for(secs(400));
+        // Failed fetches are forgotten by the epoch, half at a time.
+        for _ in 0..u32::BITS {
+            if self.world.warns_of("fails fetches that others complete") {
+                self.apply(Event::EndEpoch);
+                self.world.run_for(secs(10));
+            }
+        }
         self.world.settle();
     }
 

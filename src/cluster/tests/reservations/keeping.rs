@@ -1,6 +1,7 @@
 //! What becomes of confirmed objects.
 
 use super::*;
+use crate::cluster::tests::rig::{FAILING, WELL};
 
 #[test]
 fn the_earliest_deadline_is_fetched_first() {
@@ -212,4 +213,20 @@ fn a_copy_that_outlasts_its_share_of_a_smaller_disk_stays_pinned_after_a_restart
     world.start_all();
     world.settle();
     assert_eq!((world.replicas("o0"), world.take_traffic()), (vec![0], (0, 0)));
+}
+
+#[test]
+fn a_worker_that_fails_queries_keeps_a_reserved_object_that_no_other_can_take() {
+    let mut world = fleet(["a", "b", "b", "b"].map(in_zone));
+    world.reserve_all("job", vec![Want { zone: "a".into(), ..want("o0") }]);
+    world.settle();
+    assert_eq!(world.take_traffic(), (1, 0));
+    for (outcome, is_well) in [(FAILING, false), (WELL, true)] {
+        for _ in 0..2 * world.cluster.config.restart_grace.as_secs() {
+            world.report(|worker| if worker == 0 { outcome } else { WELL });
+            world.run_for(secs(1));
+        }
+        assert_eq!(world.warns_of("fails queries"), !is_well);
+    }
+    assert_eq!((world.progress(), world.take_traffic()), ([1, 1, 0, 0], (0, 0)));
 }

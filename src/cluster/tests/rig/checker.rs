@@ -31,7 +31,7 @@ pub(super) struct Checker {
     pub promises: Vec<Promise>,
     /// The IDs of the workers whose drain was acknowledged, and still stands.
     pub drained: BTreeSet<String>,
-    /// Every ID that has been removed on purpose, replaced or purged.
+    /// Every ID that has been removed on purpose, replaced or purged, or has ended as an orphan.
     pub removed: BTreeSet<String>,
     /// When each ID was first in an inventory.
     first_listed: BTreeMap<String, Time>,
@@ -98,8 +98,7 @@ impl Checker {
             Command::Undrain(id) | Command::Forget(id) => drop(self.drained.remove(id)),
             Command::ReleaseOrphans => {
                 self.has_released_orphans = true;
-                let orphans = self.first_listed.keys().filter(|id| !self.catalog.contains_key(*id));
-                self.removed.extend(orphans.cloned());
+                self.release_orphans(Time::MAX);
             }
             _ => {}
         }
@@ -194,6 +193,9 @@ impl Checker {
             "status miscounts chunks, replicas, the unavailable or the under-replicated"
         );
         self.check_stalls(&status.warnings, cluster.config.fetch_timeout, now);
+        if let Some(expired) = now.checked_sub(cluster.config.orphan_grace) {
+            self.release_orphans(expired);
+        }
         audit(cluster);
     }
 
@@ -244,7 +246,8 @@ impl Checker {
         let floor = if is_limited(&self.streams[&worker]) {
             1
         } else if is_steady && !self.streams.values().any(is_limited) {
-            let eligible = members().filter(|member| member.may_keep(pool)).count();
+            // An unwell worker is owed no copy above the minimum.
+            let eligible = members().filter(|member| member.may_take(pool)).count();
             eligible.min(want.copies.into()).max(want.minimum.into())
         } else {
             want.minimum.into()
@@ -278,6 +281,11 @@ impl Checker {
     /// routed to since, on this stream. It may be outdated.
     fn is_doomed(&self, worker: usize, id: &str) -> bool {
         self.removed.contains(id) && !self.streams[&worker].routed.contains(id)
+    }
+
+    fn release_orphans(&mut self, listed_by: Time) {
+        let old = self.first_listed.iter().filter(|(_, at)| **at <= listed_by).map(|(id, _)| id);
+        self.removed.extend(old.filter(|id| !self.catalog.contains_key(*id)).cloned());
     }
 
     fn outdate(&mut self, id: &str) {
