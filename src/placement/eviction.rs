@@ -17,7 +17,9 @@ pub fn relieve(planner: &mut Planner) {
     let mut burdens = Vec::new();
     for chunk in plan.copies.chunks_on(plan.catalog, &workers) {
         for copy in plan.planned(chunk).filter(|c| workers.binary_search(&c.worker).is_ok()) {
-            let key = (copy.state.is_confirmed(), worth(&plan, chunk, copy.worker));
+            // One that is larger than the disk goes anyway, so no other gives way to it.
+            let fits = plan.size(chunk) <= plan.member(copy.worker).capacity;
+            let key = (copy.state.is_confirmed(), fits, worth(&plan, chunk, copy.worker));
             burdens.push((key, plan.member(copy.worker).hash, chunk, copy));
         }
     }

@@ -89,6 +89,23 @@ fn a_worker_that_returns_with_a_smaller_disk_hands_the_excess_over() {
 }
 
 #[test]
+fn no_copy_gives_way_to_one_that_is_larger_than_the_disk() {
+    let mut world = World::settled(copies(2), 2, 3);
+    world[1].hello.capacity_bytes = Some(3 * SIZE);
+    world.start(1);
+    world.add(vec![chunk("big", 9 * SIZE)]);
+    world.join(room_for(3));
+    world.settle();
+    let held = world[0].disk.len();
+    world.take_traffic();
+    world[0].hello.capacity_bytes = Some(3 * SIZE);
+    world.start(0);
+    world.settle();
+    assert!(held > 1, "it has a copy that could give way");
+    assert_eq!((world[0].disk.len(), world.take_traffic()), (held, (0, 0)));
+}
+
+#[test]
 fn capacity_comes_before_the_number_of_copies_but_not_before_the_last() {
     for (workers, kept) in [(2, 4), (1, 10)] {
         let mut world = World::settled(copies(2), workers, 10);
