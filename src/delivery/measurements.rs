@@ -10,18 +10,24 @@ use crate::{
 
 #[derive(Default)]
 pub struct Measurements {
-    /// The worker that has been asked for each size, or `None` while no worker can tell.
-    asked: BTreeMap<ChunkIx, Option<WorkerIx>>,
+    requests: BTreeMap<ChunkIx, Request>,
     ranking: Ranking,
+}
+
+struct Request {
+    /// The worker that has been asked, or `None` while no worker can tell.
+    worker: Option<WorkerIx>,
+    /// The object has been purged since, so the answer may be of its old version.
+    is_outdated: bool,
 }
 
 impl Measurements {
     pub fn asked(&self, chunk: ChunkIx) -> Option<WorkerIx> {
-        *self.asked.get(&chunk)?
+        self.requests.get(&chunk)?.worker
     }
 
     pub fn any_is_open(&self) -> bool {
-        self.asked.values().any(Option::is_some)
+        self.requests.values().any(|request| request.worker.is_some())
     }
 
     /// Asks the best-ranked worker that can tell, which has usually read the object through. The
@@ -48,15 +54,22 @@ impl Measurements {
         });
         let outbox = worker.and_then(|worker| outboxes.get_mut(worker));
         let is_queued = outbox.map(|outbox| outbox.to_measure.push_back(chunk)).is_some();
-        self.asked.insert(chunk, worker.filter(|_| is_queued));
+        let worker = worker.filter(|_| is_queued);
+        self.requests.insert(chunk, Request { worker, is_outdated: false });
     }
 
-    pub fn close(&mut self, chunk: ChunkIx) {
-        self.asked.remove(&chunk);
+    pub fn outdate(&mut self, chunk: ChunkIx) {
+        self.requests.entry(chunk).and_modify(|request| request.is_outdated = true);
+    }
+
+    /// Returns whether an answer to the request still holds.
+    pub fn close(&mut self, chunk: ChunkIx) -> bool {
+        self.requests.remove(&chunk).is_none_or(|request| !request.is_outdated)
     }
 
     /// Closes the requests that were made of a worker, or of none, that `matches`.
     pub fn close_all(&mut self, matches: impl Fn(Option<WorkerIx>) -> bool) -> Vec<ChunkIx> {
-        self.asked.extract_if(.., |_, worker| matches(*worker)).map(|(chunk, _)| chunk).collect()
+        let closed = self.requests.extract_if(.., |_, request| matches(request.worker));
+        closed.map(|(chunk, _)| chunk).collect()
     }
 }

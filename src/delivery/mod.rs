@@ -161,6 +161,8 @@ impl Delivery {
         }
         if change.after.listing == Listing::Vacant {
             self.measurements.close(change.chunk);
+        } else if change.outdates_copies {
+            self.measurements.outdate(change.chunk);
         }
     }
 
@@ -213,14 +215,13 @@ impl Delivery {
         }
     }
 
-    /// Returns whether the worker had been asked.
+    /// Returns whether the worker had been asked, and since the object was last purged.
     pub fn measurement_answered(&mut self, chunk: ChunkIx, worker: WorkerIx, now: Time) -> bool {
         let outbox = self.outboxes.get_mut(worker).filter(|o| o.measurements.contains(chunk));
         let Some(outbox) = outbox else { return false };
         outbox.measurements.answer(chunk, now);
-        self.measurements.close(chunk);
         self.due.insert(chunk);
-        true
+        self.measurements.close(chunk)
     }
 
     pub fn drop_answered(&mut self, worker: WorkerIx) {

@@ -76,6 +76,18 @@ fn a_purge_drops_planned_copies_at_once_and_those_of_absent_workers_on_their_ret
 }
 
 #[test]
+fn a_size_that_was_on_its_way_during_a_purge_is_asked_for_again() {
+    let mut world = cache(Vintage::Current);
+    world.machines.iter_mut().for_each(|machine| machine.latency = secs(2));
+    (0..2).for_each(|_| world.read("o0", 5000));
+    world.run_for(secs(3));
+    world.source.rewrite("o0");
+    world.remove(vec!["o0".into()]);
+    world.settle();
+    assert_eq!(served(&world), ["v2"; 3]);
+}
+
+#[test]
 fn purges_too_many_to_be_named_discard_every_object() {
     let mut world = cache(Vintage::Current);
     give_each_a_spare(&mut world);
