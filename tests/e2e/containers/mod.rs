@@ -50,8 +50,11 @@ async fn no_read_fails_through_a_failover_a_partition_and_a_restart_of_everythin
     settle(&project, "scheduler-1").await;
 
     let (viewer, router) = (client(&project, "viewer"), client(&project, "router"));
-    let denied = read(&client(&project, "worker"), &gateways[0], "part-0", &[]).await;
-    assert!(denied.unwrap_err().contains("401"));
+    // A gateway doesn't know the admin's token, and a worker's may not read.
+    for (role, status) in [("admin", "401"), ("worker", "403")] {
+        let denied = read(&client(&project, role), &gateways[0], "part-0", &[]).await;
+        assert!(denied.as_ref().is_err_and(|error| error.contains(status)), "{denied:?}");
+    }
     let readers = Readers::start(&router, &gateways, files);
     readers.check("at the start").await;
 
