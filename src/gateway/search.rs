@@ -20,7 +20,7 @@ use super::{
     upstream::{Ask, Miss, Upstream},
 };
 use crate::{
-    reads::{About, Read},
+    reads::{About, PAGE_BYTES, Read},
     source::Meta,
 };
 
@@ -99,7 +99,15 @@ impl Search {
         self.note_progress();
     }
 
-    pub fn count_access(&self, bytes_sent: u64) {
+    /// A planned copy is whole, so a large on-demand object must earn it by being read whole, or by as
+    /// many bytes in parts. A part counts as such a read with the chance that its size gives it.
+    pub fn count_access(&self, mut bytes_sent: u64, size_bytes: u64) {
+        if self.places.kind == Kind::OnDemand && size_bytes > PAGE_BYTES {
+            if rand::random_range(0..size_bytes) >= bytes_sent {
+                return;
+            }
+            bytes_sent = size_bytes;
+        }
         self.gateway.router.count_access_with_cost(&self.places.chunk, cost::of_bytes(bytes_sent));
     }
 

@@ -64,7 +64,7 @@ impl Transfer {
 
     fn count_access(&mut self) {
         if let Some(sent) = self.uncounted.take() {
-            self.search.count_access(sent);
+            self.search.count_access(sent, self.about.size_bytes);
         }
     }
 }

@@ -6,6 +6,7 @@ mod about;
 mod caller;
 mod conditions;
 mod metrics;
+mod pages;
 mod range;
 
 use std::ops::Range;
@@ -26,6 +27,7 @@ pub use self::{
     caller::Caller,
     conditions::Conditions,
     metrics::{ReadMetrics, Sampled},
+    pages::{PAGE_BYTES, page_span},
     range::{ByteRange, ContentRange},
 };
 use crate::source::{self, Download, Key, Source, is_folder};

@@ -6,11 +6,10 @@
 //! than the scans between its runs gets its objects kept.
 
 use std::{
+    borrow::Borrow,
     collections::{BTreeMap, HashMap, HashSet, VecDeque},
-    sync::Arc,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash},
 };
-
-use crate::rendezvous::hash_id;
 
 /// Probation gives way first while it has more than one in this many bytes.
 const PROBATION_PART: u64 = 10;
@@ -20,11 +19,10 @@ const MAX_CREDIT: u8 = 3;
 const GHOSTS_PER_SPARE: usize = 8;
 const MIN_GHOSTS: usize = 1024;
 
-#[derive(Default)]
-pub struct Spares {
-    entries: HashMap<Arc<str>, Entry>,
-    probation: Line,
-    proven: Line,
+pub struct Spares<K> {
+    entries: HashMap<K, Entry>,
+    probation: Line<K>,
+    proven: Line<K>,
     ghosts: Ghosts,
     tickets: u64,
 }
@@ -37,9 +35,8 @@ struct Entry {
 }
 
 /// First in, first out.
-#[derive(Default)]
-struct Line {
-    by_ticket: BTreeMap<u64, Arc<str>>,
+struct Line<K> {
+    by_ticket: BTreeMap<u64, K>,
     bytes: u64,
 }
 
@@ -49,98 +46,131 @@ struct Ghosts {
     oldest_first: VecDeque<u64>,
 }
 
-impl Spares {
-    pub fn len(&self) -> usize {
-        self.entries.len()
+impl<K> Default for Spares<K> {
+    fn default() -> Self {
+        let [probation, proven] = [(); 2].map(|()| Line { by_ticket: BTreeMap::new(), bytes: 0 });
+        Self { entries: HashMap::new(), probation, proven, ghosts: Ghosts::default(), tickets: 0 }
     }
+}
 
+impl<K: Clone + Eq + Hash> Spares<K> {
     pub fn bytes(&self) -> u64 {
         self.probation.bytes + self.proven.bytes
     }
 
-    pub fn contains(&self, id: &str) -> bool {
-        self.entries.contains_key(id)
+    pub fn contains<Q: Eq + Hash + ?Sized>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        self.entries.contains_key(key)
     }
 
     /// Those that are likely to stay longest come first.
-    pub fn ids(&self) -> impl Iterator<Item = &Arc<str>> {
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
         let lines = [&self.proven, &self.probation].into_iter();
         lines.flat_map(|line| line.by_ticket.values().rev())
     }
 
-    pub fn insert(&mut self, id: &str, size: u64) {
-        self.remove(id);
-        let proven = self.ghosts.hashes.contains(&hash_id(id.as_bytes()));
-        self.enqueue(id.into(), size, 0, proven);
+    pub fn insert(&mut self, key: K, size: u64) {
+        self.remove(&key);
+        let proven = self.has_returned(&key);
+        self.enqueue(key, size, 0, proven);
     }
 
     /// Adds a spare from before a restart. Its reads are forgotten, so it is given the benefit of
     /// the doubt.
-    pub fn restore(&mut self, id: &str, size: u64) {
-        self.remove(id);
-        self.enqueue(id.into(), size, 0, true);
+    pub fn restore(&mut self, key: K, size: u64) {
+        self.dequeue(&key);
+        self.enqueue(key, size, 0, true);
     }
 
-    /// Notes a read, if `id` is a spare.
-    pub fn touch(&mut self, id: &str) {
-        if let Some(entry) = self.entries.get_mut(id) {
+    /// Notes a read, if `key` is a spare.
+    pub fn touch<Q: Eq + Hash + ?Sized>(&mut self, key: &Q)
+    where
+        K: Borrow<Q>,
+    {
+        if let Some(entry) = self.entries.get_mut(key) {
             entry.credit = MAX_CREDIT.min(entry.credit + 1);
         }
     }
 
     /// The copy is a spare no more. Should it become one again, it keeps the standing it had.
-    pub fn remove(&mut self, id: &str) {
-        if self.dequeue(id).is_some_and(|entry| entry.proven || entry.credit > 0) {
-            self.remember(id);
+    pub fn remove(&mut self, key: &K) {
+        if self.dequeue(key).is_some_and(|entry| entry.proven || entry.credit > 0) {
+            self.remember(key);
         }
     }
 
     /// Takes out the spare that is worth least.
-    pub fn evict(&mut self) -> Option<Arc<str>> {
-        loop {
-            let crowded = self.probation.bytes > self.bytes() / PROBATION_PART;
-            let on_probation = crowded || self.proven.by_ticket.is_empty();
-            let id = Arc::clone(self.line(!on_probation).by_ticket.values().next()?);
-            let Entry { size, credit, .. } = self.dequeue(&id)?;
-            if credit == 0 {
-                self.remember(&id);
-                return Some(id);
+    pub fn evict(&mut self) -> Option<K> {
+        self.evict_from(|spares| {
+            let crowded = spares.probation.bytes > spares.bytes() / PROBATION_PART;
+            if crowded || spares.proven.by_ticket.is_empty() {
+                &spares.probation
+            } else {
+                &spares.proven
             }
-            self.enqueue(id, size, credit - 1, true);
-        }
+        })
     }
 
-    fn line(&mut self, proven: bool) -> &mut Line {
-        if proven { &mut self.proven } else { &mut self.probation }
+    /// Takes out a spare that has been read only once, if there is one.
+    pub fn evict_unproven(&mut self) -> Option<K> {
+        self.evict_from(|spares| &spares.probation)
     }
 
-    fn enqueue(&mut self, id: Arc<str>, size: u64, credit: u8, proven: bool) {
-        self.tickets += 1;
-        let ticket = self.tickets;
-        let line = self.line(proven);
-        line.by_ticket.insert(ticket, Arc::clone(&id));
-        line.bytes += size;
-        self.entries.insert(id, Entry { size, credit, proven, ticket });
+    /// Whether it was wanted a short while ago, and then evicted or turned away.
+    pub fn has_returned(&self, key: &K) -> bool {
+        self.ghosts.hashes.contains(&hash(key))
     }
 
-    fn dequeue(&mut self, id: &str) -> Option<Entry> {
-        let entry = self.entries.remove(id)?;
-        let line = self.line(entry.proven);
-        line.by_ticket.remove(&entry.ticket);
-        line.bytes -= entry.size;
-        Some(entry)
-    }
-
-    fn remember(&mut self, id: &str) {
-        let limit = MIN_GHOSTS.max(GHOSTS_PER_SPARE * self.len());
-        let (Ghosts { hashes, oldest_first }, hash) = (&mut self.ghosts, hash_id(id.as_bytes()));
-        if hashes.insert(hash) {
-            oldest_first.push_back(hash);
+    pub fn remember(&mut self, key: &K) {
+        let limit = MIN_GHOSTS.max(GHOSTS_PER_SPARE * self.entries.len());
+        let Ghosts { hashes, oldest_first } = &mut self.ghosts;
+        if hashes.insert(hash(key)) {
+            oldest_first.push_back(hash(key));
         }
         for forgotten in oldest_first.drain(..oldest_first.len().saturating_sub(limit)) {
             hashes.remove(&forgotten);
         }
     }
+
+    fn evict_from(&mut self, line: fn(&Self) -> &Line<K>) -> Option<K> {
+        loop {
+            let key = line(self).by_ticket.values().next()?.clone();
+            let Entry { size, credit, .. } = self.dequeue(&key)?;
+            if credit == 0 {
+                self.remember(&key);
+                return Some(key);
+            }
+            self.enqueue(key, size, credit - 1, true);
+        }
+    }
+
+    fn line(&mut self, proven: bool) -> &mut Line<K> {
+        if proven { &mut self.proven } else { &mut self.probation }
+    }
+
+    fn enqueue(&mut self, key: K, size: u64, credit: u8, proven: bool) {
+        self.tickets += 1;
+        let ticket = self.tickets;
+        let line = self.line(proven);
+        line.by_ticket.insert(ticket, key.clone());
+        line.bytes += size;
+        self.entries.insert(key, Entry { size, credit, proven, ticket });
+    }
+
+    fn dequeue(&mut self, key: &K) -> Option<Entry> {
+        let entry = self.entries.remove(key)?;
+        let line = self.line(entry.proven);
+        line.by_ticket.remove(&entry.ticket);
+        line.bytes -= entry.size;
+        Some(entry)
+    }
+}
+
+/// The same in every run, as the simulator needs.
+fn hash(key: &impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(key)
 }
 
 #[cfg(test)]
@@ -150,7 +180,7 @@ mod tests {
     const ROOM: u64 = 100;
 
     /// Reads each object through, and returns how many were hits.
-    fn read(spares: &mut Spares, name: &str, objects: u32) -> u32 {
+    fn read(spares: &mut Spares<String>, name: &str, objects: u32) -> u32 {
         let mut hits = 0;
         for id in (0..objects).map(|number| format!("{name}/{number}")) {
             if spares.contains(&id) {
@@ -160,7 +190,7 @@ mod tests {
                 while spares.bytes() >= ROOM {
                     spares.evict().unwrap();
                 }
-                spares.insert(&id, 1);
+                spares.insert(id, 1);
             }
         }
         hits
@@ -200,10 +230,10 @@ mod tests {
         let mut spares = Spares::default();
         for (id, size) in [("a", 0), ("b", 5), ("c", 0), ("b", 7)] {
             spares.insert(id, size);
-            spares.touch(id);
+            spares.touch(&id);
         }
-        assert_eq!((spares.bytes(), spares.ids().count()), (7, 3));
+        assert_eq!((spares.bytes(), spares.keys().count()), (7, 3));
         assert_eq!(std::iter::from_fn(|| spares.evict()).count(), 3);
-        assert_eq!((spares.bytes(), spares.len()), (0, 0));
+        assert_eq!((spares.bytes(), spares.keys().count()), (0, 0));
     }
 }

@@ -48,3 +48,7 @@ impl From<io::Error> for FetchError {
         }
     }
 }
+
+pub fn check_size(expected: u64, found: u64) -> Result<(), FetchError> {
+    if found == expected { Ok(()) } else { Err(FetchError::Size { expected, found }) }
+}

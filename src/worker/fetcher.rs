@@ -2,17 +2,17 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use futures::TryStreamExt;
 use tokio::time::timeout;
 use tracing::debug;
 
 use super::{
-    disk::{Disk, Draft, Kind, blocking},
-    fetch_error::FetchError,
+    disk::{Disk, Draft},
+    fetch_error::{FetchError, check_size},
     flights::{Flight, Flights},
     meter::Meter,
     parts::Downloads,
     peer::Peers,
+    writer::write_file,
 };
 use crate::{
     api::{Chunk, Endpoint},
@@ -60,19 +60,10 @@ impl Fetcher {
         Ok(content)
     }
 
-    /// Publishes one file as a spare, whatever its size turns out to be.
-    pub async fn keep(&self, download: Download, flight: &Flight) -> Result<(), FetchError> {
-        let mut draft = self.draft(flight.id(), download.meta.size_bytes, Kind::Spare).await?;
-        draft.set_version(download.meta.version.clone());
-        let download = Download { body: self.meter.pass(download.body), ..download };
-        let draft = self.write(download, "", draft, flight, || {}).await?;
-        Ok(self.disk.publish(draft, flight.purged()).await?)
-    }
-
     /// The size and version that the source has now. A spare that is out of date goes.
     pub async fn measure(&self, id: &str) -> Result<Chunk, FetchError> {
         let found = self.source.stat(&Key::parse(id)?).await;
-        let outdated = self.disk.get(id).is_some_and(|copy| match &found {
+        let outdated = self.disk.any_of(id).is_some_and(|copy| match &found {
             Ok(meta) => copy.is_outdated_by(meta),
             Err(error) => matches!(error, source::Error::NotFound(_)),
         });
@@ -122,13 +113,16 @@ impl Fetcher {
     ) -> Result<Draft, FetchError> {
         let chunk = fetch.chunk();
         let described = peers.describe(peer, chunk).await?;
-        let draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned);
+        let draft = self.disk.draft_planned(&chunk.id, chunk.size_bytes());
         let mut draft = self.behind_other_downloads(fetch, draft).await?;
         for file in described.files.iter().enumerate() {
             let download = peers.read(peer, &chunk.id, file).await?;
-            let download = Download { body: self.peer_meter.pass(download.body), ..download };
+            let download = Download {
+                body: self.peer_meter.for_flight(flight).pass(download.body),
+                ..download
+            };
             draft =
-                self.write(download, &file.1.name, draft, flight, || fetch.note_progress()).await?;
+                write_file(download, &file.1.name, draft, flight, || fetch.note_progress()).await?;
         }
         check_digest(&described.sha256, draft.sha256())?;
         draft.set_version(if chunk.version.is_empty() {
@@ -169,13 +163,13 @@ impl Fetcher {
     ) -> Result<Draft, FetchError> {
         let chunk = Chunk { version: version.to_owned(), ..fetch.chunk().clone() };
         let (files, in_folder) = (self.files_of(&chunk).await?, is_folder(&chunk.id));
-        let draft = self.draft(&chunk.id, chunk.size_bytes(), Kind::Planned);
+        let draft = self.disk.draft_planned(&chunk.id, chunk.size_bytes());
         let mut draft = self.behind_other_downloads(fetch, draft).await?;
         if in_folder {
             draft.set_version(folder_version(&files));
         }
         for file in files {
-            let download = match self.downloads.open(&file).await {
+            let download = match self.downloads.open(&file, self.meter.for_flight(flight)).await {
                 Err(source::Error::NotFound(key)) if in_folder => Err(source::Error::Changed(key)),
                 download => download,
             }?;
@@ -185,7 +179,7 @@ impl Fetcher {
                 draft.set_version(download.meta.version.clone());
             }
             let name = file.name_in(&chunk.id);
-            draft = self.write(download, name, draft, flight, || fetch.note_progress()).await?;
+            draft = write_file(download, name, draft, flight, || fetch.note_progress()).await?;
         }
         Ok(draft)
     }
@@ -199,12 +193,6 @@ impl Fetcher {
             return Err(source::Error::Changed(chunk.id.clone()).into());
         }
         Ok(files)
-    }
-
-    async fn draft(&self, id: &str, bytes: u64, kind: Kind) -> Result<Draft, FetchError> {
-        let room = self.disk.make_room(bytes, kind).await?;
-        let (disk, id) = (Arc::clone(&self.disk), id.to_owned());
-        Ok(blocking(move || disk.draft(id, room)).await?)
     }
 
     /// Counts the progress of other downloads as that of `fetch`, while it is `waiting` for them.
@@ -223,40 +211,6 @@ impl Fetcher {
             }
         }
     }
-
-    /// Adds one file to the draft. The readers of `flight` follow it as it grows.
-    async fn write(
-        &self,
-        Download { meta, mut body }: Download,
-        name: &str,
-        draft: Draft,
-        flight: &Flight,
-        note_progress: impl Fn(),
-    ) -> Result<Draft, FetchError> {
-        let (name, recorded, size_bytes) = (name.to_owned(), meta.clone(), meta.size_bytes);
-        let (reader, mut file) = blocking(move || {
-            let file = draft.add_file(name, recorded)?;
-            Ok((file.reopen()?, file))
-        })
-        .await?;
-        flight.show(reader, meta);
-        let mut received = 0;
-        while let Some(piece) = body.try_next().await? {
-            received += piece.len() as u64;
-            if received > size_bytes {
-                break;
-            }
-            file = blocking(move || file.write(&piece)).await?;
-            flight.wrote(received);
-            note_progress();
-        }
-        check_size(size_bytes, received)?;
-        Ok(blocking(move || file.finish()).await?)
-    }
-}
-
-fn check_size(expected: u64, found: u64) -> Result<(), FetchError> {
-    if found == expected { Ok(()) } else { Err(FetchError::Size { expected, found }) }
 }
 
 fn check_digest(expected: &str, found: String) -> Result<(), FetchError> {

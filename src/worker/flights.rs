@@ -1,165 +1,178 @@
-//! The downloads under way: one for each chunk, however many want it.
+//! The downloads under way: one for each planned chunk and each page, however many want it.
+//!
+//! A read-through goes by the number of a page even if its object turns out to be small, and is kept
+//! whole. A planned fetch goes by none.
 
 use std::{
     collections::HashMap,
-    fs::File,
-    io::{self, Read, Seek, SeekFrom},
-    ops::Range,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
-use bytes::Bytes;
-use futures::{Stream, stream};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    disk::{Kind, blocking},
+    disk::Name,
     fetch_error::FetchError,
+    follower::{Follower, Partial, Progress},
 };
-use crate::source::Meta;
-
-const PIECE_BYTES: u64 = 256 * 1024;
-
-/// How far a download has got. Its end closes the channel.
-#[derive(Clone)]
-pub enum Progress {
-    Starting,
-    /// Nobody may read it before it has been checked whole.
-    Hidden,
-    /// The read that began it needs none of this file, so it is not downloaded.
-    Unwanted(Meta),
-    Writing(Partial),
-    Failed(Arc<FetchError>),
-}
-
-impl Progress {
-    /// Whether every byte before `position` can be read.
-    pub fn has_reached(&self, position: u64) -> bool {
-        matches!(self, Self::Writing(partial) if partial.written >= position)
-    }
-}
-
-/// A file that is being downloaded. It stays readable when its copy is published, or evicted.
-#[derive(Clone)]
-pub struct Partial {
-    file: Arc<Mutex<File>>,
-    pub meta: Meta,
-    written: u64,
-}
+use crate::source::{Meta, versions_differ};
 
 #[derive(Clone, Default)]
-pub struct Flights(Arc<Mutex<HashMap<String, Entry>>>);
+pub struct Flights(Arc<Mutex<HashMap<Name, Entry>>>);
 
+#[derive(Clone)]
 struct Entry {
-    kind: Kind,
-    progress: watch::Receiver<Progress>,
+    progress: watch::Sender<Progress>,
+    is_asked_for: Arc<AtomicBool>,
     purged: CancellationToken,
 }
 
-/// The sole right to download a chunk, until it is dropped or purged.
+/// The sole right to a download, until it is dropped or purged.
 pub struct Flight {
     flights: Flights,
-    id: String,
-    progress: watch::Sender<Progress>,
-    purged: CancellationToken,
+    name: Name,
+    entry: Entry,
+}
+
+impl Entry {
+    fn follower(&self) -> Follower {
+        Follower::new(self.progress.subscribe(), Arc::clone(&self.is_asked_for))
+    }
 }
 
 impl Flights {
-    pub fn watch(&self, id: &str) -> Option<watch::Receiver<Progress>> {
-        self.lock().get(id).map(|entry| entry.progress.clone())
+    pub fn follow(&self, name: &Name) -> Option<Follower> {
+        self.lock().get(name).map(Entry::follower)
     }
 
-    /// Fails with the progress of the download that is under way, if one is.
-    pub fn begin(&self, id: &str, kind: Kind) -> Result<Flight, watch::Receiver<Progress>> {
+    /// Fails with a follower of the download that is under way, if one is.
+    pub fn begin(&self, name: &Name) -> Result<Flight, Follower> {
         let mut flights = self.lock();
-        if let Some(entry) = flights.get(id) {
-            return Err(entry.progress.clone());
+        if let Some(entry) = flights.get(name) {
+            return Err(entry.follower());
         }
-        let (progress, watched) = watch::channel(Progress::Starting);
-        let purged = CancellationToken::new();
-        flights.insert(id.to_owned(), Entry { kind, progress: watched, purged: purged.clone() });
-        Ok(Flight { flights: self.clone(), id: id.to_owned(), progress, purged })
+        let progress = watch::Sender::new(Progress::Starting);
+        let entry = Entry { progress, is_asked_for: Arc::default(), purged: Default::default() };
+        flights.insert(name.clone(), entry.clone());
+        Ok(Flight { flights: self.clone(), name: name.clone(), entry })
     }
 
-    /// Begins a planned fetch once the download that is under way has ended, if one is. Each step of
-    /// that download is passed on to `note_progress`.
+    /// Begins a planned fetch once the download that may bring the whole chunk has ended, if there
+    /// is one. Each step of that download is passed on to `note_progress`.
     pub async fn begin_in_turn(&self, id: &str, note_progress: impl Fn()) -> Flight {
+        if let Some(read_through) = self.follow(&Name::page(id, 0)) {
+            read_through.ended(&note_progress).await;
+        }
         loop {
-            let mut progress = match self.begin(id, Kind::Planned) {
+            match self.begin(&Name::whole(id)) {
                 Ok(flight) => return flight,
-                Err(progress) => progress,
-            };
-            while progress.changed().await.is_ok() {
-                note_progress();
+                Err(earlier) => earlier.ended(&note_progress).await,
             }
         }
     }
 
-    /// Keeps a read-through of `id` from being published or joined. The readers that it has are
-    /// served to the end.
+    /// Keeps the read-throughs of `id` from being published or joined. The readers that they have
+    /// are served to the end.
     pub fn purge(&self, id: &str) {
         self.purge_matching(|other| other == id);
     }
 
     pub fn purge_matching(&self, is_purged: impl Fn(&str) -> bool) {
-        let mut flights = self.lock();
-        for (_, entry) in flights.extract_if(|id, entry| entry.kind == Kind::Spare && is_purged(id))
-        {
-            entry.purged.cancel();
-        }
+        self.purge_where(|name, _| is_purged(&name.id));
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Entry>> {
+    fn purge_where(&self, is_purged: impl Fn(&Name, &Entry) -> bool) {
+        let mut flights = self.lock();
+        let purged = flights.extract_if(|name, it| name.page.is_some() && is_purged(name, it));
+        purged.for_each(|(_, entry)| entry.purged.cancel());
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<Name, Entry>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Flight {
-    pub fn id(&self) -> &str {
-        &self.id
+    pub fn name(&self) -> &Name {
+        &self.name
     }
 
-    pub fn watch(&self) -> watch::Receiver<Progress> {
-        self.progress.subscribe()
+    pub fn follower(&self) -> Follower {
+        self.entry.follower()
+    }
+
+    /// Tells, whenever it is called, whether anyone follows the download.
+    pub fn is_followed(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let progress = self.entry.progress.clone();
+        move || progress.receiver_count() > 0
+    }
+
+    pub async fn unfollowed(&self) {
+        self.entry.progress.closed().await;
+    }
+
+    /// Whether a reader has wanted its bytes, and not only read ahead.
+    pub fn is_asked_for(&self) -> bool {
+        self.entry.is_asked_for.load(Relaxed)
+    }
+
+    /// `None` unless it is being written.
+    pub fn bytes_left(&self) -> Option<u64> {
+        self.entry.progress.borrow().partial().map(Partial::bytes_left)
     }
 
     pub fn purged(&self) -> CancellationToken {
-        self.purged.clone()
+        self.entry.purged.clone()
     }
 
-    /// Resolves once it has been purged, and its last reader has left.
-    pub async fn abandoned(&self) {
-        self.purged.cancelled().await;
-        self.progress.closed().await;
+    /// Lets nobody join from now on, unless somebody has. Returns whether the download may stop.
+    pub fn close_if_unfollowed(&self) -> bool {
+        let is_unfollowed = |entry: &Entry| entry.progress.receiver_count() == 0;
+        self.flights.purge_where(|name, entry| {
+            *name == self.name && !self.entry.purged.is_cancelled() && is_unfollowed(entry)
+        });
+        self.entry.purged.is_cancelled() && is_unfollowed(&self.entry)
     }
 
     pub fn hide(&self) {
-        self.progress.send_replace(Progress::Hidden);
+        self.entry.progress.send_replace(Progress::Hidden);
     }
 
     pub fn decline(&self, meta: Meta) {
-        self.progress.send_replace(Progress::Unwanted(meta));
+        self.entry.progress.send_replace(Progress::Unwanted(meta));
     }
 
-    /// Lets readers follow `file` as it grows, unless the download is hidden.
-    pub fn show(&self, file: File, meta: Meta) {
-        if matches!(*self.progress.borrow(), Progress::Hidden) {
+    pub fn keep_nothing(&self, meta: Meta) {
+        self.entry.progress.send_replace(Progress::Unkept(meta));
+    }
+
+    /// Lets readers follow a file as it grows, unless the download is hidden. Read-throughs that
+    /// found another version before it are purged, so that none of them outlasts it.
+    pub fn show(&self, partial: Partial) {
+        if matches!(*self.entry.progress.borrow(), Progress::Hidden) {
             return;
         }
-        let partial = Partial { file: Arc::new(Mutex::new(file)), meta, written: 0 };
-        self.progress.send_replace(Progress::Writing(partial));
+        let differs = |other: &Partial| versions_differ(&other.meta.version, &partial.meta.version);
+        self.flights.purge_where(|name, entry| {
+            name.id == self.name.id && entry.progress.borrow().partial().is_some_and(differs)
+        });
+        self.entry.progress.send_replace(Progress::Writing(partial));
     }
 
     pub fn wrote(&self, bytes: u64) {
-        self.progress.send_if_modified(|progress| match progress {
-            Progress::Writing(partial) => std::mem::replace(&mut partial.written, bytes) != bytes,
-            _ => false,
+        self.entry.progress.send_if_modified(|progress| {
+            let Progress::Writing(partial) = progress else { return false };
+            partial.grow(bytes);
+            true
         });
     }
 
     pub fn fail(&self, error: FetchError) {
-        self.progress.send_replace(Progress::Failed(Arc::new(error)));
+        self.entry.progress.send_replace(Progress::Failed(Arc::new(error)));
     }
 }
 
@@ -167,41 +180,8 @@ impl Drop for Flight {
     fn drop(&mut self) {
         let mut flights = self.flights.lock();
         // After a purge, the entry is a later flight's.
-        if !self.purged.is_cancelled() {
-            flights.remove(&self.id);
+        if !self.entry.purged.is_cancelled() {
+            flights.remove(&self.name);
         }
-    }
-}
-
-/// Yields `part` of a download as it arrives.
-pub fn follow(
-    progress: watch::Receiver<Progress>,
-    part: Range<u64>,
-) -> impl Stream<Item = io::Result<Bytes>> {
-    stream::try_unfold((progress, part), |(mut progress, rest)| async move {
-        if rest.is_empty() {
-            return Ok(None);
-        }
-        let has_more = |progress: &Progress| match progress {
-            Progress::Writing(partial) => partial.written > rest.start,
-            _ => true,
-        };
-        let latest = progress.wait_for(has_more).await.map(|latest| latest.clone());
-        let Ok(Progress::Writing(partial)) = latest else {
-            return Err(io::Error::other("the download has failed"));
-        };
-        let end = rest.end.min(partial.written).min(rest.start + PIECE_BYTES);
-        let piece = blocking(move || partial.read(rest.start..end)).await?;
-        Ok(Some((piece, (progress, end..rest.end))))
-    })
-}
-
-impl Partial {
-    fn read(&self, part: Range<u64>) -> io::Result<Bytes> {
-        let mut piece = vec![0; (part.end - part.start) as usize];
-        let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
-        file.seek(SeekFrom::Start(part.start))?;
-        file.read_exact(&mut piece)?;
-        Ok(piece.into())
     }
 }

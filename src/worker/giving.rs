@@ -16,12 +16,12 @@ use tokio::time::sleep;
 use super::{
     disk::Copy,
     peer::{DescribedFile, Description, ROUTE, Wanted},
-    serve::checked_blocks,
+    pieces::checked_pieces,
     store::Store,
 };
 use crate::source::Meta;
 
-/// Before each block, while readers saturate the worker. A transfer then gets 5 MiB a second.
+/// Before each piece, while readers saturate the worker. A transfer then gets 5 MiB a second.
 const PAUSE: Duration = Duration::from_millis(50);
 
 pub fn routes(store: Arc<Store>) -> Router {
@@ -29,25 +29,24 @@ pub fn routes(store: Arc<Store>) -> Router {
 }
 
 async fn give(State(store): State<Arc<Store>>, Query(wanted): Query<Wanted>) -> Response {
-    let Some(copy) = store.disk.get(&wanted.id).filter(|_| store.disk.is_planned(&wanted.id))
-    else {
+    let Some(copy) = store.disk.planned(&wanted.id) else {
         return StatusCode::NOT_FOUND.into_response();
     };
     let Some(position) = wanted.file else { return Json(describe(&copy)).into_response() };
     let Some((_, size_bytes)) = copy.files().nth(position) else {
         return StatusCode::NOT_FOUND.into_response();
     };
-    let (reader, load) = (Arc::clone(&copy).read(position, 0..size_bytes), Arc::clone(&store.load));
-    let blocks = checked_blocks(store, copy, reader).then(move |block| {
-        let is_busy = load.is_saturated();
+    let pieces = checked_pieces(Arc::clone(&store.disk), copy, position, 0..size_bytes);
+    let pieces = pieces.then(move |piece| {
+        let is_busy = store.load.is_saturated();
         async move {
             if is_busy {
                 sleep(PAUSE).await;
             }
-            block
+            piece
         }
     });
-    Body::from_stream(blocks).into_response()
+    Body::from_stream(pieces).into_response()
 }
 
 fn describe(copy: &Copy) -> Description {

@@ -9,7 +9,7 @@ use futures::{
 };
 use prometheus_client::metrics::counter::Counter;
 
-use super::throttle::Throttle;
+use super::{flights::Flight, throttle::Throttle};
 use crate::source;
 
 type Pieces = BoxStream<'static, Result<Bytes, source::Error>>;
@@ -19,16 +19,24 @@ type Pieces = BoxStream<'static, Result<Bytes, source::Error>>;
 pub struct Meter {
     throttle: Option<Arc<Throttle>>,
     downloaded_bytes: Counter,
+    /// Whether a reader waits for the bytes.
+    is_awaited: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl Meter {
     pub fn new(bytes_per_second: Option<NonZeroU64>, downloaded_bytes: Counter) -> Self {
-        Self { throttle: bytes_per_second.map(Throttle::new).map(Arc::new), downloaded_bytes }
+        let throttle = bytes_per_second.map(Throttle::new).map(Arc::new);
+        Self { throttle, downloaded_bytes, is_awaited: Arc::new(|| true) }
     }
 
     /// One that shares the bandwidth, and has a count of its own.
     pub fn counting_in(&self, downloaded_bytes: Counter) -> Self {
-        Self { throttle: self.throttle.clone(), downloaded_bytes }
+        Self { downloaded_bytes, ..self.clone() }
+    }
+
+    /// One that gives way to other downloads while nobody follows `flight`.
+    pub fn for_flight(&self, flight: &Flight) -> Self {
+        Self { is_awaited: Arc::new(flight.is_followed()), ..self.clone() }
     }
 
     pub fn downloaded_bytes(&self) -> u64 {
@@ -52,8 +60,10 @@ impl Meter {
     async fn admit_some(&self, rest: &mut Bytes) -> Bytes {
         let most = self.throttle.as_deref().map_or(usize::MAX, Throttle::turn_bytes);
         let piece = rest.split_to(most.min(rest.len()));
-        if let Some(throttle) = &self.throttle {
-            throttle.admit(piece.len()).await;
+        match &self.throttle {
+            Some(throttle) if (self.is_awaited)() => throttle.admit(piece.len()).await,
+            Some(throttle) => throttle.admit_behind_others(piece.len()).await,
+            None => {}
         }
         self.downloaded_bytes.inc_by(piece.len() as u64);
         piece

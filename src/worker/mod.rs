@@ -5,19 +5,25 @@ pub mod eviction;
 mod fetch_error;
 mod fetcher;
 mod flights;
+mod follower;
 mod giving;
+mod keeper;
 mod load;
 mod meter;
+mod paged;
 mod parts;
 mod patrol;
 mod peer;
+mod pieces;
 mod revalidator;
+mod runs;
 mod serve;
 mod store;
 #[cfg(test)]
 mod tests;
 mod throttle;
 mod through;
+mod writer;
 
 use std::{
     io,
@@ -102,7 +108,8 @@ pub async fn run(
     let (disk, capacity_bytes) = open_disk(&options, lost)
         .await
         .map_err(|cause| Error::Directory { dir: options.dir.clone(), cause })?;
-    let Usage { planned: copies, planned_bytes: held_bytes, spares, .. } = disk.usage();
+    let Usage { planned, spares } = disk.usage();
+    let (copies, held_bytes, spares) = (planned.copies, planned.bytes, spares.copies);
     info!(url = listener.url(), source = %options.source, copies, held_bytes, spares, capacity_bytes, "serving");
 
     let mut registry = probes::registry();
@@ -145,8 +152,7 @@ async fn open_disk(
     let (dir, told) = (options.dir.clone(), options.capacity_bytes);
     blocking(move || {
         let disk = Disk::open(&dir, lost)?;
-        let usage = disk.usage();
-        let room = disk.free_bytes()?.saturating_add(usage.planned_bytes + usage.spare_bytes);
+        let room = disk.most_bytes()?;
         if told.is_some_and(|told| told > room) {
             warn!("the capacity is more than the {room} bytes that the disk has room for");
         }

@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use super::{
-    disk::{Copy, Disk, blocking, is_damage},
+    disk::{Copy, Disk, FileReader, blocking, is_damage},
     throttle::Throttle,
 };
 
@@ -29,7 +29,7 @@ pub(super) async fn round(disk: &Arc<Disk>, scrub_interval: Duration) {
     let throttle = Throttle::new(SCRUB_BYTES_PER_SECOND);
     for step in disk.copies().await.chunks(COPIES_PER_STEP) {
         for copy in step {
-            match inspect(copy, scrub_interval, &throttle).await {
+            match inspect(disk, copy, scrub_interval, &throttle).await {
                 Ok(()) => {}
                 Err(error) if is_damage(&error) => disk.discard(Arc::clone(copy), &error).await,
                 Err(error) => warn!(chunk = copy.id(), "cannot check a copy: {error}"),
@@ -39,17 +39,21 @@ pub(super) async fn round(disk: &Arc<Disk>, scrub_interval: Duration) {
     }
 }
 
-async fn inspect(copy: &Arc<Copy>, max_age: Duration, throttle: &Throttle) -> io::Result<()> {
+async fn inspect(
+    disk: &Arc<Disk>,
+    copy: &Arc<Copy>,
+    max_age: Duration,
+    throttle: &Throttle,
+) -> io::Result<()> {
     let looked_at = Arc::clone(copy);
     if !blocking(move || looked_at.needs_scrub(max_age)).await? {
         return Ok(());
     }
     for (position, (_, size_bytes)) in copy.files().enumerate() {
-        let mut reader = Arc::clone(copy).read(position, 0..size_bytes).await?;
+        let mut reader = FileReader::open(copy, position, 0..size_bytes).await?;
         while let Some(block) = reader.next().await? {
             throttle.admit(block.len()).await;
         }
     }
-    let scrubbed = Arc::clone(copy);
-    blocking(move || scrubbed.mark_scrubbed()).await
+    disk.mark_scrubbed(Arc::clone(copy)).await
 }

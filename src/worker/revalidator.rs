@@ -45,7 +45,10 @@ impl Revalidator {
         match &outcome {
             Ok(()) => {}
             Err(error @ (Error::Changed(_) | Error::NotFound(_) | Error::Outside(_))) => {
-                self.disk.discard(Arc::clone(&copy), error).await;
+                match copy.page() {
+                    Some(_) => self.disk.remove_pages(copy.id(), copy.version()).await,
+                    None => self.disk.discard(Arc::clone(&copy), error).await,
+                }
             }
             Err(error) => warn!(chunk = copy.id(), "serving a copy unchecked: {error}"),
         }
@@ -56,7 +59,8 @@ impl Revalidator {
     async fn confirm(&self, copy: &Arc<Copy>) -> Result<(), Error> {
         let (id, changed) = (copy.id(), || Error::Changed(copy.id().to_owned()));
         let files = self.files_of(id).await?;
-        if !files.iter().map(|file| (file.name_in(id), file.size_bytes)).eq(copy.files()) {
+        let ours = copy.files().enumerate().map(|(at, (name, _))| (name, copy.meta(at).size_bytes));
+        if !files.iter().map(|file| (file.name_in(id), file.size_bytes)).eq(ours) {
             return Err(changed());
         }
         let versions = || copy.file_versions().zip(files.iter().map(|file| file.version.as_str()));

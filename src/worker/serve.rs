@@ -1,6 +1,6 @@
 //! Answers reads from the copies on the disk.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -8,15 +8,14 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
-use tracing::warn;
 
 use super::{
-    disk::{Copy, FileReader, is_damage},
+    disk::{Copy, Kind, is_damage},
+    pieces::checked_pieces,
     store::Store,
-    through::read_through,
+    through::{from_held_pages, read_through},
 };
 use crate::{
     client::Worker,
@@ -42,39 +41,44 @@ impl Datasets for Worker {
 
 pub fn routes(store: Arc<Store>, datasets: Arc<dyn Datasets>) -> Router {
     let read = move |read: Read| async move {
-        store.reads.observe(answer(Arc::clone(&store), read, &*datasets)).await
+        store.reads.observe(answer(&store, read, &*datasets)).await
     };
     Router::new().route(reads::ROUTE, get(read))
 }
 
-async fn answer(store: Arc<Store>, read: Read, datasets: &dyn Datasets) -> Response {
+async fn answer(store: &Arc<Store>, read: Read, datasets: &dyn Datasets) -> Response {
     let on_demand = datasets.is_on_demand(&read.path);
     let may_read_through = on_demand && !read.only_if_cached;
     loop {
-        if let Some(copy) = find_current(&store, &read.path, datasets).await {
-            let can_answer = store.disk.can_answer(&copy, &read.path, &read.version);
+        if let Some(copy) = find_current(store, &read.path, datasets).await {
             // A copy that is known to be of another version refuses the read by itself.
-            let has_version = copy.versions_at(&read.path).next().is_some();
-            if can_answer || (has_version && !may_read_through) {
-                return from_copy(store, copy, &read, on_demand).await;
+            let refuses = || !may_read_through && copy.versions_at(&read.path).next().is_some();
+            if copy.can_answer(&read.path, &read.version) || refuses() {
+                if copy.page().is_none() {
+                    return from_copy(store, copy, &read, on_demand).await;
+                }
+                let pages = from_held_pages(store, &read, copy.meta(0), may_read_through);
+                if let Some(response) = Box::pin(pages).await {
+                    return response;
+                }
             }
         }
         if !may_read_through {
             return not_held();
         }
-        if let Some(response) = read_through(&store, &read).await {
+        if let Some(response) = Box::pin(read_through(store, &read)).await {
             store.misses.inc();
             return response;
         }
     }
 }
 
-/// The copy that has `path`, once it has been revalidated if that is due.
+/// The copy that has `path`, or one of its pages, once it has been revalidated if that is due.
 async fn find_current(store: &Store, path: &str, datasets: &dyn Datasets) -> Option<Arc<Copy>> {
     let copy = store.disk.find(path)?;
     let Some(max_age) = datasets.revalidate_after(copy.id()) else { return Some(copy) };
-    store.revalidator.revalidate(&copy, max_age).await;
-    store.disk.get(copy.id())
+    Box::pin(store.revalidator.revalidate(&copy, max_age)).await;
+    store.disk.any_of(copy.id())
 }
 
 /// Everything but the size and the time, which a folder's listing lacks.
@@ -88,10 +92,10 @@ fn validators(copy: &Copy, read: &Read, was_read_through: bool) -> About {
     About { etag, version: version.unwrap_or_default().to_owned(), ..About::default() }
 }
 
-async fn from_copy(store: Arc<Store>, copy: Arc<Copy>, read: &Read, on_demand: bool) -> Response {
-    let validators = validators(&copy, read, on_demand && !store.disk.is_planned(copy.id()));
+async fn from_copy(store: &Store, copy: Arc<Copy>, read: &Read, on_demand: bool) -> Response {
+    let validators = validators(&copy, read, on_demand && copy.kind() == Kind::Spare);
     if is_folder(&read.path) && read.path == copy.id() {
-        store.disk.touch(copy.id());
+        store.disk.touch(&copy);
         let listing = reads::listing(copy.files());
         let about = About { size_bytes: listing.len() as u64, ..validators };
         let wanted = read.wanted(&about);
@@ -103,18 +107,23 @@ async fn from_copy(store: Arc<Store>, copy: Arc<Copy>, read: &Read, on_demand: b
     };
     let Meta { size_bytes, modified, .. } = copy.meta(position);
     let about = About { size_bytes, modified, ..validators };
-    // A reader that takes a file in ranges has read it once, and not once for each.
-    if read.wanted(&about).contains(&0) {
-        store.disk.touch(copy.id());
+    let wanted = read.wanted(&about);
+    if copy.kind() == Kind::Spare && !wanted.is_empty() {
+        // A reader that takes a file in ranges has read it once, and not once for each.
+        let run = store.runs.before(&read.path, wanted.start);
+        store.runs.extend(&read.path, &wanted, run);
+        if run.bytes == 0 {
+            store.disk.touch(&copy);
+        }
     }
-    let reader = Arc::clone(&copy).read(position, read.wanted(&about));
     let in_progress = store.load.begin_read();
+    let pieces = checked_pieces(Arc::clone(&store.disk), copy, position, wanted);
     // It counts as load until it is dropped.
-    let mut blocks = checked_blocks(store, copy, reader).inspect(move |_| _ = &in_progress).boxed();
-    // The first block is read before the status is chosen, so that most damage is a clean 404.
-    match blocks.try_next().await {
+    let mut pieces = pieces.inspect(move |_| _ = &in_progress).boxed();
+    // The first piece is read before the status is chosen, so that most damage is a clean 404.
+    match pieces.try_next().await {
         Ok(first) => {
-            read.respond(about, Body::from_stream(stream::iter(first.map(Ok)).chain(blocks)))
+            read.respond(about, Body::from_stream(stream::iter(first.map(Ok)).chain(pieces)))
         }
         Err(error) if is_damage(&error) => not_held(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("cannot read it: {error}\n"))
@@ -124,28 +133,4 @@ async fn from_copy(store: Arc<Store>, copy: Arc<Copy>, read: &Read, on_demand: b
 
 fn not_held() -> Response {
     (StatusCode::NOT_FOUND, "this worker does not hold it\n").into_response()
-}
-
-/// Discards the copy if it turns out to be damaged.
-pub fn checked_blocks(
-    store: Arc<Store>,
-    copy: Arc<Copy>,
-    reader: impl Future<Output = io::Result<FileReader>>,
-) -> impl Stream<Item = io::Result<Bytes>> {
-    let blocks = stream::once(reader).map_ok(|reader| {
-        stream::try_unfold(reader, |mut reader| async {
-            Ok::<_, io::Error>(reader.next().await?.map(|block| (block, reader)))
-        })
-    });
-    blocks.try_flatten().or_else(move |error| {
-        let (store, copy) = (Arc::clone(&store), Arc::clone(&copy));
-        async move {
-            if is_damage(&error) {
-                store.disk.discard(copy, &error).await;
-            } else {
-                warn!(chunk = copy.id(), "cannot read a copy: {error}");
-            }
-            Err(error)
-        }
-    })
 }

@@ -3,19 +3,20 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
-use tokio::sync::Semaphore;
 use tracing::{debug, warn};
 
 use super::{
     Options,
-    disk::{Disk, Usage, blocking},
+    disk::{Disk, Kind, Usage, blocking},
     fetch_error::FetchError,
     fetcher::Fetcher,
     flights::Flights,
+    keeper::Keeper,
     load::Load,
     meter::Meter,
     parts::Downloads,
     revalidator::Revalidator,
+    runs::Runs,
 };
 use crate::{
     api::{Chunk, ReadTotals, WorkerActivity},
@@ -26,19 +27,20 @@ use crate::{
     source::Source,
 };
 
-/// Downloads for readers at once. Further readers wait.
-const READ_THROUGHS: usize = 128;
 /// A reader has other places to turn to, and each of them asks the source as well.
 const ATTEMPTS_FOR_READERS: u32 = 2;
 
 pub struct Store {
     pub disk: Arc<Disk>,
     pub load: Arc<Load>,
-    pub fetcher: Fetcher,
+    pub flights: Flights,
+    pub meter: Meter,
+    fetcher: Fetcher,
+    pub keeper: Keeper,
     pub revalidator: Revalidator,
     /// The source as it is asked while a reader waits.
     pub source_for_readers: Source,
-    pub read_throughs: Arc<Semaphore>,
+    pub runs: Runs,
     pub reads: ReadMetrics,
     /// As of the last report.
     reported: Mutex<ReadTotals>,
@@ -59,26 +61,35 @@ impl Store {
         let source_for_readers = source.clone().with_attempts(ATTEMPTS_FOR_READERS);
         let downloaded_bytes = counter("downloaded_bytes", "Bytes read from the source");
         let meter = Meter::new(options.bytes_per_second, downloaded_bytes);
+        let flights = Flights::default();
         let store = Self {
+            keeper: Keeper::new(
+                source_for_readers.clone(),
+                Arc::clone(&disk),
+                flights.clone(),
+                meter.clone(),
+            ),
             revalidator: Revalidator::new(
                 source_for_readers.clone(),
                 Arc::clone(&disk),
                 meter.clone(),
             ),
             fetcher: Fetcher {
-                downloads: Downloads::new(source.clone(), meter.clone()),
+                downloads: Downloads::new(source.clone(), Arc::clone(&disk)),
                 peers: options.peers.clone(),
                 peer_meter: meter
                     .counting_in(counter("peer_bytes", "Bytes copied from other workers")),
                 source,
                 disk: Arc::clone(&disk),
-                flights: Flights::default(),
-                meter,
+                flights: flights.clone(),
+                meter: meter.clone(),
             },
+            flights,
+            meter,
             source_for_readers,
             reads,
             reported: Mutex::default(),
-            read_throughs: Arc::new(Semaphore::new(READ_THROUGHS)),
+            runs: Runs::default(),
             misses: counter("read_throughs", "Reads of on-demand objects that it had no copy of"),
             fetches: counter("fetches", "Fetches that ended in a copy"),
             failed_fetches: counter("failed_fetches", "Fetches that failed"),
@@ -94,10 +105,10 @@ impl Store {
             let disk = Arc::clone(&self.disk);
             registry.register(name, help, Sampled::new(move || part(disk.usage()) as f64));
         };
-        gauge("copies", "Complete planned copies on its disk", |usage| usage.planned as u64);
-        gauge("held_bytes", "Size of those copies", |usage| usage.planned_bytes);
-        gauge("spares", "Spare copies on its disk", |usage| usage.spares as u64);
-        gauge("spare_bytes", "Size of those spares", |usage| usage.spare_bytes);
+        gauge("copies", "Complete planned copies on its disk", |usage| usage.planned.copies);
+        gauge("held_bytes", "Size of those copies", |usage| usage.planned.bytes);
+        gauge("spares", "Spare copies and pages on its disk", |usage| usage.spares.copies);
+        gauge("spare_bytes", "Size of those spares", |usage| usage.spares.bytes);
         let load = Arc::clone(&self.load);
         let utilization = Sampled::new(move || load.utilization());
         registry.register("utilization_ratio", "How busy it is, where 1 is saturated", utilization);
@@ -110,7 +121,8 @@ impl ChunkStore for Store {
     }
 
     async fn inventory_versioned(&self) -> Result<Vec<Chunk>, StoreError> {
-        Ok(self.disk.planned_copies().await.iter().map(|copy| copy.to_chunk()).collect())
+        let copies = self.disk.copies().await.into_iter();
+        Ok(copies.filter(|copy| copy.kind() == Kind::Planned).map(|it| it.to_chunk()).collect())
     }
 
     async fn fetch(&self, chunk: &proto::Chunk) -> Result<(), StoreError> {
@@ -129,17 +141,21 @@ impl ChunkStore for Store {
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {
-        self.fetcher.flights.purge(id);
+        self.flights.purge(id);
         Ok(self.disk.remove(id).await?)
     }
 
     fn take_activity(&self) -> Option<WorkerActivity> {
-        let (misses, source_bytes) = (self.misses.get(), self.fetcher.meter.downloaded_bytes());
+        let (misses, source_bytes) = (self.misses.get(), self.meter.downloaded_bytes());
         let totals = ReadTotals { misses, source_bytes, ..self.reads.totals() };
         let mut reported = self.reported.lock().unwrap_or_else(PoisonError::into_inner);
         let reads = combine(totals, std::mem::replace(&mut reported, totals), u64::saturating_sub);
-        let Usage { spares, spare_bytes, .. } = self.disk.usage();
-        Some(WorkerActivity { reads: Some(reads), spares: spares as u64, spare_bytes })
+        let spares = self.disk.usage().spares;
+        Some(WorkerActivity {
+            reads: Some(reads),
+            spares: spares.copies,
+            spare_bytes: spares.bytes,
+        })
     }
 
     fn shares_copies(&self) -> bool {
@@ -155,7 +171,7 @@ impl ChunkStore for Store {
     }
 
     async fn spares_versioned(&self) -> Result<Vec<Chunk>, StoreError> {
-        let spares = self.disk.spare_copies().await?;
+        let spares = self.disk.complete_spares().await?;
         Ok(blocking(move || Ok(spares.iter().map(|copy| copy.to_chunk()).collect())).await?)
     }
 
@@ -164,7 +180,7 @@ impl ChunkStore for Store {
     }
 
     async fn discard(&self, id: &str) -> Result<(), StoreError> {
-        self.fetcher.flights.purge(id);
+        self.flights.purge(id);
         Ok(self.disk.remove_spares(vec![id.to_owned()]).await?)
     }
 
@@ -172,7 +188,7 @@ impl ChunkStore for Store {
         &self,
         is_purged: impl Fn(&str) -> bool + Send + Sync + 'static,
     ) -> Result<(), StoreError> {
-        self.fetcher.flights.purge_matching(&is_purged);
+        self.flights.purge_matching(&is_purged);
         let mut ids = self.disk.unplanned().await?;
         ids.retain(|id| is_purged(id));
         Ok(self.disk.remove_spares(ids).await?)

@@ -1,4 +1,5 @@
 mod bucket;
+mod pages;
 mod peers;
 mod progress;
 mod revalidation;
@@ -100,7 +101,7 @@ impl Rig {
     }
 
     fn downloaded(&self) -> u64 {
-        self.store.fetcher.meter.downloaded_bytes()
+        self.store.meter.downloaded_bytes()
     }
 
     async fn spares(&self) -> Vec<String> {
@@ -144,15 +145,22 @@ impl Rig {
     }
 
     async fn end_of_download(&self, id: &str) {
-        drop(self.store.fetcher.flights.begin_in_turn(id, || {}).await);
+        drop(self.store.flights.begin_in_turn(id, || {}).await);
     }
 
-    /// The files that hold the bytes of chunks, complete or not.
+    /// The files of copies, complete or not.
     fn data_files(&self) -> Vec<PathBuf> {
         let found = WalkDir::new(self.dir.path()).into_iter().map(Result::unwrap);
-        let data = found.filter(|file| file.file_type().is_file() && file.file_name() == "0");
+        let data = found.filter(|file| file.file_type().is_file() && file.file_name() != "lock");
         data.map(walkdir::DirEntry::into_path).collect()
     }
+}
+
+/// Overwrites a part of a file, as a failing disk or another program would.
+fn overwrite(path: &std::path::Path, at: usize, bytes: &[u8]) {
+    let mut content = fs::read(path).unwrap();
+    content[at..][..bytes.len()].copy_from_slice(bytes);
+    fs::write(path, content).unwrap();
 }
 
 fn chunk(id: &str, size_bytes: usize) -> Chunk {
@@ -168,7 +176,7 @@ async fn body(response: Response) -> Option<Vec<u8>> {
     axum::body::to_bytes(response.into_body(), usize::MAX).await.ok().map(Vec::from)
 }
 
-/// Three blocks, the last one short.
+/// Three pieces, the last one short.
 fn large() -> Vec<u8> {
     (0..150_000u32).flat_map(u32::to_le_bytes).collect()
 }
@@ -290,11 +298,11 @@ async fn a_folder_is_one_copy_with_a_listing() {
 async fn damage_is_never_served_and_is_reported() {
     let files = Files::new(&[("a", &large())]);
     let mut rig = Rig::new(files.source());
-    for at in [0, 599_999] {
+    // The last is in a checksum.
+    for at in [0, 599_999, 600_001] {
         rig.fetch("a", 600_000).await.unwrap();
-        let mut damaged = large();
-        damaged[at] ^= 1;
-        fs::write(&rig.data_files()[0], damaged).unwrap();
+        let file = &rig.data_files()[0];
+        overwrite(file, at, &[!fs::read(file).unwrap()[at]]);
         assert_eq!(rig.read("a").await, None);
         assert_eq!(rig.losses.try_recv().unwrap(), "a");
         assert!(rig.held().await.is_empty());
@@ -305,14 +313,16 @@ async fn damage_is_never_served_and_is_reported() {
 async fn the_patrol_finds_what_nobody_reads() {
     let files = Files::new(&[("a", b"abc")]);
     let mut rig = Rig::new(files.source());
-    for (content, lost) in
-        [(None, true), (Some("ab"), true), (Some("abd"), true), (Some("abc"), false)]
-    {
+    for (harm, lost) in [("delete", true), ("shorten", true), ("abd", true), ("abc", false)] {
         rig.fetch("a", 3).await.unwrap();
         let file = &rig.data_files()[0];
-        content.map_or_else(|| fs::remove_file(file), |text| fs::write(file, text)).unwrap();
+        match harm {
+            "delete" => fs::remove_file(file).unwrap(),
+            "shorten" => fs::write(file, "abc").unwrap(),
+            content => overwrite(file, 0, content.as_bytes()),
+        }
         patrol::round(&rig.store.disk, Duration::ZERO).await;
-        assert_eq!(rig.losses.try_recv().is_ok(), lost, "{content:?}");
+        assert_eq!(rig.losses.try_recv().is_ok(), lost, "{harm}");
     }
 }
 

@@ -1,4 +1,4 @@
-//! Answers the read of an on-demand object that isn't on the disk.
+//! Answers the read of an on-demand object that isn't whole on the disk.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,121 +9,134 @@ use axum::{
 use bytes::Bytes;
 use futures::{TryStream, TryStreamExt};
 use http::StatusCode;
-use tokio::{sync::watch, time::timeout};
+use tokio::time::timeout;
 use tracing::warn;
 
 use super::{
-    disk::Kind,
+    disk::Name,
     fetch_error::FetchError,
-    flights::{self, Flight, Progress},
+    follower::{Follower, Progress},
+    keeper::{Known, is_paged, wants_no_bytes},
+    paged::{PagedRead, is_stale},
     store::Store,
 };
 use crate::{
-    reads::{self, ABSENT_FROM_SOURCE, About, Read},
+    reads::{self, ABSENT_FROM_SOURCE, About, ByteRange, PAGE_BYTES, Read},
     source::{self, Key, Meta, versions_differ},
 };
 
-/// How long a range waits for the download to reach it, before it is asked of the source by itself.
-/// Its reader hears nothing meanwhile, and would take a long wait for a hang.
-const LONGEST_WAIT_FOR_RANGE: Duration = Duration::from_secs(1);
+/// How long a read waits for the first bytes of a planned fetch, before it does without.
+const WAIT_FOR_FETCH: Duration = Duration::from_secs(1);
 
-/// Serves the object while it is being downloaded. `None` if a download has ended without anything
-/// to follow: the copy is on the disk by now, or the read should start over.
+/// Serves an object of which the disk has nothing that will do. `None` if the read should start
+/// over, as when the disk has it by now.
 pub async fn read_through(store: &Arc<Store>, read: &Read) -> Option<Response> {
-    if read.head || store.disk.is_planned(&read.path) {
+    if read.head || store.disk.planned(&read.path).is_some() {
         return Some(pass_through(store, read).await);
     }
-    let mut progress = join_download(store, read).await?;
-    let begun = progress.wait_for(|progress| !matches!(progress, Progress::Starting)).await;
-    let followed = match begun.map(|begun| begun.clone()).ok()? {
-        Progress::Starting => return None,
+    if let Some(response) = follow_planned_fetch(store, read).await {
+        return Some(response);
+    }
+    let page = match first_page(store, read).await {
+        Ok(page) => page,
+        Err(error) => return Some(failure(read, &error)),
+    };
+    let mut download = store.keeper.ask_for(&read.path, page, Known::Read(read.clone())).await?;
+    let is_other = |meta: &Meta| versions_differ(&read.version, &meta.version);
+    let answer = match download.begun().await {
+        Progress::Starting | Progress::Hidden => return None,
         Progress::Unwanted(meta) => {
             return wants_no_bytes(read, &meta).then(|| read.respond(meta.into(), Body::empty()));
         }
-        Progress::Writing(partial) => follow(store, read, partial.meta, progress).await,
+        Progress::Writing(partial) if is_other(&partial.meta) => None,
+        Progress::Writing(partial) if partial.is_whole() => {
+            follow(store, read, partial.meta, download).await
+        }
+        Progress::Writing(partial) => {
+            let pages = PagedRead::new(store, read, partial.meta, true)?;
+            from_pages(store, read, pages.with_download(page, download)).await
+        }
+        Progress::Unkept(meta) if is_paged(&meta) && !is_other(&meta) => {
+            from_pages(store, read, PagedRead::new(store, read, meta, true)?).await
+        }
+        Progress::Unkept(_) => {
+            store.disk.note_unkept(&Name::whole(&read.path));
+            None
+        }
         Progress::Failed(error) => match &*error {
             // The version that it was pinned to may have been another reader's.
             FetchError::Source(source::Error::Changed(_)) => None,
+            // The page may lie past the end.
+            FetchError::Source(source::Error::Store(_)) if page > 0 => None,
             FetchError::Source(error) => Some(failure(read, error)),
             _ => None,
         },
-        Progress::Hidden => None,
     };
-    match followed {
+    match answer {
         Some(response) => Some(response),
         None => Some(pass_through(store, read).await),
     }
 }
 
-/// Joins the object's download, or starts it. It goes on when its readers have left.
-async fn join_download(store: &Arc<Store>, read: &Read) -> Option<watch::Receiver<Progress>> {
-    let flights = &store.fetcher.flights;
-    if let Some(progress) = flights.watch(&read.path) {
-        return Some(progress);
-    }
-    let permit = Arc::clone(&store.read_throughs).acquire_owned().await.ok()?;
-    let flight = match flights.begin(&read.path, Kind::Spare) {
-        Ok(flight) => flight,
-        Err(progress) => return Some(progress),
-    };
-    let arrived = store.disk.get(&read.path);
-    if arrived.is_some_and(|copy| store.disk.can_answer(&copy, &read.path, &read.version)) {
-        return None;
-    }
-    let (store, read, progress) = (Arc::clone(store), read.clone(), flight.watch());
-    tokio::spawn(async move {
-        let _permit = permit;
-        tokio::select! {
-            downloaded = download(&store, &read, &flight) => {
-                if let Err(error) = downloaded {
-                    flight.fail(error);
-                }
-            }
-            () = flight.abandoned() => {}
-        }
-    });
-    Some(progress)
-}
-
-async fn download(store: &Store, read: &Read, flight: &Flight) -> Result<(), FetchError> {
-    let key = Key::parse(&read.path)?;
-    let download = store.source_for_readers.read(&key, None, &read.version).await?;
-    if wants_no_bytes(read, &download.meta) {
-        flight.decline(download.meta);
-        return Ok(());
-    }
-    store.fetcher.keep(download, flight).await
-}
-
-/// Whether a condition of `read` stops it, or its range lies past the end.
-fn wants_no_bytes(read: &Read, meta: &Meta) -> bool {
-    let about = About::from(meta.clone());
-    read.refusal(&about).is_some() || (read.range.is_some() && read.wanted(&about).is_empty())
-}
-
-/// `None` if the download is of another version, or too far from the bytes that are wanted.
-async fn follow(
-    store: &Store,
+/// Serves the version of which the disk has pages, which `meta` describes. `None` if the source has
+/// it no longer, or if a page is missing and may not be downloaded.
+pub async fn from_held_pages(
+    store: &Arc<Store>,
     read: &Read,
     meta: Meta,
-    mut progress: watch::Receiver<Progress>,
+    may_download: bool,
 ) -> Option<Response> {
-    if versions_differ(&read.version, &meta.version) {
+    let pages = PagedRead::new(store, read, meta, may_download)?;
+    if pages.first_missing().is_some() {
+        may_download.then(|| store.misses.inc())?;
+    }
+    from_pages(store, read, pages).await
+}
+
+/// `None` if the source turns out to have another version.
+async fn from_pages(store: &Store, read: &Read, pages: PagedRead) -> Option<Response> {
+    let about = pages.about();
+    match pages.begin().await {
+        Ok(body) => Some(respond(store, read, about, body)),
+        Err(error) if is_stale(&error) || error.is_the_disks() => None,
+        Err(error) => Some(bad_gateway(read, &error)),
+    }
+}
+
+async fn first_page(store: &Store, read: &Read) -> Result<u64, source::Error> {
+    let key = Key::parse(&read.path)?;
+    let start = match read.range {
+        None => 0,
+        Some(ByteRange::Span { first, .. }) => first,
+        Some(tail) => tail.within(store.source_for_readers.stat(&key).await?.size_bytes).part.start,
+    };
+    Ok(start / PAGE_BYTES)
+}
+
+/// `None` unless the object is being fetched, and that has got as far as the wanted bytes.
+async fn follow_planned_fetch(store: &Store, read: &Read) -> Option<Response> {
+    let mut fetch = store.flights.follow(&Name::whole(&read.path))?;
+    let Ok(Progress::Writing(partial)) = timeout(WAIT_FOR_FETCH, fetch.begun()).await else {
+        return None;
+    };
+    let start = read.wanted(&partial.meta.clone().into()).start;
+    if versions_differ(&read.version, &partial.meta.version) || !partial.has_reached(start) {
         return None;
     }
+    follow(store, read, partial.meta, fetch).await
+}
+
+/// `None` if the download is too far from the bytes that are wanted.
+async fn follow(store: &Store, read: &Read, meta: Meta, mut whole: Follower) -> Option<Response> {
     let about = About::from(meta);
     let wanted = read.wanted(&about);
-    let reached = progress.wait_for(|progress| progress.has_reached(wanted.start));
-    timeout(LONGEST_WAIT_FOR_RANGE, reached).await.ok()?.ok()?;
-    Some(respond(store, read, about, flights::follow(progress, wanted)))
+    whole.nears(wanted.start).await.then(|| respond(store, read, about, whole.read(wanted)))
 }
 
 /// Serves straight from the source, and keeps nothing.
 async fn pass_through(store: &Store, read: &Read) -> Response {
     match reads::from_source(&store.source_for_readers, read).await {
-        Ok(opened) => {
-            respond(store, read, opened.meta.into(), store.fetcher.meter.pass(opened.body))
-        }
+        Ok(opened) => respond(store, read, opened.meta.into(), store.meter.pass(opened.body)),
         Err(error) => failure(read, &error),
     }
 }
@@ -136,10 +149,7 @@ fn respond(
     body: impl TryStream<Ok = Bytes, Error: Into<axum::BoxError>> + Send + 'static,
 ) -> Response {
     let in_progress = store.load.begin_read();
-    let body = body.inspect_ok(move |_| {
-        let _ = &in_progress;
-    });
-    read.respond(about, Body::from_stream(body))
+    read.respond(about, Body::from_stream(body.inspect_ok(move |_| _ = &in_progress)))
 }
 
 fn failure(read: &Read, error: &source::Error) -> Response {
@@ -151,9 +161,11 @@ fn failure(read: &Read, error: &source::Error) -> Response {
         source::Error::Changed(_) if !read.version.is_empty() => {
             (StatusCode::PRECONDITION_FAILED, text).into_response()
         }
-        _ => {
-            warn!(chunk = read.path, "cannot read through: {error}");
-            (StatusCode::BAD_GATEWAY, text).into_response()
-        }
+        _ => bad_gateway(read, error),
     }
+}
+
+fn bad_gateway(read: &Read, error: &dyn std::error::Error) -> Response {
+    warn!(chunk = read.path, "cannot read through: {error}");
+    (StatusCode::BAD_GATEWAY, format!("{error}\n")).into_response()
 }

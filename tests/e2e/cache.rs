@@ -159,7 +159,7 @@ async fn a_dropped_chunk_comes_back_for_free_and_a_removed_one_is_gone_even_from
     cluster.workers[0].start().await;
     eventually("every disk is empty", async || {
         let files = walkdir::WalkDir::new(cluster.path("")).into_iter().flatten();
-        !files.into_iter().any(|file| file.file_name() == "chunk.json")
+        !files.into_iter().any(|file| file.path().extension().is_some_and(|it| it == "copy"))
     })
     .await;
 }

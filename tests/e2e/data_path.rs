@@ -172,8 +172,7 @@ async fn fault_23_a_partial_download_is_never_reported_or_served() {
     for _ in 0..2 {
         cluster.add_workers(1, &["--bandwidth", "256KiB"]).await;
         let has_bytes = |draft: &std::path::PathBuf| {
-            Some(draft) != earlier.as_ref()
-                && fs::metadata(draft.join("0")).is_ok_and(|file| file.len() > 0)
+            Some(draft) != earlier.as_ref() && fs::metadata(draft).is_ok_and(|file| file.len() > 0)
         };
         eventually("a part is on the disk", async || drafts().any(|draft| has_bytes(&draft))).await;
         assert_eq!(drafts().count(), 1);

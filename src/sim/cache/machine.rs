@@ -18,7 +18,7 @@ pub struct Machine {
     capacity: u64,
     planned: HashSet<String>,
     planned_bytes: u64,
-    spares: Spares,
+    spares: Spares<String>,
     to_fetch: VecDeque<String>,
     /// Below zero, a download has run on into the next second.
     bandwidth_left: i64,
@@ -45,7 +45,7 @@ impl Machine {
             self.source_bytes += size;
             if self.planned_bytes + size <= self.capacity {
                 self.make_room(size);
-                self.spares.insert(id, size);
+                self.spares.insert(id.to_owned(), size);
             }
         }
         hit
@@ -54,7 +54,7 @@ impl Machine {
     pub fn accept(&mut self, delta: Delta) {
         for id in &delta.release {
             if self.unplan(id) {
-                self.spares.insert(id, Object::size_of(id));
+                self.spares.insert(id.clone(), Object::size_of(id));
             }
         }
         for id in &delta.drop {
@@ -90,7 +90,7 @@ impl Machine {
         }
         let report = Some(std::mem::take(&mut self.report)).filter(|r| *r != Report::default());
         let snapshot = std::mem::take(&mut self.owes_snapshot).then(|| {
-            let hashes: Vec<_> = self.spares.ids().map(|id| hash_id(id.as_bytes())).collect();
+            let hashes: Vec<_> = self.spares.keys().map(|id| hash_id(id.as_bytes())).collect();
             SpareFilter::of(hashes.into_iter()).to_message()
         });
         report.map(Kind::Report).into_iter().chain(snapshot.map(Kind::SpareSnapshot))

@@ -1,88 +1,47 @@
-//! One complete copy, and reading it back.
+//! One complete copy of a chunk, or of a page.
 
 use std::{
+    borrow::Cow,
     fs::{self, File},
-    io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
-    ops::Range,
+    io::{self, Seek, SeekFrom, Write},
     path::{Path, PathBuf},
-    sync::Arc,
     time::{Duration, SystemTime},
 };
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::{blocking::blocking, freshness::Freshness};
+use super::{
+    freshness::Freshness,
+    layout::{Name, folder_of},
+    record::{Kind, Page, Record, damaged, from_nanos},
+};
 use crate::{
     api::Chunk,
     source::{Meta, versions_differ},
 };
 
-/// Each block of a file has a checksum, so that any range is checked before a byte of it is sent.
-pub(super) const BLOCK_BYTES: u64 = 256 * 1024;
-/// The file that holds a copy's `Record`. It was last modified when the copy was last known good.
-pub(super) const RECORD: &str = "chunk.json";
+/// The unit in which file systems usually give out room.
+const ALLOCATION_BYTES: u64 = 4096;
 
-/// The first release wrote no versions and no times, and skips them when it reads a record.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct Record {
-    pub id: String,
-    pub sha256: String,
-    /// The version that the scheduler knows this content by. It is the source's at the download,
-    /// unless the digest has proved the copy to be of another as well.
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub version: String,
-    /// Sorted by name. A chunk that is no folder has one file, with an empty name.
-    pub files: Vec<FileRecord>,
-}
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct FileRecord {
-    pub name: String,
-    pub size_bytes: u64,
-    pub block_xxh3: Vec<u64>,
-    /// The source's, at the download.
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub version: String,
-    /// The source's too, in nanoseconds since 1970.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub modified_ns: Option<u64>,
-}
-
-impl Record {
-    pub fn size_bytes(&self) -> u64 {
-        self.files.iter().map(|file| file.size_bytes).sum()
-    }
-
-    pub fn to_chunk(&self) -> Chunk {
-        Chunk {
-            id: self.id.clone(),
-            size_bytes: Some(self.size_bytes()),
-            sha256: self.sha256.clone(),
-            version: self.version.clone(),
-        }
-    }
-}
-
-impl FileRecord {
-    fn modified(&self) -> Option<SystemTime> {
-        SystemTime::UNIX_EPOCH.checked_add(Duration::from_nanos(self.modified_ns?))
-    }
-}
-
-/// A chunk on the disk. Its files are known by their position.
+/// Its files are known by their position.
 #[derive(Debug)]
 pub struct Copy {
-    pub(super) path: PathBuf,
+    pub(super) name: Name,
+    first_file: PathBuf,
     pub(super) record: Record,
+    /// What the record takes in the first file.
+    record_bytes: u64,
+    /// The pages of an object share theirs.
     pub freshness: Freshness,
 }
 
 impl Copy {
-    pub(super) fn load(path: &Path) -> io::Result<Self> {
-        let record = serde_json::from_slice(&fs::read(path.join(RECORD))?)?;
-        let copy = Self { path: path.to_owned(), record, freshness: Freshness::default() };
+    pub(super) fn new(first_file: PathBuf, record: Record, record_bytes: u64) -> Self {
+        let name = Name { id: record.id.as_str().into(), page: record.page.map(|it| it.number) };
+        Self { name, first_file, record, record_bytes, freshness: Freshness::default() }
+    }
+
+    pub(super) fn load(first_file: &Path) -> io::Result<Self> {
+        let (record, record_bytes) = Record::read(&mut File::open(first_file)?)?;
+        let copy = Self::new(first_file.to_owned(), record, record_bytes);
         copy.last_modified()?;
         Ok(copy)
     }
@@ -91,12 +50,35 @@ impl Copy {
         &self.record.id
     }
 
+    pub fn kind(&self) -> Kind {
+        self.record.kind
+    }
+
+    pub fn page(&self) -> Option<Page> {
+        self.record.page
+    }
+
     pub fn sha256(&self) -> &str {
         &self.record.sha256
     }
 
+    pub fn version(&self) -> &str {
+        &self.record.version
+    }
+
+    /// Of the content that it holds.
     pub fn size_bytes(&self) -> u64 {
         self.record.size_bytes()
+    }
+
+    /// What it takes of the disk.
+    pub(super) fn footprint(&self) -> u64 {
+        let files = (0..self.record.files.len()).map(|at| allocated(self.stored_bytes(at)));
+        files.sum::<u64>() + if self.has_folder() { ALLOCATION_BYTES } else { 0 }
+    }
+
+    pub(super) fn has_folder(&self) -> bool {
+        self.record.files.len() > 1
     }
 
     pub fn to_chunk(&self) -> Chunk {
@@ -111,6 +93,14 @@ impl Copy {
         both.into_iter().flatten().map(String::as_str).filter(|version| !version.is_empty())
     }
 
+    /// Whether it may answer a read of `path` that asks for `version`, or for none. A planned
+    /// copy that has no version may, since the scheduler vouches for it.
+    pub fn can_answer(&self, path: &str, version: &str) -> bool {
+        version.is_empty()
+            || self.versions_at(path).any(|known| known == version)
+            || (self.versions_at(path).next().is_none() && self.kind() == Kind::Planned)
+    }
+
     /// The source's version of each file, in order. One that is not known is empty.
     pub fn file_versions(&self) -> impl Iterator<Item = &str> {
         self.record.files.iter().map(|file| file.version.as_str())
@@ -120,9 +110,9 @@ impl Copy {
     pub fn meta(&self, position: usize) -> Meta {
         let file = &self.record.files[position];
         Meta {
-            size_bytes: file.size_bytes,
+            size_bytes: self.page().map_or(file.size_bytes, |page| page.object_bytes),
             version: file.version.clone(),
-            modified: file.modified(),
+            modified: file.modified_ns.map(from_nanos),
         }
     }
 
@@ -136,26 +126,33 @@ impl Copy {
         same_content && chunk.size_bytes == Some(self.size_bytes())
     }
 
-    /// Whether there is a sign that the source's file, which `meta` describes, is not this one.
+    /// Whether there is a sign that the source's file, which `now` describes, is not this one.
     /// A time can raise that doubt, though it can never prove two files the same.
-    pub fn is_outdated_by(&self, meta: &Meta) -> bool {
-        let [file] = self.record.files.as_slice() else { return true };
-        let touched = file.modified().zip(meta.modified).is_some_and(|(then, now)| then != now);
-        file.size_bytes != meta.size_bytes
-            || versions_differ(&file.version, &meta.version)
-            || (meta.version.is_empty() && touched)
+    pub fn is_outdated_by(&self, now: &Meta) -> bool {
+        if self.record.files.len() != 1 {
+            return true;
+        }
+        let then = self.meta(0);
+        let touched = then.modified.zip(now.modified).is_some_and(|(then, now)| then != now);
+        then.size_bytes != now.size_bytes
+            || versions_differ(&then.version, &now.version)
+            || (now.version.is_empty() && touched)
     }
 
-    /// The same files with an amended record, which one rename stores. It blocks.
+    /// The same files with an amended record. It blocks, and is not synced: after a power cut, the
+    /// scheduler puts right a copy of the wrong kind, and one with a torn record is fetched again.
     pub(super) fn amended(&self, amend: impl FnOnce(&mut Record)) -> io::Result<Self> {
         let mut record = self.record.clone();
         amend(&mut record);
-        let (current, next) = (self.path.join(RECORD), self.path.join("chunk.next"));
-        let mut file = File::create(&next)?;
-        file.write_all(&serde_json::to_vec(&record)?)?;
-        file.set_modified(fs::metadata(&current)?.modified()?)?;
-        fs::rename(next, current)?;
-        Ok(Self { path: self.path.clone(), record, freshness: self.freshness.clone() })
+        let bytes = record.encode(self.record_bytes)?;
+        let mut file = File::options().write(true).open(&self.first_file)?;
+        let modified = file.metadata()?.modified()?;
+        file.seek(SeekFrom::Start(record.offset()))?;
+        file.write_all(&bytes)?;
+        // Only other writers are to change its time.
+        file.set_modified(modified)?;
+        let freshness = self.freshness.clone();
+        Ok(Self { freshness, ..Self::new(self.first_file.clone(), record, bytes.len() as u64) })
     }
 
     /// The name and size of each file, in order.
@@ -169,99 +166,43 @@ impl Copy {
         files.binary_search_by(|file| file.name.as_str().cmp(name)).ok()
     }
 
-    /// Opens a part of the file at `position`.
-    pub async fn read(
-        self: Arc<Self>,
-        position: usize,
-        part: Range<u64>,
-    ) -> io::Result<FileReader> {
-        blocking(move || {
-            let file = File::open(self.path.join(position.to_string()))?;
-            check_size(&file.metadata()?, &self.record.files[position])?;
-            Ok(FileReader { copy: self, position, file: Arc::new(file), rest: part })
-        })
-        .await
+    pub(super) fn path(&self, position: usize) -> Cow<'_, Path> {
+        match position {
+            0 => Cow::Borrowed(&self.first_file),
+            _ => folder_of(&self.first_file).join(position.to_string()).into(),
+        }
     }
 
     /// Checks that every file is there at its size. True if they should also be read through:
     /// something has written to one, or they were last read more than `max_age` ago.
     pub fn needs_scrub(&self, max_age: Duration) -> io::Result<bool> {
-        let known_good = fs::metadata(self.path.join(RECORD))?.modified()?;
+        let known_good = from_nanos(self.record.checked_ns);
         let stale = known_good.elapsed().is_ok_and(|age| age > max_age);
         Ok(self.last_modified()? > known_good || stale)
     }
 
-    /// Notes that every block has just matched its checksum.
-    pub fn mark_scrubbed(&self) -> io::Result<()> {
-        let record = File::options().append(true).open(self.path.join(RECORD))?;
-        record.set_modified(SystemTime::now().max(self.last_modified()?))
-    }
-
-    fn last_modified(&self) -> io::Result<SystemTime> {
+    /// Fails unless every file is there at its size.
+    pub(super) fn last_modified(&self) -> io::Result<SystemTime> {
         let mut latest = SystemTime::UNIX_EPOCH;
-        for (position, file) in self.record.files.iter().enumerate() {
-            let about = fs::metadata(self.path.join(position.to_string()))?;
-            check_size(&about, file)?;
+        for position in 0..self.record.files.len() {
+            let (about, expected) =
+                (fs::metadata(self.path(position))?, self.stored_bytes(position));
+            // The patrol may look while the record is being amended, which can lengthen it.
+            if about.len() < expected {
+                return Err(damaged(format!("a file has {} bytes of {expected}", about.len())));
+            }
             latest = latest.max(about.modified()?);
         }
         Ok(latest)
     }
-}
 
-/// Yields a part of one file, block by block.
-pub struct FileReader {
-    copy: Arc<Copy>,
-    position: usize,
-    file: Arc<File>,
-    rest: Range<u64>,
-}
-
-impl FileReader {
-    /// The next bytes, which are known to be the ones that were fetched.
-    pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
-        if self.rest.is_empty() {
-            return Ok(None);
-        }
-        let record = &self.copy.record.files[self.position];
-        let number = self.rest.start / BLOCK_BYTES;
-        let start = number * BLOCK_BYTES;
-        let end = record.size_bytes.min(start + BLOCK_BYTES);
-        let expected = record.block_xxh3.get(number as usize).copied();
-
-        let file = Arc::clone(&self.file);
-        let block = blocking(move || {
-            let mut block = vec![0; (end - start) as usize];
-            (&*file).seek(SeekFrom::Start(start))?;
-            (&*file).read_exact(&mut block)?;
-            if Some(xxh3_64(&block)) != expected {
-                return Err(damaged(format!("bytes {start} to {end} have changed")));
-            }
-            Ok(Bytes::from(block))
-        })
-        .await?;
-
-        let wanted = (self.rest.start - start) as usize..(self.rest.end.min(end) - start) as usize;
-        self.rest.start = end;
-        Ok(Some(block.slice(wanted)))
+    fn stored_bytes(&self, position: usize) -> u64 {
+        let record = if position == 0 { self.record_bytes } else { 0 };
+        self.record.with_checksums(&self.record.files[position]) + record
     }
 }
 
-/// Whether an error is the copy's fault. Running out of file handles, say, is not, and must not
-/// cost a worker everything it holds.
-pub fn is_damage(error: &io::Error) -> bool {
-    use ErrorKind::{InvalidData, NotADirectory, NotFound, UnexpectedEof};
-    const EIO: i32 = 5;
-    matches!(error.kind(), NotFound | NotADirectory | InvalidData | UnexpectedEof)
-        || (cfg!(unix) && error.raw_os_error() == Some(EIO))
-}
-
-fn check_size(about: &fs::Metadata, record: &FileRecord) -> io::Result<()> {
-    if about.len() == record.size_bytes {
-        return Ok(());
-    }
-    Err(damaged(format!("a file has {} bytes instead of {}", about.len(), record.size_bytes)))
-}
-
-fn damaged(how: String) -> io::Error {
-    io::Error::new(ErrorKind::InvalidData, how)
+/// What a file of this length takes of the disk.
+pub(super) fn allocated(file_bytes: u64) -> u64 {
+    file_bytes.checked_next_multiple_of(ALLOCATION_BYTES).unwrap_or(u64::MAX)
 }

@@ -1,32 +1,27 @@
-//! The copies on a worker's disk.
-//!
-//! ```text
-//! lock                    held while a worker uses the directory
-//! incoming/fetch-XXXXXX/  a copy that is being written
-//! copies/ab/abcd.../      a complete copy, named by the SHA-256 of its chunk's ID
-//!     chunk.json          its `Record`
-//!     0, 1, ...           its files
-//!     spare               there if the copy is a spare
-//! ```
-//!
-//! No name on the disk comes from an ID, so no ID can leave the directory, be too long for it, or
-//! collide with another by letter case. One rename publishes a copy.
+//! The copies on a worker's disk. [`layout`] says where their files are.
 
 mod blocking;
 mod copies;
 mod copy;
 mod draft;
 mod freshness;
-mod kind;
+mod index;
+mod layout;
+mod reader;
+mod record;
 mod room;
+mod system;
+#[cfg(test)]
+mod tests;
+mod upgrade;
 
 use std::{
     fmt::Display,
     fs::{self, File, TryLockError},
-    io::{self, ErrorKind},
-    iter,
+    io, iter,
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use tokio::sync::{Mutex, mpsc};
@@ -35,18 +30,19 @@ use tracing::warn;
 
 pub use self::{
     blocking::blocking,
-    copies::Usage,
-    copy::{Copy, FileReader, is_damage},
+    copy::Copy,
     draft::Draft,
-    kind::Kind,
+    index::Usage,
+    layout::Name,
+    reader::FileReader,
+    record::{Kind, Page, is_damage},
 };
 use self::{
-    copies::{Copies, folders},
-    room::{Room, Space},
+    copies::Copies,
+    record::to_nanos,
+    room::{Claim, Room, Space},
 };
-use crate::source::enclosing_folders;
-
-const DRAFT_PREFIX: &str = "fetch-";
+use crate::{reads::PAGE_BYTES, source::enclosing_folders};
 
 /// A worker's directory, whose changes it puts in order.
 pub struct Disk {
@@ -64,6 +60,15 @@ impl Disk {
     /// Finds the complete copies under `root`, and deletes the others. From then on, the ID of each
     /// planned copy that is discarded goes to `lost`.
     pub fn open(root: &Path, lost: mpsc::UnboundedSender<String>) -> io::Result<Arc<Self>> {
+        let measured = root.to_owned();
+        Self::open_within(root, Space::new(move || system::free(&measured)), lost)
+    }
+
+    fn open_within(
+        root: &Path,
+        space: Space,
+        lost: mpsc::UnboundedSender<String>,
+    ) -> io::Result<Arc<Self>> {
         fs::create_dir_all(root.join("copies"))?;
         fs::create_dir_all(root.join("incoming"))?;
         let lock = File::options().create(true).append(true).open(root.join("lock"))?;
@@ -71,52 +76,48 @@ impl Disk {
             TryLockError::WouldBlock => io::Error::other("another worker is using it"),
             TryLockError::Error(error) => error,
         })?;
-        for draft in folders(&root.join("incoming"), |name| name.starts_with(DRAFT_PREFIX))? {
-            fs::remove_dir_all(draft)?;
-        }
-        Ok(Arc::new(Self {
-            root: root.to_owned(),
-            copies: Copies::load(root)?,
-            space: Space::default(),
-            changing: Arc::default(),
-            lost,
-            _lock: lock,
-        }))
+        layout::drafts(root)?.iter().for_each(|draft| layout::delete_or_warn(draft));
+        let (root, copies) = (root.to_owned(), Copies::load(root)?);
+        Ok(Arc::new(Self { root, copies, space, changing: Arc::default(), lost, _lock: lock }))
     }
 
+    /// A whole copy.
     pub fn get(&self, id: &str) -> Option<Arc<Copy>> {
-        self.copies.get(id)
+        self.copies.index().get(id, None).cloned()
     }
 
-    /// The copy that `path` names, or else the folder that it would be in.
+    pub fn planned(&self, id: &str) -> Option<Arc<Copy>> {
+        self.get(id).filter(|copy| copy.kind() == Kind::Planned)
+    }
+
+    pub fn page(&self, id: &str, number: u64, version: &str) -> Option<Arc<Copy>> {
+        self.copies.index().get(id, Some(number)).filter(|it| it.version() == version).cloned()
+    }
+
+    /// The whole copy, or else one of the pages.
+    pub fn any_of(&self, id: &str) -> Option<Arc<Copy>> {
+        self.copies.index().all_of(id).next().cloned()
+    }
+
+    /// What it has of the chunk that `path` names, or else the folder that `path` would be in.
     pub fn find(&self, path: &str) -> Option<Arc<Copy>> {
-        self.get(path).or_else(|| enclosing_folders(path).find_map(|folder| self.get(folder)))
-    }
-
-    pub fn is_planned(&self, id: &str) -> bool {
-        self.copies.is_planned(id)
-    }
-
-    /// Whether `copy` may answer a read of `path` that asks for `version`, or for none. A planned
-    /// copy that has no version may, since the scheduler vouches for it.
-    pub fn can_answer(&self, copy: &Copy, path: &str, version: &str) -> bool {
-        version.is_empty()
-            || copy.versions_at(path).any(|known| known == version)
-            || (copy.versions_at(path).next().is_none() && self.is_planned(copy.id()))
+        self.any_of(path).or_else(|| enclosing_folders(path).find_map(|folder| self.get(folder)))
     }
 
     pub fn usage(&self) -> Usage {
-        self.copies.usage()
+        self.copies.index().usage()
     }
 
-    pub fn free_bytes(&self) -> io::Result<u64> {
-        self.copies.free_bytes()
+    /// What it could hold if it had no capacity. It blocks.
+    pub fn most_bytes(&self) -> io::Result<u64> {
+        let Usage { planned, spares } = self.usage();
+        Ok(self.space.free_bytes()?.saturating_add(planned.footprint + spares.footprint))
     }
 
-    /// Every copy, once the changes that have begun are over.
+    /// Every copy and page, once the changes that have begun are over.
     pub async fn copies(&self) -> Vec<Arc<Copy>> {
         let _settled = self.changing.lock().await;
-        self.copies.all()
+        self.copies.index().all().cloned().collect()
     }
 
     /// Evicts the spares that no longer fit. It blocks.
@@ -124,31 +125,27 @@ impl Disk {
         self.space.set_capacity(&self.copies, bytes)
     }
 
-    /// Evicts spares until `bytes` more fit. A planned copy also waits for the spares that are being
-    /// downloaded, and evicts those. Fails with `StorageFull` if none of that can be enough.
-    pub async fn make_room(self: &Arc<Self>, bytes: u64, kind: Kind) -> io::Result<Room> {
+    /// Starts a planned copy, which nobody sees until it is published. It evicts spares, and waits
+    /// for those that are being downloaded. Fails with `StorageFull` if that cannot be enough.
+    pub async fn draft_planned(self: &Arc<Self>, id: &str, bytes: u64) -> io::Result<Draft> {
         let mut budgets = self.space.changes();
-        let (room, mut fits) = self
-            .change(move |disk| {
-                let room = disk.space.promise(&disk.copies, bytes, kind)?;
-                Ok((room, disk.evict_for(bytes)?))
-            })
-            .await?;
-        while !fits && budgets.changed().await.is_ok() {
-            fits = self.change(move |disk| disk.evict_for(bytes)).await?;
-        }
-        Ok(room)
+        let room = self.claim(Claim::Planned { bytes }).await?;
+        let is_held_up = move |disk: &Self| {
+            disk.space.evict_for(&disk.copies, bytes).map(|_| disk.space.is_held_up(&disk.copies))
+        };
+        while self.change(is_held_up).await? && budgets.changed().await.is_ok() {}
+        self.draft(id, None, room).await
     }
 
-    /// Starts a copy that nobody sees until it is published.
-    pub fn draft(&self, id: String, room: Room) -> io::Result<Draft> {
-        let incoming = self.root.join("incoming");
-        fs::create_dir_all(&incoming)?;
-        Ok(Draft::new(
-            id,
-            tempfile::Builder::new().prefix(DRAFT_PREFIX).tempdir_in(incoming)?,
-            room,
-        ))
+    /// Starts a spare of an object, or of one page of it. Fails with `StorageFull` if it isn't
+    /// worth the room.
+    pub async fn draft_spare(self: &Arc<Self>, name: Name, object_bytes: u64) -> io::Result<Draft> {
+        let page = name.page.map(|number| Page { number, object_bytes });
+        let span = page.map_or(0..object_bytes, Page::span);
+        let (id, footprint) =
+            (Arc::clone(&name.id), Draft::footprint(&name.id, span.end - span.start));
+        let room = self.claim(Claim::Spare { name, footprint, object_bytes }).await?;
+        self.draft(&id, page, room).await
     }
 
     /// Makes a draft visible in place of any earlier copy of its chunk. Nothing happens if it
@@ -158,26 +155,33 @@ impl Disk {
         draft: Draft,
         purged: CancellationToken,
     ) -> io::Result<()> {
+        let draft = blocking(move || draft.seal()).await?;
         self.change(move |disk| {
-            let (path, kind) = (disk.copies.path_of(draft.id()), draft.kind());
-            if purged.is_cancelled() || (kind == Kind::Spare && disk.is_planned(draft.id())) {
-                return Ok(());
+            if !purged.is_cancelled() {
+                disk.copies.publish(draft)?;
+                disk.evict_excess()?;
             }
-            disk.copies.delete(draft.id())?;
-            let copy = draft.move_to(path)?;
-            if kind == Kind::Spare {
-                disk.copies.spares().insert(copy.id(), copy.size_bytes());
-            }
-            disk.copies.insert(copy);
             Ok(())
         })
         .await
     }
 
-    /// Deletes a chunk's copy, if there is one. Reads that have begun go on to their end.
+    /// Deletes whatever it has of a chunk. Reads that have begun go on to the end of their file.
     pub async fn remove(self: &Arc<Self>, id: &str) -> io::Result<()> {
         let id = id.to_owned();
-        self.change(move |disk| disk.copies.delete(&id)).await
+        self.change(move |disk| disk.copies.delete_all(&id).map(drop)).await
+    }
+
+    /// Deletes an object's pages, if they are still of `version`.
+    pub async fn remove_pages(self: &Arc<Self>, id: &str, version: &str) {
+        let (id, version) = (id.to_owned(), version.to_owned());
+        let deleted = self.change(move |disk| {
+            let held = disk.any_of(&id).filter(|it| it.page().is_some() && it.version() == version);
+            held.map(|_| disk.copies.delete_all(&id)).transpose()
+        });
+        if let Err(error) = deleted.await {
+            warn!("cannot delete a stale page: {error}");
+        }
     }
 
     /// Deletes a damaged or stale copy and reports it lost, unless it was dropped or replaced
@@ -185,13 +189,10 @@ impl Disk {
     pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, reason: impl Display) {
         let reason = reason.to_string();
         let deleted = self.change(move |disk| {
-            if !disk.copies.is_current(&copy) {
-                return Ok(());
-            }
+            let Some(copy) = disk.copies.current(&copy) else { return Ok(()) };
             warn!(chunk = copy.id(), "lost a copy: {reason}");
-            let was_planned = !disk.copies.spares().contains(copy.id());
-            let deleted = disk.copies.delete(copy.id());
-            if was_planned {
+            let deleted = disk.copies.delete(&copy.name);
+            if copy.kind() == Kind::Planned {
                 // Nobody listens once the worker is stopping.
                 let _ = disk.lost.send(copy.id().to_owned());
             }
@@ -203,22 +204,30 @@ impl Disk {
     }
 
     /// Notes a read, which makes a spare worth more.
-    pub fn touch(&self, id: &str) {
-        self.copies.spares().touch(id);
+    pub fn touch(&self, copy: &Copy) {
+        if copy.kind() == Kind::Spare {
+            self.copies.spares().touch(&copy.name);
+        }
     }
 
-    /// The planned copies, once the changes that have begun are over.
-    pub async fn planned_copies(&self) -> Vec<Arc<Copy>> {
-        let mut copies = self.copies().await;
-        copies.retain(|copy| !self.copies.spares().contains(copy.id()));
-        copies
+    /// Notes a read that was not kept, which makes the next one worth more.
+    pub fn note_unkept(&self, name: &Name) {
+        self.copies.spares().remember(name);
     }
 
-    /// Those that are likely to stay longest come first.
-    pub async fn spare_copies(self: &Arc<Self>) -> io::Result<Vec<Arc<Copy>>> {
+    /// The whole spares, and one page of each object that has all of its pages. Those that are
+    /// likely to stay longest come first.
+    pub async fn complete_spares(self: &Arc<Self>) -> io::Result<Vec<Arc<Copy>>> {
         self.change(|disk| {
-            let ids: Vec<_> = disk.copies.spares().ids().cloned().collect();
-            Ok(ids.iter().filter_map(|id| disk.get(id)).collect())
+            let names: Vec<_> = disk.copies.spares().keys().cloned().collect();
+            let index = disk.copies.index();
+            let is_complete = |copy: &&Arc<Copy>| {
+                copy.page().is_none_or(|Page { number, object_bytes }| {
+                    number == 0 && index.page_count(copy.id()) == object_bytes.div_ceil(PAGE_BYTES)
+                })
+            };
+            let copies = names.iter().filter_map(|name| index.get(&name.id, name.page));
+            Ok(copies.filter(is_complete).cloned().collect())
         })
         .await
     }
@@ -231,22 +240,16 @@ impl Disk {
         version: String,
     ) -> io::Result<Option<Arc<Copy>>> {
         let adopted = self.change(move |disk| {
-            if !disk.copies.is_current(&copy) {
-                return Ok(None);
-            }
-            let copy = if version.is_empty() || version == copy.record.version {
-                copy
-            } else {
-                disk.copies.insert(copy.amended(|record| record.version = version)?)
-            };
-            if disk.copies.spares().contains(copy.id()) {
-                Kind::Planned.write(&copy.path)?;
-                disk.copies.spares().remove(copy.id());
-            }
-            Ok(Some(copy))
+            copy.last_modified()?;
+            disk.copies.amend(&copy, |record| {
+                record.kind = Kind::Planned;
+                if !version.is_empty() {
+                    record.version = version;
+                }
+            })
         });
         match adopted.await {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) if is_damage(&error) => Ok(None),
             adopted => adopted,
         }
     }
@@ -257,38 +260,42 @@ impl Disk {
         copy: Arc<Copy>,
         versions: Vec<String>,
     ) -> io::Result<()> {
-        self.change(move |disk| {
-            if disk.copies.is_current(&copy) {
-                disk.copies.insert(copy.amended(|record| {
-                    iter::zip(&mut record.files, versions).for_each(|(file, it)| file.version = it);
-                })?);
-            }
-            Ok(())
-        })
-        .await
+        let amended = self.change(move |disk| {
+            disk.copies.amend(&copy, |record| {
+                iter::zip(&mut record.files, versions).for_each(|(file, it)| file.version = it);
+            })
+        });
+        amended.await.map(drop)
+    }
+
+    /// Notes that every block of `copy` has just matched its checksum.
+    pub async fn mark_scrubbed(self: &Arc<Self>, copy: Arc<Copy>) -> io::Result<()> {
+        let amended = self.change(move |disk| {
+            let now = to_nanos(SystemTime::now().max(copy.last_modified()?));
+            disk.copies.amend(&copy, |record| record.checked_ns = now.unwrap_or(u64::MAX))
+        });
+        amended.await.map(drop)
     }
 
     /// Makes a chunk's copy a spare, if there is one.
     pub async fn release(self: &Arc<Self>, id: &str) -> io::Result<()> {
         let id = id.to_owned();
         self.change(move |disk| {
-            let Some(copy) = disk.get(&id) else { return Ok(()) };
-            Kind::Spare.write(&copy.path)?;
-            disk.copies.spares().insert(&id, copy.size_bytes());
-            // A disk that has been given a smaller capacity may still be over it.
-            disk.space.evict_for(&disk.copies, 0)
+            let Some(copy) = disk.planned(&id) else { return Ok(()) };
+            disk.copies.amend(&copy, |record| record.kind = Kind::Spare)?;
+            disk.evict_excess()
         })
         .await
     }
 
-    /// Deletes the copies of these IDs that are spares, so that not even a power cut brings them back.
+    /// Deletes what it has of these IDs unless that is planned, so that not even a power cut brings
+    /// it back.
     pub async fn remove_spares(self: &Arc<Self>, ids: Vec<String>) -> io::Result<()> {
         let mut deleted = Vec::new();
         // Each is a change of its own, so that a long list holds up no other change.
         for id in ids {
             let change = self.change(move |disk| {
-                let is_unplanned = disk.copies.is_unplanned(&id);
-                is_unplanned.then(|| disk.copies.delete(&id).map(|()| id)).transpose()
+                Ok((disk.planned(&id).is_none() && disk.copies.delete_all(&id)?).then_some(id))
             });
             deleted.extend(change.await?);
         }
@@ -298,13 +305,22 @@ impl Disk {
 
     /// Every ID that [`remove_spares`](Self::remove_spares) has something to delete for.
     pub async fn unplanned(self: &Arc<Self>) -> io::Result<Vec<String>> {
-        self.change(|disk| Ok(disk.copies.unplanned())).await
+        self.change(|disk| Ok(disk.copies.unplanned().iter().map(|id| id.to_string()).collect()))
+            .await
     }
 
-    /// Returns whether everything fits afterwards.
-    fn evict_for(&self, bytes: u64) -> io::Result<bool> {
-        self.space.evict_for(&self.copies, bytes)?;
-        Ok(self.space.fits(&self.copies))
+    async fn claim(self: &Arc<Self>, claim: Claim) -> io::Result<Room> {
+        self.change(move |disk| disk.space.claim(&disk.copies, &claim)).await
+    }
+
+    async fn draft(&self, id: &str, page: Option<Page>, room: Room) -> io::Result<Draft> {
+        let (incoming, id) = (self.root.join("incoming"), id.to_owned());
+        blocking(move || Draft::new(&incoming, &id, page, room)).await
+    }
+
+    /// A planned copy takes more than it claimed, and the capacity may be smaller than it was.
+    fn evict_excess(&self) -> io::Result<()> {
+        self.space.evict_for(&self.copies, 0).map(drop)
     }
 
     async fn change<T: Send + 'static>(

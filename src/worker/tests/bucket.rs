@@ -48,8 +48,9 @@ impl Bucket {
     }
 
     /// Returns the new version.
-    pub async fn write(&self, key: &str, content: &str) -> String {
-        let written = self.objects.put(&key.into(), content.to_owned().into()).await.unwrap();
+    pub async fn write(&self, key: &str, content: impl AsRef<[u8]>) -> String {
+        let content = content.as_ref().to_vec();
+        let written = self.objects.put(&key.into(), content.into()).await.unwrap();
         written.e_tag.unwrap().trim_matches('"').to_owned()
     }
 

@@ -71,12 +71,7 @@ async fn other_content_a_damaged_copy_and_a_spare_are_not_taken() {
     holder.store.release("f/").await.unwrap();
     assert_eq!(take(&rig, chunk("f/", 3).into(), &[&peer]).await, None);
 
-    let on_disk = walkdir::WalkDir::new(holder.dir.path()).into_iter().map(Result::unwrap);
-    let mut on_disk = on_disk.map(walkdir::DirEntry::into_path);
-    std::fs::write(
-        on_disk.find(|it| std::fs::read(it).is_ok_and(|it| it == b"one")).unwrap(),
-        "owe",
-    )
-    .unwrap();
+    let mut files = holder.data_files().into_iter();
+    overwrite(&files.find(|it| fs::read(it).unwrap().starts_with(b"one")).unwrap(), 0, b"owe");
     assert_eq!((take(&rig, a(), &[&peer]).await, rig.held().await), (None, vec![]));
 }

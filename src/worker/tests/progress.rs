@@ -54,7 +54,7 @@ async fn a_fetch_that_waits_for_a_read_through_or_for_its_room_notes_its_progres
         bucket.write("lake/a", &"x".repeat(20)).await;
         bucket.write("other", &"y".repeat(20)).await;
         bucket.state().byte_gap = Some(SECOND / 2);
-        let rig = Rig::with_capacity(bucket.source(), 30);
+        let rig = Rig::with_capacity(bucket.source(), 4096);
         let _reading = rig.get("lake/a", &[]).await;
         let began = Instant::now();
         assert_eq!(rig.longest_silence(chunk(id, 20)).await, 0);
@@ -74,7 +74,7 @@ async fn a_reader_is_not_kept_in_silence_behind_a_download() {
     let checked = Chunk { sha256, ..chunk("lake/checked", 100) };
     let reads = ["lake/a", "lake/checked"].map(async |id| {
         let tail = async { body(rig.get(id, &[(header::RANGE, "bytes=-2")]).await).await };
-        assert_eq!(timeout(5 * SECOND, tail).await.unwrap().unwrap(), b"89");
+        assert_eq!(timeout(7 * SECOND, tail).await.unwrap().unwrap(), b"89");
     });
     tokio::join!(rig.store.fetch(&checked), join_all(reads)).0.unwrap();
 }

@@ -4,9 +4,12 @@ use futures::future::join_all;
 
 use super::*;
 
+/// What the smallest copy takes of a disk.
+const BLOCK: u64 = 4096;
+
 impl Rig {
-    fn bytes_on_disk(&self) -> u64 {
-        self.data_files().iter().map(|file| fs::metadata(file).unwrap().len()).sum()
+    fn blocks_on_disk(&self) -> u64 {
+        self.data_files().iter().map(|it| fs::metadata(it).unwrap().len().div_ceil(BLOCK)).sum()
     }
 }
 
@@ -56,31 +59,32 @@ async fn only_a_plain_read_of_an_on_demand_object_downloads_it() {
 #[tokio::test]
 async fn spares_give_way_to_the_plan_and_the_disk_stays_within_its_capacity() {
     let ids = ["lake/a", "lake/b", "lake/c", "p", "q", "r"];
-    let files = Files::new(&ids.map(|id| (id, &[7; 100][..])));
-    let rig = Rig::with_capacity(files.source(), 250);
+    let files = Files::new(&ids.map(|id| (id, &[7; 3000][..])));
+    let rig = Rig::with_capacity(files.source(), 2 * BLOCK + 500);
     for id in ["lake/a", "lake/a", "lake/b", "lake/c"] {
         rig.read_and_keep(id).await.unwrap();
     }
     assert_eq!(rig.spares().await, ["lake/a", "lake/c"]);
 
     let (_, p, q) =
-        tokio::join!(rig.read_and_keep("lake/b"), rig.fetch("p", 100), rig.fetch("q", 100));
-    assert_eq!((p, q, rig.bytes_on_disk()), (Ok(()), Ok(()), 200));
-    assert!(rig.fetch("r", 100).await.unwrap_err().starts_with("the disk is full"));
-    assert_eq!(rig.read_and_keep("lake/a").await.unwrap(), [7; 100]);
-    assert_eq!((rig.spares().await.len(), rig.bytes_on_disk()), (0, 200));
+        tokio::join!(rig.read_and_keep("lake/b"), rig.fetch("p", 3000), rig.fetch("q", 3000));
+    assert_eq!((p, q, rig.blocks_on_disk()), (Ok(()), Ok(()), 2));
+    assert!(rig.fetch("r", 3000).await.unwrap_err().starts_with("the disk is full"));
+    assert_eq!(rig.read_and_keep("lake/a").await.unwrap(), [7; 3000]);
+    assert_eq!((rig.spares().await.len(), rig.blocks_on_disk()), (0, 2));
 }
 
 #[tokio::test]
 async fn a_planned_copy_waits_for_the_room_of_a_spare_that_is_being_downloaded() {
-    let rig = Rig::with_capacity(Files::new(&[]).source(), 100);
+    let rig = Rig::with_capacity(Files::new(&[]).source(), 100 * BLOCK);
     let disk = &rig.store.disk;
-    let for_spare = disk.make_room(60, disk::Kind::Spare).await.unwrap();
-    let mut for_planned = std::pin::pin!(disk.make_room(60, disk::Kind::Planned));
+    let spare = |blocks| disk.draft_spare(disk::Name::whole("spare"), blocks * BLOCK);
+    let for_spare = spare(60).await.unwrap();
+    let mut for_planned = std::pin::pin!(disk.draft_planned("planned", 60 * BLOCK));
     // Another spare fits until the planned copy has put in its claim.
-    let is_claimed = async { while disk.make_room(40, disk::Kind::Spare).await.is_ok() {} };
+    let is_claimed = async { while spare(30).await.is_ok() {} };
     tokio::select! {
-        _ = &mut for_planned => panic!("120 bytes were promised"),
+        _ = &mut for_planned => panic!("120 blocks were promised"),
         () = is_claimed => drop(for_spare),
     }
     for_planned.await.unwrap();
@@ -103,7 +107,7 @@ async fn a_released_copy_is_a_spare_across_restarts_until_it_is_fetched_or_disca
         rig.store.discard(id).await.unwrap();
     }
     let rig = rig.restart(files.source());
-    assert_eq!((rig.held().await, rig.bytes_on_disk()), (vec!["a".into()], 3));
+    assert_eq!((rig.held().await, rig.blocks_on_disk()), (vec!["a".into()], 1));
 }
 
 #[tokio::test]
@@ -111,8 +115,36 @@ async fn a_damaged_spare_goes_without_a_word() {
     let files = Files::new(&[("lake/a", b"abc")]);
     let mut rig = Rig::new(files.source());
     rig.read_and_keep("lake/a").await.unwrap();
-    fs::write(&rig.data_files()[0], "abd").unwrap();
+    overwrite(&rig.data_files()[0], 0, b"abd");
     assert_eq!(rig.read("lake/a").await, None);
     assert_eq!(rig.read("lake/a").await.unwrap(), b"abc");
     assert!(rig.losses.try_recv().is_err());
+}
+
+#[tokio::test]
+async fn tiny_spares_are_one_file_each_and_count_as_what_they_take() {
+    let bucket = Bucket::new();
+    let rig = Rig::with_capacity(bucket.source(), 20 * BLOCK);
+    for id in (0..50).map(|number| format!("lake/{number}")) {
+        bucket.write(&id, "tiny").await;
+        rig.read_and_keep(&id).await.unwrap();
+    }
+    assert_eq!((rig.data_files().len(), rig.blocks_on_disk()), (20, 20));
+}
+
+#[tokio::test]
+async fn a_big_object_displaces_what_is_in_use_only_once_it_is_read_again() {
+    let (bucket, big) = (Bucket::new(), "x".repeat(15 * BLOCK as usize));
+    let rig = Rig::with_capacity(bucket.source(), 20 * BLOCK);
+    for id in (0..10).map(|number| format!("lake/{number}")) {
+        bucket.write(&id, "in use").await;
+        rig.read_and_keep(&id).await.unwrap();
+        rig.get(&id, &[(header::RANGE, "bytes=2-3")]).await;
+    }
+    bucket.write("lake/big", &big).await;
+    for (spares, is_kept) in [(10, false), (5, true)] {
+        assert_eq!(rig.read_and_keep("lake/big").await.unwrap(), big.as_bytes());
+        let kept = rig.spares().await;
+        assert_eq!((kept.len(), kept.contains(&"lake/big".into())), (spares, is_kept));
+    }
 }

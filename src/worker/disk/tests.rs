@@ -1,0 +1,114 @@
+use tempfile::TempDir;
+use walkdir::WalkDir;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{system::Free, *};
+use crate::source::Meta;
+
+fn open(dir: &TempDir) -> Arc<Disk> {
+    Disk::open(dir.path(), mpsc::unbounded_channel().0).unwrap()
+}
+
+fn files_in(dir: &Path) -> Vec<PathBuf> {
+    let found = WalkDir::new(dir.join("copies")).into_iter().map(Result::unwrap);
+    found.filter(|it| it.file_type().is_file()).map(walkdir::DirEntry::into_path).collect()
+}
+
+async fn write(disk: &Arc<Disk>, draft: Draft, content: &[u8]) {
+    let meta = Meta { size_bytes: content.len() as u64, ..Meta::default() };
+    let file = draft.add_file(String::new(), meta).unwrap().write(content).unwrap();
+    disk.publish(file.finish().unwrap(), CancellationToken::new()).await.unwrap();
+}
+
+async fn read(copy: &Copy, position: usize) -> io::Result<Vec<u8>> {
+    let mut reader = FileReader::open(copy, position, 0..copy.meta(position).size_bytes).await?;
+    let mut content = Vec::new();
+    while let Some(piece) = reader.next().await? {
+        content.extend(piece);
+    }
+    Ok(content)
+}
+
+#[tokio::test]
+async fn a_shortage_of_inodes_evicts() {
+    let dir = TempDir::new().unwrap();
+    let root = dir.path().to_owned();
+    let free = move || Ok(Free { bytes: 1 << 40, inodes: 1030 - files_in(&root).len() as u64 });
+    let disk =
+        Disk::open_within(dir.path(), Space::new(free), mpsc::unbounded_channel().0).unwrap();
+    for number in 0..20 {
+        let draft = disk.draft_spare(Name::whole(&number.to_string()), 1).await.unwrap();
+        write(&disk, draft, b"x").await;
+    }
+    write(&disk, disk.draft_planned("planned", 1).await.unwrap(), b"x").await;
+    assert_eq!((disk.usage().planned.copies, disk.usage().spares.copies), (1, 5));
+}
+
+#[tokio::test]
+async fn the_file_of_a_later_copy_does_not_pass_for_an_earlier_ones() {
+    let dir = TempDir::new().unwrap();
+    let disk = open(&dir);
+    write(&disk, disk.draft_planned("a", 3).await.unwrap(), b"old").await;
+    let old = disk.get("a").unwrap();
+    write(&disk, disk.draft_planned("a", 3).await.unwrap(), b"new").await;
+    assert!(is_damage(&read(&old, 0).await.unwrap_err()));
+    disk.discard(old, "it is damaged").await;
+    assert_eq!(read(&disk.get("a").unwrap(), 0).await.unwrap(), b"new");
+}
+
+#[tokio::test]
+async fn a_write_by_another_program_is_still_seen_after_an_amendment() {
+    let dir = TempDir::new().unwrap();
+    let disk = open(&dir);
+    write(&disk, disk.draft_planned("a", 3).await.unwrap(), b"abc").await;
+    let is_due = || disk.get("a").unwrap().needs_scrub(std::time::Duration::MAX).unwrap();
+    disk.release("a").await.unwrap();
+    assert!(!is_due());
+    let later = SystemTime::now() + std::time::Duration::from_secs(5);
+    File::open(&files_in(dir.path())[0]).unwrap().set_modified(later).unwrap();
+    disk.adopt(disk.get("a").unwrap(), "a longer version".into()).await.unwrap();
+    assert!(is_due());
+    disk.mark_scrubbed(disk.get("a").unwrap()).await.unwrap();
+    assert!(!is_due());
+}
+
+/// The files of a spare folder chunk in the first layout, after each step of its conversion.
+#[tokio::test]
+async fn a_conversion_that_is_cut_short_anywhere_loses_nothing() {
+    let contents = [vec![1; 300_000], b"second".to_vec()];
+    let files = contents.iter().zip(["a", "b"]).map(|(content, name)| {
+        let checksums: Vec<_> = content.chunks(256 << 10).map(xxh3_64).collect();
+        serde_json::json!({"name": name, "size_bytes": content.len(), "block_xxh3": checksums})
+    });
+    let record = serde_json::json!({"id": "f/", "sha256": "ab", "files": Vec::from_iter(files)});
+    for steps_done in 0..4 {
+        let dir = TempDir::new().unwrap();
+        let folder = layout::folder_of(&Name::whole("f/").first_file(dir.path()));
+        fs::create_dir_all(&folder).unwrap();
+        let write = |name: &str, content: &[u8]| fs::write(folder.join(name), content).unwrap();
+        let half_written: &[u8] = if steps_done == 1 { b"\x01\x02\x03" } else { b"" };
+        write("0", &[&contents[0], half_written].concat());
+        write("1", &contents[1]);
+        write("spare", b"");
+        write("chunk.json", record.to_string().as_bytes());
+        if steps_done >= 2 {
+            upgrade::convert(&folder).unwrap();
+            write("chunk.json", record.to_string().as_bytes());
+        }
+        if steps_done == 2 {
+            write("spare", b"");
+        }
+
+        let copy = open(&dir).get("f/").unwrap();
+        assert_eq!([read(&copy, 0).await.unwrap(), read(&copy, 1).await.unwrap()], contents);
+        assert_eq!((copy.kind(), files_in(dir.path()).len()), (Kind::Spare, 2), "{steps_done}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn what_a_file_system_calls_corruption_is_damage_and_a_shortage_is_not() {
+    use rustix::io::Errno;
+    let errors = [Errno::IO, Errno::BADMSG, Errno::UCLEAN, Errno::MFILE, Errno::NOMEM];
+    assert_eq!(errors.map(|it| is_damage(&it.into())), [true, true, true, false, false]);
+}
