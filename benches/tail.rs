@@ -94,10 +94,10 @@ async fn main() -> Outcome {
     let (mut herd, is_slow) = (Herd::start(&[]).await?, Arc::new(AtomicBool::new(false)));
     for number in 0..WORKERS {
         let (listen, switch) = (free_address()?, (number == 0).then(|| Arc::clone(&is_slow)));
-        herd.add_worker(listen, relay(listen, switch.unwrap_or_default()).await?).await?;
+        herd.add_worker(listen, relay(listen, switch.unwrap_or_default()).await?, &[]).await?;
     }
     herd.load((0..CHUNKS).map(|number| (number.to_string(), vec![0; CHUNK_BYTES]))).await?;
-    let gateway = herd.add_gateway().await?;
+    let gateway = herd.add_gateway(&[]).await?;
     read_for(&herd, gateway, 2).await?;
 
     println!(

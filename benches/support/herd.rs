@@ -5,7 +5,7 @@
 use std::{
     fs,
     net::{SocketAddr, TcpListener},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::Stdio,
     time::Duration,
 };
@@ -28,6 +28,8 @@ pub struct Herd {
     pub http: reqwest::Client,
     processes: Vec<Child>,
     workers: u32,
+    /// The endpoint of a bucket, which is then the source.
+    bucket: Option<SocketAddr>,
     dir: TempDir,
 }
 
@@ -40,26 +42,40 @@ impl Herd {
         let _ = rustls::crypto::ring::default_provider().install_default();
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
         let (scheduler, dir) = (Scheduler::start(settings).await?, tempfile::tempdir()?);
-        let herd = Self { scheduler, http, processes: Vec::new(), workers: 0, dir };
+        let herd = Self { scheduler, http, processes: Vec::new(), workers: 0, bucket: None, dir };
         fs::create_dir(herd.source())?;
         Ok(herd)
+    }
+
+    pub fn root(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Later processes read `s3://bucket` at this endpoint.
+    pub fn use_bucket(&mut self, endpoint: SocketAddr) {
+        self.bucket = Some(endpoint);
     }
 
     pub fn source(&self) -> PathBuf {
         self.dir.path().join("source")
     }
 
-    pub async fn add_worker(&mut self, listen: SocketAddr, advertise: SocketAddr) -> Outcome {
+    pub async fn add_worker(
+        &mut self,
+        listen: SocketAddr,
+        advertise: SocketAddr,
+        more: &[&str],
+    ) -> Outcome {
         let (id, advertise) = (format!("w{}", self.workers), advertise.to_string());
         let flags = ["worker", "--id", &id, "--dir", &id, "--advertise", &advertise];
-        self.spawn(&flags, listen).await?;
+        self.spawn(&[&flags, more].concat(), listen).await?;
         self.workers += 1;
         self.scheduler.until(|status| status.connected_workers == self.workers).await
     }
 
-    pub async fn add_gateway(&mut self) -> Outcome<SocketAddr> {
+    pub async fn add_gateway(&mut self, flags: &[&str]) -> Outcome<SocketAddr> {
         let listen = free_address()?;
-        self.spawn(&["gateway"], listen).await.map(|()| listen)
+        self.spawn(&[&["gateway"], flags].concat(), listen).await.map(|()| listen)
     }
 
     /// Writes the files, and returns once the workers hold them.
@@ -84,9 +100,16 @@ impl Herd {
         let process = Command::new(env!("CARGO_BIN_EXE_chunkherd"))
             .args(args)
             .args(["--listen", &listen.to_string(), "--scheduler", self.scheduler.address()])
-            .args(["--source", "source", "--log-level", "error"])
+            .args([
+                "--source",
+                self.bucket.map_or("source", |_| "s3://bucket"),
+                "--log-level",
+                "error",
+            ])
             .current_dir(&self.dir)
             .env_clear()
+            .envs([("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy")])
+            .envs(self.bucket.map(|endpoint| ("AWS_ENDPOINT_URL", format!("http://{endpoint}"))))
             .stdin(Stdio::null())
             .kill_on_drop(true)
             .spawn()?;

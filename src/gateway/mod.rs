@@ -20,12 +20,8 @@ mod workers;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{
-    body::Body,
-    response::{IntoResponse, Response},
-    routing::get,
-};
-use futures::future::OptionFuture;
+use axum::response::{IntoResponse, Response};
+use futures::{FutureExt, future::OptionFuture};
 use http::{StatusCode, header::RETRY_AFTER};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::time::{Instant, timeout};
@@ -40,7 +36,11 @@ use self::{
 };
 use crate::{
     client::Router,
-    net::{auth::AuthLayer, listener::Listener, probes},
+    net::{
+        auth::AuthLayer,
+        listener::{App, Listener},
+        probes,
+    },
     reads::{self, Caller, Read, ReadMetrics, Sampled},
     source::Source,
     table::IdFlaw,
@@ -111,11 +111,7 @@ pub async fn run(
 }
 
 /// What its own port serves, and what its S3 port does.
-fn apps(
-    router: Router,
-    options: Options,
-    s3: Option<s3::Options>,
-) -> (axum::Router, Option<axum::Router>) {
+fn apps(router: Router, options: Options, s3: Option<s3::Options>) -> (impl App, Option<impl App>) {
     let mut registry = probes::registry();
     let own = registry.sub_registry_with_prefix("gateway");
     let metrics = Arc::new(ReadMetrics::new(own));
@@ -124,11 +120,12 @@ fn apps(
         s3::app(Arc::clone(&gateway), source, options, own.sub_registry_with_prefix("s3"))
     });
     let probed = Arc::clone(&gateway);
-    let read = move |read: Read| async move {
-        metrics.observe(async { gateway.answer(read).await.into_response() }).await
+    let read = move |read: Read| {
+        let (gateway, metrics) = (Arc::clone(&gateway), Arc::clone(&metrics));
+        async move { metrics.observe(gateway.answer(read).map(IntoResponse::into_response)).await }
     };
     let ready = move || probed.is_ready().then_some(()).ok_or("it has no route table yet");
-    (axum::Router::new().route(reads::ROUTE, get(read)).merge(probes::routes(registry, ready)), s3)
+    (reads::app(read, probes::routes(registry, ready)), s3)
 }
 
 impl Gateway {
@@ -173,7 +170,7 @@ impl Gateway {
             return Err(Unserved::BadPath(flaw));
         }
         let transfer = Transfer::open(Search::start(self, &read).await?, &read).await?;
-        Ok(read.respond(transfer.about().clone(), Body::from_stream(transfer.into_stream())))
+        Ok(read.respond(transfer.about().clone(), transfer.into_body()))
     }
 }
 

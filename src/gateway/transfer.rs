@@ -1,7 +1,8 @@
 //! One response's bytes. When their upstream fails, another takes over where it stopped.
 
+use axum::body::Body;
 use bytes::Bytes;
-use futures::{Stream, stream};
+use futures::stream;
 use tracing::warn;
 
 use super::{Unserved, leg::Leg, search::Search, upstream::Miss};
@@ -29,13 +30,16 @@ impl Transfer {
     }
 
     /// Holds one piece at a time. An error cuts the response short, which every client notices.
-    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Unserved>> {
-        stream::try_unfold(self, |mut transfer| async {
+    pub fn into_body(mut self) -> Body {
+        if self.leg.rest().is_empty() {
+            return self.take().unwrap_or_default().into();
+        }
+        Body::from_stream(stream::try_unfold(Box::new(self), |mut transfer| async {
             let piece = transfer.next().await;
             let path = transfer.search.path();
             let piece = piece.inspect_err(|why| warn!(path, "cut short: {why}"))?;
-            Ok(piece.map(|piece| (piece, transfer)))
-        })
+            Ok::<_, Unserved>(piece.map(|piece| (piece, transfer)))
+        }))
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Unserved> {
@@ -43,13 +47,17 @@ impl Transfer {
             self.leg = Box::pin(self.take_over(miss)).await?;
         }
         self.search.note_progress();
+        Ok(self.take())
+    }
+
+    fn take(&mut self) -> Option<Bytes> {
         let piece = self.leg.take();
         let length = piece.as_ref().map_or(0, |piece| piece.len() as u64);
         self.uncounted = self.uncounted.map(|sent| sent + length);
         if self.leg.rest().is_empty() {
             self.count_access();
         }
-        Ok(piece)
+        piece
     }
 
     async fn take_over(&mut self, miss: Miss) -> Result<Leg, Unserved> {

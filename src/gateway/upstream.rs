@@ -1,6 +1,6 @@
 //! The places that a read can come from, and what an attempt at one of them yields.
 
-use std::{fmt, ops::Range, time::Duration};
+use std::{fmt, io, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use futures::{TryStreamExt, stream::BoxStream};
@@ -97,7 +97,7 @@ pub enum Miss {
     #[error("broke off: {0}")]
     BrokeOff(String),
     #[error("failed: {}", root_cause(.0))]
-    Unreachable(#[from] reqwest::Error),
+    Unreachable(#[from] io::Error),
 }
 
 impl Miss {

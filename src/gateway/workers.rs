@@ -1,13 +1,14 @@
 //! Reads from workers, and what their answers mean.
 
+use std::io;
+
 use futures::{StreamExt, TryStreamExt};
-use http::{Method, StatusCode, header};
-use reqwest::Response;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 
 use super::upstream::{Miss, Opened};
 use crate::{
     net::root_cause,
-    reads::{self, ABSENT_FROM_SOURCE, About, Caller, ContentRange, Read},
+    reads::{self, ABSENT_FROM_SOURCE, About, Caller, ContentRange, Pieces, Read},
 };
 
 const MAX_REASON_BYTES: usize = 300;
@@ -23,6 +24,16 @@ impl Workers {
             Err(Miss::NotHeld) if read.path != chunk => {}
             outcome => return outcome,
         }
+        Box::pin(self.open_in_folder(address, chunk, read)).await
+    }
+
+    /// Tells a file that a folder lacks from a folder that the worker lacks.
+    async fn open_in_folder(
+        &self,
+        address: &str,
+        chunk: &str,
+        read: &Read,
+    ) -> Result<Opened, Miss> {
         let folder =
             Read { path: chunk.to_owned(), head: true, only_if_cached: true, ..Read::default() };
         let folder = self.open_path(address, &folder).await?;
@@ -35,8 +46,8 @@ impl Workers {
 
     /// Whether the worker's process answers. One without this route says so with its 404.
     pub async fn is_alive(&self, address: &str) -> bool {
-        let request = self.0.request(Method::HEAD, format!("{}/healthz", reads::origin(address)));
-        request.send().await.is_ok_and(|response| !response.status().is_server_error())
+        let request = self.0.send(address, Method::HEAD, "/healthz", HeaderMap::new());
+        Box::pin(request).await.is_ok_and(|response| !response.status().is_server_error())
     }
 
     async fn open_path(&self, address: &str, read: &Read) -> Result<Opened, Miss> {
@@ -61,31 +72,31 @@ impl Workers {
         let about = About::from_headers(size_bytes, response.headers());
         // An empty part comes with an error text at most, which is no part of the file.
         let pieces = if part.is_empty() { 0 } else { usize::MAX };
-        let body = response.bytes_stream().take(pieces);
+        let body = response.into_body().take(pieces);
         let body = body.map_err(|error| Miss::BrokeOff(root_cause(&error).to_string()));
         Ok(Opened { about, position: part.start, body: body.boxed() })
     }
 
-    async fn send(&self, address: &str, read: &Read) -> reqwest::Result<Response> {
-        let method = if read.head { Method::HEAD } else { Method::GET };
-        let mut request = self.0.request(method, reads::url(address, &read.path));
-        if let Some(range) = read.range {
-            request = request.header(header::RANGE, range.to_string());
-            request = request.headers(read.conditions.if_range());
+    async fn send(&self, address: &str, read: &Read) -> io::Result<Response<Pieces>> {
+        let mut headers = HeaderMap::new();
+        if let Some(range) = read.range.and_then(|range| range.to_string().try_into().ok()) {
+            headers = read.conditions.if_range();
+            headers.insert(header::RANGE, range);
         }
         if let Some(version) = reads::version_header(&read.version) {
-            request = request.header(reads::VERSION, version);
+            headers.insert(reads::VERSION, version);
         }
         if read.only_if_cached {
-            request = request.header(header::CACHE_CONTROL, reads::ONLY_IF_CACHED);
+            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(reads::ONLY_IF_CACHED));
         }
-        request.send().await
+        let method = if read.head { Method::HEAD } else { Method::GET };
+        self.0.send(address, method, &reads::target(&read.path), headers).await
     }
 }
 
 /// The start of an error's text.
-async fn reason(mut response: Response) -> String {
-    let mut text = response.chunk().await.ok().flatten().unwrap_or_default();
+async fn reason(response: Response<Pieces>) -> String {
+    let mut text = response.into_body().try_next().await.ok().flatten().unwrap_or_default();
     text.truncate(MAX_REASON_BYTES);
     let text = String::from_utf8_lossy(&text);
     let line = text.split(char::is_control).next().filter(|line| !line.is_empty());

@@ -19,6 +19,9 @@ use super::{
     tokens::{Role, Tokens},
 };
 
+/// Where a worker gives its copies to other workers.
+pub const PEER_ROUTE: &str = "/peer";
+
 /// Who may call a path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -39,7 +42,7 @@ pub type Policy = fn(path: &str) -> Access;
 pub fn data_port(path: &str) -> Access {
     match path {
         "/healthz" | "/readyz" => Access::Anyone,
-        "/peer" => Access::Role(Role::Worker),
+        PEER_ROUTE => Access::Role(Role::Worker),
         "/metrics" => Access::Role(Role::Viewer),
         _ => Access::Role(Role::Router),
     }

@@ -1,6 +1,10 @@
 //! What a response says of a file before its bytes, and the headers that carry it.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{
+    borrow::Cow,
+    iter,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use httpdate::HttpDate;
@@ -13,6 +17,9 @@ pub const VERSION: HeaderName = HeaderName::from_static("chunkherd-version");
 
 /// What an entity tag cannot hold, and the sign that escapes it.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
+
+/// Room for all that a response has.
+const RESPONSE_HEADERS: usize = 12;
 
 /// An HTTP date has four digits for its year.
 const YEAR_10000: Duration = Duration::from_secs(253_402_300_800);
@@ -45,13 +52,15 @@ impl About {
             (VERSION, version_header(&self.version)),
             (header::LAST_MODIFIED, modified),
         ];
-        headers.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+        let mut map = HeaderMap::with_capacity(RESPONSE_HEADERS);
+        map.extend(headers.into_iter().filter_map(|(name, value)| Some((name, value?))));
+        map
     }
 
     /// The entity tags that name this content, the one to send first. A reader that met an object
     /// while it was being read through knows it by its version, which must go on matching.
     pub(super) fn tags(&self) -> impl Iterator<Item = HeaderValue> {
-        self.etag.clone().into_iter().chain(self.version_tag())
+        self.etag.clone().into_iter().chain(iter::once_with(|| self.version_tag()).flatten())
     }
 
     /// In whole seconds, as a reader sees it. RFC 9110 allows no time in the future.
@@ -74,8 +83,8 @@ impl From<Meta> for About {
 
 /// The value of [`VERSION`], unless there is no version.
 pub fn version_header(version: &str) -> Option<HeaderValue> {
-    let text = utf8_percent_encode(version, ESCAPED).to_string();
-    text.try_into().ok().filter(|_| !version.is_empty())
+    let text = Cow::from(utf8_percent_encode(version, ESCAPED));
+    (!text.is_empty()).then(|| text.as_ref().try_into().ok())?
 }
 
 pub(super) fn version_in(headers: &HeaderMap) -> String {

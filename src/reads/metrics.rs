@@ -2,8 +2,11 @@
 
 use std::fmt;
 
-use axum::{body::Body, response::Response};
-use futures::TryStreamExt;
+use axum::{
+    body::{Body, HttpBody},
+    response::Response,
+};
+use futures::{FutureExt, TryStreamExt};
 use http::StatusCode;
 use prometheus_client::{
     encoding::{EncodeMetric, MetricEncoder},
@@ -60,9 +63,12 @@ impl ReadMetrics {
     }
 
     /// Times one read, and counts it and its bytes.
-    pub async fn observe(&self, read: impl Future<Output = Response>) -> Response {
+    pub fn observe(&self, read: impl Future<Output = Response>) -> impl Future<Output = Response> {
         let started = Instant::now();
-        let response = read.await;
+        read.map(move |response| self.count(started, response))
+    }
+
+    fn count(&self, started: Instant, response: Response) -> Response {
         let (waited, status) = (started.elapsed(), response.status());
         self.first_byte.observe(waited.as_secs_f64());
         if status != StatusCode::NOT_FOUND || response.headers().contains_key(ABSENT_FROM_SOURCE.0)
@@ -73,6 +79,10 @@ impl ReadMetrics {
         }
         self.reads.get_or_create(&[("status", response.status().as_u16())]).inc();
         if !response.status().is_success() {
+            return response;
+        }
+        if let Some(bytes) = response.body().size_hint().exact() {
+            self.served_bytes.inc_by(bytes);
             return response;
         }
         let served_bytes = self.served_bytes.clone();

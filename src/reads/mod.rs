@@ -3,6 +3,7 @@
 //! `GET /chunks/PATH` names a chunk, a folder chunk's [`listing`], or a file inside such a folder.
 
 mod about;
+mod app;
 mod caller;
 mod conditions;
 mod metrics;
@@ -13,18 +14,18 @@ use std::ops::Range;
 
 use axum::{
     body::Body,
-    extract::{FromRequestParts, Path, rejection::PathRejection},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use http::{HeaderMap, HeaderName, Method, StatusCode, header, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 
 pub use self::{
     about::{About, VERSION, version_header},
-    caller::Caller,
+    app::app,
+    caller::{Caller, Pieces},
     conditions::Conditions,
     metrics::{ReadMetrics, Sampled},
     pages::{PAGE_BYTES, page_span},
@@ -32,8 +33,8 @@ pub use self::{
 };
 use crate::source::{self, Download, Key, Source, is_folder};
 
-/// The route of a [`Read`].
-pub const ROUTE: &str = "/chunks/{*path}";
+/// What the target of a [`Read`] starts with.
+const PREFIX: &str = "/chunks/";
 
 /// In `Cache-Control`, it keeps a worker from reading through.
 pub const ONLY_IF_CACHED: &str = "only-if-cached";
@@ -47,11 +48,18 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 
 /// Where the worker at `address` serves `path`.
 pub fn url(address: &str, path: &str) -> String {
-    format!("{}/chunks/{}", origin(address), utf8_percent_encode(path, ESCAPED))
+    origin(address) + &target(path)
+}
+
+/// What a request for `path` names.
+pub fn target(path: &str) -> String {
+    let mut target = String::with_capacity(PREFIX.len() + 2 * path.len());
+    target.extend([PREFIX].into_iter().chain(utf8_percent_encode(path, ESCAPED)));
+    target
 }
 
 /// The URL that the routes of the worker at `address` start with.
-pub fn origin(address: &str) -> String {
+fn origin(address: &str) -> String {
     let scheme = if address.contains("://") { "" } else { "http://" };
     format!("{scheme}{}", address.trim_end_matches('/'))
 }
@@ -148,8 +156,12 @@ impl Read {
             Some(range) => (StatusCode::PARTIAL_CONTENT, range.part.end - range.part.start),
         };
         headers.insert(header::CONTENT_LENGTH, length.into());
-        let range = range.map(|range| [(header::CONTENT_RANGE, range.to_string())]);
-        (status, fixed, headers, range, body).into_response()
+        let range = range.and_then(|range| range.to_string().try_into().ok());
+        headers.extend(range.map(|range| (header::CONTENT_RANGE, range)));
+        headers.extend(fixed.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        response
     }
 
     /// The 412 or 304 that is answered instead of the bytes, if any.
@@ -168,15 +180,6 @@ impl Read {
     fn content_range(&self, about: &About) -> Option<ContentRange> {
         let current = self.conditions.allow_range(about);
         self.range.filter(|_| current).map(|range| range.within(about.size_bytes))
-    }
-}
-
-impl<S: Send + Sync> FromRequestParts<S> for Read {
-    type Rejection = PathRejection;
-
-    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self, PathRejection> {
-        let Path(path) = Path::from_request_parts(request, state).await?;
-        Ok(Self::new(path, request.method == Method::HEAD, &request.headers))
     }
 }
 

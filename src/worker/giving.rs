@@ -15,17 +15,17 @@ use tokio::time::sleep;
 
 use super::{
     disk::Copy,
-    peer::{DescribedFile, Description, ROUTE, Wanted},
+    peer::{DescribedFile, Description, Wanted},
     pieces::checked_pieces,
     store::Store,
 };
-use crate::source::Meta;
+use crate::{net::auth::PEER_ROUTE, source::Meta};
 
 /// Before each piece, while readers saturate the worker. A transfer then gets 5 MiB a second.
 const PAUSE: Duration = Duration::from_millis(50);
 
 pub fn routes(store: Arc<Store>) -> Router {
-    Router::new().route(ROUTE, get(give)).with_state(store)
+    Router::new().route(PEER_ROUTE, get(give)).with_state(store)
 }
 
 async fn give(State(store): State<Arc<Store>>, Query(wanted): Query<Wanted>) -> Response {

@@ -127,10 +127,8 @@ pub async fn run(
     // It stays ready while the scheduler is down, because routers still come to it.
     let probed = Arc::clone(&session);
     let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
-    let datasets = Arc::clone(&session);
-    let app = serve::routes(Arc::clone(&store), datasets)
-        .merge(giving::routes(store))
-        .merge(probes::routes(registry, ready));
+    let others = giving::routes(Arc::clone(&store)).merge(probes::routes(registry, ready));
+    let app = serve::app(store, Arc::clone(&session) as _, others);
 
     let released = CancellationToken::new();
     let work = async {

@@ -5,21 +5,20 @@
 use std::time::{Duration, SystemTime};
 
 use futures::{StreamExt, TryStreamExt};
-use http::Method;
+use http::{HeaderMap, Method};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use crate::{
     api::{Chunk, Endpoint},
-    net::root_cause,
-    reads::{self, Caller},
+    net::{auth::PEER_ROUTE, root_cause},
+    reads::Caller,
     source::{Download, Error, Meta, is_folder},
 };
 
 /// There are other places to ask, so a silent peer isn't waited for as long as a source is.
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_DESCRIPTION_BYTES: usize = 16 << 20;
-pub const ROUTE: &str = "/peer";
 
 #[derive(Deserialize)]
 pub struct Wanted {
@@ -92,11 +91,13 @@ impl Peers {
     ) -> Result<Download, Error> {
         let id: String = url::form_urlencoded::byte_serialize(id.as_bytes()).collect();
         let file = file.map(|position| format!("&file={position}")).unwrap_or_default();
-        let url = format!("{}{ROUTE}?id={id}{file}", reads::origin(&peer.address));
-        let response = timeout(PATIENCE, self.caller.request(Method::GET, url).send()).await;
-        let response = response.map_err(failed)?.and_then(reqwest::Response::error_for_status);
-        let pieces =
-            tokio_stream::StreamExt::timeout(response.map_err(failed)?.bytes_stream(), PATIENCE);
+        let target = format!("{PEER_ROUTE}?id={id}{file}");
+        let request = self.caller.send(&peer.address, Method::GET, &target, HeaderMap::new());
+        let response = timeout(PATIENCE, request).await.map_err(failed)?.map_err(failed)?;
+        if !response.status().is_success() {
+            return Err(Error::Peer(format!("it answered {}", response.status())));
+        }
+        let pieces = tokio_stream::StreamExt::timeout(response.into_body(), PATIENCE);
         Ok(Download {
             meta,
             body: pieces.map(|piece| piece.map_err(failed)?.map_err(failed)).boxed(),

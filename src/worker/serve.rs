@@ -6,7 +6,6 @@ use axum::{
     Router,
     body::Body,
     response::{IntoResponse, Response},
-    routing::get,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
@@ -19,6 +18,7 @@ use super::{
 };
 use crate::{
     client::Worker,
+    net::listener::App,
     reads::{self, About, Read},
     source::{Meta, is_folder},
 };
@@ -39,11 +39,13 @@ impl Datasets for Worker {
     }
 }
 
-pub fn routes(store: Arc<Store>, datasets: Arc<dyn Datasets>) -> Router {
-    let read = move |read: Read| async move {
-        store.reads.observe(answer(&store, read, &*datasets)).await
+/// Serves reads, and everything else with `others`.
+pub fn app(store: Arc<Store>, datasets: Arc<dyn Datasets>, others: Router) -> impl App {
+    let read = move |read: Read| {
+        let (store, datasets) = (Arc::clone(&store), Arc::clone(&datasets));
+        async move { store.reads.observe(answer(&store, read, &*datasets)).await }
     };
-    Router::new().route(reads::ROUTE, get(read))
+    reads::app(read, others)
 }
 
 async fn answer(store: &Arc<Store>, read: Read, datasets: &dyn Datasets) -> Response {
@@ -116,12 +118,13 @@ async fn from_copy(store: &Store, copy: Arc<Copy>, read: &Read, on_demand: bool)
             store.disk.touch(&copy);
         }
     }
-    let in_progress = store.load.begin_read();
+    let (length, in_progress) = (wanted.end - wanted.start, store.load.begin_read());
     let pieces = checked_pieces(Arc::clone(&store.disk), copy, position, wanted);
     // It counts as load until it is dropped.
     let mut pieces = pieces.inspect(move |_| _ = &in_progress).boxed();
     // The first piece is read before the status is chosen, so that most damage is a clean 404.
     match pieces.try_next().await {
+        Ok(Some(all)) if all.len() as u64 == length => read.respond(about, all.into()),
         Ok(first) => {
             read.respond(about, Body::from_stream(stream::iter(first.map(Ok)).chain(pieces)))
         }

@@ -120,7 +120,7 @@ impl Rig {
 
     async fn send(&self, request: http::request::Builder, path: &str) -> Response {
         let datasets = Arc::clone(&self.datasets);
-        let app = serve::routes(Arc::clone(&self.store), datasets);
+        let app = serve::app(Arc::clone(&self.store), datasets, axum::Router::new());
         app.oneshot(request.uri(reads::url("w", path)).body(Body::empty()).unwrap()).await.unwrap()
     }
 

@@ -11,8 +11,8 @@ use futures::future::join_all;
 use crate::support::{Cluster, Node, eventually, http, noise};
 
 const SIZE: usize = 10_000;
-/// Each worker has room for 20 objects.
-const SMALL_DISK: [&str; 2] = ["--capacity", "200000"];
+/// Each worker has room for 20 objects, each of which takes three blocks of 4 KiB.
+const SMALL_DISK: [&str; 2] = ["--capacity", "240KiB"];
 
 /// `lake/` is on demand, and nothing else is set for it.
 async fn start(workers: usize, flags: &[&str]) -> (Cluster, Node) {

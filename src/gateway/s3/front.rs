@@ -25,6 +25,7 @@ impl Front {
             let headers = [(header::ALLOW, "GET, HEAD"), (header::CONTENT_TYPE, "application/xml")];
             return (StatusCode::METHOD_NOT_ALLOWED, headers, READ_ONLY).into_response();
         }
+        let is_head = head.method == Method::HEAD;
         if !self.checks_signatures {
             remove_signature(&mut head);
         }
@@ -32,7 +33,8 @@ impl Front {
         else {
             return StatusCode::INTERNAL_SERVER_ERROR.into_response();
         };
-        let mut response = response.map(Body::new);
+        let mut response =
+            response.map(|body| if is_head { Body::empty() } else { Body::new(body) });
         let never_sniff = header::HeaderValue::from_static("nosniff");
         response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, never_sniff);
         response

@@ -16,7 +16,7 @@ use s3s::{S3Error, s3_error, service::S3ServiceBuilder};
 use self::{addressing::Addressing, front::Front, objects::Objects, operations::Operations};
 use super::Gateway;
 use crate::{
-    net::access_keys::AccessKeys,
+    net::{access_keys::AccessKeys, listener::App},
     reads::ReadMetrics,
     source::{self, Source},
 };
@@ -39,7 +39,7 @@ pub(super) fn app(
     source: Source,
     Options { bucket, host, keys }: Options,
     registry: &mut Registry,
-) -> axum::Router {
+) -> impl App + use<> {
     let (name, root) = source.bucket_and_prefix().unwrap_or((DEFAULT_BUCKET, ""));
     let (bucket, root) = (bucket.unwrap_or_else(|| name.to_owned()), root.to_owned());
     let addressing = Addressing { bucket: bucket.clone(), host };
@@ -50,9 +50,12 @@ pub(super) fn app(
     let checks_signatures = keys.map(|keys| builder.set_auth(keys)).is_some();
     let front = Front { service: builder.build(), checks_signatures };
     let shared = Arc::new((front, ReadMetrics::new(registry)));
-    axum::Router::new().fallback(move |request: Request| async move {
-        let (front, metrics) = &*shared;
-        metrics.observe(front.answer(request)).await
+    tower::service_fn(move |request: Request| {
+        let shared = Arc::clone(&shared);
+        Box::pin(async move {
+            let (front, metrics) = &*shared;
+            Ok(metrics.observe(front.answer(request)).await)
+        })
     })
 }
 

@@ -75,7 +75,7 @@ impl Objects {
         };
         let is_current = copy.size_bytes == original.size_bytes
             && (!is_described || etag(&copy) == etag(&original));
-        is_current.then(|| (original, Body::from_stream(transfer.into_stream())))
+        is_current.then(|| (original, transfer.into_body()))
     }
 
     async fn stat(&self, key: &str) -> Option<Meta> {

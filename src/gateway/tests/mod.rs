@@ -11,6 +11,7 @@ mod worker;
 
 use std::sync::Mutex;
 
+use axum::body::Body;
 use futures::{StreamExt, future::join_all, stream};
 use http::{HeaderMap, Request};
 use object_store::{ObjectStoreExt, memory::InMemory};
@@ -52,7 +53,7 @@ async fn bucket(writes: &[(&str, &'static [u8])]) -> Source {
 }
 
 /// Returns its address.
-fn serve(app: axum::Router) -> String {
+fn serve(app: impl App) -> String {
     let listener = Listener::bind(([127, 0, 0, 1], 0).into(), None, Bounds::default()).unwrap();
     let address = listener.address().to_string();
     tokio::spawn(listener.serve(app, CancellationToken::new()));
@@ -131,7 +132,11 @@ impl Setup {
             retry_for: self.retry_for,
         };
         let (own, s3) = apps(router.clone(), options, Some(Default::default()));
-        Rig { app: own.fallback_service(s3.unwrap_or_default()), router, scheduler, table, asked }
+        let mut app = axum::Router::new().route_service("/chunks/{*path}", own.clone());
+        app =
+            ["/metrics", "/readyz"].iter().fold(app, |app, it| app.route_service(it, own.clone()));
+        let app = s3.into_iter().fold(app, |app, s3| app.fallback_service(s3));
+        Rig { app, router, scheduler, table, asked }
     }
 }
 

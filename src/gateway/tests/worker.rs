@@ -75,6 +75,10 @@ impl Worker {
         Self { content: OTHER_CONTENT, ..self }
     }
 
+    pub fn holding(self, content: &'static [u8]) -> Self {
+        Self { content, ..self }
+    }
+
     /// Returns its address. It keeps the reads that it gets in `asked`.
     pub fn start(self, asked: Arc<Mutex<Vec<Read>>>) -> String {
         let answer = move |read: Read| {
@@ -82,7 +86,7 @@ impl Worker {
             asked.push(read.clone());
             self.answer(read, asked.len() - 1)
         };
-        serve(axum::Router::new().route(reads::ROUTE, get(answer)))
+        serve(reads::app(answer, axum::Router::new()))
     }
 
     async fn answer(self, mut read: Read, earlier_reads: usize) -> Response {

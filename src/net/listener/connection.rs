@@ -164,7 +164,8 @@ impl<A: App> Connection<A> {
     fn protocol(&self) -> Builder<TokioExecutor> {
         let max_streams = self.bounds.max_streams.saturating_add(STREAM_HEADROOM);
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.http1().timer(TokioTimer::new());
+        // Or else `Wire`'s answer for HTTP/2 would have every body copied into one buffer.
+        builder.http1().timer(TokioTimer::new()).writev(true);
         builder
             .http2()
             .timer(TokioTimer::new())

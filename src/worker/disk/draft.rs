@@ -19,7 +19,7 @@ use super::{
     freshness::Freshness,
     layout::{DRAFT_PREFIX, Name, folder_of},
     record::{CHECKSUM_BYTES, FileRecord, Kind, Page, Record, from_nanos, to_nanos},
-    room::Room,
+    budget::Room,
 };
 use crate::{
     api::Chunk,

@@ -1,6 +1,7 @@
 //! The copies on a worker's disk. [`layout`] says where their files are.
 
 mod blocking;
+mod budget;
 mod copies;
 mod copy;
 mod draft;
@@ -9,7 +10,7 @@ mod index;
 mod layout;
 mod reader;
 mod record;
-mod room;
+mod space;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -40,7 +41,7 @@ pub use self::{
 use self::{
     copies::Copies,
     record::to_nanos,
-    room::{Claim, Room, Space},
+    budget::Room, space::{Claim, Space},
 };
 use crate::{reads::PAGE_BYTES, source::enclosing_folders};
 

@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind};
 
 use tokio::sync::watch;
 
-use super::{copies::Copies, index::Usage, layout::Name, record::Kind, system::Free};
+use super::{budget::{Budget, Room}, copies::Copies, index::Usage, layout::Name, record::Kind, system::Free};
 
 /// Each spare costs memory, however small it is.
 const MAX_SPARES: u64 = 1 << 20;
@@ -21,36 +21,6 @@ const BIG_PART: u64 = 10;
 pub enum Claim {
     Planned { bytes: u64 },
     Spare { name: Name, footprint: u64, object_bytes: u64 },
-}
-
-/// The capacity, and what the downloads under way have been promised of it.
-#[derive(Clone, Copy)]
-pub struct Budget {
-    capacity: u64,
-    for_planned: u64,
-    for_spares: u64,
-}
-
-impl Budget {
-    fn promised(&mut self, kind: Kind) -> &mut u64 {
-        match kind {
-            Kind::Planned => &mut self.for_planned,
-            Kind::Spare => &mut self.for_spares,
-        }
-    }
-}
-
-/// Room for one download, until it is dropped.
-pub struct Room {
-    budget: watch::Sender<Budget>,
-    bytes: u64,
-    pub(super) kind: Kind,
-}
-
-impl Drop for Room {
-    fn drop(&mut self) {
-        self.budget.send_modify(|budget| *budget.promised(self.kind) -= self.bytes);
-    }
 }
 
 /// Shares the capacity out between the copies and the downloads. Its methods block.
@@ -96,8 +66,7 @@ impl Space {
         if most.is_none_or(|most| bytes > most) {
             return Err(full(format!("{bytes} bytes needed, {} free", most.unwrap_or(0))));
         }
-        self.budget.send_modify(|budget| *budget.promised(kind) += bytes);
-        let room = Room { budget: self.budget.clone(), bytes, kind };
+        let room = Room::promise(&self.budget, bytes, kind);
 
         let Claim::Spare { name, object_bytes, .. } = claim else {
             return self.evict_for(copies, bytes).map(|_| room);
