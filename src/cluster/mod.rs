@@ -33,14 +33,14 @@ pub use self::{
 };
 use crate::{
     api::{
-        Delta, FailureCause, GetStatusResponse, Hello, Inventory, ProbeCount, Report,
+        BucketList, Delta, FailureCause, GetStatusResponse, Hello, Inventory, ProbeCount, Report,
         ReserveRequest, SurvivalPoint, subscribe_request::Kind,
     },
     catalog::{Catalog, Change},
     delivery::{Context, Delivery, Failure, Step},
     demand::{Checkpoint, Demand, Reservations, StoredReservation},
     fleet::{Fleet, Marks},
-    holdings::{Findings, Holdings, ResolvedReport},
+    holdings::{Comparison, Findings, Holdings, ResolvedReport},
     inspect::{self, View},
     placement::{self, Placement, PlanReport, PlanView, Planner},
     rendezvous::{Ranking, Simd},
@@ -188,6 +188,7 @@ impl Cluster {
     /// [routes](Self::routes) before calling it again: drop delays count on that.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
         self.expire(now);
+        self.compare_sums();
         if self.next_plan().is_some_and(|at| at <= now) {
             self.placement.retry_if_due(now);
             self.plan(now);
@@ -265,6 +266,19 @@ impl Cluster {
         self.follow_holdings(now);
     }
 
+    fn compare_sums(&mut self) {
+        let spares_of = |worker| self.released_spares.of(worker);
+        for comparison in self.holdings.compare_sums(&self.catalog, &self.fleet, spares_of) {
+            let Comparison { worker, sums, unlike, findings } = comparison;
+            self.released_spares.forget(&self.catalog, worker, &sums, &unlike);
+            self.follow_findings(findings);
+            let list = Some(BucketList { buckets: unlike });
+            let answer = Delta { epoch: self.epoch, list, ..Delta::default() };
+            let session = self.fleet.workers()[worker].session();
+            self.actions.extend(session.map(|to| Action::Send(to, answer)));
+        }
+    }
+
     fn next_plan(&self) -> Option<Time> {
         self.placement.next_plan(self.demand.has_surge()).filter(|_| !self.fleet.is_warming())
     }
@@ -338,12 +352,19 @@ impl Cluster {
 /// What workers, routers and jobs say.
 impl Cluster {
     /// Opens a session, and ends any other with the same worker ID.
-    pub fn connect(&mut self, hello: Hello, now: Time) -> Result<Session, Rejection> {
+    pub fn connect(&mut self, mut hello: Hello, now: Time) -> Result<Session, Rejection> {
+        let fetching = mem::take(&mut hello.fetching);
         let session = self.fleet.connect(hello, now)?;
         self.follow_fleet(now);
-        self.holdings.begin_inventory(session.worker());
+        self.holdings.begin_inventory(&self.catalog, session.worker(), &fetching);
         self.released_spares.begin_inventory(session.worker());
         Ok(session)
+    }
+
+    /// The IDs of the fetches that go on from an earlier stream, for a session that has just opened.
+    pub fn resumed_fetches(&self, session: Session) -> Vec<String> {
+        let resumed = self.holdings.resumed(session.worker()).iter();
+        resumed.map(|&chunk| self.catalog.id(chunk).to_owned()).collect()
     }
 
     /// An error ends the session. The messages of a session that has ended are ignored.
@@ -351,6 +372,12 @@ impl Cluster {
         let Some(worker) = self.fleet.workers().of(session) else { return Ok(()) };
         let outcome = match message {
             Kind::Hello(_) => Err(Rejection::OutOfOrder("hello may come only once, and first")),
+            Kind::Inventory(_) | Kind::InventorySums(_)
+                if !self.fleet.workers()[worker].is_listing() =>
+            {
+                Err(Rejection::OutOfOrder("inventory came after its last page"))
+            }
+            Kind::InventorySums(sums) => self.holdings.take_sums(worker, sums),
             Kind::Inventory(page) => self.take_inventory(worker, &page, now),
             Kind::Report(report) => self.take_report(worker, &report, now),
             Kind::SpareSnapshot(filter) => self.spare_filters.receive(worker, &filter, now),
@@ -430,9 +457,6 @@ impl Cluster {
         page: &Inventory,
         now: Time,
     ) -> Result<(), Rejection> {
-        if !self.fleet.workers()[worker].is_listing() {
-            return Err(Rejection::OutOfOrder("inventory came after its last page"));
-        }
         let cleared = self.fleet.workers()[worker].marks.cleared;
         let contents = self.holdings.check_page(&self.catalog, &self.config, worker, page)?;
         self.released_spares.merge_page(&self.catalog, worker, &page.spares)?;
@@ -450,6 +474,8 @@ impl Cluster {
             self.fleet.advance_inventory(worker, findings.discovered.len(), page.last, now);
         }
         self.follow_findings(findings);
+        let missing = self.holdings.end_buckets(&self.catalog, worker, page.listed_below);
+        self.follow_findings(missing);
         self.follow_demand();
         Ok(())
     }
@@ -757,9 +783,10 @@ impl Cluster {
 
     fn follow_fleet(&mut self, now: Time) {
         let changes = self.fleet.take_changes();
-        let findings = self.holdings.follow_fleet(&self.catalog, &self.fleet, &changes);
+        let (findings, resumed) = self.holdings.follow_fleet(&self.catalog, &self.fleet, &changes);
         self.placement.follow_fleet(&changes, &self.catalog, self.holdings.copies(), now);
         self.delivery.follow_fleet(&self.catalog, self.fleet.workers(), &changes);
+        resumed.into_iter().for_each(|(chunk, at)| self.delivery.resume_fetch(chunk, at, now));
         self.follow_findings(findings);
         self.actions
             .extend(changes.closed.into_iter().map(|(to, outcome)| Action::Close(to, outcome)));

@@ -203,6 +203,12 @@ impl Delivery {
         }
     }
 
+    pub fn resume_fetch(&mut self, chunk: ChunkIx, worker: WorkerIx, now: Time) {
+        if let Some(outbox) = self.outboxes.get_mut(worker) {
+            outbox.fetches.send(chunk, now);
+        }
+    }
+
     pub fn fetch_answered(&mut self, chunk: ChunkIx, worker: WorkerIx, bytes: u64, now: Time) {
         if let Some(outbox) = self.outboxes.get_mut(worker) {
             outbox.rate.record(bytes, outbox.fetches.answer(chunk, now));

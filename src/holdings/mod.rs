@@ -5,24 +5,28 @@
 mod account;
 mod copies;
 mod editors;
+mod inventory;
 mod mismatches;
 mod report;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use self::mismatches::{Mismatch, Mismatches};
 pub use self::{
     account::Account,
     copies::{Copies, Row},
     editors::{IntentEditor, StateEditor},
     report::ResolvedReport,
 };
+use self::{
+    inventory::PartialInventory,
+    mismatches::{Mismatch, Mismatches},
+};
 use crate::{
-    api::Inventory,
+    api::{Inventory, InventorySums},
     catalog::{Catalog, Change, ChunkSet},
     fleet::{self, Fleet},
     policy::{Bytes, Config, Rejection},
-    table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, Sums, WorkerIx},
 };
 
 /// What a merge leaves for other owners to act on.
@@ -39,12 +43,13 @@ pub struct Findings {
     pub review: Vec<ChunkIx>,
 }
 
-/// An inventory on its way in.
-#[derive(Default)]
-struct PartialInventory {
-    /// How many entries it has had, spares included.
-    entries: usize,
-    chunks: Vec<ChunkIx>,
+/// What the comparison of a worker's sums has shown.
+pub struct Comparison {
+    pub worker: WorkerIx,
+    pub sums: Sums,
+    /// The buckets that it must list, in ascending order.
+    pub unlike: Vec<u32>,
+    pub findings: Findings,
 }
 
 #[derive(Default)]
@@ -110,8 +115,91 @@ impl Holdings {
         Ok(())
     }
 
-    pub fn begin_inventory(&mut self, worker: WorkerIx) {
-        self.inventories.insert(worker, PartialInventory::default());
+    /// Of the IDs that the worker is `fetching`, those go on that are still wanted and haven't
+    /// stalled. They keep their room on its disk.
+    pub fn begin_inventory(&mut self, catalog: &Catalog, worker: WorkerIx, fetching: &[String]) {
+        let is_open = |&chunk: &_| self.is_fetching(chunk, worker);
+        let open = catalog.find_each(fetching, |id| id).into_iter().flatten().filter(is_open);
+        let resumed = BTreeSet::from_iter(open).into_iter().collect();
+        self.inventories.insert(worker, PartialInventory::resuming(resumed));
+    }
+
+    /// The fetches of an earlier stream that go on, while the worker's inventory is on its way in.
+    pub fn resumed(&self, worker: WorkerIx) -> &[ChunkIx] {
+        self.inventories.get(&worker).map_or(&[], |inventory| &inventory.resumed)
+    }
+
+    pub fn take_sums(&mut self, worker: WorkerIx, sums: InventorySums) -> Result<(), Rejection> {
+        self.inventories.entry(worker).or_default().take_sums(Sums::from_message(sums)?)
+    }
+
+    /// Compares the sums that have come with what their workers were known to have. A bucket that
+    /// agrees counts as listed. One pass over the copies serves all the workers.
+    pub fn compare_sums(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        spares_of: impl Fn(WorkerIx) -> Vec<ChunkIx>,
+    ) -> Vec<Comparison> {
+        let waiting = self.inventories.iter().filter_map(|(&worker, inventory)| {
+            Some((worker, (inventory.sums_to_compare()?.clone(), Vec::new())))
+        });
+        let mut waiting: BTreeMap<_, _> = waiting.collect();
+        for chunk in self.copies.chunks_on(catalog, &Vec::from_iter(waiting.keys().copied())) {
+            for copy in self.copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {
+                waiting.entry(copy.worker).and_modify(|(_, held)| held.push(chunk));
+            }
+        }
+        let compare = |(worker, (sums, held))| {
+            let cleared = fleet.workers()[worker].marks.cleared;
+            self.compare(catalog, (worker, cleared), sums, held, spares_of(worker))
+        };
+        waiting.into_iter().map(compare).collect()
+    }
+
+    fn compare(
+        &mut self,
+        catalog: &Catalog,
+        (worker, cleared): (WorkerIx, u64),
+        sums: Sums,
+        held: Vec<ChunkIx>,
+        mut spares: Vec<ChunkIx>,
+    ) -> Comparison {
+        let others =
+            self.mismatches.on(&self.copies, worker).into_iter().filter_map(|chunk| {
+                Some((chunk, self.mismatches.get(chunk, worker)?.listed.clone()?))
+            });
+        let others: Vec<_> = others.collect();
+        let others = others.iter().filter_map(|(chunk, it)| Some((*chunk, Content::of(it).ok()?)));
+        let known: Vec<_> =
+            held.iter().map(|&it| (it, catalog.content(it))).chain(others).collect();
+        // A spare that has since been fetched is one no more.
+        spares.retain(|chunk| held.binary_search(chunk).is_err());
+
+        let (mut ours, hash) = (sums.emptied(), |chunk| catalog.entry(chunk).hash);
+        known.iter().for_each(|(chunk, content)| ours.add(hash(*chunk), content, false));
+        spares.iter().for_each(|&chunk| ours.add(hash(chunk), &catalog.content(chunk), true));
+        let unlike = sums.buckets_unlike(&ours);
+        let is_alike = |chunk| unlike.binary_search(&sums.bucket(hash(chunk))).is_err();
+
+        let (alike, doubted): (Vec<_>, Vec<_>) = known.into_iter().partition(|it| is_alike(it.0));
+        let (chunks, contents): (Vec<_>, Vec<_>) = alike.into_iter().unzip();
+        let findings = self.merge_page(catalog, (worker, cleared), &chunks, &contents);
+        let entries = chunks.len() + spares.into_iter().filter(|&it| is_alike(it)).count();
+        let doubted = doubted.into_iter().map(|(chunk, _)| (sums.bucket(hash(chunk)), chunk));
+        let inventory = self.inventories.entry(worker).or_default();
+        inventory.end_comparison(sums.clone(), entries, doubted.collect());
+        Comparison { worker, sums, unlike, findings }
+    }
+
+    /// The worker has listed the buckets below `bucket`, so what it left out of them is not on its disk.
+    pub fn end_buckets(&mut self, catalog: &Catalog, worker: WorkerIx, bucket: u32) -> Findings {
+        let review = self.inventories.entry(worker).or_default().take_missing(catalog, bucket);
+        for &chunk in &review {
+            self.set_mismatch(chunk, worker, None);
+            self.vacate(catalog, chunk, worker);
+        }
+        Findings { review, ..Findings::default() }
     }
 
     /// Checks a page of an inventory against the contract and the limits, and returns its contents.
@@ -122,16 +210,8 @@ impl Holdings {
         worker: WorkerIx,
         page: &'a Inventory,
     ) -> Result<Vec<Content<'a>>, Rejection> {
-        let (inventory, limit) =
-            (self.inventories.entry(worker).or_default(), config.max_inventory);
-        inventory.entries += page.chunks.len() + page.spares.len();
-        if inventory.entries > limit {
-            return Err(Rejection::Limit {
-                what: "chunks in one inventory",
-                setting: "max_inventory",
-                limit,
-            });
-        }
+        let entries = page.chunks.len() + page.spares.len();
+        self.inventories.entry(worker).or_default().count_page(entries, config)?;
         let contents = Content::of_each("inventory.chunks", &page.chunks)?;
         let ids = page.chunks.iter().map(|chunk| &*chunk.id);
         self.check_room(catalog, config, ids.zip(contents.iter().copied()))?;
@@ -160,7 +240,7 @@ impl Holdings {
                 }
             }
         }
-        self.inventories.entry(worker).or_default().chunks.extend(chunks);
+        self.inventories.entry(worker).or_default().add(catalog, chunks);
         findings
     }
 
@@ -243,14 +323,20 @@ impl Holdings {
         findings
     }
 
+    /// Also returns the fetches of earlier streams that are open on those that have begun to serve.
     pub fn follow_fleet(
         &mut self,
         catalog: &Catalog,
         fleet: &Fleet,
         changes: &fleet::Changes,
-    ) -> Findings {
+    ) -> (Findings, Vec<(ChunkIx, WorkerIx)>) {
         self.copies.open_accounts(catalog, fleet.roster().slots());
         let mut findings = Findings::default();
+        let resumed = changes
+            .admitted
+            .iter()
+            .flat_map(|&at| self.resumed(at).iter().map(move |&it| (it, at)));
+        let resumed = resumed.filter(|&(chunk, worker)| self.is_fetching(chunk, worker)).collect();
         self.complete_inventories(catalog, fleet, &changes.admitted, &mut findings);
         for chunk in self.copies.chunks_on(catalog, &changes.gone) {
             for copy in self.copies.of(chunk).to_vec() {
@@ -266,7 +352,7 @@ impl Holdings {
                 self.set_mismatch(chunk, worker, None);
             }
         }
-        findings
+        (findings, resumed)
     }
 
     /// Skips to when the planned copies are held, and those that they replace are gone. Returns
@@ -305,7 +391,9 @@ impl Holdings {
         // What each worker listed, for those that have a copy which they didn't list.
         let mut lacking = BTreeMap::new();
         for &worker in workers {
-            let mut listed = self.inventories.remove(&worker).unwrap_or_default().chunks;
+            let PartialInventory { chunks: mut listed, resumed, .. } =
+                self.inventories.remove(&worker).unwrap_or_default();
+            listed.extend(resumed);
             listed.sort_unstable();
             listed.dedup();
             for chunk in self.mismatches.on(&self.copies, worker) {
@@ -392,6 +480,10 @@ impl Holdings {
                 findings.wrong.push((chunk, worker));
             }
         }
+    }
+
+    fn is_fetching(&self, chunk: ChunkIx, worker: WorkerIx) -> bool {
+        self.copies.get(chunk, worker).is_some_and(|copy| copy.state == State::Fetching)
     }
 
     fn set_mismatch(&mut self, chunk: ChunkIx, worker: WorkerIx, mismatch: Option<Mismatch>) {

@@ -12,7 +12,14 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{config, driver::Order, error::Refusal, leader::Leader, node::Node, tables::Published};
+use super::{
+    config,
+    driver::{Connected, Order},
+    error::Refusal,
+    leader::Leader,
+    node::Node,
+    tables::Published,
+};
 use crate::{
     api::{
         Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome,
@@ -84,11 +91,11 @@ impl Subscription {
         let hello = self.hello(&mut incoming).await?;
         let worker = hello.worker_id.clone();
         let welcome = self.welcome(&hello);
-        let (session, orders) = self.leader.driver.connect(hello).await?;
+        let Connected { session, resumed, orders } = self.leader.driver.connect(hello).await?;
         tracing::info!(worker, "worker connected");
         let ending = tokio::select! {
             biased;
-            ending = self.speak(welcome, orders) => ending.map_err(Status::from),
+            ending = self.speak(Welcome { resumed, ..welcome }, orders) => ending.map_err(Status::from),
             ending = self.listen(&worker, session, incoming) => ending,
             () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
         };
@@ -128,8 +135,12 @@ impl Subscription {
                 // To a worker that has said Leave, OK would mean that its chunks are safe.
                 return if leaving { Err(Refusal::LeftEarly.into()) } else { Ok(()) };
             };
-            let unset =
-                || BadField::new("kind", "must be inventory, report, leave or spare_snapshot");
+            let unset = || {
+                BadField::new(
+                    "kind",
+                    "must be inventory, inventory_sums, report, leave or spare_snapshot",
+                )
+            };
             let mut said = message.kind.ok_or_else(|| Refusal::from(unset()))?;
             if let Said::Report(report) = &mut said
                 && let Some(activity) = report.activity.take()
@@ -150,7 +161,12 @@ impl Subscription {
                 cost_is_size: dataset.cost_is_size,
             });
         let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
-        Welcome { heartbeat_interval, datasets: datasets.collect() }
+        Welcome {
+            heartbeat_interval,
+            datasets: datasets.collect(),
+            accepts_sums: hello.offers_sums,
+            resumed: Vec::new(),
+        }
     }
 
     async fn speak(

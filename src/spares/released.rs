@@ -9,7 +9,7 @@ use crate::{
     api::Chunk,
     catalog::{Catalog, Change},
     fleet::{Session, Worker, Workers},
-    table::{BadField, ChunkIx, Content, Listing, WorkerIx},
+    table::{BadField, ChunkIx, Content, Listing, Sums, WorkerIx},
 };
 
 /// Past this many remembered spares of catalog chunks, one is discarded for each new one.
@@ -52,6 +52,20 @@ impl Released {
     /// The new inventory will list whatever is still to be discarded.
     pub fn begin_inventory(&mut self, worker: WorkerIx) {
         self.discards.remove(&worker);
+    }
+
+    /// The spares that the worker is thought to have, in order.
+    pub fn of(&self, worker: WorkerIx) -> Vec<ChunkIx> {
+        self.remembered.iter().filter(|it| it.1 == worker).map(|it| it.0).collect()
+    }
+
+    /// Forgets the worker's spares in the `buckets` of its `sums`, which it is about to list.
+    pub fn forget(&mut self, catalog: &Catalog, worker: WorkerIx, sums: &Sums, buckets: &[u32]) {
+        let is_listed =
+            |chunk| buckets.binary_search(&sums.bucket(catalog.entry(chunk).hash)).is_ok();
+        if !buckets.is_empty() {
+            self.remembered.retain(|&(chunk, holder)| holder != worker || !is_listed(chunk));
+        }
     }
 
     /// Takes the spares on one page of an inventory.

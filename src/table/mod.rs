@@ -11,6 +11,7 @@ mod index;
 mod ix;
 mod note;
 mod pages;
+mod sums;
 
 use std::hint::black_box;
 
@@ -21,6 +22,7 @@ pub use self::{
     ix::{ChunkIx, DatasetIx, WorkerIx},
     note::{Note, Origin},
     pages::{Column, PAGE},
+    sums::Sums,
 };
 use self::{index::Index, pages::Lists};
 use crate::rendezvous::hash_id;

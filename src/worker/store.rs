@@ -162,6 +162,10 @@ impl ChunkStore for Store {
         self.fetcher.peers.is_some()
     }
 
+    fn resumes_fetches(&self) -> bool {
+        true
+    }
+
     fn utilization(&self) -> Option<f64> {
         Some(self.load.utilization())
     }

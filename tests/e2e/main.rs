@@ -16,6 +16,7 @@ mod examples;
 mod health;
 mod layers;
 mod operators;
+mod proxies;
 mod released_api;
 mod reserve;
 mod s3;

@@ -1,4 +1,4 @@
-//! Runs the fetches and drops of one stream, a bounded number at a time.
+//! Runs the fetches and drops that the scheduler asks for, a bounded number at a time.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -196,13 +196,26 @@ impl<S: ChunkStore> Jobs<S> {
         }
     }
 
-    /// Cancels everything, and waits until no task is left that could change the store.
-    pub async fn cancel_all(&mut self) {
-        self.fetches.shutdown().await;
+    /// The IDs of the fetches that have begun, and could be answered on another stream.
+    pub fn fetching(&self) -> Vec<String> {
+        let begun = self.jobs.iter().filter(|(_, job)| matches!(job, Job::Fetching(..)));
+        begun.map(|(id, _)| id.clone()).collect()
+    }
+
+    /// Cancels everything but these fetches, and waits until no other task is left that could change
+    /// the store. It must not be cancelled itself.
+    pub async fn cancel_all_but(&mut self, kept: &[String]) {
+        let is_kept = |id: &String| kept.contains(id);
+        for (_, job) in self.jobs.extract_if(|id, _| !is_kept(id)) {
+            if let Job::Fetching(task, _) | Job::FetchingLost(task) = job {
+                task.abort();
+            }
+        }
+        self.fetches.forget_all_but(is_kept).await;
         self.removals.shutdown().await;
         self.chores.cancel_all().await;
-        (self.fetches, self.removals, self.measurements) = Default::default();
-        (self.jobs, self.to_fetch, self.to_remove, self.to_measure) = Default::default();
+        (self.removals, self.measurements) = Default::default();
+        (self.to_fetch, self.to_remove, self.to_measure) = Default::default();
     }
 
     fn queue_removal(&mut self, id: String) {

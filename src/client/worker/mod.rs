@@ -4,6 +4,7 @@ mod chores;
 mod jobs;
 mod outbox;
 mod session;
+mod stock;
 mod store;
 mod tasks;
 #[cfg(test)]
@@ -99,6 +100,7 @@ impl WorkerBuilder {
             hello: Hello {
                 keeps_spares: store.keeps_spares(),
                 shares_copies: store.shares_copies(),
+                offers_sums: true,
                 ..self.hello
             },
             jobs: jobs::Jobs::new(Arc::clone(&store), self.concurrent_fetches, datasets.clone()),

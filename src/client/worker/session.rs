@@ -14,21 +14,19 @@ use tracing::{debug, info, warn};
 use super::{
     ChunkStore, State, StoreError, WorkerError,
     jobs::{Jobs, Outcome},
-    outbox::{News, Outbox, text_bytes},
+    outbox::{News, Outbox},
+    stock::Stock,
 };
 use crate::{
     api::{
-        Chunk, Hello, Inventory, Leave, Report, RouteDataset, SpareSnapshot, SubscribeRequest,
-        SubscribeResponse, subscribe_request::Kind as Request,
+        Delta, Hello, Inventory, Leave, Report, RouteDataset, SpareSnapshot, SubscribeRequest,
+        SubscribeResponse, Welcome, subscribe_request::Kind as Request,
         subscribe_response::Kind as Response, worker_service_client::WorkerServiceClient,
     },
-    client::{
-        Connection,
-        backoff::Backoff,
-        paging::{Room, page_within},
-    },
+    client::{Connection, backoff::Backoff},
     rendezvous::hash_id,
     routing::{SpareFilter, on_demand_dataset},
+    table::Sums,
 };
 
 const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
@@ -56,12 +54,15 @@ struct Stream {
     requests: mpsc::Sender<SubscribeRequest>,
     responses: Streaming<SubscribeResponse>,
     heartbeat: Duration,
+    accepts_sums: bool,
+    /// The IDs of the fetches that go on from an earlier stream.
+    resumed: Vec<String>,
 }
 
 impl<S: ChunkStore> Session<S> {
     pub async fn run(mut self) {
         let how = self.stay_subscribed().await;
-        self.jobs.cancel_all().await;
+        self.jobs.cancel_all_but(&[]).await;
         self.state.send_replace(State::Ended(how));
     }
 
@@ -85,7 +86,9 @@ impl<S: ChunkStore> Session<S> {
             drop(stream);
             self.connection.fail_over();
             self.state.send_replace(State::Reconnecting);
-            self.jobs.cancel_all().await;
+            self.hello.fetching =
+                if self.store.resumes_fetches() { self.jobs.fetching() } else { Vec::new() };
+            self.jobs.cancel_all_but(&self.hello.fetching).await;
             backoff.held_for(opened.elapsed());
             sleep(backoff.next_pause()).await;
         }
@@ -139,67 +142,62 @@ impl<S: ChunkStore> Session<S> {
         let heartbeat: Duration = heartbeat.unwrap_or(Duration::from_secs(1));
         let heartbeat = heartbeat.clamp(SHORTEST_HEARTBEAT, LONGEST_HEARTBEAT);
         self.datasets.send_replace(welcome.datasets);
-        Ok(Stream { requests, responses, heartbeat })
+        let Welcome { accepts_sums, resumed, .. } = welcome;
+        Ok(Stream { requests, responses, heartbeat, accepts_sums, resumed })
     }
 
     /// Returns `Ok` when the scheduler has released this worker.
     async fn converse(&mut self, stream: &mut Stream) -> Result<(), Status> {
-        // The inventory is the whole truth, so earlier losses are no news.
-        while self.losses.try_recv().is_ok() {}
-        // Biased, so that no response is read here once the last page has gone out.
-        tokio::select! {
-            biased;
-            () = self.send_inventory(stream.requests.clone(), stream.heartbeat) => {}
-            status = refusal(&mut stream.responses) => return Err(status),
+        self.jobs.cancel_all_but(&stream.resumed).await;
+        // The inventory is the whole truth about the other chunks, so their losses are no news.
+        while let Ok(id) = self.losses.try_recv() {
+            self.jobs.note_loss(&id);
         }
+        self.send_inventory(stream).await?;
         self.state.send_replace(State::Connected);
         info!(worker = self.hello.worker_id, "subscribed to the scheduler");
         self.follow_deltas(stream).await
     }
 
-    async fn send_inventory(&self, requests: mpsc::Sender<SubscribeRequest>, heartbeat: Duration) {
-        // If the stream has closed, its responses say why.
-        let send = async |kind| drop(requests.send(request(kind)).await);
-        let mut listing = pin!(async {
-            let mut backoff = Backoff::default();
-            loop {
-                match self.take_stock().await {
-                    Ok(stock) => return stock,
-                    Err(error) => warn!("cannot list the copies, will try again: {error}"),
-                }
-                sleep(backoff.next_pause()).await;
-            }
-        });
-        let [mut held, mut spares] = loop {
-            match timeout(heartbeat, &mut listing).await {
-                Ok(stock) => break stock.map(Vec::into_iter),
-                Err(_) => send(Request::Report(Report::default())).await,
-            }
+    /// No response is read here once the last page has gone out.
+    async fn send_inventory(&self, stream: &mut Stream) -> Result<(), Status> {
+        let Stream { requests, responses, heartbeat, accepts_sums, resumed } = stream;
+        let stock = unless_ended(
+            responses,
+            with_heartbeats(requests, *heartbeat, self.take_stock(resumed)),
+        )
+        .await?;
+        let Some(sums) = accepts_sums.then(|| Sums::of(&stock.held, &stock.spares)).flatten()
+        else {
+            return unless_ended(responses, send_pages(requests, stock.list_all())).await;
         };
-        loop {
-            let mut inventory = Inventory {
-                chunks: page_within(Room::small(), &mut held, text_bytes),
-                ..Inventory::default()
-            };
-            if inventory.chunks.is_empty() {
-                inventory.spares = page_within(Room::small(), &mut spares, text_bytes);
-            }
-            let last = held.len() + spares.len() == 0;
-            send(Request::Inventory(Inventory { last, ..inventory })).await;
-            if last {
-                return;
-            }
-        }
+        send(requests, Request::InventorySums(sums.to_message())).await;
+        let answer = buckets_to_list(responses, *heartbeat * MISSED_HEARTBEATS);
+        let buckets = with_heartbeats(requests, *heartbeat, answer).await?;
+        unless_ended(responses, send_pages(requests, stock.list_buckets(&sums, buckets))).await
     }
 
-    /// The planned copies, and the spares that aren't of on-demand objects.
-    async fn take_stock(&self) -> Result<[Vec<Chunk>; 2], StoreError> {
-        let held = self.store.inventory_versioned().await?;
-        let mut spares =
-            if self.hello.keeps_spares { self.store.spares_versioned().await? } else { Vec::new() };
+    /// Tries until the store answers.
+    async fn take_stock(&self, resumed: &[String]) -> Stock {
+        let mut backoff = Backoff::default();
+        let mut stock = loop {
+            match self.list_store().await {
+                Ok(stock) => break stock,
+                Err(error) => warn!("cannot list the copies, will try again: {error}"),
+            }
+            sleep(backoff.next_pause()).await;
+        };
         let datasets = self.datasets.borrow();
-        spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
-        Ok([held, spares])
+        stock.held.retain(|chunk| !resumed.contains(&chunk.id));
+        stock.spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
+        stock
+    }
+
+    async fn list_store(&self) -> Result<Stock, StoreError> {
+        let held = self.store.inventory_versioned().await?;
+        let spares =
+            if self.hello.keeps_spares { self.store.spares_versioned().await? } else { Vec::new() };
+        Ok(Stock { held, spares })
     }
 
     async fn follow_deltas(&mut self, stream: &mut Stream) -> Result<(), Status> {
@@ -257,9 +255,7 @@ impl<S: ChunkStore> Session<S> {
                     heartbeat_due = false;
                 }
                 Ok(()) = self.leaving.changed() => {}
-                () = sleep_until(heard + silence) => {
-                    return Err(Status::unavailable(format!("it was silent for {silence:?}")));
-                }
+                () = sleep_until(heard + silence) => return Err(silent(silence)),
             }
         }
     }
@@ -280,15 +276,76 @@ async fn take_snapshot(store: Arc<impl ChunkStore>) -> SpareSnapshot {
     SpareFilter::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
 }
 
-/// Waits for the stream to end before the inventory does. Only heartbeats can come meanwhile.
-async fn refusal(responses: &mut Streaming<SubscribeResponse>) -> Status {
+/// Does `work`, while only heartbeats can come. It looks at the work first, so no response is read
+/// once that is done.
+async fn unless_ended<T>(
+    responses: &mut Streaming<SubscribeResponse>,
+    work: impl Future<Output = T>,
+) -> Result<T, Status> {
+    let ending = async {
+        loop {
+            if let Err(status) = next_response(responses).await {
+                return status;
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        done = work => Ok(done),
+        status = ending => Err(status),
+    }
+}
+
+async fn with_heartbeats<T>(
+    requests: &mpsc::Sender<SubscribeRequest>,
+    heartbeat: Duration,
+    work: impl Future<Output = T>,
+) -> T {
+    let mut work = pin!(work);
     loop {
-        match responses.message().await {
-            Ok(Some(_)) => {}
-            Ok(None) => return Status::unavailable("it ended the stream"),
-            Err(status) => return status,
+        match timeout(heartbeat, &mut work).await {
+            Ok(done) => return done,
+            Err(_) => send(requests, Request::Report(Report::default())).await,
         }
     }
+}
+
+async fn buckets_to_list(
+    responses: &mut Streaming<SubscribeResponse>,
+    silence: Duration,
+) -> Result<Vec<u32>, Status> {
+    loop {
+        let response = timeout(silence, next_response(responses)).await;
+        if let Some(Response::Delta(Delta { list: Some(list), .. })) =
+            response.map_err(|_| silent(silence))??
+        {
+            return Ok(list.buckets);
+        }
+    }
+}
+
+async fn next_response(
+    responses: &mut Streaming<SubscribeResponse>,
+) -> Result<Option<Response>, Status> {
+    Ok(responses.message().await?.ok_or_else(|| Status::unavailable("it ended the stream"))?.kind)
+}
+
+async fn send_pages(
+    requests: &mpsc::Sender<SubscribeRequest>,
+    pages: impl Iterator<Item = Inventory>,
+) {
+    for page in pages {
+        send(requests, Request::Inventory(page)).await;
+    }
+}
+
+/// If the stream has closed, its responses say why.
+async fn send(requests: &mpsc::Sender<SubscribeRequest>, kind: Request) {
+    drop(requests.send(request(kind)).await);
+}
+
+fn silent(silence: Duration) -> Status {
+    Status::unavailable(format!("it was silent for {silence:?}"))
 }
 
 fn request(kind: Request) -> SubscribeRequest {

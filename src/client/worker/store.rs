@@ -22,7 +22,8 @@ pub type StoreError = Box<dyn Error + Send + Sync>;
 /// Override them to keep each copy's version and to report progress.
 pub trait ChunkStore: Send + Sync + 'static {
     /// Every complete copy, with its size and, if it is known, its digest. Called once for each
-    /// stream to the scheduler, when no fetch or removal is running.
+    /// stream to the scheduler, when no removal is running, and no fetch unless it
+    /// [resumes them](Self::resumes_fetches).
     fn inventory(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send;
 
     /// Copies a chunk from storage, and returns once it can be served.
@@ -47,6 +48,12 @@ pub trait ChunkStore: Send + Sync + 'static {
     /// Whether it gives its copies to other workers that say so too. Only then does a [`Fetch`] name
     /// [peers](Fetch::peers).
     fn shares_copies(&self) -> bool {
+        false
+    }
+
+    /// Whether its fetches may go on while the worker reconnects, and so during an
+    /// [`inventory`](Self::inventory). Otherwise a stream's end cancels them.
+    fn resumes_fetches(&self) -> bool {
         false
     }
 

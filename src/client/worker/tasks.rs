@@ -11,6 +11,8 @@ use super::store::StoreError;
 pub(super) struct Tasks<T = ()> {
     running: JoinSet<Result<T, StoreError>>,
     chunks: HashMap<task::Id, String>,
+    /// Those that ended while others were being waited for.
+    ended: Vec<(String, Result<T, StoreError>)>,
 }
 
 impl<T: Send + 'static> Tasks<T> {
@@ -21,6 +23,16 @@ impl<T: Send + 'static> Tasks<T> {
     /// Aborts every task, and waits until they are gone.
     pub async fn shutdown(&mut self) {
         self.running.shutdown().await;
+    }
+
+    /// Waits for the tasks of the other chunks to end, and drops their outcomes.
+    pub async fn forget_all_but(&mut self, is_kept: impl Fn(&String) -> bool) {
+        while !self.chunks.values().all(&is_kept)
+            && let Some(ended) = self.join().await
+        {
+            self.ended.push(ended);
+        }
+        self.ended.retain(|(id, _)| is_kept(id));
     }
 
     pub fn spawn(
@@ -34,6 +46,13 @@ impl<T: Send + 'static> Tasks<T> {
     }
 
     pub async fn next(&mut self) -> Option<(String, Result<T, StoreError>)> {
+        match self.ended.pop() {
+            None => self.join().await,
+            ended => ended,
+        }
+    }
+
+    async fn join(&mut self) -> Option<(String, Result<T, StoreError>)> {
         let ended = self.running.join_next_with_id().await?;
         let (task, outcome) = ended.unwrap_or_else(|error| (error.id(), Err(error.into())));
         Some((self.chunks.remove(&task)?, outcome))

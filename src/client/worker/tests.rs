@@ -95,7 +95,11 @@ impl Call {
             ..RouteDataset::default()
         });
         let heartbeat_interval = heartbeat.try_into().ok();
-        self.send(Response::Welcome(Welcome { heartbeat_interval, datasets: datasets.into() }));
+        self.send(Response::Welcome(Welcome {
+            heartbeat_interval,
+            datasets: datasets.into(),
+            ..Welcome::default()
+        }));
         let mut ids = Vec::new();
         loop {
             let Request::Inventory(page) = self.news().await else { panic!("not an inventory") };

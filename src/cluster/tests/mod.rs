@@ -12,6 +12,7 @@ mod membership;
 mod operators;
 mod progress;
 mod purges;
+mod reconnects;
 mod reservations;
 mod restarts;
 pub mod rig;

@@ -29,6 +29,8 @@ enum Event {
     Upgrade(usize),
     Start(usize),
     Crash(usize),
+    /// Its stream breaks, and it reconnects at once.
+    Cut(usize),
     /// It connects again with another weight, zone, capacity or label, and may begin or cease to
     /// keep spares.
     Change(usize, Hello),
@@ -173,6 +175,7 @@ impl Simulation {
         match self.rng.random_range(0..if object.is_some() { 49 } else { 39 }) {
             0..2 if workers < MAX_WORKERS => self.join(),
             0..8 => Event::Start(stopped),
+            8..11 if self.rng.random_ratio(1, 3) => Event::Cut(worker),
             8..11 => Event::Crash(worker),
             11 => Event::Change(worker, self.hello()),
             12 => Event::LoseDisk(worker),
@@ -270,6 +273,11 @@ impl Simulation {
             Event::Overwrite(id) => world.source.overwrite(&id),
             Event::Start(worker) => world.start(worker),
             Event::Crash(worker) => world.crash(worker),
+            Event::Cut(worker) if world[worker].is_connected() => {
+                world.cut(worker);
+                world.start(worker);
+            }
+            Event::Cut(_) => {}
             Event::Change(worker, hello) => {
                 world[worker].hello = Hello { worker_id: format!("w{worker}"), ..hello };
                 world.start(worker);

@@ -60,6 +60,14 @@ struct Shared {
     history: SharedHistory,
 }
 
+/// A session that has just opened.
+pub struct Connected {
+    pub session: Session,
+    /// The IDs of the fetches that go on from an earlier stream.
+    pub resumed: Vec<String>,
+    pub orders: mpsc::UnboundedReceiver<Order>,
+}
+
 impl Driver {
     pub fn start(
         cluster: Cluster,
@@ -117,10 +125,7 @@ impl Driver {
     /// Opens a session. Its owner must read the orders promptly, and [`disconnect`] in the end.
     ///
     /// [`disconnect`]: Self::disconnect
-    pub async fn connect(
-        &self,
-        hello: Hello,
-    ) -> Result<(Session, mpsc::UnboundedReceiver<Order>), Refusal> {
+    pub async fn connect(&self, hello: Hello) -> Result<Connected, Refusal> {
         let (outbox, orders) = mpsc::unbounded_channel();
         let connected = self.call(|core, reply| {
             let now = core.event();
@@ -128,9 +133,10 @@ impl Driver {
             if let Ok(session) = session {
                 core.outboxes.insert(session, outbox);
             }
-            drop(reply.send(session));
+            drop(reply.send(session.map(|it| (it, core.cluster.resumed_fetches(it)))));
         });
-        Ok((connected.await??, orders))
+        let (session, resumed) = connected.await??;
+        Ok(Connected { session, resumed, orders })
     }
 
     /// Hands over a worker's message. If it breaks the contract, an order closes the session.

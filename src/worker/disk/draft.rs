@@ -15,11 +15,11 @@ use tokio::time::Instant;
 use twox_hash::XxHash3_64;
 
 use super::{
+    budget::Room,
     copy::{Copy, allocated},
     freshness::Freshness,
     layout::{DRAFT_PREFIX, Name, folder_of},
     record::{CHECKSUM_BYTES, FileRecord, Kind, Page, Record, from_nanos, to_nanos},
-    budget::Room,
 };
 use crate::{
     api::Chunk,

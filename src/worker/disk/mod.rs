@@ -39,9 +39,10 @@ pub use self::{
     record::{Kind, Page, is_damage},
 };
 use self::{
+    budget::Room,
     copies::Copies,
     record::to_nanos,
-    budget::Room, space::{Claim, Space},
+    space::{Claim, Space},
 };
 use crate::{reads::PAGE_BYTES, source::enclosing_folders};
 

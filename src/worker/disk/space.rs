@@ -7,7 +7,14 @@ use std::io::{self, ErrorKind};
 
 use tokio::sync::watch;
 
-use super::{budget::{Budget, Room}, copies::Copies, index::Usage, layout::Name, record::Kind, system::Free};
+use super::{
+    budget::{Budget, Room},
+    copies::Copies,
+    index::Usage,
+    layout::Name,
+    record::Kind,
+    system::Free,
+};
 
 /// Each spare costs memory, however small it is.
 const MAX_SPARES: u64 = 1 << 20;

@@ -83,7 +83,6 @@ async fn an_inventory_has_the_versions_and_digests_of_copies_and_spares() {
     let mut call = calls.recv().await.unwrap();
     call.next().await;
     call.send(Response::Welcome(Welcome::default()));
-    let Request::Inventory(first) = call.news().await else { panic!("not an inventory") };
-    let Request::Inventory(second) = call.news().await else { panic!("not an inventory") };
-    assert_eq!([first.chunks, second.spares], [[known("held")], [known("spare")]]);
+    let Request::Inventory(page) = call.news().await else { panic!("not an inventory") };
+    assert_eq!([page.chunks, page.spares], [[known("held")], [known("spare")]]);
 }

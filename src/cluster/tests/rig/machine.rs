@@ -8,10 +8,13 @@ use std::{
 use super::{FOREVER, Source, Vintage, spares::Spares};
 use crate::{
     api::{
-        Chunk, Delta, FailureCause, Hello, Inventory, Report, RouteDataset, subscribe_request::Kind,
+        Chunk, Delta, FailureCause, Hello, Inventory, Report, RouteDataset, Welcome,
+        subscribe_request::Kind,
     },
     cluster::{Rejection, Session, Time},
+    rendezvous::hash_id,
     routing::on_demand_dataset,
+    table::Sums,
 };
 
 const INVENTORY_PAGE: usize = 16;
@@ -22,6 +25,21 @@ struct Download {
     asked: Chunk,
     /// What the source had when it began.
     found: Chunk,
+}
+
+/// An inventory of which only the sums have been sent.
+struct Summed {
+    sums: Sums,
+    /// Each with whether it is a spare.
+    entries: Vec<(Chunk, bool)>,
+    /// What it has to say after the last page.
+    deferred: Vec<Kind>,
+}
+
+impl Summed {
+    fn bucket(&self, chunk: &Chunk) -> u32 {
+        self.sums.bucket(hash_id(chunk.id.as_bytes()))
+    }
 }
 
 #[derive(Default)]
@@ -41,6 +59,8 @@ pub struct Machine {
     /// The IDs of every fetch and every drop or release that has reached it.
     pub fetches: Vec<String>,
     pub drops: Vec<String>,
+    /// How many entries its inventories have listed.
+    pub listed: usize,
     /// How the scheduler ended its last stream.
     pub farewell: Option<Result<(), Rejection>>,
 
@@ -50,6 +70,8 @@ pub struct Machine {
     /// As it was welcomed on the open stream.
     datasets: Vec<RouteDataset>,
     downloads: BTreeMap<String, Download>,
+    /// While it waits to hear which buckets to list.
+    summed: Option<Summed>,
     progress_told_at: Time,
     incoming: VecDeque<(Time, Delta)>,
     outgoing: VecDeque<(Time, Kind)>,
@@ -78,17 +100,74 @@ impl Machine {
         self.spares.keep(chunk);
     }
 
-    pub(super) fn open(&mut self, session: Session, datasets: Vec<RouteDataset>, now: Time) {
+    /// The downloads that it would go on with. Another capacity or vintage is another process.
+    pub(super) fn fetching(&self) -> Vec<Chunk> {
+        let goes_on =
+            self.vintage == Vintage::Current && self.capacity == self.hello.capacity_bytes;
+        self.downloads.values().filter(|_| goes_on).map(|it| it.asked.clone()).collect()
+    }
+
+    pub(super) fn open(&mut self, session: Session, welcome: Welcome, now: Time) {
         self.hang_up();
+        self.downloads.retain(|id, _| welcome.resumed.contains(id));
         (self.session, self.farewell) = (Some(session), None);
-        (self.capacity, self.datasets) = (self.hello.capacity_bytes, datasets);
+        (self.capacity, self.datasets) = (self.hello.capacity_bytes, welcome.datasets);
         if !self.hello.keeps_spares {
             self.spares.clear();
         }
         self.evict();
-        for (page, inventory) in (0..).zip(self.inventory()) {
-            self.say(Kind::Inventory(inventory), now + self.latency * page);
+        let [copies, spares] = self.stock();
+        match Sums::of(&copies, &spares).filter(|_| self.vintage == Vintage::Current) {
+            None => self.list(pages(&copies, &spares), now),
+            Some(sums) => {
+                self.say(Kind::InventorySums(sums.to_message()), now);
+                let [copies, spares] = [(copies, false), (spares, true)]
+                    .map(|(chunks, is_spare)| chunks.into_iter().map(move |it| (it, is_spare)));
+                let entries = copies.chain(spares).collect();
+                self.summed = Some(Summed { sums, entries, deferred: Vec::new() });
+            }
         }
+    }
+
+    /// The copies that its sums have stood for, outside the buckets that it must list.
+    pub(super) fn vouched_for(&self, buckets: &[u32]) -> Vec<Chunk> {
+        let summed = self.summed.as_ref().expect("it has sent sums");
+        let copies = summed.entries.iter().filter(|(_, is_spare)| !is_spare).map(|(it, _)| it);
+        copies.filter(|it| !buckets.contains(&summed.bucket(it))).cloned().collect()
+    }
+
+    fn list(&mut self, pages: Vec<Inventory>, now: Time) {
+        for (number, page) in (0..).zip(pages) {
+            self.say(Kind::Inventory(page), now + self.latency * number);
+        }
+    }
+
+    /// A page for each bucket, and an empty last one.
+    fn list_buckets(&mut self, buckets: &[u32], now: Time) {
+        let summed = self.summed.take().expect("it has sent sums");
+        let page = |&bucket: &u32| {
+            let of_kind = |kind| {
+                let entries = summed
+                    .entries
+                    .iter()
+                    .filter(|(it, is_spare)| *is_spare == kind && summed.bucket(it) == bucket);
+                entries.map(|(it, _)| it.clone()).collect()
+            };
+            Inventory {
+                chunks: of_kind(false),
+                spares: of_kind(true),
+                listed_below: bucket + 1,
+                last: false,
+            }
+        };
+        let last = Inventory { last: true, ..Inventory::default() };
+        self.list(buckets.iter().map(page).chain([last]).collect(), now);
+        summed.deferred.into_iter().for_each(|message| self.say(message, now));
+    }
+
+    /// Its downloads stand still until it can report on them.
+    fn running_downloads(&self) -> impl Iterator<Item = &Download> {
+        self.downloads.values().filter(|_| self.is_connected() && self.summed.is_none())
     }
 
     /// Whether it may read the ID through from its source.
@@ -116,19 +195,26 @@ impl Machine {
     /// Whether it has lost its copy, and the scheduler is yet to hear so.
     pub(super) fn is_reporting_loss(&self, id: &String) -> bool {
         let tells = |message: &Kind| matches!(message, Kind::Report(r) if r.lost.contains(id));
-        self.outgoing.iter().any(|(_, message)| tells(message))
+        let deferred = self.summed.iter().flat_map(|summed| &summed.deferred);
+        self.outgoing.iter().map(|(_, message)| message).chain(deferred).any(tells)
     }
 
-    /// Whatever was under way is lost.
-    pub(super) fn hang_up(&mut self) {
-        self.session = None;
+    pub(super) fn cancel_downloads(&mut self) {
         self.downloads.clear();
+    }
+
+    /// The messages that were under way are lost, and so are an older worker's downloads.
+    pub(super) fn hang_up(&mut self) {
+        (self.session, self.summed) = (None, None);
+        self.downloads.retain(|_, _| self.vintage == Vintage::Current);
         self.incoming.clear();
         self.outgoing.clear();
     }
 
     pub(super) fn say(&mut self, message: Kind, now: Time) {
-        if self.is_connected() {
+        if let Some(summed) = &mut self.summed {
+            summed.deferred.push(message);
+        } else if self.is_connected() {
             self.outgoing.push_back((now + self.latency, message));
         }
     }
@@ -145,7 +231,8 @@ impl Machine {
 
     /// When it next does something.
     pub(super) fn next_event(&self) -> Option<Time> {
-        let downloads = self.downloads.values().map(|download| download.since + self.download_time);
+        let downloads =
+            self.running_downloads().map(|download| download.since + self.download_time);
         let downloads = downloads.chain(self.next_progress_report());
         let incoming = self.incoming.front().map(|(due, _)| *due);
         downloads.chain(incoming).chain(self.outgoing.front().map(|(due, _)| *due)).min()
@@ -154,12 +241,16 @@ impl Machine {
     /// Does what is due, and returns the messages that reach the scheduler now.
     pub(super) fn work(&mut self, source: &Source, now: Time) -> Vec<Kind> {
         while let Some((_, delta)) = self.incoming.pop_front_if(|(due, _)| *due <= now) {
+            if let Some(list) = &delta.list {
+                self.list_buckets(&list.buckets, now);
+            }
             let to_measure = delta.measure.clone();
             self.obey(delta, source, now);
             to_measure.into_iter().for_each(|id| self.measure(id, source, now));
         }
         let (mut report, time) = (Report::default(), self.download_time);
-        let done = self.downloads.extract_if(.., |_, download| download.since + time <= now);
+        let runs = self.running_downloads().next().is_some();
+        let done = self.downloads.extract_if(.., |_, it| runs && it.since + time <= now);
         for (id, Download { asked, found, .. }) in done.collect::<Vec<_>>() {
             if self.unfetchable.contains(&id) {
                 report.failed.push(self.vintage.failure(id, FailureCause::Missing));
@@ -177,11 +268,17 @@ impl Machine {
             self.say(Kind::Report(report), now);
         }
         let arrived = std::iter::from_fn(|| self.outgoing.pop_front_if(|(due, _)| *due <= now));
-        arrived.map(|(_, message)| message).collect()
+        let arrived: Vec<_> = arrived.map(|(_, message)| message).collect();
+        for message in &arrived {
+            if let Kind::Inventory(page) = message {
+                self.listed += page.chunks.len() + page.spares.len();
+            }
+        }
+        arrived
     }
 
     fn next_progress_report(&self) -> Option<Time> {
-        let first = self.downloads.values().map(|download| download.since).min()?;
+        let first = self.running_downloads().map(|download| download.since).min()?;
         (self.vintage == Vintage::Current && self.download_time != FOREVER)
             .then(|| first.max(self.progress_told_at) + PROGRESS_INTERVAL)
     }
@@ -205,8 +302,8 @@ impl Machine {
         self.say(Kind::Report(report), now);
     }
 
-    /// As on a real worker, the spares have pages of their own, after the copies.
-    fn inventory(&self) -> Vec<Inventory> {
+    /// Its copies, and its spares.
+    fn stock(&self) -> [Vec<Chunk>; 2] {
         let copies: Vec<_> = self.disk.values().map(|held| self.vintage.describe(held)).collect();
         let spares: Vec<_> = self
             .spares
@@ -214,15 +311,7 @@ impl Machine {
             .filter(|spare| !self.is_on_demand(&spare.id))
             .map(|held| self.vintage.describe(held))
             .collect();
-        let of_copies = |page: &[Chunk]| Inventory { chunks: page.into(), ..Inventory::default() };
-        let of_spares = |page: &[Chunk]| Inventory { spares: page.into(), ..Inventory::default() };
-        let mut pages: Vec<_> = copies.chunks(INVENTORY_PAGE).map(of_copies).collect();
-        if copies.len().is_multiple_of(INVENTORY_PAGE) {
-            pages.push(Inventory::default());
-        }
-        pages.extend(spares.chunks(INVENTORY_PAGE).map(of_spares));
-        pages.last_mut().unwrap().last = true;
-        pages
+        [copies, spares]
     }
 
     fn obey(&mut self, delta: Delta, source: &Source, now: Time) {
@@ -292,4 +381,17 @@ impl Machine {
     fn evict(&mut self) {
         self.spares.shrink_to(self.room());
     }
+}
+
+/// The spares have pages of their own, after the copies.
+fn pages(copies: &[Chunk], spares: &[Chunk]) -> Vec<Inventory> {
+    let of_copies = |page: &[Chunk]| Inventory { chunks: page.into(), ..Inventory::default() };
+    let of_spares = |page: &[Chunk]| Inventory { spares: page.into(), ..Inventory::default() };
+    let mut pages: Vec<_> = copies.chunks(INVENTORY_PAGE).map(of_copies).collect();
+    if copies.len().is_multiple_of(INVENTORY_PAGE) {
+        pages.push(Inventory::default());
+    }
+    pages.extend(spares.chunks(INVENTORY_PAGE).map(of_spares));
+    pages.last_mut().unwrap().last = true;
+    pages
 }

@@ -46,12 +46,14 @@ impl Stream {
 
     pub fn heard(&mut self, message: &Kind, now: Time) {
         match message {
-            Kind::Hello(_) | Kind::SpareSnapshot(_) => {}
+            Kind::Hello(_) | Kind::SpareSnapshot(_) | Kind::InventorySums(_) => {}
             Kind::Leave(_) => self.leaving = true,
             Kind::Inventory(page) => {
                 let listed = page.chunks.iter().map(|c| (c.id.clone(), c.clone()));
                 self.confirmed.extend(listed);
                 self.serving = page.last;
+                // Resumed fetches are timed from the inventory's end.
+                self.fetching.values_mut().for_each(|fetch| fetch.heard_at = now);
             }
             Kind::Report(report) => {
                 for id in &report.fetched {

@@ -14,7 +14,10 @@ use super::{
     stream::Stream,
 };
 use crate::{
-    api::{Chunk, Delta, GetStatusResponse, Hello, Leave, RouteDataset, subscribe_request::Kind},
+    api::{
+        Chunk, Delta, GetStatusResponse, Hello, Inventory, Leave, RouteDataset, Welcome,
+        subscribe_request::Kind,
+    },
     cluster::{Action, Applied, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
     feed,
     routing::{Answer, Outcome, Query, Traffic},
@@ -97,15 +100,23 @@ impl World {
     /// Opens a stream, which replaces any that the worker has.
     pub fn start(&mut self, worker: usize) {
         let (hello, now) = (self[worker].hello.clone(), self.now);
-        let session = self.cluster.connect(hello.clone(), now).unwrap();
+        let fetching = self[worker].fetching();
+        let offer = Hello { fetching: super::ids(&fetching), ..hello.clone() };
+        let session = self.cluster.connect(offer, now).unwrap();
+        let resumed = self.cluster.resumed_fetches(session);
         let datasets = self.cluster.config.policy.datasets.iter().filter(|_| hello.keeps_spares);
-        let welcome = datasets.map(|dataset| RouteDataset {
+        let datasets = datasets.map(|dataset| RouteDataset {
             prefix: dataset.prefix.clone(),
             on_demand: dataset.on_demand && dataset.admits(&hello.labels),
             ..Default::default()
         });
-        self.machines[worker].open(session, welcome.collect(), now);
-        self.checker.streams.insert(worker, Stream::new(hello));
+        let welcome = Welcome { datasets: datasets.collect(), resumed, ..Welcome::default() };
+        let mut stream = Stream::new(hello);
+        for chunk in fetching.iter().filter(|chunk| welcome.resumed.contains(&chunk.id)) {
+            stream.sent_fetch(chunk, now);
+        }
+        self.machines[worker].open(session, welcome, now);
+        self.checker.streams.insert(worker, stream);
         self.changed = true;
     }
 
@@ -118,6 +129,12 @@ impl World {
     }
 
     pub fn crash(&mut self, worker: usize) {
+        self.cut(worker);
+        self[worker].cancel_downloads();
+    }
+
+    /// Its stream breaks, and its process goes on.
+    pub fn cut(&mut self, worker: usize) {
         if let Some(session) = self[worker].session {
             self.cluster.disconnect(session, self.now);
             self.hang_up(worker);
@@ -334,6 +351,16 @@ impl World {
             return;
         };
         match action {
+            Action::Send(_, delta @ Delta { list: Some(_), .. }) => {
+                let buckets = delta.list.clone().unwrap_or_default().buckets;
+                self.trace(format_args!("w{worker} must list {buckets:?}"));
+                let page = Inventory {
+                    chunks: self[worker].vouched_for(&buckets),
+                    ..Inventory::default()
+                };
+                self.checker.heard(worker, &Kind::Inventory(page), self.now);
+                self.machines[worker].send(delta, self.now);
+            }
             Action::Send(_, delta) => {
                 self.trace(format_args!("w{worker} must {}", orders(&delta)));
                 self.checker.sent(worker, &delta, &self.cluster, self.now);

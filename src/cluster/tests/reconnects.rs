@@ -1,0 +1,95 @@
+//! A reconnect costs what has changed.
+
+use super::rig::{Vintage, World, chunks, copies, room_for, secs};
+use crate::{
+    api::{Hello, Inventory, InventorySums, subscribe_request::Kind},
+    cluster::Rejection,
+};
+
+fn one_worker(hello: Hello, catalog: usize) -> World {
+    let mut world = World::new(copies(1));
+    world.vintage = Vintage::Current;
+    world.join(hello);
+    world.add(chunks(0..catalog));
+    world.settle();
+    world.take_traffic();
+    world
+}
+
+#[test]
+fn a_worker_lists_only_the_buckets_that_have_changed() {
+    let mut world = one_worker(Hello::default(), 400);
+    for (lost, listed) in [(None, 0..1), (Some("c7"), 1..40)] {
+        world.crash(0);
+        lost.map(|id| world[0].disk.remove(id));
+        world.start(0);
+        world.settle();
+        assert!(listed.contains(&world[0].listed), "{}", world[0].listed);
+        assert_eq!((world[0].disk.len(), world.take_traffic()), (400, (lost.iter().len(), 0)));
+    }
+}
+
+#[test]
+fn an_inventory_that_is_cut_again_and_again_still_ends() {
+    for scheduler_restarts in [true, false] {
+        let mut world = one_worker(Hello::default(), 400);
+        world.crash(0);
+        match scheduler_restarts {
+            true => world.restart(),
+            false => world[0].disk.retain(|id, _| !id.ends_with(['0', '1', '2'])),
+        }
+        (world[0].latency, world[0].download_time) = (secs(1) / 10, secs(1000));
+        let is_in = (0..10).any(|_| {
+            world.start(0);
+            world.run_for(secs(1));
+            world.status().connected_workers == 1
+        });
+        assert!(is_in && world[0].listed <= 400, "{}", world[0].listed);
+    }
+}
+
+#[test]
+fn a_download_outlasts_its_streams_and_keeps_its_room() {
+    let mut world = one_worker(room_for(1), 0);
+    world[0].download_time = secs(80);
+    world.add(chunks(0..2));
+    for _ in 0..3 {
+        world.run_for(secs(30));
+        world.cut(0);
+        world.start(0);
+    }
+    assert_eq!((world[0].disk.len(), world.take_traffic()), (1, (1, 0)));
+}
+
+#[test]
+fn a_download_of_a_chunk_that_was_removed_meanwhile_is_stopped() {
+    let mut world = one_worker(Hello::default(), 0);
+    world[0].download_time = secs(80);
+    world.add(chunks(0..1));
+    world.run_for(secs(30));
+    world.cut(0);
+    world.remove(vec!["c0".into()]);
+    world.start(0);
+    world.run_for(secs(1));
+    assert_eq!(world[0].used(), 0);
+}
+
+#[test]
+fn sums_come_once_before_any_page_and_within_their_limits() {
+    let sums = |count, proof| Kind::InventorySums(InventorySums { sums: vec![0; count], proof });
+    let page = || Kind::Inventory(Inventory::default());
+    for (first, second, is_out_of_order) in [
+        (Some(sums(1, 0)), sums(1, 0), true),
+        (Some(sums(1, 0)), page(), true),
+        (Some(page()), sums(1, 0), true),
+        (None, sums(0, 0), false),
+        (None, sums(8193, 0), false),
+        (None, sums(1, 9), false),
+    ] {
+        let mut world = World::new(copies(1));
+        world.join(Hello::default());
+        first.map(|first| world.receive(0, first).unwrap());
+        let refusal = world.receive(0, second).unwrap_err();
+        assert_eq!(matches!(refusal, Rejection::OutOfOrder(_)), is_out_of_order, "{refusal}");
+    }
+}

@@ -1,0 +1,98 @@
+//! An inventory on its way in.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    catalog::Catalog,
+    policy::{Config, Rejection},
+    table::{ChunkIx, Sums},
+};
+
+#[derive(Default)]
+pub struct PartialInventory {
+    stage: Stage,
+    /// How many entries it has had, spares included.
+    entries: usize,
+    /// What the worker has listed, or shown by its sums to have still.
+    pub chunks: Vec<ChunkIx>,
+    /// The fetches of an earlier stream that go on.
+    pub resumed: Vec<ChunkIx>,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Begun,
+    ListingAll,
+    /// The worker waits to hear which buckets differ.
+    Comparing(Sums),
+    ListingSome {
+        sums: Sums,
+        /// By bucket, what the worker was thought to have in those, and has yet to list.
+        doubted: BTreeSet<(u32, ChunkIx)>,
+    },
+}
+
+impl PartialInventory {
+    pub fn resuming(resumed: Vec<ChunkIx>) -> Self {
+        Self { resumed, ..Self::default() }
+    }
+
+    pub fn take_sums(&mut self, sums: Sums) -> Result<(), Rejection> {
+        if !matches!(self.stage, Stage::Begun) {
+            return Err(Rejection::OutOfOrder(
+                "inventory_sums may come only once, and before any page",
+            ));
+        }
+        self.stage = Stage::Comparing(sums);
+        Ok(())
+    }
+
+    pub fn sums_to_compare(&self) -> Option<&Sums> {
+        if let Stage::Comparing(sums) = &self.stage { Some(sums) } else { None }
+    }
+
+    /// The sums have shown that the worker has this many entries, and have left the others in doubt.
+    pub fn end_comparison(
+        &mut self,
+        sums: Sums,
+        entries: usize,
+        doubted: BTreeSet<(u32, ChunkIx)>,
+    ) {
+        (self.entries, self.stage) = (entries, Stage::ListingSome { sums, doubted });
+    }
+
+    pub fn count_page(&mut self, entries: usize, config: &Config) -> Result<(), Rejection> {
+        match self.stage {
+            Stage::Begun => self.stage = Stage::ListingAll,
+            Stage::Comparing(_) => {
+                return Err(Rejection::OutOfOrder("inventory came before its sums were answered"));
+            }
+            Stage::ListingAll | Stage::ListingSome { .. } => {}
+        }
+        self.entries += entries;
+        let (what, limit) = ("chunks in one inventory", config.max_inventory);
+        if self.entries > limit {
+            return Err(Rejection::Limit { what, setting: "max_inventory", limit });
+        }
+        Ok(())
+    }
+
+    pub fn add(&mut self, catalog: &Catalog, chunks: &[ChunkIx]) {
+        self.chunks.extend(chunks);
+        if let Stage::ListingSome { sums, doubted } = &mut self.stage {
+            for &chunk in chunks {
+                doubted.remove(&(sums.bucket(catalog.entry(chunk).hash), chunk));
+            }
+        }
+    }
+
+    /// What the worker turns out not to have, now that it has listed the buckets below `bucket`.
+    pub fn take_missing(&mut self, catalog: &Catalog, bucket: u32) -> Vec<ChunkIx> {
+        let Stage::ListingSome { sums, doubted } = &mut self.stage else { return Vec::new() };
+        let rest = doubted.split_off(&(bucket, ChunkIx(0)));
+        // An index may have passed to another ID meanwhile.
+        let is_same = |&(bucket, chunk): &_| sums.bucket(catalog.entry(chunk).hash) == bucket;
+        std::mem::replace(doubted, rest).into_iter().filter(is_same).map(|it| it.1).collect()
+    }
+}

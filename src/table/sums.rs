@@ -1,0 +1,115 @@
+//! Sums of an inventory by bucket, from which a scheduler sees what it needn't be told again. Both
+//! ends work them out, so this is a part of the contract: see `InventorySums`.
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::{content::Content, id::BadField};
+use crate::{
+    api::{Chunk, InventorySums, SumProof},
+    rendezvous::hash_id,
+};
+
+/// Their sums take 64 KiB.
+const MAX_BUCKETS: usize = 8192;
+/// One changed copy has about this many listed with it, until there are no more buckets to be had.
+const ENTRIES_PER_BUCKET: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Sums {
+    proof: SumProof,
+    /// Never empty.
+    by_bucket: Vec<u64>,
+}
+
+impl Sums {
+    /// `None` if an entry is malformed, which only a listing would bring to light.
+    pub fn of(held: &[Chunk], spares: &[Chunk]) -> Option<Self> {
+        let any = |has: fn(&Chunk) -> bool| held.iter().chain(spares).any(has);
+        let proof = match (any(|it| !it.sha256.is_empty()), any(|it| !it.version.is_empty())) {
+            (true, _) => SumProof::Sha256,
+            (false, true) => SumProof::Version,
+            (false, false) => SumProof::Unspecified,
+        };
+        let buckets = ((held.len() + spares.len()) / ENTRIES_PER_BUCKET).clamp(1, MAX_BUCKETS);
+        let mut sums = Self { proof, by_bucket: vec![0; buckets] };
+        for (chunks, is_spare) in [(held, false), (spares, true)] {
+            for chunk in chunks {
+                sums.add(hash_id(chunk.id.as_bytes()), &Content::of(chunk).ok()?, is_spare);
+            }
+        }
+        Some(sums)
+    }
+
+    pub fn from_message(message: InventorySums) -> Result<Self, BadField> {
+        let proof = SumProof::try_from(message.proof)
+            .map_err(|_| BadField::new("inventory_sums.proof", "is not a known kind"))?;
+        if !(1..=MAX_BUCKETS).contains(&message.sums.len()) {
+            let problem = format!("must have from 1 to {MAX_BUCKETS} entries");
+            return Err(BadField::new("inventory_sums.sums", problem));
+        }
+        Ok(Self { proof, by_bucket: message.sums })
+    }
+
+    pub fn to_message(&self) -> InventorySums {
+        InventorySums { sums: self.by_bucket.clone(), proof: self.proof.into() }
+    }
+
+    /// The same buckets, with nothing in them.
+    pub fn emptied(&self) -> Self {
+        Self { proof: self.proof, by_bucket: vec![0; self.by_bucket.len()] }
+    }
+
+    /// The bucket of the ID that has this hash.
+    pub fn bucket(&self, hash: u64) -> u32 {
+        (hash % self.by_bucket.len() as u64) as u32
+    }
+
+    pub fn add(&mut self, hash: u64, content: &Content, is_spare: bool) {
+        let proof = match (self.proof, &content.digest) {
+            (SumProof::Unspecified, _) => &[][..],
+            (SumProof::Sha256, Some(digest)) => digest,
+            _ => content.version.as_bytes(),
+        };
+        let facts = [hash, content.size, is_spare.into()].map(u64::to_le_bytes);
+        let term = xxh3_64_with_seed(proof, xxh3_64(facts.as_flattened()));
+        let bucket = self.bucket(hash) as usize;
+        self.by_bucket[bucket] = self.by_bucket[bucket].wrapping_add(term);
+    }
+
+    /// In ascending order.
+    pub fn buckets_unlike(&self, other: &Self) -> Vec<u32> {
+        let pairs = self.by_bucket.iter().zip(&other.by_bucket).zip(0..);
+        pairs.filter_map(|((ours, theirs), bucket)| (ours != theirs).then_some(bucket)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message;
+
+    use super::*;
+
+    #[test]
+    fn any_change_to_an_entry_shows_in_its_bucket_alone() {
+        let chunk = |id: &str| Content { size: 1, digest: None, version: "v" }.to_chunk(id);
+        let others: Vec<_> = (0..100).map(|number| chunk(&number.to_string())).collect();
+        let with = |held: &[Chunk], spares| Sums::of(&[&others, held].concat(), spares).unwrap();
+        let (before, spare) = (with(&[chunk("a")], &[]), [chunk("a")]);
+        for after in [
+            with(&[], &[]),
+            with(&[], &spare),
+            with(&[Chunk { size_bytes: Some(2), ..chunk("a") }], &[]),
+            with(&[Chunk { version: "w".into(), ..chunk("a") }], &[]),
+            with(&[Chunk { sha256: "ab".repeat(32), ..chunk("a") }], &[]),
+        ] {
+            assert_eq!(before.buckets_unlike(&after), [before.bucket(hash_id(b"a"))]);
+        }
+    }
+
+    #[test]
+    fn no_inventory_has_sums_of_over_100_kb() {
+        let held = vec![Content::sized(1).to_chunk("a"); 200_000];
+        let bytes = Sums::of(&held, &[]).unwrap().to_message().encoded_len();
+        assert!((65_536..66_000).contains(&bytes));
+    }
+}
