@@ -1,7 +1,10 @@
 //! `chunkherd explain`: why a chunk has the copies that it has.
 
-use super::shared::{connect::ConnectArgs, output};
-use crate::{api::ExplainChunkRequest, human};
+use super::{
+    chunks::Catalog,
+    shared::{connect::ConnectArgs, output},
+};
+use crate::human;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -21,8 +24,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let request = ExplainChunkRequest { chunk_id: args.chunk };
-    let explanation = args.connect.admin()?.explain_chunk(request).await?.into_inner();
+    let explanation = Catalog::new(args.connect.connection()?).explain(&args.chunk).await?;
     if args.json {
         return output::message(&explanation);
     }

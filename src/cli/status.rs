@@ -73,6 +73,10 @@ async fn left(admin: &mut Admin, status: &GetStatusResponse) -> Result<Option<Le
 fn print(status: &GetStatusResponse) -> anyhow::Result<()> {
     output::facts([("Status", format!("{}, epoch {}", Health::of(status), status.epoch))])?;
     output::facts(human::status_facts(status))?;
+    output::facts(status.delegates.iter().map(|it| {
+        let health = if it.problem.is_empty() { "answers" } else { "does not answer" };
+        ("Delegate", format!("{:?} at {} {health}", it.prefix, it.served_by))
+    }))?;
     if !status.warnings.is_empty() {
         output::line("")?;
     }

@@ -87,6 +87,12 @@ impl Connection {
         self.slot().take_if(|(_, made)| made.elapsed() >= MIN_STAY);
     }
 
+    /// One to another cluster's schedulers, with the same token and certificates.
+    pub(crate) fn to(&self, addresses: &str) -> Result<Self, ConnectionError> {
+        let dialer = Arc::new(self.0.dialer.to(addresses).map_err(ConnectionError::new)?);
+        Ok(Self(Arc::new(Shared { dialer, bearer: self.0.bearer.clone(), channel: None.into() })))
+    }
+
     /// One to the same schedulers that doesn't share this one's HTTP/2 connection.
     #[cfg(feature = "etcd")]
     pub(crate) fn separate(&self) -> Self {

@@ -29,6 +29,7 @@ mod connection;
 #[cfg(feature = "cli")]
 mod listing;
 pub(crate) mod paging;
+pub(crate) mod referral;
 mod router;
 mod worker;
 

@@ -50,6 +50,7 @@ impl Published {
             prefix: dataset.prefix.clone(),
             on_demand: dataset.on_demand,
             cost_is_size: dataset.cost_is_size,
+            served_by: dataset.served_by.clone(),
             ..Default::default()
         });
         self.fleet = Arc::new(RouteFleet::new(shown, datasets.collect()));

@@ -2,8 +2,9 @@
 //!
 //! The fallbacks of an on-demand object are its likely spares, then the workers to read it through.
 
-use std::{collections::VecDeque, iter};
+use std::{collections::VecDeque, iter, time::Duration};
 
+use tokio::time::timeout;
 use tracing::debug;
 
 use super::{
@@ -19,6 +20,8 @@ use crate::{
 };
 
 const FALLBACKS: usize = 3;
+/// How long the first read of another cluster's prefix waits for that cluster's table.
+const FIRST_TABLE: Duration = Duration::from_secs(1);
 
 pub struct Places {
     /// The chunk that the path names or lies in.
@@ -72,6 +75,11 @@ impl Places {
     }
 
     async fn without_route(gateway: &Gateway, path: &str) -> Result<Self, Unserved> {
+        if gateway.router.is_ready() {
+            let _ = timeout(FIRST_TABLE, gateway.router.ready_for(path)).await;
+        }
+        let owner = gateway.router.owner(path);
+        let owner = owner.map_err(|status| Unserved::Unavailable(status.message().to_owned()))?;
         let ids: Vec<_> = candidates(path).collect();
         let lacks_current_table = match gateway.router.confirm_absent(&ids).await {
             Ok(true) => return Err(Unserved::NotInCatalog),
@@ -79,7 +87,7 @@ impl Places {
             // A scheduler that is merely busy doesn't open all of the source to readers.
             Err(status) => {
                 debug!(path, "cannot ask the scheduler: {}", status.message());
-                !gateway.router.is_connected()
+                !owner.is_connected()
             }
         };
         // A folder could be any part of the source, and its listing is held in memory.

@@ -48,6 +48,7 @@ pub struct Unreachable(Vec<String>);
 pub struct Dialer {
     /// Never empty.
     targets: Vec<Target>,
+    tls: ClientTls,
     /// Each attempt takes the next target, so one that accepts but is useless is left behind too.
     attempts: AtomicUsize,
 }
@@ -72,7 +73,13 @@ impl Dialer {
         if targets.is_empty() {
             return Err(DialerError::NoAddress);
         }
-        Ok(Self { targets, attempts: AtomicUsize::new(0) })
+        Ok(Self { targets, tls: tls.clone(), attempts: AtomicUsize::new(0) })
+    }
+
+    /// One for other addresses, which is as secure as this one.
+    pub fn to(&self, addresses: &str) -> Result<Self, DialerError> {
+        let is_secure = self.targets.iter().any(|target| target.tls.is_some());
+        Self::new(&with_scheme(addresses, is_secure), &self.tls, None)
     }
 
     pub fn addresses(&self) -> impl ExactSizeIterator<Item = &str> {
@@ -140,6 +147,12 @@ impl Target {
             None => Either::Left(stream),
         })
     }
+}
+
+/// Splits addresses at their commas. If they are to be `secure`, those without a scheme get `https://`.
+pub fn with_scheme(addresses: &str, secure: bool) -> Vec<String> {
+    let scheme = |address: &str| if secure && !address.contains("://") { "https://" } else { "" };
+    addresses.split(',').map(|address| format!("{}{}", scheme(address), address.trim())).collect()
 }
 
 fn secured(

@@ -31,6 +31,8 @@ pub struct Dataset {
     pub revalidate_after: Option<Duration>,
     /// A query that has no cost of its own costs its chunk's size.
     pub cost_is_size: bool,
+    /// Only for routers to hear: the other cluster that serves it. Empty for this one.
+    pub served_by: String,
 }
 
 /// Datasets with the same selector share a pool of workers, and are balanced together. A pool is
@@ -64,6 +66,7 @@ impl Policy {
             on_demand: false,
             revalidate_after: None,
             cost_is_size: false,
+            served_by: String::new(),
         };
         Self {
             replication_factor,

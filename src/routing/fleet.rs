@@ -123,6 +123,12 @@ impl RouteFleet {
         on_demand_dataset(self.datasets(), id)
     }
 
+    /// The dataset of `id`, if another cluster serves that.
+    #[inline]
+    pub fn delegated_dataset(&self, id: &str) -> Option<&RouteDataset> {
+        self.datasets.iter().find(|it| !it.served_by.is_empty() && id.starts_with(&it.prefix))
+    }
+
     pub fn datasets(&self) -> &[RouteDataset] {
         &self.datasets
     }

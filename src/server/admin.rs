@@ -20,6 +20,7 @@ impl AdminService for Node {
 
     async fn add_chunks(&self, request: Request<AddChunksRequest>) -> Reply<AddChunksResponse> {
         let AddChunksRequest { chunks, replace } = request.into_inner();
+        self.delegates.check_own(chunks.iter().map(|chunk| &chunk.id))?;
         let command = if replace { Command::ReplaceChunks } else { Command::AddChunks };
         let Applied { count, replaced, completed } =
             self.leader().await?.writer.apply(command(chunks)).await?;
@@ -31,11 +32,15 @@ impl AdminService for Node {
         &self,
         request: Request<RemoveChunksRequest>,
     ) -> Reply<RemoveChunksResponse> {
-        let removed = execute(self, Command::RemoveChunks(request.into_inner().chunk_ids)).await?;
+        let RemoveChunksRequest { chunk_ids, here } = request.into_inner();
+        self.delegates.check_own(chunk_ids.iter().filter(|_| !here))?;
+        let removed = execute(self, Command::RemoveChunks(chunk_ids)).await?;
         Ok(RemoveChunksResponse { removed: removed as u32 }.into())
     }
 
     async fn list_chunks(&self, request: Request<ListChunksRequest>) -> Reply<ListChunksResponse> {
+        let ListChunksRequest { prefix, here, .. } = request.get_ref();
+        self.delegates.check_own((!here).then_some(prefix))?;
         let leader = self.leader().await?;
         let catalog = leader.driver.ask(|cluster, _| cluster.view().catalog.clone()).await?;
         Ok(unblock(move || listing::page(&catalog, leader.id, request.get_ref())).await?.into())
@@ -88,6 +93,7 @@ impl AdminService for Node {
     ) -> Reply<ExplainChunkResponse> {
         let id = request.into_inner().chunk_id;
         check_id("chunk_id", &id).map_err(Refusal::from)?;
+        self.delegates.check_own([&id])?;
         let leader = self.leader().await?;
         let explained = leader.inspect(|view| explain(view, &id).ok_or(Refusal::NotInCatalog(id)));
         Ok(explained.await??.into())

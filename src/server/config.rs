@@ -44,6 +44,7 @@ fn policy(settings: &Settings) -> Policy {
             on_demand: setting.on_demand,
             revalidate_after: setting.revalidate_after,
             cost_is_size: setting.cost_is_size,
+            served_by: setting.served_by.clone().unwrap_or_default(),
         };
         if dataset.prefix.is_empty() {
             policy.datasets[0] = dataset;

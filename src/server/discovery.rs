@@ -59,6 +59,7 @@ async fn round(leader: &Leader, watch: &mut Watch) -> Result<Vec<String>, Failur
     let catalog = leader.driver.ask(|cluster, _| cluster.view().catalog.clone()).await?;
     let mut found = watch.look(catalog).await?;
     found.appeared.append(&mut found.versioned);
+    found.appeared.retain(|chunk| leader.delegates.of(&chunk.id).is_none());
     let (mut appeared, mut vanished) = (found.appeared.into_iter(), found.vanished.into_iter());
     let (mut added, mut removed) = (0, 0);
     // Removals first, because they make room in a catalog that is at its limit.

@@ -15,7 +15,9 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{driver::Driver, error::Refusal, unblock::unblock, writer::Writer};
+use super::{
+    delegates::Delegates, driver::Driver, error::Refusal, unblock::unblock, writer::Writer,
+};
 use crate::{
     api::GetStatusResponse,
     cluster::{EpochSummary, Snapshot},
@@ -28,6 +30,7 @@ const INSPECTIONS_AT_ONCE: usize = 2;
 pub struct Leader {
     pub driver: Driver,
     pub writer: Writer,
+    pub delegates: Arc<Delegates>,
     pub tenure: Tenure,
     /// Cancelled once the tenure has ended. Cheaper to wait for than the tenure itself.
     pub ended: CancellationToken,
@@ -52,10 +55,17 @@ impl Drop for SetOnDrop {
 }
 
 impl Leader {
-    pub fn new(driver: Driver, writer: Writer, tenure: Tenure, ended: CancellationToken) -> Self {
+    pub fn new(
+        driver: Driver,
+        writer: Writer,
+        delegates: Arc<Delegates>,
+        tenure: Tenure,
+        ended: CancellationToken,
+    ) -> Self {
         Self {
             driver,
             writer,
+            delegates,
             tenure,
             ended,
             id: rand::random(),
@@ -67,19 +77,22 @@ impl Leader {
         }
     }
 
-    /// The cluster's status, with what the store has to add.
+    /// The cluster's status, with what the store, discovery and the delegates have to add.
     pub async fn status(&self) -> Result<GetStatusResponse, Refusal> {
         let backlog = self.writer.backlog.clone();
-        let mut discovery_warnings = self.discovery_warnings.borrow().clone();
+        let mut warnings = self.discovery_warnings.borrow().clone();
         let activity = self.driver.history().lock().activities.of_all();
+        let delegates = self.delegates.health();
+        let troubled = delegates.iter().filter(|delegate| !delegate.problem.is_empty());
+        warnings.extend(troubled.map(|it| format!("A delegate gives no answers: {}.", it.problem)));
         let status = self.driver.ask(move |cluster, _| {
-            let mut status = GetStatusResponse { activity, ..cluster.status() };
+            let mut status = GetStatusResponse { activity, delegates, ..cluster.status() };
             let backlog = backlog.borrow();
             status.settled &= !cluster.has_unsaved() && !backlog.in_flight;
             if let Some(failure) = &backlog.failure {
                 status.warnings.insert(0, format!("The last write failed, because {failure}."));
             }
-            status.warnings.append(&mut discovery_warnings);
+            status.warnings.append(&mut warnings);
             status
         });
         status.await

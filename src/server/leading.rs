@@ -59,7 +59,7 @@ async fn lead(
     let driver = Driver::start(cluster, clock, tenure.clone(), node.tables.clone())?;
     let (writer, writing) =
         Writer::new(store, log_bytes, driver.clone(), tenure.clone(), node.stopping.clone());
-    let leader = Arc::new(Leader::new(driver, writer, tenure, ended));
+    let leader = Arc::new(Leader::new(driver, writer, Arc::clone(&node.delegates), tenure, ended));
     let working = async {
         // An answer means that the first routes are out.
         if leader.driver.ask(|_, _| ()).await.is_ok() {

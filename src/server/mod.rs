@@ -11,6 +11,7 @@ mod backup;
 mod batch;
 mod clock;
 mod config;
+mod delegates;
 mod discovery;
 mod driver;
 #[cfg(feature = "etcd")]
@@ -107,6 +108,7 @@ impl Server {
             scheduling,
             relay_stop,
             announcing,
+            node.stopping.run_until_cancelled(node.delegates.probe()),
             grpc::report_health(&node, health),
             grpc.serve(grpc_app, node.stopping.clone()),
             http.serve(http_app, node.stopping.clone()),

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{error::Refusal, leader::Leader, tables::Published};
+use super::{delegates::Delegates, error::Refusal, leader::Leader, tables::Published};
 use crate::{
     settings::{Settings, SettingsError},
     source::Watch,
@@ -31,6 +31,7 @@ pub struct Node {
     pub settings: Settings,
     /// The source to discover chunks in. Each tenure starts from a copy.
     pub watch: Option<Watch>,
+    pub delegates: Arc<Delegates>,
     pub tables: Published,
     pub stopping: CancellationToken,
     /// Cancelled when it first leads or follows. It can answer routers from then on.
@@ -42,6 +43,7 @@ impl Node {
     pub fn new(settings: Settings) -> Result<Self, SettingsError> {
         Ok(Self {
             watch: settings.discovery.watch()?,
+            delegates: Arc::new(Delegates::new(&settings)?),
             settings,
             tables: Published::default(),
             stopping: CancellationToken::new(),

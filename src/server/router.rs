@@ -11,6 +11,7 @@ pub(super) use self::generated::router_service_server as service;
 use super::forward::ask_leader;
 use super::{
     batch::EncodedBatch,
+    delegates::Delegates,
     error::Refusal,
     node::Node,
     reports,
@@ -46,6 +47,10 @@ impl service::RouterService for Node {
             *request.get_ref();
         check_id("chunk_id", chunk_id).map_err(Refusal::from)?;
         cost.map_or(Ok(()), |cost| check_amount("cost", cost)).map_err(Refusal::from)?;
+        if let Some(delegate) = self.delegates.of(chunk_id) {
+            let answer = delegate.locate(request.metadata(), request.get_ref().clone());
+            return Ok(Box::pin(answer).await?.into());
+        }
         let query = Query { cost, ..Query::new(max_replicas, max_fallbacks, peek) };
         let (mut location, epoch) = {
             let tables = self.tables.load();
@@ -71,7 +76,15 @@ impl service::RouterService for Node {
         request: Request<BatchLocateRequest>,
     ) -> Result<Response<EncodedBatch>, Status> {
         let limit = self.settings.limits.max_message_bytes();
-        let (response, open) = locate_all(&self.tables.load(), request.get_ref(), limit)?;
+        let (mut response, open) =
+            locate_all(&self.tables.load(), &self.delegates, request.get_ref(), limit)?;
+        if request.get_ref().chunk_ids.iter().any(|id| self.delegates.of(id).is_some()) {
+            let answers = self.delegates.locate_all(request.metadata(), request.get_ref());
+            response.amend(Box::pin(answers).await);
+        }
+        if response.encoded_len() > limit {
+            return Err(Refusal::AnswerTooLarge(limit).into());
+        }
         let response = match open.is_empty() {
             true => response,
             false => Box::pin(settle_open(self, request, response, open)).await,
@@ -160,9 +173,11 @@ fn outline<'a>(
     }
 }
 
-/// Also returns the positions of the chunks that this node cannot tell about.
+/// Also returns the positions of the chunks that this node cannot tell about. Delegated ones are left
+/// unanswered.
 fn locate_all(
     tables: &Tables,
+    delegates: &Delegates,
     request: &BatchLocateRequest,
     max_bytes: usize,
 ) -> Result<(EncodedBatch, Vec<usize>), Refusal> {
@@ -175,6 +190,14 @@ fn locate_all(
         if let (0, Some(view)) = (at % RUN, tables.latest()) {
             let likely = view.routes.table.preload_ids(ids[at..].iter().take(RUN));
             view.routes.copies.preload(likely.iter().map(|chunk| chunk.index()));
+        }
+        if delegates.of(id).is_some() {
+            batch.push(
+                &Location { found: true, retry: true, ..Location::default() },
+                &answer,
+                None,
+            );
+            continue;
         }
         let query = Query { cost: request.costs.get(at).copied(), ..query };
         let (rest, view) = outline(tables, id, query, &mut answer);

@@ -159,6 +159,7 @@ impl Subscription {
                 on_demand: dataset.on_demand && dataset.admits(&hello.labels),
                 revalidate_after: dataset.revalidate_after.and_then(|after| after.try_into().ok()),
                 cost_is_size: dataset.cost_is_size,
+                served_by: String::new(),
             });
         let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
         Welcome {

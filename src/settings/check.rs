@@ -5,7 +5,7 @@ use std::{collections::HashSet, time::Duration};
 use bytesize::ByteSize;
 
 use super::{Cache, Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
-use crate::{client::Connection, policy::Policy};
+use crate::{client::Connection, policy::Policy, table::check_id};
 
 const MAX_REPLICAS: u32 = Policy::MAX_REPLICAS as u32;
 /// The chunk table keeps a dataset in 8 bits, and a worker in 16.
@@ -48,6 +48,11 @@ impl Settings {
             let distinct = prefixes.insert(&dataset.prefix);
             require(distinct, &format!("{key}.prefix"), "differ from every other dataset's")?;
             dataset.check(&key)?;
+            let mut delegated = self.datasets.iter().filter(|it| it.served_by.is_some());
+            let is_inside = delegated
+                .any(|it| it.prefix != dataset.prefix && dataset.prefix.starts_with(&it.prefix));
+            let must = "lie outside every prefix that another cluster serves: set it there";
+            require(!is_inside, &format!("{key}.prefix"), must)?;
         }
         self.check_etcd()?;
         self.check_security()
@@ -135,6 +140,12 @@ impl Dataset {
             &field("max_replicas"),
             &format!("be from {floor} to {MAX_REPLICAS}"),
         )?;
+        if let Some(served_by) = &self.served_by {
+            Connection::new(served_by)
+                .map_err(|error| SettingsError::invalid(field("served_by"), error))?;
+            require(check_id("", &self.prefix).is_ok(), &field("prefix"), "be the start of an ID")?;
+            require(!self.on_demand, &field("on_demand"), "be set in the cluster that serves it")?;
+        }
         require(!self.selector.contains_key(""), &field("selector"), "have no empty label name")
     }
 }

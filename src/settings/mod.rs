@@ -268,6 +268,9 @@ pub struct Dataset {
     /// A query that has no cost of its own costs its chunk's size.
     #[serde(default)]
     pub cost_is_size: bool,
+    /// The schedulers of another cluster that serves the prefix, with commas between them.
+    #[serde(default)]
+    pub served_by: Option<String>,
 }
 
 impl Dataset {

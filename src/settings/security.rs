@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Settings, SettingsError, check::require};
 use crate::{
-    client::{Connection, ConnectionError},
-    net::{listener::is_exposed, server_tls::ServerTls, tokens::Tokens},
+    client::{Connection, ConnectionBuilder, ConnectionError},
+    net::{dialer::with_scheme, listener::is_exposed, server_tls::ServerTls, tokens::Tokens},
 };
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize, Serialize)]
@@ -71,18 +71,26 @@ impl Settings {
 
     /// A connection to another scheduler of the same service, which is secured as this one is.
     pub fn peer(&self, address: &str) -> Result<Connection, ConnectionError> {
-        let needs_scheme = self.tls.cert.is_some() && !address.contains("://");
-        let scheme = if needs_scheme { "https://" } else { "" };
-        let mut builder = Connection::builder([format!("{scheme}{address}")]);
+        match (self.connection_to(address), &self.auth.peer_token_file) {
+            (builder, Some(token)) => builder.token_file(token).build(),
+            (builder, None) => builder.build(),
+        }
+    }
+
+    /// A connection to another cluster. It has this scheduler's certificates, and no token.
+    pub fn delegate(&self, addresses: &str) -> Result<Connection, SettingsError> {
+        let connection = self.connection_to(addresses).build();
+        connection.map_err(|error| SettingsError::invalid("datasets.served_by", error))
+    }
+
+    fn connection_to(&self, addresses: &str) -> ConnectionBuilder {
+        let mut builder = Connection::builder(with_scheme(addresses, self.tls.cert.is_some()));
         if let Some(ca) = &self.tls.peer_ca {
             builder = builder.ca_file(ca);
         }
         if let Tls { cert: Some(cert), key: Some(key), client_ca: Some(_), .. } = &self.tls {
             builder = builder.identity_files(cert, key);
         }
-        if let Some(token) = &self.auth.peer_token_file {
-            builder = builder.token_file(token);
-        }
-        builder.build()
+        builder
     }
 }

@@ -11,6 +11,7 @@ mod changed_source;
 mod containers;
 mod data_path;
 mod data_ports;
+mod delegation;
 mod durability;
 mod examples;
 mod health;

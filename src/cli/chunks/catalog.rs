@@ -2,10 +2,11 @@
 
 use tonic::{Code, Status};
 
+use super::owners::Owners;
 use crate::{
     api::{
-        AddChunksRequest, AddChunksResponse, Chunk, ListChunksRequest, RemoveChunksRequest,
-        admin_service_client::AdminServiceClient,
+        AddChunksRequest, AddChunksResponse, Chunk, ExplainChunkRequest, ExplainChunkResponse,
+        ListChunksRequest, RemoveChunksRequest,
     },
     cli::shared::patience::Patience,
     client::{Connection, paging::page},
@@ -13,26 +14,61 @@ use crate::{
 
 const PAGE_SIZE: u32 = 10_000;
 
+/// It follows delegations to the cluster that owns each ID.
 pub struct Catalog {
-    admin: AdminServiceClient<Connection>,
+    owners: Owners,
     patience: Patience,
+    /// Listings and removals follow no further delegation.
+    here: bool,
 }
 
 impl Catalog {
-    pub fn new(admin: AdminServiceClient<Connection>) -> Self {
-        Self { admin, patience: Patience::default() }
+    pub fn new(connection: Connection) -> Self {
+        Self { owners: Owners::new(connection), patience: Patience::default(), here: false }
     }
 
-    /// Adds one message's worth of chunks, all or none.
+    pub fn keep_here(&mut self) {
+        self.here = true;
+    }
+
+    /// The parts of `chunks` that go to one cluster each. There is at least one.
+    pub fn by_owner(&self, mut chunks: Vec<Chunk>) -> Vec<Vec<Chunk>> {
+        let owner = |chunk: &Chunk| self.owners.of(&chunk.id);
+        if chunks.iter().all(|chunk| owner(chunk) == owner(&chunks[0])) {
+            return vec![chunks];
+        }
+        chunks.sort_by_key(owner);
+        chunks.chunk_by(|a, b| owner(a) == owner(b)).map(Vec::from).collect()
+    }
+
+    /// Adds one message's worth of one owner's chunks, all or none. `None` if some turn out to have
+    /// another [owner](Self::by_owner).
     pub async fn add(
         &mut self,
         chunks: &[Chunk],
         replace: bool,
-    ) -> Result<AddChunksResponse, Status> {
-        let add = async || {
-            self.admin.add_chunks(AddChunksRequest { chunks: chunks.into(), replace }).await
-        };
-        self.patience.call(add).await
+    ) -> Result<Option<AddChunksResponse>, Status> {
+        let owner = chunks.first().map(|it| self.owners.of(&it.id)).unwrap_or_default();
+        let mut admin = self.owners.admin(owner);
+        let add =
+            async || admin.add_chunks(AddChunksRequest { chunks: chunks.into(), replace }).await;
+        match self.patience.call(add).await {
+            Err(refusal) => {
+                self.owners.follow(owner, chunks.iter().map(|it| &*it.id), refusal).map(|()| None)
+            }
+            added => added.map(Some),
+        }
+    }
+
+    pub async fn explain(&mut self, id: &str) -> Result<ExplainChunkResponse, Status> {
+        loop {
+            let (owner, request) =
+                (self.owners.of(id), ExplainChunkRequest { chunk_id: id.into() });
+            match self.owners.admin(owner).explain_chunk(request).await {
+                Ok(explanation) => return Ok(explanation.into_inner()),
+                Err(refusal) => self.owners.follow(owner, [id], refusal)?,
+            }
+        }
     }
 
     /// Whether the catalog has the chunk `id` without a version.
@@ -47,17 +83,26 @@ impl Catalog {
     /// Returns how many of them were in the catalog, or were purged.
     pub async fn remove(&mut self, ids: impl IntoIterator<Item = String>) -> Result<u64, Status> {
         let (mut ids, mut removed) = (ids.into_iter(), 0);
-        loop {
-            let request = RemoveChunksRequest { chunk_ids: page(&mut ids, String::len) };
-            if request.chunk_ids.is_empty() {
-                return Ok(removed);
+        let mut unsent = page(&mut ids, String::len);
+        while let Some(owner) = unsent.first().map(|id| self.owners.of(id)) {
+            let chunk_ids = unsent.extract_if(.., |id| self.owners.of(id) == owner).collect();
+            let (request, mut admin) =
+                (RemoveChunksRequest { chunk_ids, here: self.here }, self.owners.admin(owner));
+            match self.patience.call(async || admin.remove_chunks(request.clone()).await).await {
+                Ok(answer) => removed += u64::from(answer.removed),
+                Err(refusal) => {
+                    self.owners.follow(owner, request.chunk_ids.iter().map(|id| &**id), refusal)?;
+                    unsent.extend(request.chunk_ids);
+                }
             }
-            let remove = async || self.admin.remove_chunks(request.clone()).await;
-            removed += u64::from(self.patience.call(remove).await?.removed);
+            if unsent.is_empty() {
+                unsent = page(&mut ids, String::len);
+            }
         }
+        Ok(removed)
     }
 
-    /// Folds each chunk under `prefix` into what `start` makes. If the scheduler restarts
+    /// Folds each chunk under `prefix`, in the one cluster that owns that, into what `start` makes. If the scheduler restarts
     /// meanwhile it starts over, so no chunk is missed or seen twice.
     pub async fn fold<T>(
         &mut self,
@@ -67,15 +112,26 @@ impl Catalog {
     ) -> anyhow::Result<T> {
         let (mut folded, mut page_token) = (start()?, String::new());
         loop {
-            let request =
-                ListChunksRequest { prefix: prefix.into(), page_size: PAGE_SIZE, page_token };
-            let list = async || self.admin.list_chunks(request.clone()).await;
+            let request = ListChunksRequest {
+                prefix: prefix.into(),
+                page_size: PAGE_SIZE,
+                page_token,
+                here: self.here,
+            };
+            let owner = self.owners.of(prefix);
+            let mut admin = self.owners.admin(owner);
+            let list = async || admin.list_chunks(request.clone()).await;
             let page = match self.patience.call(list).await {
                 Err(status) if status.code() == Code::Aborted && !request.page_token.is_empty() => {
                     (folded, page_token) = (start()?, String::new());
                     continue;
                 }
-                page => page?,
+                Err(refusal) => {
+                    self.owners.follow(owner, [prefix], refusal)?;
+                    (folded, page_token) = (start()?, String::new());
+                    continue;
+                }
+                Ok(page) => page,
             };
             page.chunks.into_iter().try_for_each(|chunk| step(&mut folded, chunk))?;
             page_token = page.next_page_token;

@@ -188,7 +188,7 @@ impl Import {
         mut chunks: LocalBoxStream<'_, anyhow::Result<Chunk>>,
     ) -> anyhow::Result<()> {
         // A wrong address or token should show before a long listing, not after it.
-        self.send(&[]).await?;
+        self.send(Vec::new()).await?;
         let (mut batch, mut room) = (Vec::new(), Room::new());
         while let Some(found) = chunks.next().await {
             if let Err(error) = &found
@@ -208,11 +208,11 @@ impl Import {
             let has_room = room.fill(chunk.id.len() + chunk.sha256.len() + chunk.version.len());
             batch.push(chunk);
             if !has_room {
-                self.send(&std::mem::take(&mut batch)).await?;
+                self.send(std::mem::take(&mut batch)).await?;
                 room = Room::new();
             }
         }
-        self.send(&batch).await
+        self.send(batch).await
     }
 
     /// An older scheduler refuses another size or digest all the same. It keeps no versions, so it
@@ -229,12 +229,16 @@ impl Import {
     }
 
     /// One conflict fails a whole request, so a batch that has some is halved until they are alone.
-    async fn send(&mut self, batch: &[Chunk]) -> anyhow::Result<()> {
+    async fn send(&mut self, batch: Vec<Chunk>) -> anyhow::Result<()> {
         let Some(catalog) = &mut self.catalog else { return Ok(()) };
-        let mut parts = vec![batch];
+        let mut parts = catalog.by_owner(batch);
         while let Some(part) = parts.pop() {
-            match (catalog.add(part, self.replace).await, part) {
-                (Ok(done), _) => {
+            match (catalog.add(&part, self.replace).await, &part[..]) {
+                (Ok(None), _) => {
+                    let unsent = parts.drain(..).chain([part]).collect::<Vec<_>>();
+                    parts.extend(unsent.into_iter().flat_map(|part| catalog.by_owner(part)));
+                }
+                (Ok(Some(done)), _) => {
                     self.counts.added += u64::from(done.added);
                     self.counts.replaced += u64::from(done.replaced);
                     self.counts.completed += u64::from(done.completed);
@@ -246,7 +250,7 @@ impl Import {
                 }
                 (Err(status), [_, _, ..]) if status.code() == Code::AlreadyExists => {
                     let (first, second) = part.split_at(part.len() / 2);
-                    parts.extend([second, first]);
+                    parts.extend([second, first].map(Vec::from));
                 }
                 (Err(status), _) => return Err(status.into()),
             }

@@ -4,6 +4,7 @@ mod catalog;
 mod export;
 mod import;
 mod list;
+mod owners;
 mod remove;
 
 pub(super) use self::catalog::Catalog;
@@ -50,7 +51,7 @@ enum Action {
 
 pub async fn run(Args { action, json, connect }: Args) -> anyhow::Result<()> {
     let admin = connect.admin()?;
-    let catalog = Catalog::new(admin.clone());
+    let catalog = Catalog::new(connect.connection()?);
     match action {
         Action::Import(args) => import::run(args, catalog, json).await,
         Action::List(args) => list::run(args, catalog, json).await,

@@ -16,7 +16,7 @@ use crate::{
 const EXAMPLES: &str = "\
 The source is not touched. Without --yes, --prefix and --all only say what they would remove.
 An on-demand object that is named by its ID is purged from every worker, so that the next read
-asks the source. --prefix and --all cover only the catalog.
+asks the source. --prefix and --all cover only the catalog of the one cluster that owns the prefix.
 
 Examples:
   chunkherd chunks remove logs/part-0001.parquet logs/part-0002.parquet
@@ -36,12 +36,18 @@ pub struct Args {
     /// Every chunk
     #[arg(long, group = "which")]
     all: bool,
+    /// Remove what this cluster still has under a prefix that another now serves
+    #[arg(long)]
+    here: bool,
     /// Go ahead with --prefix or --all
     #[arg(long, short)]
     yes: bool,
 }
 
 pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result<()> {
+    if args.here {
+        catalog.keep_here();
+    }
     let by_id = !args.ids.is_empty();
     let mut ids = BTreeSet::from_iter(args.ids);
     if !by_id {
@@ -51,6 +57,8 @@ pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result
         };
         ids =
             catalog.fold(&args.prefix.unwrap_or_default(), || Ok(BTreeSet::new()), collect).await?;
+        // What one cluster has listed is not to be removed from another.
+        catalog.keep_here();
         let matching = human::counted(ids.len() as u64, "chunk");
         ensure!(args.yes || ids.is_empty(), "this would remove {matching}; add --yes to go ahead");
     }

@@ -85,7 +85,7 @@ impl Herd {
         let all_there =
             |status: &GetStatusResponse| status.connected_workers as usize == WORKERS.len();
         self.until(all_there).await.context("the workers did not start")?;
-        let mut catalog = Catalog::new(AdminServiceClient::new(self.connection()));
+        let mut catalog = Catalog::new(self.connection());
         let mut chunks = chunks.iter().cloned();
         while chunks.len() > 0 {
             catalog

@@ -6,7 +6,7 @@ use arc_swap::Guard;
 
 use crate::{
     proto::Endpoint,
-    routing::{Answer, Routes, Target},
+    routing::{Answer, Routes, Target, Traffic},
     table::WorkerIx,
 };
 
@@ -21,6 +21,14 @@ pub struct Location {
     /// What its query is expected to cost, and the load that the first replica has been charged with.
     pub(super) cost: Option<f64>,
     pub(super) load: f64,
+    /// Set if the table is another cluster's.
+    pub(super) delegate: Option<Delegate>,
+}
+
+/// The router of another cluster, which counts what is routed by its table.
+pub(super) struct Delegate {
+    pub serial: u64,
+    pub traffic: Arc<Traffic>,
 }
 
 impl Location {
@@ -50,9 +58,13 @@ impl Location {
     /// they have, when no replica has served.
     pub fn spares(&self) -> impl Iterator<Item = (&Endpoint, Spare)> {
         let Answer { spares, fallbacks, .. } = self.without_replicas();
+        let delegate = self.delegate.as_ref().map(|delegate| delegate.serial);
         spares.into_iter().filter_map(move |hint| {
             let worker = self.routes.fleet.released_endpoint(fallbacks[hint.fallback as usize])?;
-            Some((worker, Spare { probability: hint.probability, age_interval: hint.age_interval }))
+            Some((
+                worker,
+                Spare { probability: hint.probability, age_interval: hint.age_interval, delegate },
+            ))
         })
     }
 
@@ -113,6 +125,8 @@ impl fmt::Debug for Location {
 pub struct Spare {
     probability: f32,
     pub(super) age_interval: u32,
+    /// The serial of the router that counts its probes, if that is another cluster's.
+    pub(super) delegate: Option<u64>,
 }
 
 impl Spare {

@@ -6,19 +6,33 @@ mod attempt;
 mod location;
 mod watcher;
 
-use std::{fmt, sync::Arc};
+use std::{
+    collections::HashMap,
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use arc_swap::ArcSwap;
-use tokio::sync::{Semaphore, watch};
+use tokio::{
+    runtime::Handle,
+    sync::{Semaphore, watch},
+};
 use tokio_util::task::AbortOnDropHandle;
 
+use self::location::Delegate;
 pub use self::{
     attempt::Attempt,
     location::{Location, Spare},
 };
-use super::Connection;
+use super::{
+    Connection,
+    referral::{MAX_DELEGATIONS, Referral},
+};
 use crate::{
-    api::WatchRoutesRequest,
+    api::{RouteDataset, WatchRoutesRequest},
     proto::Endpoint,
     routing::{Answer, Query, Routes, Target, Traffic, Usage, is_amount},
 };
@@ -37,6 +51,9 @@ pub enum LocateError {
     /// The table lacks the chunk but is not being kept current, so the chunk may be newer than it.
     #[error("the chunk is not in the route table, which is out of date")]
     Stale,
+    /// Its prefix is delegated from cluster to cluster without end, or to no valid address.
+    #[error("the chunk's prefix is delegated in a loop, or to no valid address")]
+    BadDelegation,
 }
 
 /// Routes queries with no round trip, by the scheduler's own shuffle and fallback order.
@@ -44,6 +61,9 @@ pub enum LocateError {
 /// In the background it follows the scheduler's table and reports accesses once a second. While
 /// the scheduler is down it answers from the last table, and keeps the counts for later. Clones
 /// share all of this, and it stops when the last one is dropped.
+///
+/// Where another cluster serves a prefix, it follows that cluster's table too, from the first lookup of
+/// such an ID. That lookup is [`LocateError::NotReady`]: see [`ready_for`](Self::ready_for).
 #[derive(Clone)]
 pub struct Router {
     shared: Arc<Shared>,
@@ -60,17 +80,29 @@ struct Shared {
     /// Whether an open stream has delivered its snapshot.
     following: watch::Sender<bool>,
     confirmations: Semaphore,
+    /// Tells it from the other routers of this process.
+    serial: u64,
+    /// How many delegations have led to its cluster.
+    depth: usize,
+    /// The routers of the clusters that its own delegates to, by their addresses.
+    delegates: ArcSwap<HashMap<String, Router>>,
+    runtime: Handle,
 }
 
 impl Shared {
-    fn new(connection: Connection, routes: Routes, watch: WatchRoutesRequest) -> Arc<Self> {
+    fn new(connection: Connection, watch: WatchRoutesRequest, depth: usize) -> Arc<Self> {
+        static ROUTERS: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self {
             connection,
-            routes: ArcSwap::from_pointee(routes),
+            routes: ArcSwap::from_pointee(Routes { warming: true, ..Routes::default() }),
             traffic: Arc::default(),
             watch,
             following: watch::Sender::new(false),
             confirmations: Semaphore::new(absence::CALLS_AT_ONCE),
+            serial: ROUTERS.fetch_add(1, Relaxed),
+            depth,
+            delegates: ArcSwap::default(),
+            runtime: Handle::current(),
         })
     }
 }
@@ -81,19 +113,18 @@ impl Router {
     /// # Panics
     /// Outside a Tokio runtime.
     pub fn start(connection: Connection) -> Self {
-        Self::watching(connection, WatchRoutesRequest::default())
+        Self::watching(connection, WatchRoutesRequest::default(), 0)
     }
 
     /// Like [`start`](Self::start), and its table also has each chunk's content. With
     /// `current_only`, it refuses the table of a cut-off scheduler even while it has none.
     #[cfg(feature = "cli")]
     pub(crate) fn follow(connection: Connection, current_only: bool) -> Self {
-        Self::watching(connection, WatchRoutesRequest { current_only, with_content: true })
+        Self::watching(connection, WatchRoutesRequest { current_only, with_content: true }, 0)
     }
 
-    fn watching(connection: Connection, watch: WatchRoutesRequest) -> Self {
-        let nothing = Routes { warming: true, ..Routes::default() };
-        let shared = Shared::new(connection, nothing, watch);
+    fn watching(connection: Connection, watch: WatchRoutesRequest, depth: usize) -> Self {
+        let shared = Shared::new(connection, watch, depth);
         let tasks = [
             tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
             tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
@@ -105,6 +136,15 @@ impl Router {
     pub async fn ready(&self) {
         // The sender lives as long as `self`.
         let _ = self.shared.following.subscribe().wait_for(|_| self.is_ready()).await;
+    }
+
+    /// Like [`ready`](Self::ready), and also for the table of the cluster that serves `id`.
+    pub async fn ready_for(&self, id: &str) {
+        while let Ok(owner) = self.owner(id)
+            && !owner.is_ready()
+        {
+            owner.ready().await;
+        }
     }
 
     /// Whether it has a route table, current or not.
@@ -146,12 +186,12 @@ impl Router {
 
     /// Counts one access to a chunk or an on-demand object. Any other ID is ignored.
     pub fn count_access(&self, id: &str) {
-        self.shared.routes.load().count(id, 1.into(), &self.shared.traffic);
+        self.count(id, 1.into());
     }
 
     /// Like [`count_access`](Self::count_access), for a query that has turned out to have this cost.
     pub fn count_access_with_cost(&self, id: &str, cost: f64) {
-        self.shared.routes.load().count(id, Usage::new(1, valid(cost)), &self.shared.traffic);
+        self.count(id, Usage::new(1, valid(cost)));
     }
 
     /// Call this as the query for `location` is sent to one of its workers, and tell the attempt how
@@ -162,7 +202,8 @@ impl Router {
         let worker = fleet.find(&worker.worker_id);
         let is_first = worker == location.replicas.first().copied();
         let charged = if is_first { location.load } else { 0.0 };
-        let traffic = Arc::clone(&self.shared.traffic);
+        let traffic =
+            Arc::clone(location.delegate.as_ref().map_or(&self.shared.traffic, |it| &it.traffic));
         // With no replica, the lookup has made no choice.
         if let Some(worker) = worker.filter(|_| location.replicas.is_empty()) {
             traffic.count_choices(worker, Usage::new(1, location.cost));
@@ -174,9 +215,17 @@ impl Router {
     /// unknown to this router. It is false if the scheduler has one of them, or can't tell yet.
     ///
     /// Ask before passing [`LocateError::NotFound`] on to someone who may just have added the
-    /// chunk. It takes two seconds at most, and counts no access.
+    /// chunk. It takes two seconds at most for each cluster, and counts no access.
     pub async fn confirm_absent(&self, ids: &[&str]) -> Result<bool, tonic::Status> {
-        absence::confirm(&self.shared, ids).await
+        let by_owner = ids.iter().map(|&id| Ok((self.owner(id)?, id)));
+        let by_owner: Vec<_> = by_owner.collect::<Result<_, tonic::Status>>()?;
+        for group in by_owner.chunk_by(|a, b| a.0.shared.serial == b.0.shared.serial) {
+            let ids: Vec<_> = group.iter().map(|(_, id)| *id).collect();
+            if !absence::confirm(&group[0].0.shared, &ids).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Notes that a worker said that the source lacks an object which another place then found.
@@ -188,12 +237,63 @@ impl Router {
     /// Counts whether a worker had the spare that it was asked for. Leave out the probes that got
     /// no answer. The scheduler learns its probabilities from these.
     pub fn report_probe(&self, spare: Spare, hit: bool) {
-        self.shared.traffic.probes.count(spare.age_interval, hit);
+        match spare.delegate.filter(|&serial| serial != self.shared.serial) {
+            None => self.shared.traffic.probes.count(spare.age_interval, hit),
+            Some(_) => {
+                self.shared.delegates.load().values().for_each(|it| it.report_probe(spare, hit))
+            }
+        }
     }
 
     /// Reports the accesses counted so far, now. For a process that is about to exit.
     pub async fn flush(&self) -> Result<(), tonic::Status> {
-        accesses::report(&self.shared).await
+        let mut outcome = accesses::report(&self.shared).await;
+        for delegate in self.shared.delegates.load_full().values() {
+            outcome = outcome.and(Box::pin(delegate.flush()).await);
+        }
+        outcome
+    }
+
+    /// The router of the cluster that serves `id`, as far as the tables so far show.
+    pub(crate) fn owner(&self, id: &str) -> Result<Self, tonic::Status> {
+        match self.shared.routes.load().fleet.delegated_dataset(id) {
+            Some(dataset) => self.delegate(dataset)?.owner(id),
+            None => Ok(self.clone()),
+        }
+    }
+
+    /// Starts to follow the cluster that serves `dataset`, unless it has.
+    fn delegate(
+        &self,
+        RouteDataset { prefix, served_by, .. }: &RouteDataset,
+    ) -> Result<Self, tonic::Status> {
+        let Shared { connection, watch, depth, delegates, runtime, .. } = &*self.shared;
+        if let Some(delegate) = delegates.load().get(served_by) {
+            return Ok(delegate.clone());
+        } else if *depth >= MAX_DELEGATIONS {
+            return Err(
+                Referral { prefix: prefix.clone(), served_by: served_by.clone() }.loop_error()
+            );
+        }
+        let connection = connection
+            .to(served_by)
+            .map_err(|it| tonic::Status::failed_precondition(it.to_string()))?;
+        let _context = runtime.enter();
+        let started = Self::watching(connection, *watch, depth + 1);
+        let earlier = delegates.rcu(|known| {
+            let mut known = HashMap::clone(known);
+            known.entry(served_by.clone()).or_insert_with(|| started.clone());
+            known
+        });
+        Ok(earlier.get(served_by).cloned().unwrap_or(started))
+    }
+
+    fn count(&self, id: &str, usage: Usage) {
+        let routes = self.shared.routes.load();
+        match routes.fleet.delegated_dataset(id) {
+            Some(dataset) => _ = self.delegate(dataset).map(|it| it.count(id, usage)),
+            None => _ = routes.count(id, usage, &self.shared.traffic),
+        }
     }
 
     /// Hands each new table to `publish`, with the counters that this router reports from.
@@ -218,9 +318,10 @@ impl Router {
 
     /// Makes the choice that a peek has left open.
     pub(crate) fn order(&self, mut location: Location, cost: Option<f64>) -> Location {
-        let Location { routes, replicas, cost: known, load, .. } = &mut location;
+        let Location { routes, replicas, cost: known, load, delegate, .. } = &mut location;
         *known = cost.or(*known);
-        *load = routes.choose(replicas, *known, &self.shared.traffic, &mut rand::rng());
+        let traffic = delegate.as_ref().map_or(&self.shared.traffic, |it| &it.traffic);
+        *load = routes.choose(replicas, *known, traffic, &mut rand::rng());
         location
     }
 
@@ -233,6 +334,13 @@ impl Router {
         let routes = self.shared.routes.load();
         if routes.warming {
             return Err(LocateError::NotReady);
+        }
+        if let Some(dataset) = routes.fleet.delegated_dataset(id) {
+            match self.look_up_at(dataset, id, peek, cost) {
+                // A prefix that has just moved is served by its old copies until the new table comes.
+                Err(LocateError::NotReady) if routes.resolve(id).is_some() => {}
+                outcome => return outcome,
+            }
         }
         let traffic = &self.shared.traffic;
         routes.preload(id, traffic);
@@ -247,7 +355,31 @@ impl Router {
             Target::Unlisted { .. } if peek => {}
             Target::Unlisted { .. } => traffic.unlisted.count(id, Usage::new(1, cost)),
         }
-        Ok(Location { routes, target, replicas: answer.replicas, cost, load: answer.load })
+        Ok(Location {
+            routes,
+            target,
+            replicas: answer.replicas,
+            cost,
+            load: answer.load,
+            delegate: None,
+        })
+    }
+
+    #[inline(never)]
+    fn look_up_at(
+        &self,
+        dataset: &RouteDataset,
+        id: &str,
+        peek: bool,
+        cost: Option<f64>,
+    ) -> Result<Location, LocateError> {
+        let delegate = self.delegate(dataset).or(Err(LocateError::BadDelegation))?;
+        let mut location = delegate.look_up(id, peek, cost)?;
+        let Shared { serial, traffic, .. } = &*delegate.shared;
+        location
+            .delegate
+            .get_or_insert_with(|| Delegate { serial: *serial, traffic: Arc::clone(traffic) });
+        Ok(location)
     }
 
     /// It looks again, since a stream may have brought a current table after the lookup took its own.

@@ -1,6 +1,6 @@
 //! Keeps a router's table current, over one `WatchRoutes` stream after another.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
@@ -47,6 +47,15 @@ async fn follow_stream(shared: &Shared, mirror: &mut Mirror) -> Result<Infallibl
         let update = update.ok_or_else(|| Status::unavailable("it ended the stream"))?;
         let applied = mirror.apply(update).map_err(|bad| Status::internal(bad.to_string()))?;
         if let Some(routes) = applied {
+            let is_named =
+                |at: &String| routes.fleet.datasets().iter().any(|it| it.served_by == *at);
+            if !shared.delegates.load().keys().all(is_named) {
+                shared.delegates.rcu(|known| {
+                    HashMap::from_iter(
+                        HashMap::clone(known).into_iter().filter(|(at, _)| is_named(at)),
+                    )
+                });
+            }
             shared.routes.store(Arc::new(routes));
             if !shared.following.send_replace(true) {
                 info!("following the scheduler's routes");

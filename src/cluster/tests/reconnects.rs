@@ -88,7 +88,7 @@ fn sums_come_once_before_any_page_and_within_their_limits() {
     ] {
         let mut world = World::new(copies(1));
         world.join(Hello::default());
-        first.map(|first| world.receive(0, first).unwrap());
+        first.into_iter().for_each(|first| world.receive(0, first).unwrap());
         let refusal = world.receive(0, second).unwrap_err();
         assert_eq!(matches!(refusal, Rejection::OutOfOrder(_)), is_out_of_order, "{refusal}");
     }

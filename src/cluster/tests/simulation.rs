@@ -97,6 +97,7 @@ impl Simulation {
                 on_demand: false,
                 revalidate_after: None,
                 cost_is_size: false,
+                served_by: String::new(),
                 selector: [ssd()].into(),
             });
         }

@@ -10,13 +10,17 @@ async fn page(
     size: u32,
     token: &str,
 ) -> Result<ListChunksResponse, Status> {
-    let request =
-        ListChunksRequest { prefix: prefix.into(), page_size: size, page_token: token.into() };
+    let request = ListChunksRequest {
+        here: false,
+        prefix: prefix.into(),
+        page_size: size,
+        page_token: token.into(),
+    };
     Ok(rig.admin().list_chunks(request).await?.into_inner())
 }
 
 async fn remove(rig: &Rig, ids: &[String]) -> u32 {
-    let request = RemoveChunksRequest { chunk_ids: ids.to_vec() };
+    let request = RemoveChunksRequest { here: false, chunk_ids: ids.to_vec() };
     rig.admin().remove_chunks(request).await.unwrap().get_ref().removed
 }
 

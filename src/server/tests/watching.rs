@@ -48,7 +48,10 @@ async fn a_watcher_gets_one_snapshot_then_changes_then_heartbeats() {
     watcher.until((10, 20)).await;
     rig.add(&names(30)).await;
     watcher.until((30, 60)).await;
-    rig.admin().remove_chunks(RemoveChunksRequest { chunk_ids: names(5) }).await.unwrap();
+    rig.admin()
+        .remove_chunks(RemoveChunksRequest { here: false, chunk_ids: names(5) })
+        .await
+        .unwrap();
     fleet.pop();
     watcher.until((25, 25)).await;
     assert_eq!(watcher.snapshots, 1);
