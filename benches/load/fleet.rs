@@ -1,4 +1,4 @@
-//! Workers that speak the real protocol, each on a connection of its own, and download nothing.
+//! Workers that speak the protocol as it was first released, each on a connection of its own, and download nothing.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -43,15 +43,9 @@ impl Fleet {
     pub fn connect(address: &str, disks: Vec<Disk>) -> Self {
         let (fetching, resumed) = (watch::Sender::new(0), watch::Sender::new(false));
         let start = |(at, disk)| {
-            let hello = Hello {
-                worker_id: format!("worker-{at}"),
-                address: format!("http://worker-{at}:7090"),
-                zone: format!("zone-{}", at % 3),
-                ..Hello::default()
-            };
             tokio::spawn(work(
                 address.to_owned(),
-                hello,
+                hello(at),
                 disk,
                 fetching.clone(),
                 resumed.subscribe(),
@@ -78,6 +72,15 @@ impl Fleet {
             ending.orders += orders;
         }
         Ok(ending)
+    }
+}
+
+pub fn hello(at: usize) -> Hello {
+    Hello {
+        worker_id: format!("worker-{at}"),
+        address: format!("http://worker-{at}:7090"),
+        zone: format!("zone-{}", at % 3),
+        ..Hello::default()
     }
 }
 

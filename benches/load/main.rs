@@ -2,8 +2,10 @@
 //!
 //! `cargo bench --bench load` runs a million chunks and then ten million, each on 2,000 workers.
 //! `CHUNKS=100000 WORKERS=200` makes one small run instead. Memory and CPU figures need Linux, and
-//! call rates need `h2load`.
+//! call rates need `h2load`. After the restart the workers are real clients, or with `RELEASED=1` speak
+//! as the first release did.
 
+mod clients;
 mod fleet;
 mod probe;
 mod rates;
@@ -15,11 +17,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use chunkherd::proto::{AddChunksRequest, Chunk};
+use chunkherd::proto::{AddChunksRequest, Chunk, GetStatusResponse};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{sleep, timeout};
 
 use self::{
+    clients::Clients,
     fleet::{Disk, Fleet},
     probe::Probe,
     scheduler::{Outcome, Scheduler},
@@ -81,7 +84,8 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
     fleet.all_fetching().await?;
     phases.end("connect and plan", &scheduler);
     fleet.resume();
-    scheduler.until(|status| status.settled && status.replicas == 3 * u64::from(chunks)).await?;
+    let is_whole = |it: &GetStatusResponse| it.settled && it.replicas == 3 * u64::from(chunks);
+    scheduler.until(is_whole).await?;
     phases.end("settle", &scheduler);
 
     sleep(IDLE).await;
@@ -98,13 +102,25 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
     phases.started = Instant::now();
     scheduler.restart().await?;
     phases.end("restart: read the store", &scheduler);
-    let fleet = Fleet::connect(scheduler.address(), disks);
-    fleet.resume();
-    scheduler.until(|status| status.settled && status.replicas == 3 * u64::from(chunks)).await?;
-    phases.end("restart: take inventories", &scheduler);
-
-    scheduler.kill().await?;
-    let moved = fleet.ended().await?.orders;
+    let moved = if env::var_os("RELEASED").is_some() {
+        let fleet = Fleet::connect(scheduler.address(), disks);
+        fleet.resume();
+        scheduler.until(is_whole).await?;
+        phases.end("restart: take inventories", &scheduler);
+        scheduler.kill().await?;
+        fleet.ended().await?.orders
+    } else {
+        let mut clients = Clients::new(disks);
+        clients.connect(scheduler.address())?;
+        scheduler.until(is_whole).await?;
+        phases.end("restart: take inventories", &scheduler);
+        clients.disconnect();
+        scheduler.until(|status| status.connected_workers == 0).await?;
+        clients.connect(scheduler.address())?;
+        scheduler.until(is_whole).await?;
+        phases.end("every worker reconnects", &scheduler);
+        clients.orders()
+    };
     println!("  fetches and drops after the restart: {moved}");
     println!("  CPU with idle workers: {:.1}% of a core", idle_share * 100.0);
     println!("{rates}");

@@ -10,7 +10,7 @@ use std::{
 };
 
 use futures::future::BoxFuture;
-use http::{Request, Response, header::AUTHORIZATION};
+use http::{Request, Response, StatusCode, header::AUTHORIZATION};
 use tokio::time::Instant;
 use tonic::{Status, TimeoutExpired, body::Body, transport::Channel};
 use tower::{Service, ServiceExt};
@@ -24,6 +24,10 @@ use crate::net::{
 
 /// A scheduler is kept at least this long, so that a run of refusals is no storm of connections.
 const MIN_STAY: Duration = Duration::from_millis(500);
+
+/// What a proxy answers when it cannot reach the scheduler.
+const NO_SERVER_BEHIND: [StatusCode; 3] =
+    [StatusCode::BAD_GATEWAY, StatusCode::SERVICE_UNAVAILABLE, StatusCode::GATEWAY_TIMEOUT];
 
 /// A handle to one scheduler or several, to build the generated clients on. Clones share one
 /// HTTP/2 connection.
@@ -110,9 +114,14 @@ impl Connection {
 
     async fn send(self, request: Request<Body>) -> Result<Response<Body>, Status> {
         let response = self.channel().oneshot(request).await.map_err(|e| self.status_of(&e))?;
-        let unavailable = response.headers().get("grpc-status").is_some_and(|code| code == "14");
-        if unavailable && self.0.dialer.addresses().len() > 1 {
+        let (code, http) = (response.headers().get(Status::GRPC_STATUS), response.status());
+        let is_proxys_word = code.is_none() && NO_SERVER_BEHIND.contains(&http);
+        let is_unavailable = is_proxys_word || code.is_some_and(|code| code == "14");
+        if is_unavailable && self.0.dialer.addresses().len() > 1 {
             self.fail_over();
+        }
+        if is_proxys_word {
+            return Err(Status::unavailable(format!("a proxy at {self} answered {http}")));
         }
         Ok(response)
     }

@@ -40,7 +40,7 @@ use crate::{
     delivery::{Context, Delivery, Failure, Step},
     demand::{Checkpoint, Demand, Reservations, StoredReservation},
     fleet::{Fleet, Marks},
-    holdings::{Comparison, Findings, Holdings, ResolvedReport},
+    holdings::{Findings, Holdings, ResolvedReport, SumsAnswer},
     inspect::{self, View},
     placement::{self, Placement, PlanReport, PlanView, Planner},
     rendezvous::{Ranking, Simd},
@@ -267,12 +267,12 @@ impl Cluster {
     }
 
     fn compare_sums(&mut self) {
-        let spares_of = |worker| self.released_spares.of(worker);
-        for comparison in self.holdings.compare_sums(&self.catalog, &self.fleet, spares_of) {
-            let Comparison { worker, sums, unlike, findings } = comparison;
-            self.released_spares.forget(&self.catalog, worker, &sums, &unlike);
+        let spares = self.released_spares.all();
+        for answer in self.holdings.compare_sums(&self.catalog, &self.fleet, spares) {
+            let SumsAnswer { worker, buckets, doubted_spares, findings } = answer;
+            self.released_spares.forget(worker, doubted_spares);
             self.follow_findings(findings);
-            let list = Some(BucketList { buckets: unlike });
+            let list = Some(BucketList { buckets });
             let answer = Delta { epoch: self.epoch, list, ..Delta::default() };
             let session = self.fleet.workers()[worker].session();
             self.actions.extend(session.map(|to| Action::Send(to, answer)));

@@ -55,10 +55,13 @@ impl PartialInventory {
     /// The sums have shown that the worker has this many entries, and have left the others in doubt.
     pub fn end_comparison(
         &mut self,
+        catalog: &Catalog,
         sums: Sums,
         entries: usize,
-        doubted: BTreeSet<(u32, ChunkIx)>,
+        doubted: Vec<ChunkIx>,
     ) {
+        let doubted =
+            doubted.into_iter().map(|it| (sums.bucket(catalog.entry(it).hash), it)).collect();
         (self.entries, self.stage) = (entries, Stage::ListingSome { sums, doubted });
     }
 

@@ -3,6 +3,7 @@
 //! Other owners edit copies only through an [`IntentEditor`] or a [`StateEditor`].
 
 mod account;
+mod comparison;
 mod copies;
 mod editors;
 mod inventory;
@@ -18,6 +19,7 @@ pub use self::{
     report::ResolvedReport,
 };
 use self::{
+    comparison::{Comparison, compare},
     inventory::PartialInventory,
     mismatches::{Mismatch, Mismatches},
 };
@@ -43,12 +45,14 @@ pub struct Findings {
     pub review: Vec<ChunkIx>,
 }
 
-/// What the comparison of a worker's sums has shown.
-pub struct Comparison {
+/// What a worker's sums leave for other owners to act on.
+#[must_use]
+pub struct SumsAnswer {
     pub worker: WorkerIx,
-    pub sums: Sums,
-    /// The buckets that it must list, in ascending order.
-    pub unlike: Vec<u32>,
+    /// The buckets that it must list, in ascending order, and the spares that it was thought to
+    /// have in them.
+    pub buckets: Vec<u32>,
+    pub doubted_spares: Vec<ChunkIx>,
     pub findings: Findings,
 }
 
@@ -134,62 +138,38 @@ impl Holdings {
     }
 
     /// Compares the sums that have come with what their workers were known to have. A bucket that
-    /// agrees counts as listed. One pass over the copies serves all the workers.
+    /// agrees counts as listed. One pass over the copies, and one over the `spares`, serves them all.
     pub fn compare_sums(
         &mut self,
         catalog: &Catalog,
         fleet: &Fleet,
-        spares_of: impl Fn(WorkerIx) -> Vec<ChunkIx>,
-    ) -> Vec<Comparison> {
+        spares: impl Iterator<Item = (ChunkIx, WorkerIx)>,
+    ) -> Vec<SumsAnswer> {
         let waiting = self.inventories.iter().filter_map(|(&worker, inventory)| {
-            Some((worker, (inventory.sums_to_compare()?.clone(), Vec::new())))
+            Some((worker, (inventory.sums_to_compare()?.clone(), Vec::new(), Vec::new())))
         });
         let mut waiting: BTreeMap<_, _> = waiting.collect();
+        if waiting.is_empty() {
+            return Vec::new();
+        }
         for chunk in self.copies.chunks_on(catalog, &Vec::from_iter(waiting.keys().copied())) {
             for copy in self.copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {
-                waiting.entry(copy.worker).and_modify(|(_, held)| held.push(chunk));
+                waiting.entry(copy.worker).and_modify(|(_, held, _)| held.push(chunk));
             }
         }
-        let compare = |(worker, (sums, held))| {
+        for (chunk, worker) in spares {
+            // A spare that has since been fetched is one no more.
+            if let Some((_, held, spares)) = waiting.get_mut(&worker)
+                && held.binary_search(&chunk).is_err()
+            {
+                spares.push(chunk);
+            }
+        }
+        let answer = |(worker, (sums, held, spares))| {
             let cleared = fleet.workers()[worker].marks.cleared;
-            self.compare(catalog, (worker, cleared), sums, held, spares_of(worker))
+            self.answer_sums(catalog, (worker, cleared), sums, held, spares)
         };
-        waiting.into_iter().map(compare).collect()
-    }
-
-    fn compare(
-        &mut self,
-        catalog: &Catalog,
-        (worker, cleared): (WorkerIx, u64),
-        sums: Sums,
-        held: Vec<ChunkIx>,
-        mut spares: Vec<ChunkIx>,
-    ) -> Comparison {
-        let others =
-            self.mismatches.on(&self.copies, worker).into_iter().filter_map(|chunk| {
-                Some((chunk, self.mismatches.get(chunk, worker)?.listed.clone()?))
-            });
-        let others: Vec<_> = others.collect();
-        let others = others.iter().filter_map(|(chunk, it)| Some((*chunk, Content::of(it).ok()?)));
-        let known: Vec<_> =
-            held.iter().map(|&it| (it, catalog.content(it))).chain(others).collect();
-        // A spare that has since been fetched is one no more.
-        spares.retain(|chunk| held.binary_search(chunk).is_err());
-
-        let (mut ours, hash) = (sums.emptied(), |chunk| catalog.entry(chunk).hash);
-        known.iter().for_each(|(chunk, content)| ours.add(hash(*chunk), content, false));
-        spares.iter().for_each(|&chunk| ours.add(hash(chunk), &catalog.content(chunk), true));
-        let unlike = sums.buckets_unlike(&ours);
-        let is_alike = |chunk| unlike.binary_search(&sums.bucket(hash(chunk))).is_err();
-
-        let (alike, doubted): (Vec<_>, Vec<_>) = known.into_iter().partition(|it| is_alike(it.0));
-        let (chunks, contents): (Vec<_>, Vec<_>) = alike.into_iter().unzip();
-        let findings = self.merge_page(catalog, (worker, cleared), &chunks, &contents);
-        let entries = chunks.len() + spares.into_iter().filter(|&it| is_alike(it)).count();
-        let doubted = doubted.into_iter().map(|(chunk, _)| (sums.bucket(hash(chunk)), chunk));
-        let inventory = self.inventories.entry(worker).or_default();
-        inventory.end_comparison(sums.clone(), entries, doubted.collect());
-        Comparison { worker, sums, unlike, findings }
+        waiting.into_iter().map(answer).collect()
     }
 
     /// The worker has listed the buckets below `bucket`, so what it left out of them is not on its disk.
@@ -378,6 +358,29 @@ impl Holdings {
             }
         }
         freed
+    }
+
+    fn answer_sums(
+        &mut self,
+        catalog: &Catalog,
+        (worker, cleared): (WorkerIx, u64),
+        sums: Sums,
+        held: Vec<ChunkIx>,
+        spares: Vec<ChunkIx>,
+    ) -> SumsAnswer {
+        let listed = |chunk| Some((chunk, self.mismatches.get(chunk, worker)?.listed.clone()?));
+        let others: Vec<_> =
+            self.mismatches.on(&self.copies, worker).into_iter().filter_map(listed).collect();
+        let others = others.iter().filter_map(|(chunk, it)| Some((*chunk, Content::of(it).ok()?)));
+        let held = held.into_iter().map(|chunk| (chunk, catalog.content(chunk))).chain(others);
+        let Comparison { unlike, alike, alike_spares, doubted, doubted_spares } =
+            compare(catalog, &sums, held.collect(), spares);
+
+        let (chunks, contents): (Vec<_>, Vec<_>) = alike.into_iter().unzip();
+        let findings = self.merge_page(catalog, (worker, cleared), &chunks, &contents);
+        let inventory = self.inventories.entry(worker).or_default();
+        inventory.end_comparison(catalog, sums, chunks.len() + alike_spares, doubted);
+        SumsAnswer { worker, buckets: unlike, doubted_spares, findings }
     }
 
     /// An inventory is the whole truth, so whatever it didn't list isn't on the disk.

@@ -129,11 +129,12 @@ fn sites_in(
         };
         sites.push(site);
     }
-    // Pins aren't stored. One that outlasted its worker's share, as the disk shrank, is made again.
+    // Pins aren't stored. One is made again though its worker's disk has shrunk, or it is unwell.
     if planner.state.agenda.is_recovering && !sites.iter().any(|&site| is(State::Held, site)) {
         let mut held = copies.iter().filter(|copy| copy.is_planned() && copy.state == State::Held);
         let fits = |member: &Member| {
-            member.may_take(subject.pool) && zone.is_none_or(|zone| zone == member.zone)
+            let is_in_zone = zone.is_none_or(|zone| zone == member.zone);
+            member.is_active() && member.may_keep(subject.pool) && is_in_zone
         };
         return held.find(|copy| fits(plan.member(copy.worker))).map_or(sites, |c| vec![c.worker]);
     }

@@ -9,7 +9,7 @@ use crate::{
     api::Chunk,
     catalog::{Catalog, Change},
     fleet::{Session, Worker, Workers},
-    table::{BadField, ChunkIx, Content, Listing, Sums, WorkerIx},
+    table::{BadField, ChunkIx, Content, Listing, WorkerIx},
 };
 
 /// Past this many remembered spares of catalog chunks, one is discarded for each new one.
@@ -54,18 +54,14 @@ impl Released {
         self.discards.remove(&worker);
     }
 
-    /// The spares that the worker is thought to have, in order.
-    pub fn of(&self, worker: WorkerIx) -> Vec<ChunkIx> {
-        self.remembered.iter().filter(|it| it.1 == worker).map(|it| it.0).collect()
+    /// The spares that workers are thought to have.
+    pub fn all(&self) -> impl Iterator<Item = (ChunkIx, WorkerIx)> {
+        self.remembered.iter().copied()
     }
 
-    /// Forgets the worker's spares in the `buckets` of its `sums`, which it is about to list.
-    pub fn forget(&mut self, catalog: &Catalog, worker: WorkerIx, sums: &Sums, buckets: &[u32]) {
-        let is_listed =
-            |chunk| buckets.binary_search(&sums.bucket(catalog.entry(chunk).hash)).is_ok();
-        if !buckets.is_empty() {
-            self.remembered.retain(|&(chunk, holder)| holder != worker || !is_listed(chunk));
-        }
+    /// The worker is about to list those of these spares that it still has.
+    pub fn forget(&mut self, worker: WorkerIx, chunks: Vec<ChunkIx>) {
+        chunks.into_iter().for_each(|chunk| _ = self.remembered.remove(&(chunk, worker)));
     }
 
     /// Takes the spares on one page of an inventory.

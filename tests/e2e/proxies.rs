@@ -63,3 +63,14 @@ async fn an_inventory_that_no_stream_can_carry_reaches_a_restarted_scheduler() {
     cluster.until("all are known again", |status| status.replicas == 150).await;
     assert_eq!(cluster.workers[0].metric("chunkherd_worker_fetches_total").await, 0.0);
 }
+
+#[tokio::test]
+async fn a_proxy_with_no_scheduler_behind_it_is_passed_over() {
+    let mut cluster = Cluster::start(&ONE_COPY).await;
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let both = format!("{},{}", listener.local_addr().unwrap(), cluster.scheduler.port);
+    let proxy = axum::Router::new().fallback(async || http::StatusCode::BAD_GATEWAY);
+    tokio::spawn(axum::serve(listener, proxy).into_future());
+    cluster.add_workers(1, &["--scheduler", &both]).await;
+    cluster.until("the worker is in", |status| status.connected_workers == 1).await;
+}

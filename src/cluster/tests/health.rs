@@ -1,6 +1,6 @@
 //! Workers that keep their stream, and are slow, fail queries or fetches, or keep crashing.
 
-use super::rig::{FAILING, SLOW, WELL, World, chunks, copies, secs};
+use super::rig::{FAILING, SLOW, WELL, World, chunks, copies, secs, with_objects};
 use crate::{api::Hello, routing::Outcome};
 
 /// One router reports each second: `outcome` of the first `affected` workers, and the rest well.
@@ -69,6 +69,19 @@ fn a_worker_that_fails_queries_for_the_grace_gets_substitutes_until_it_recovers(
     world.settle();
     assert_eq!((world.take_traffic(), world[0].disk.len()), ((0, held), held));
     world.check_outcome();
+}
+
+#[test]
+fn a_restart_keeps_a_reserved_object_on_a_worker_that_is_found_unwell_during_warm_up() {
+    let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
+    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
+    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
+    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
+    world.settle();
+    world.restart();
+    (0..5).for_each(|worker| world.start(worker));
+    report_for(&mut world, 100, 1, FAILING);
+    assert_eq!((unwell(&world), world.replicas("o1")), (vec!["w0".into()], vec![0]));
 }
 
 #[test]

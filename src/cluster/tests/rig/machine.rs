@@ -91,6 +91,7 @@ impl Machine {
     pub fn store(&mut self, chunks: Vec<Chunk>) {
         for chunk in chunks {
             self.spares.delete(&chunk.id);
+            self.downloads.remove(&chunk.id);
             self.disk.insert(chunk.id.clone(), chunk);
         }
     }

@@ -1,0 +1,68 @@
+//! Workers on the real client, which offers the sums of their inventories.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use chunkherd::{
+    client::{ChunkStore, Connection, StoreError, Worker},
+    proto::Chunk,
+};
+
+use crate::{
+    Outcome, chunk,
+    fleet::{Disk, hello},
+};
+
+/// A disk that is expected to stay as it is.
+struct Store {
+    disk: Disk,
+    orders: AtomicUsize,
+}
+
+impl ChunkStore for Store {
+    async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
+        Ok(self.disk.iter().copied().map(chunk).collect())
+    }
+
+    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
+        self.remove(&chunk.id).await
+    }
+
+    async fn remove(&self, _: &str) -> Result<(), StoreError> {
+        self.orders.fetch_add(1, Relaxed);
+        Ok(())
+    }
+}
+
+pub struct Clients {
+    stores: Vec<Arc<Store>>,
+    sessions: Vec<Worker>,
+}
+
+impl Clients {
+    pub fn new(disks: Vec<Disk>) -> Self {
+        let stores = disks.into_iter().map(|disk| Arc::new(Store { disk, orders: 0.into() }));
+        Self { stores: stores.collect(), sessions: Vec::new() }
+    }
+
+    /// All at once.
+    pub fn connect(&mut self, address: &str) -> Outcome {
+        for (at, store) in self.stores.iter().enumerate() {
+            let hello = hello(at);
+            let worker = Worker::builder(hello.worker_id, hello.address).zone(hello.zone);
+            self.sessions.push(worker.start(Connection::new(address)?, Arc::clone(store)));
+        }
+        Ok(())
+    }
+
+    pub fn disconnect(&mut self) {
+        self.sessions.clear();
+    }
+
+    /// The fetches and drops that were sent.
+    pub fn orders(&self) -> usize {
+        self.stores.iter().map(|store| store.orders.load(Relaxed)).sum()
+    }
+}
