@@ -9,6 +9,7 @@ use chunkherd::{
     client::{ChunkStore, Connection, StoreError, Worker},
     proto::Chunk,
 };
+use tokio::{sync::Semaphore, task::spawn_blocking};
 
 use crate::{
     Outcome, chunk,
@@ -17,13 +18,18 @@ use crate::{
 
 /// A disk that is expected to stay as it is.
 struct Store {
-    disk: Disk,
+    disk: Arc<Disk>,
     orders: AtomicUsize,
+    inventories: AtomicUsize,
 }
 
 impl ChunkStore for Store {
     async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
-        Ok(self.disk.iter().copied().map(chunk).collect())
+        // The fleet has this one process. Were all to list at once, none could send a heartbeat.
+        static TURN: Semaphore = Semaphore::const_new(1);
+        let (_turn, disk) = (TURN.acquire().await?, Arc::clone(&self.disk));
+        self.inventories.fetch_add(1, Relaxed);
+        Ok(spawn_blocking(move || disk.iter().copied().map(chunk).collect()).await?)
     }
 
     async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
@@ -43,7 +49,9 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(disks: Vec<Disk>) -> Self {
-        let stores = disks.into_iter().map(|disk| Arc::new(Store { disk, orders: 0.into() }));
+        let stores = disks.into_iter().map(|disk| {
+            Arc::new(Store { disk: disk.into(), orders: 0.into(), inventories: 0.into() })
+        });
         Self { stores: stores.collect(), sessions: Vec::new() }
     }
 
@@ -59,6 +67,11 @@ impl Clients {
 
     pub fn disconnect(&mut self) {
         self.sessions.clear();
+    }
+
+    /// One for each stream.
+    pub fn inventories(&self) -> usize {
+        self.stores.iter().map(|store| store.inventories.load(Relaxed)).sum()
     }
 
     /// The fetches and drops that were sent.

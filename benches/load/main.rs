@@ -119,6 +119,7 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
         clients.connect(scheduler.address())?;
         scheduler.until(is_whole).await?;
         phases.end("every worker reconnects", &scheduler);
+        println!("  streams that broke: {}", clients.inventories() - 2 * workers as usize);
         clients.orders()
     };
     println!("  fetches and drops after the restart: {moved}");
