@@ -65,6 +65,9 @@ impl Bucket {
         // The three builders have the same methods, but no trait in common.
         macro_rules! connect {
             ($builder:ty, $cloud:expr) => {{
+                if let Some(problem) = credentials.endpoint_problem($cloud.prefix) {
+                    return Err(invalid(&problem));
+                }
                 let mut builder = <$builder>::new().with_client_options(client).with_retry(retry);
                 builder = builder.with_http_connector(exact_names::Connector);
                 for (key, value) in credentials.settings($cloud.prefix) {

@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, env, path::Path, str::FromStr};
 
+use http::Uri;
 use object_store::{
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
     azure::{AzureConfigKey, MicrosoftAzureBuilder},
@@ -35,7 +36,22 @@ impl Credentials {
 
     /// Whoever writes an `http://` endpoint means it, and needs no second setting to say so.
     pub(super) fn names_plain_endpoint(&self) -> bool {
-        const ENDPOINTS: [&str; 6] = [
+        self.endpoints().any(|(_, endpoint)| endpoint.starts_with("http://"))
+    }
+
+    /// What is wrong with an endpoint of the cloud with this `prefix`. Its client would panic at that.
+    pub(super) fn endpoint_problem(&self, prefix: &str) -> Option<String> {
+        let is_url = |text: &str| {
+            let uri = text.parse::<Uri>().ok().filter(|_| url::Url::parse(text).is_ok());
+            uri.is_some_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+        };
+        let (name, _) =
+            self.endpoints().find(|(name, it)| name.starts_with(prefix) && !is_url(it))?;
+        Some(format!("{name} must be a URL that starts with http:// or https://"))
+    }
+
+    fn endpoints(&self) -> impl Iterator<Item = (&str, &String)> {
+        const NAMES: [&str; 6] = [
             "AWS_ENDPOINT",
             "AWS_ENDPOINT_URL",
             "AWS_ENDPOINT_URL_S3",
@@ -43,8 +59,7 @@ impl Credentials {
             "AZURE_STORAGE_ENDPOINT",
             "GOOGLE_BASE_URL",
         ];
-        let mut named = ENDPOINTS.iter().filter_map(|name| self.variables.get(*name));
-        named.any(|endpoint| endpoint.starts_with("http://"))
+        NAMES.into_iter().filter_map(|name| Some((name, self.variables.get(name)?)))
     }
 }
 
@@ -108,4 +123,25 @@ pub(super) const AZURE: Cloud<MicrosoftAzureBuilder> = Cloud {
 
 fn is_true(value: Option<String>) -> bool {
     value.is_some_and(|value| matches!(&*value.to_lowercase(), "1" | "true" | "on" | "yes" | "y"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_endpoint_that_is_no_url_is_named_for_its_own_cloud_alone() {
+        for (endpoint, is_bad) in [
+            ("127.0.0.1:9", true),
+            ("minio", true),
+            ("http://a b", true),
+            ("http://127.0.0.1:9/", false),
+        ] {
+            let variables = [("AWS_ENDPOINT_URL".into(), endpoint.into())].into();
+            let credentials = Credentials { variables, instance: false };
+            let problem = credentials.endpoint_problem(AWS.prefix);
+            assert_eq!(problem.is_some_and(|it| it.starts_with("AWS_ENDPOINT_URL ")), is_bad);
+            assert_eq!(credentials.endpoint_problem(GOOGLE.prefix), None);
+        }
+    }
 }
