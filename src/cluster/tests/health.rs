@@ -76,6 +76,7 @@ fn a_restart_keeps_a_reserved_object_on_a_worker_that_is_found_unwell_during_war
     let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
     let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
     let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
+    world.source.objects.insert("o1".into(), 1);
     world.reserve("job", "o1", "a", secs(100_000)).unwrap();
     world.settle();
     world.restart();
