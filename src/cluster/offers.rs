@@ -122,8 +122,9 @@ impl Negotiator<'_> {
         if subject.chunk.is_some_and(|chunk| self.plan.catalog.entry(chunk).is_routed()) {
             claim.size_bytes = Some(subject.size);
         }
+        let overhead = if copy.is_some() { 0 } else { self.plan.member(worker).disk.overhead };
         let (name, lapses) = (round.name.clone(), round.now + BID_LIFETIME);
-        let bid = OpenBid { name, claim, worker, share, download, lapses };
+        let bid = OpenBid { name, claim, worker, share, download, overhead, lapses };
         let bid_id = self.reservations.bids_mut().open(bid, round.now);
         let worker_id = self.workers[worker].id().to_owned();
         if is_held {

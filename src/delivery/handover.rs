@@ -97,7 +97,7 @@ fn is_stranded(context: &Context, placement: &Placement, chunk: ChunkIx) -> bool
     });
     let is_any_busy = roster.members().any(|(at, member)| {
         let account = context.copies().account(at);
-        member.is_active() && (account.fetches > 0 || account.used > account.claimed)
+        member.is_active() && (account.fetches > 0 || account.used.bytes > account.claimed.bytes)
     });
     !has_successor && !(placement.is_blocked() && (placement.will_retry() || is_any_busy))
 }

@@ -60,7 +60,7 @@ fn take_fetches(
     outbox: &mut Outbox,
     now: Time,
 ) -> Vec<Chunk> {
-    let (catalog, capacity) = (context.catalog, context.fleet.roster().member(worker).capacity);
+    let (catalog, disk) = (context.catalog, context.fleet.roster().member(worker).disk);
     let (cleared, mut fetches) = (context.fleet.workers()[worker].marks.cleared, Vec::new());
     for queue in URGENCIES {
         let mut preloaded = 0;
@@ -84,8 +84,8 @@ fn take_fetches(
                 context.states.set(chunk, copy, State::Queued(urgency));
             } else if context.states.has_mismatch(chunk, worker) {
                 context.states.set(chunk, copy, State::Absent);
-            } else if context.copies().account(worker).used + Bytes::from(catalog.entry(chunk).size)
-                > capacity
+            } else if disk.room(context.copies().account(worker).used)
+                < Bytes::from(catalog.entry(chunk).size)
                 || catalog.generation(chunk) > cleared
             {
                 // Its room is planned, and comes free when drops are answered. So does its

@@ -2,12 +2,9 @@
 
 use crate::{
     api::Hello,
-    policy::{Bytes, Policy, PoolIx, Zone},
+    policy::{Disk, Policy, PoolIx, Zone},
     rendezvous::{Score, hash_id},
 };
-
-/// More than any catalog, and small enough to be summed over a fleet.
-const UNLIMITED: Bytes = 1 << 100;
 
 /// What the plan may do with a worker.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,7 +28,7 @@ pub enum Standing {
 pub struct Member {
     pub hash: u64,
     pub weight: f64,
-    pub capacity: Bytes,
+    pub disk: Disk,
     pub zone: Zone,
     pub standing: Standing,
     /// It takes only the copies that a chunk's minimum needs, and no other worker can take.
@@ -51,7 +48,7 @@ impl Member {
         Self {
             hash: hash_id(hello.worker_id.as_bytes()),
             weight: hello.weight.unwrap_or(1.0),
-            capacity: hello.capacity_bytes.map_or(UNLIMITED, Bytes::from),
+            disk: Disk::of(hello),
             zone: hash_id(hello.zone.as_bytes()),
             standing,
             is_unwell: false,

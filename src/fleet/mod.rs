@@ -34,7 +34,7 @@ pub use self::{
 };
 use crate::{
     api::Hello,
-    policy::{Bytes, Config, Rejection, Time},
+    policy::{Config, Disk, Rejection, Time},
     rendezvous::Simd,
     routing::{Outcome, RouteFleet},
     table::WorkerIx,
@@ -63,7 +63,7 @@ pub struct Changes {
     /// They are due a larger share of the chunks than before.
     pub grown: Vec<WorkerIx>,
     /// They have a larger disk than the one given here.
-    pub enlarged: Vec<(WorkerIx, Bytes)>,
+    pub enlarged: Vec<(WorkerIx, Disk)>,
     /// Their indices are free.
     pub gone: Vec<WorkerIx>,
     /// Every worker in the stored registry has now listed what it holds, or has gone.
@@ -242,8 +242,8 @@ impl Fleet {
             let was_draining = old.standing == Standing::Draining && !worker.drained;
             if !worker.registered || was_draining || new.outgrows(&old) {
                 self.changes.grown.push(at);
-            } else if new.capacity > old.capacity {
-                self.changes.enlarged.push((at, old.capacity));
+            } else if new.disk.capacity > old.disk.capacity {
+                self.changes.enlarged.push((at, old.disk));
             }
             if !worker.registered || worker.hello != hello {
                 self.unsaved.insert(hello.worker_id.clone());

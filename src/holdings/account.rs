@@ -1,16 +1,16 @@
 //! The sums over one worker's copies.
 
 use crate::{
-    policy::{Bytes, PoolIx},
+    policy::{Amount, Bytes, PoolIx},
     table::{ChunkCopy, Entry, Intent, Listing, State},
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Account {
     /// What [claims room](ChunkCopy::claims_room). Planning keeps it within capacity.
-    pub claimed: Bytes,
+    pub claimed: Amount,
     /// What is on the disk, or may be. Delivery keeps it within capacity.
-    pub used: Bytes,
+    pub used: Amount,
     /// The part of `used` that is orphans.
     pub orphaned: Bytes,
     /// Planned, and not confirmed yet.
@@ -31,29 +31,27 @@ pub struct Account {
     /// are open.
     pub mismatches: u64,
     pub dropping_mismatches: u64,
-    /// Of catalog chunks by pool, and of on-demand objects.
-    planned: Vec<Bytes>,
-    planned_on_demand: Bytes,
+    /// All that is planned, and of catalog chunks by pool.
+    pub planned: Amount,
+    by_pool: Vec<Bytes>,
 }
 
 impl Account {
     pub(super) fn new(pools: usize) -> Self {
-        Self { planned: vec![0; pools], ..Self::default() }
-    }
-
-    pub fn planned(&self) -> Bytes {
-        self.planned.iter().sum::<Bytes>() + self.planned_on_demand
+        Self { by_pool: vec![0; pools], ..Self::default() }
     }
 
     pub fn planned_in(&self, pool: PoolIx) -> Bytes {
-        self.planned[pool.index()]
+        self.by_pool[pool.index()]
     }
 
     /// Adds a mismatch to the sums, or with a `sign` of -1 takes it out.
     pub(super) fn book_mismatch(&mut self, size: u64, dropping: bool, sign: i64) {
         let size = Bytes::from(size as i64 * sign);
-        self.used += size;
-        self.claimed += if dropping { 0 } else { size };
+        self.used.add(sign, size);
+        if !dropping {
+            self.claimed.add(sign, size);
+        }
         for counter in [&mut self.drops, &mut self.dropping_mismatches] {
             *counter = counter.wrapping_add_signed(sign * i64::from(dropping));
         }
@@ -69,9 +67,9 @@ impl Account {
         };
         let orphan = entry.listing == Listing::Orphan;
         if copy.is_planned() {
-            match entry.in_catalog() {
-                true => self.planned[pool.index()] += size,
-                false => self.planned_on_demand += size,
+            self.planned.add(sign, size);
+            if entry.in_catalog() {
+                self.by_pool[pool.index()] += size;
             }
             if copy.intent == Intent::Reserved {
                 self.reserved += size;
@@ -83,10 +81,10 @@ impl Account {
             }
         }
         if copy.claims_room() {
-            self.claimed += size;
+            self.claimed.add(sign, size);
         }
         if copy.state.is_on_disk() {
-            self.used += size;
+            self.used.add(sign, size);
             self.orphaned += if orphan { size } else { 0 };
         }
         let kept = copy.is_planned() || (orphan && copy.claims_room());

@@ -96,7 +96,7 @@ impl Holdings {
     /// The bytes of orphans, and of everything, on the workers' disks.
     pub fn orphan_bytes(&self) -> (Bytes, Bytes) {
         let accounts = self.copies.accounts().iter();
-        accounts.fold((0, 0), |(orphaned, used), a| (orphaned + a.orphaned, used + a.used))
+        accounts.fold((0, 0), |(orphaned, used), a| (orphaned + a.orphaned, used + a.used.bytes))
     }
 
     /// Bounds the memory that IDs outside the catalog can take.

@@ -36,7 +36,7 @@ pub fn status(view: &View) -> GetStatusResponse {
             status.pending_fetches += account.fetches;
             status.pending_drops += account.drops;
             outgoing += account.outgoing;
-            status.used_bytes = status.used_bytes.saturating_add(saturate(account.used));
+            status.used_bytes = status.used_bytes.saturating_add(saturate(account.used.bytes));
             let capacities = status.capacity_bytes.zip(worker.hello.capacity_bytes);
             status.capacity_bytes = capacities.map(|(sum, one)| sum.saturating_add(one));
         }
@@ -68,7 +68,7 @@ pub fn outline(view: &View) -> PlanOutline {
     };
     for at in keepers(view) {
         let (bytes, capacity) = (
-            saturate(view.plan().account(at).planned()),
+            saturate(view.plan().account(at).planned.bytes),
             view.fleet.workers()[at].hello.capacity_bytes,
         );
         outline.workers += 1;

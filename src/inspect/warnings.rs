@@ -123,7 +123,7 @@ fn overfull_warning(view: &View) -> Option<String> {
         view.fleet
             .workers()
             .find(worker.id())
-            .is_some_and(|at| view.plan().member(at).is_active() && view.plan().room(at) < 0)
+            .is_some_and(|at| view.plan().member(at).is_active() && view.plan().overbooked(at) > 0)
     };
     let overfull = name_workers(view, is_overfull)?;
     Some(format!("More is held than the capacity allows on {overfull}: add capacity."))

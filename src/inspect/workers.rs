@@ -29,7 +29,7 @@ pub fn worker_statuses<'a>(
             capacity_bytes: worker.hello.capacity_bytes,
             state: state(worker, account).into(),
             drained: worker.drained,
-            used_bytes: saturate(account.used),
+            used_bytes: saturate(account.used.bytes),
             copies: account.replicas,
             query_share: ratio(load(loads, at), all_load),
             fair_share: ratio(query_weight(view, at), all_weight),
@@ -50,7 +50,7 @@ pub fn query_imbalance(view: &View, loads: &[f64]) -> f64 {
 /// The same for planned bytes.
 pub fn byte_imbalance(view: &View) -> f64 {
     let weight = |at| view.plan().member(at).weight;
-    imbalance(keepers(view).map(|at| (view.plan().account(at).planned() as f64, weight(at))))
+    imbalance(keepers(view).map(|at| (view.plan().account(at).planned.bytes as f64, weight(at))))
 }
 
 /// The workers that the plan may leave copies on.

@@ -11,7 +11,7 @@ use super::{planner::Planner, review::Gap, shares::Shares, view::PlanView};
 use crate::{
     fleet::Candidates,
     holdings::Row,
-    policy::{Bytes, PoolIx, Zone},
+    policy::{Amount, Bytes, PoolIx, Zone},
     rendezvous::Ranking,
     table::{ChunkCopy, WorkerIx},
 };
@@ -42,8 +42,11 @@ type Disputed = (u64, WorkerIx, Gap);
 /// the rest.
 pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, mut gaps: Vec<Gap>) -> Vec<Gap> {
     let (plan, candidates) = (planner.view(), planner.roster.candidates(pool));
+    let overheads = candidates.workers.iter().map(|&worker| plan.member(worker).disk.overhead);
+    let overhead = overheads.max().unwrap_or(0);
     let bytes = |gaps: &[Gap]| {
-        gaps.iter().map(|gap| plan.size(gap.chunk) * Bytes::from(gap.copies)).sum::<Bytes>()
+        let of_gap = |gap: &Gap| (plan.size(gap.chunk) + overhead) * Bytes::from(gap.copies);
+        gaps.iter().map(of_gap).sum::<Bytes>()
     };
     let wanted: Bytes = gaps.par_chunks(GAPS_PER_TASK).map(bytes).sum();
     let room: Bytes = candidates.workers.iter().map(|&worker| plan.room(worker).max(0)).sum();
@@ -121,19 +124,25 @@ fn pick<'a>(plan: &PlanView, candidates: &Candidates, gaps: &'a [Gap]) -> Batch<
 
 /// By worker, whether its picks together would take it over its bound or its capacity.
 fn contended(plan: &PlanView, pool: PoolIx, shares: &Shares, batches: &[Batch]) -> Vec<bool> {
-    let nothing = || vec![0; plan.roster.slots()];
+    let nothing = || vec![Amount::default(); plan.roster.slots()];
     let sums = batches.par_iter().fold(nothing, |mut sums, batch| {
         for (gap, workers) in batch.picks() {
             let size = plan.size(gap.chunk);
-            workers.iter().for_each(|worker| sums[worker.index()] += size);
+            workers.iter().for_each(|worker| sums[worker.index()].add(1, size));
         }
         sums
     });
-    let incoming = sums.reduce(nothing, |a, b| a.iter().zip(b).map(|(a, b)| a + b).collect());
-    let overfull = |(at, bytes): (usize, Bytes)| {
+    let incoming = sums.reduce(nothing, |mut all, more| {
+        all.iter_mut().zip(more).for_each(|(sum, more)| sum.add(more.copies, more.bytes));
+        all
+    });
+    let overfull = |(at, picks): (usize, Amount)| {
         let worker = WorkerIx(at as u16);
-        let below_bound = shares.bound(worker) - plan.account(worker).planned_in(pool);
-        bytes > below_bound.min(plan.room(worker))
+        let account = plan.account(worker);
+        let mut claimed = account.claimed;
+        claimed.add(picks.copies, picks.bytes);
+        account.planned_in(pool) + picks.bytes > shares.bound(worker)
+            || plan.member(worker).disk.left(claimed) < 0
     };
     incoming.into_iter().enumerate().map(overfull).collect()
 }

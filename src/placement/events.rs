@@ -71,7 +71,7 @@ pub fn keep(planner: &mut Planner, chunk: ChunkIx, worker: WorkerIx) {
     if was_evicted {
         planner.intents.set(chunk, worker, Intent::Surplus);
     }
-    if was_evicted || planner.view().room(worker) < 0 {
+    if was_evicted || planner.view().overbooked(worker) > 0 {
         planner.state.agenda.chunks.insert(chunk);
     }
 }

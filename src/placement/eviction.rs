@@ -10,15 +10,15 @@ pub fn relieve(planner: &mut Planner) {
     let overfull = plan.roster.members().filter(|&(worker, member)| {
         let account = plan.account(worker);
         member.is_active()
-            && (account.planned() > member.capacity
-                || (account.claimed > member.capacity && account.fetches > 0))
+            && (member.disk.left(account.planned) < 0
+                || (plan.overbooked(worker) > 0 && account.fetches > 0))
     });
     let workers: Vec<_> = overfull.map(|(worker, _)| worker).collect();
     let mut burdens = Vec::new();
     for chunk in plan.copies.chunks_on(plan.catalog, &workers) {
         for copy in plan.planned(chunk).filter(|c| workers.binary_search(&c.worker).is_ok()) {
             // One that is larger than the disk goes anyway, so no other gives way to it.
-            let fits = plan.size(chunk) <= plan.member(copy.worker).capacity;
+            let fits = plan.footprint(chunk, copy.worker) <= plan.member(copy.worker).disk.capacity;
             let key = (copy.state.is_confirmed(), fits, worth(&plan, chunk, copy.worker));
             burdens.push((key, plan.member(copy.worker).hash, chunk, copy));
         }
@@ -28,10 +28,10 @@ pub fn relieve(planner: &mut Planner) {
         let (plan, is_confirmed) = (planner.view(), copy.state.is_confirmed());
         let account = plan.account(copy.worker);
         // A confirmed copy goes on claiming its room until it has been replaced.
-        let load = if is_confirmed { account.planned() } else { account.claimed };
-        // An empty chunk frees nothing, but an overfull worker would never be sent its fetch.
-        let stays = is_confirmed && plan.size(chunk) == 0;
-        if load > plan.member(copy.worker).capacity && !stays {
+        let load = if is_confirmed { account.planned } else { account.claimed };
+        // An empty chunk may free nothing, but an overfull worker would never be sent its fetch.
+        let stays = is_confirmed && plan.footprint(chunk, copy.worker) == 0;
+        if plan.member(copy.worker).disk.left(load) < 0 && !stays {
             let intent = if is_confirmed { Intent::Surplus } else { Intent::Evicted };
             planner.unplan(chunk, copy.worker, intent, Reason::Room);
             planner.state.agenda.chunks.insert(chunk);
@@ -39,7 +39,7 @@ pub fn relieve(planner: &mut Planner) {
     }
     let plan = planner.view();
     debug_assert!(
-        workers.iter().all(|&w| plan.account(w).planned() <= plan.member(w).capacity),
+        workers.iter().all(|&w| plan.member(w).disk.left(plan.account(w).planned) >= 0),
         "every active worker has room for its plan"
     );
 }
@@ -50,7 +50,7 @@ pub fn shed(planner: &mut Planner) {
     let plan = planner.view();
     let active = plan.roster.members().filter(|(_, m)| m.is_active()).map(|(worker, _)| worker);
     let workers: Vec<_> =
-        active.filter(|&w| plan.room(w) < 0 && plan.account(w).outgoing > 0).collect();
+        active.filter(|&w| plan.overbooked(w) > 0 && plan.account(w).outgoing > 0).collect();
     let mut chunks = plan.copies.chunks_on(plan.catalog, &workers);
     chunks.retain(|&chunk| {
         plan.want(chunk).minimum > 0 && plan.planned(chunk).all(|copy| copy.state.is_confirmed())
@@ -64,7 +64,7 @@ pub fn shed(planner: &mut Planner) {
         });
         readable.sort_by_key(|copy| (!copy.is_planned(), plan.member(copy.worker).hash));
         for copy in readable.iter().skip(1) {
-            if !copy.is_planned() && planner.view().room(copy.worker) < 0 {
+            if !copy.is_planned() && planner.view().overbooked(copy.worker) > 0 {
                 planner.intents.set(chunk, copy.worker, Intent::Evicted);
             }
         }

@@ -11,7 +11,10 @@ use super::{
     victims::Expendable,
     view::PlanView,
 };
-use crate::table::{ChunkIx, Intent};
+use crate::{
+    policy::Bytes,
+    table::{ChunkIx, Intent},
+};
 
 /// How badly a chunk needs its next copy.
 #[derive(Clone, Copy)]
@@ -43,7 +46,10 @@ const PASSES: [(Level, Option<Expendable>); 13] = [
 
 /// `gaps` are in order of index.
 pub fn fill(planner: &mut Planner, mut gaps: Vec<Gap>) {
-    let overbooked = cfg!(debug_assertions).then(|| planner.view().overbooked());
+    let overbooked = |plan: PlanView| -> Bytes {
+        plan.roster.members().map(|(worker, _)| plan.overbooked(worker)).sum()
+    };
+    let before = cfg!(debug_assertions).then(|| overbooked(planner.view()));
     let (mut left, mut pools) = (Vec::new(), planner.catalog.pools().peekable());
     while let Some(pool) = pools.next() {
         let gaps = match pools.peek() {
@@ -69,7 +75,7 @@ pub fn fill(planner: &mut Planner, mut gaps: Vec<Gap>) {
             planner.state.agenda.block(chunk);
         }
     }
-    debug_assert!(Some(planner.view().overbooked()) <= overbooked, "a new copy has its room");
+    debug_assert!(Some(overbooked(planner.view())) <= before, "a new copy has its room");
 }
 
 fn place_in_turn(planner: &mut Planner, gaps: &[Gap], level: Level, up_to: Option<Expendable>) {

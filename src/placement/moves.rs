@@ -98,7 +98,6 @@ fn pull_in_pool(planner: &mut Planner, pool: PoolIx, underfilled: &BTreeSet<Work
     let is_within_share = |plan: &PlanView, worker, more: Bytes| {
         (plan.account(worker).planned_in(pool) + more) as f64
             <= shares.fair(worker) as f64 * OVERSHOOT
-            && more <= plan.room(worker)
     };
     let mut ranking = Ranking::default();
     for (only_from_the_rich, &chunk) in
@@ -111,8 +110,10 @@ fn pull_in_pool(planner: &mut Planner, pool: PoolIx, underfilled: &BTreeSet<Work
                 takers.workers.binary_search(&giver).is_err()
                     && (!only_from_the_rich || excess(giver) > 0)
             };
-            let takes =
-                |taker| excess(taker) < 0 && is_within_share(&plan, taker, plan.size(chunk));
+            let size = plan.size(chunk);
+            let takes = |taker| {
+                excess(taker) < 0 && is_within_share(&plan, taker, size) && size <= plan.room(taker)
+            };
             let swap = find_swap(&plan, plan.row(chunk), &takers, &mut ranking, gives, takes);
             let Some((from, to)) = swap else { break };
             move_copy(planner, chunk, from, to, Reason::Rebalance);

@@ -181,11 +181,14 @@ fn tidy(planner: &mut Planner, chunk: ChunkIx) -> CopyCounts {
 /// A worker whose copy is out of the plan, and can come back into it without a download.
 fn best_to_take_back(plan: &PlanView, chunk: ChunkIx) -> Option<WorkerIx> {
     let usable = plan.copies.of(chunk).iter().filter(|copy| {
-        let room_needed = if copy.claims_room() { 0 } else { plan.size(chunk) };
+        let fits = match copy.claims_room() {
+            true => plan.overbooked(copy.worker) == 0,
+            false => plan.size(chunk) <= plan.room(copy.worker),
+        };
         !copy.is_planned()
             && copy.state != State::Dropping
             && plan.member(copy.worker).may_take(plan.pool(chunk))
-            && plan.room(copy.worker) >= room_needed
+            && fits
     });
     let best = usable.min_by_key(|copy| {
         let score = plan.member(copy.worker).score(plan.hash(chunk));

@@ -129,7 +129,7 @@ fn zones_of(plan: &PlanView, pool: PoolIx, one_copy: f64) -> Vec<ZoneShare> {
     for (worker, member) in members {
         let (zone, account) = (zones.entry(member.zone).or_default(), plan.account(worker));
         if member.may_take(pool) {
-            let room = member.capacity - account.planned() + account.planned_in(pool);
+            let room = member.disk.left(account.planned) + account.planned_in(pool);
             let limit = (room as f64).clamp(0.0, one_copy);
             zone.add(Taker { worker, weight: member.weight, limit });
         } else {

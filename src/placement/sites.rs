@@ -161,14 +161,14 @@ pub fn choose_site(
                 && !matches!(member.standing, Standing::Away | Standing::Unusable);
         }
         let size = Bytes::from(subject.size);
-        let share = member.capacity as f64 * plan.demand.policy().reserved_share;
+        let share = member.disk.capacity as f64 * plan.demand.policy().reserved_share;
         member.may_take(subject.pool)
             && (plan.account(worker).reserved + promised.share + size) as f64 <= share
             && match copy {
                 Some(copy) if copy.is_planned() => true,
                 // An overfull worker would only have it taken out of the plan again.
-                Some(copy) if copy.claims_room() => plan.room(worker) >= 0,
-                _ => promised.download + size <= plan.room(worker),
+                Some(copy) if copy.claims_room() => plan.overbooked(worker) == 0,
+                _ => promised.download + promised.overhead + size <= plan.room(worker),
             }
     };
     let holders = copies.iter().filter(|copy| copy.state != State::Dropping && fits(&copy.worker));
@@ -204,7 +204,7 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     while planned(planner) < target && !planner.state.constraints.is_paused() {
         let (plan, size) = (planner.view(), Bytes::from(subject.size));
         let fits = |&worker: &WorkerIx| {
-            let share = plan.member(worker).capacity as f64 * HOT_SHARE;
+            let share = plan.member(worker).disk.capacity as f64 * HOT_SHARE;
             !plan.is_planned_on(chunk, worker)
                 && (plan.account(worker).earned + size) as f64 <= share
                 && size <= plan.room(worker)

@@ -156,8 +156,9 @@ impl Placement {
     ) {
         let fleet::Changes { admitted, presence, standing, grown, enlarged, gone, .. } = changes;
         // Free room gives no claim to more, so a larger disk counts only if the old one was full.
-        let was_full =
-            enlarged.iter().filter(|&&(w, old)| old - copies.account(w).claimed < old / 10);
+        let was_full = enlarged
+            .iter()
+            .filter(|&&(w, old)| old.left(copies.account(w).claimed) < old.capacity / 10);
         self.agenda.underfilled.extend(grown.iter().copied().chain(was_full.map(|&(w, _)| w)));
         gone.iter().for_each(|worker| _ = self.agenda.underfilled.remove(worker));
         self.agenda.workers.extend(standing);

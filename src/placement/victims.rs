@@ -46,7 +46,7 @@ pub struct Victims {
 #[derive(Clone, Default)]
 struct Queue {
     chunks: VecDeque<ChunkIx>,
-    /// At least the size of the entries that aren't stale.
+    /// At least the footprint of the entries that aren't stale.
     bytes: Bytes,
 }
 
@@ -104,9 +104,9 @@ impl Victims {
             {
                 let kind = plan.copies.get(chunk, worker).and_then(|copy| kind(plan, chunk, copy));
                 if kind.is_some_and(|kind| kind <= up_to) && seen.insert(chunk) {
-                    queue.bytes -= plan.size(chunk);
+                    queue.bytes -= plan.footprint(chunk, worker);
                     taken.push((at, chunk));
-                    bytes -= plan.size(chunk);
+                    bytes -= plan.footprint(chunk, worker);
                 }
             }
             if queue.chunks.is_empty() {
@@ -118,7 +118,7 @@ impl Victims {
         }
         for (at, chunk) in taken {
             queues[at].chunks.push_back(chunk);
-            queues[at].bytes += plan.size(chunk);
+            queues[at].bytes += plan.footprint(chunk, worker);
         }
         None
     }
@@ -132,7 +132,7 @@ impl Victims {
                     true => queue.chunks.push_back(chunk),
                     false => queue.chunks.push_front(chunk),
                 }
-                queue.bytes += plan.size(chunk);
+                queue.bytes += plan.footprint(chunk, copy.worker);
             }
         }
     }
@@ -149,7 +149,8 @@ pub fn worth(plan: &PlanView, chunk: ChunkIx, worker: WorkerIx) -> impl Ord + Co
 
 fn kind(plan: &PlanView, chunk: ChunkIx, copy: ChunkCopy) -> Option<Expendable> {
     let (entry, member) = (plan.catalog.entry(chunk), |copy: &ChunkCopy| plan.member(copy.worker));
-    if entry.size == 0 || !copy.claims_room() || !member(&copy).is_active() {
+    if plan.footprint(chunk, copy.worker) == 0 || !copy.claims_room() || !member(&copy).is_active()
+    {
         return None;
     }
     if !copy.is_planned() {

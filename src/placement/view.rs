@@ -101,15 +101,20 @@ impl<'a> PlanView<'a> {
         self.copies.account(worker)
     }
 
-    /// The bytes that the worker can still be promised. Negative if it has too many.
+    /// The size of the largest chunk that the worker can still be promised. Negative if none.
     #[inline]
     pub fn room(&self, worker: WorkerIx) -> Bytes {
-        self.member(worker).capacity - self.account(worker).claimed
+        self.member(worker).disk.room(self.account(worker).claimed)
     }
 
-    /// The bytes that workers have been promised beyond their capacities, together.
-    pub fn overbooked(&self) -> Bytes {
-        self.roster.members().map(|(worker, _)| -self.room(worker).min(0)).sum()
+    /// The bytes that the worker has been promised beyond its capacity.
+    pub fn overbooked(&self, worker: WorkerIx) -> Bytes {
+        -self.member(worker).disk.left(self.account(worker).claimed).min(0)
+    }
+
+    /// What a copy of the chunk takes of the worker's room.
+    pub fn footprint(&self, chunk: ChunkIx, worker: WorkerIx) -> Bytes {
+        self.size(chunk) + self.member(worker).disk.overhead
     }
 
     #[inline]

@@ -2,12 +2,14 @@
 
 mod brake;
 mod config;
+mod disk;
 mod placement;
 mod rejection;
 
 pub use self::{
     brake::Brake,
     config::Config,
+    disk::{Amount, Disk},
     placement::{Dataset, Policy, PoolIx},
     rejection::Rejection,
 };

@@ -115,6 +115,7 @@ pub async fn run(
     let mut registry = probes::registry();
     let metrics = registry.sub_registry_with_prefix("worker");
     let store = Arc::new(Store::new(&options, Arc::clone(&disk), metrics));
+    let identity = identity.copy_overhead(disk::OVERHEAD_BYTES, disk::OVERHEAD_PPM);
     let session = identity.capacity_bytes(capacity_bytes).start(connection, Arc::clone(&store));
     let session = Arc::new(session);
     register_gauges(metrics, &session, capacity_bytes);

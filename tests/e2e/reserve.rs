@@ -4,14 +4,14 @@ use serde_json::{Value, json};
 
 use crate::support::{Cluster, Finished};
 
-/// One worker in the zone `a`, with 5,000 bytes for reservations, and ten objects of 1,000.
+/// One worker in the zone `a`, with room to reserve five of the ten objects.
 async fn start() -> Cluster {
     let mut cluster = Cluster::new(&[]);
     cluster.write("chunkherd.toml", "[[datasets]]\nprefix = 'lake/'\non_demand = true");
     cluster.scheduler.command.args(["--config", "chunkherd.toml"]);
     cluster.scheduler.start().await;
-    (0..10).for_each(|n| cluster.write(&format!("source/lake/{n}"), [n; 1000]));
-    cluster.add_workers(1, &["--zone", "a", "--capacity", "10000"]).await;
+    (0..10).for_each(|n| cluster.write(&format!("source/lake/{n}"), [n; 100_000]));
+    cluster.add_workers(1, &["--zone", "a", "--capacity", "1100kB"]).await;
     cluster.settle(1).await;
     cluster
 }
@@ -23,7 +23,7 @@ async fn reserve(cluster: &Cluster, manifest: &str, flags: &str) -> Finished {
 }
 
 fn sized(objects: usize) -> String {
-    (0..objects).fold("id,size\n".into(), |text, n| text + &format!("lake/{n},1000\n"))
+    (0..objects).fold("id,size\n".into(), |text, n| text + &format!("lake/{n},100000\n"))
 }
 
 fn parse(text: &str) -> Value {
@@ -35,7 +35,7 @@ async fn it_reserves_waits_lists_and_releases() {
     let cluster = start().await;
     let said = reserve(&cluster, &sized(3), "--name night --zone a --wait").await.ok();
     assert!(said.starts_with("Reserved 3 objects as night until "), "{said}");
-    assert_eq!(cluster.workers[0].read("lake/2").await, [2; 1000]);
+    assert_eq!(cluster.workers[0].read("lake/2").await, [2; 100_000]);
 
     let again = parse(&reserve(&cluster, "lake/0\nlake/1\nlake/0", "--json --wait").await.ok());
     assert_eq!([&again["held"], &again["confirmed"], &again["ready"]], [2, 0, 2]);
@@ -44,7 +44,7 @@ async fn it_reserves_waits_lists_and_releases() {
 
     let list = ["reservations", "list", "--prefix", "n", "--json"];
     let night = &parse(&cluster.cli(&list).await.ok())["reservations"][0];
-    assert_eq!([&night["objects"], &night["bytes"], &night["ready"]], [3, 3000, 3]);
+    assert_eq!([&night["objects"], &night["bytes"], &night["ready"]], [3, 300_000, 3]);
     cluster.cli(&["reservations", "release", "night"]).await.ok();
     cluster.cli(&["reservations", "release", "night"]).await.failed(4);
     assert_eq!(parse(&cluster.cli(&list).await.ok())["reservations"], json!([]));
@@ -79,7 +79,9 @@ async fn a_bad_row_reserves_nothing_and_a_missing_object_ends_the_wait() {
 
 #[tokio::test]
 async fn a_long_manifest_goes_in_pages() {
-    let cluster = start().await;
+    let mut cluster = start().await;
+    cluster.add_workers(1, &[]).await;
+    cluster.settle(2).await;
     let manifest =
         (0..25_000).fold("id,size\n".to_owned(), |text, n| text + &format!("lake/{n},0\n"));
     assert_eq!(parse(&reserve(&cluster, &manifest, "--json").await.ok())["confirmed"], 25_000);

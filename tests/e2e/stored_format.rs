@@ -10,10 +10,11 @@ use chunkherd::{
 use flate2::read::GzDecoder;
 use sha2::{Digest, Sha256};
 
-use crate::support::{Cluster, eventually, run};
+use crate::support::{Cluster, eventually, http, run};
 
 const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-1");
 const FORMAT_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-2");
+const FORMAT_3: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/fixtures/format-3");
 const FOLDER_SHA256: &str = "eafcb7e3e46f7642e382fe35f3e41e47d9cfa4fa75c7a9f8bf8ccb98ec5bf099";
 
 /// The scheduler's fixtures all hold one state: three workers in three zones, `w2` drained,
@@ -129,15 +130,28 @@ async fn a_worker_directory_of_format_1_is_served_with_no_download() {
     }
 }
 
-/// The directory has a plain chunk, a folder chunk and a spare, all from a bucket. The source is empty.
 #[tokio::test]
 async fn a_worker_directory_of_format_2_is_served_with_its_versions_and_times() {
+    serve_directory_from_a_bucket(FORMAT_2).await;
+}
+
+/// It also has the second page of `lake/large`, which is 4 MiB of zeros and then `the end`.
+#[tokio::test]
+async fn a_worker_directory_of_format_3_is_served_with_its_pages() {
+    let cluster = serve_directory_from_a_bucket(FORMAT_3).await;
+    let read = http().get(cluster.workers[0].url("/chunks/lake/large"));
+    let end = read.header("range", "bytes=4194304-").send().await.unwrap();
+    assert_eq!(end.text().await.unwrap(), "the end");
+}
+
+/// The directory has a plain chunk, a folder chunk and a spare, all from a bucket. The source is empty.
+async fn serve_directory_from_a_bucket(format: &str) -> Cluster {
     let mut cluster = start_with_lake().await;
     let chunk = |id: &str, size| Chunk { id: id.into(), size_bytes: Some(size), sha256: "".into() };
     let chunks = vec![chunk("plain", 5), chunk("folder/", 11)];
     cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
 
-    unpack_worker(&cluster, FORMAT_2).await;
+    unpack_worker(&cluster, format).await;
     cluster.add_workers(1, &[]).await;
     cluster.until("both chunks have a replica", |status| status.replicas == 2).await;
 
@@ -151,6 +165,7 @@ async fn a_worker_directory_of_format_2_is_served_with_its_versions_and_times() 
         assert_eq!(response.headers()["last-modified"], "Mon, 01 Jan 2024 00:00:00 GMT");
         assert_eq!(response.text().await.unwrap(), content);
     }
+    cluster
 }
 
 /// In the backup, `kept` has a version, `replaced` has its second, `gone` was removed, and

@@ -62,6 +62,13 @@ impl WorkerBuilder {
         self
     }
 
+    /// What a copy takes of the capacity besides its content: `bytes`, and `ppm` millionths of its
+    /// size. By default nothing.
+    pub fn copy_overhead(mut self, bytes: u32, ppm: u32) -> Self {
+        (self.hello.copy_overhead_bytes, self.hello.copy_overhead_ppm) = (bytes, ppm);
+        self
+    }
+
     /// Its share of chunks and queries, relative to other workers. By default 1.
     pub fn weight(mut self, weight: f64) -> Self {
         self.hello.weight = Some(weight);

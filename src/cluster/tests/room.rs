@@ -48,6 +48,28 @@ fn fault_22_planning_ends_in_every_degenerate_case_and_reports_the_shortfall() {
 }
 
 #[test]
+fn a_disk_is_filled_by_what_its_copies_take() {
+    for (copy_overhead_bytes, copy_overhead_ppm, fit) in
+        [(0, 0, 60), (SIZE as u32, 0, 30), (0, 500_000, 40), (u32::MAX, u32::MAX, 0)]
+    {
+        let hello = Hello { copy_overhead_bytes, copy_overhead_ppm, ..room_for(60) };
+        let world = World::settled_on(copies(1), vec![hello], chunks(0..70));
+        assert_eq!(world[0].disk.len(), fit);
+    }
+}
+
+#[test]
+fn a_full_worker_that_returns_with_an_overhead_hands_over_what_no_longer_fits() {
+    let mut world = World::settled_on(copies(1), vec![room_for(10)], chunks(0..10));
+    world.join(Hello { weight: Some(0.001), ..Hello::default() });
+    world.settle();
+    world[0].hello.copy_overhead_bytes = SIZE as u32;
+    world.start(0);
+    world.settle();
+    assert_eq!((world[0].disk.len(), world[1].disk.len()), (5, 5));
+}
+
+#[test]
 fn fault_31_a_fleet_that_shrinks_below_the_minimum_holds_what_fits() {
     let mut world = World::settled_on(copies(2), vec![room_for(10); 5], chunks(0..20));
     for (worker, room, unavailable) in [(0, 40, 0), (1, 30, 0), (2, 20, 0), (3, 10, 10)] {

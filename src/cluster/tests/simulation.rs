@@ -427,6 +427,7 @@ impl Simulation {
         let is_small = self.is_tight && rng.random_bool(0.9);
         Hello {
             capacity_bytes: is_small.then(|| rng.random_range(0..1500)),
+            copy_overhead_bytes: *[0, 0, 10, 60].choose(rng).unwrap(),
             weight: Some(*[1.0, 1.0, 0.5, 3.0].choose(rng).unwrap()),
             zone: format!("z{}", rng.random_range(0..self.zones)),
             keeps_spares: rng.random_bool(self.keeper_share),

@@ -15,8 +15,9 @@ pub const BID_LIFETIME: Duration = Duration::from_secs(60);
 pub struct Promised {
     /// Of its share for reservations.
     pub share: Bytes,
-    /// Of its free room: what it would have to download.
+    /// Of its free room: what it would have to download, and what those copies take besides.
     pub download: Bytes,
+    pub overhead: Bytes,
 }
 
 pub struct OpenBid {
@@ -26,6 +27,7 @@ pub struct OpenBid {
     /// What it adds to the worker's [`Promised`].
     pub share: u64,
     pub download: u64,
+    pub overhead: Bytes,
     pub lapses: Time,
 }
 
@@ -95,5 +97,6 @@ impl Bids {
         self.by_worker.resize(self.by_worker.len().max(at + 1), Promised::default());
         self.by_worker[at].share += sign * Bytes::from(bid.share);
         self.by_worker[at].download += sign * Bytes::from(bid.download);
+        self.by_worker[at].overhead += sign * bid.overhead;
     }
 }

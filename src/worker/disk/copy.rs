@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The unit in which file systems usually give out room.
-const ALLOCATION_BYTES: u64 = 4096;
+pub(super) const ALLOCATION_BYTES: u64 = 4096;
 
 /// Its files are known by their position.
 #[derive(Debug)]

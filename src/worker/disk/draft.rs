@@ -16,7 +16,7 @@ use twox_hash::XxHash3_64;
 
 use super::{
     budget::Room,
-    copy::{Copy, allocated},
+    copy::{ALLOCATION_BYTES, Copy, allocated},
     freshness::Freshness,
     layout::{DRAFT_PREFIX, Name, folder_of},
     record::{CHECKSUM_BYTES, FileRecord, Kind, Page, Record, from_nanos, to_nanos},
@@ -32,6 +32,10 @@ const BLOCK_BYTES: u64 = 8 << 10;
 const CHECKSUM_BATCH_BYTES: usize = 64 << 10;
 /// The usual length of a record, besides its ID.
 const RECORD_BYTES: u64 = 512;
+/// The most that a copy of one file takes besides its content, if its ID and version together are
+/// no longer than the rest of its record: so many bytes, and so many millionths of its size.
+pub const OVERHEAD_BYTES: u32 = (ALLOCATION_BYTES + 2 * RECORD_BYTES) as u32;
+pub const OVERHEAD_PPM: u32 = (1_000_000 * CHECKSUM_BYTES).div_ceil(BLOCK_BYTES) as u32;
 
 /// The finished files of a copy. Dropping it deletes them.
 pub struct Draft {

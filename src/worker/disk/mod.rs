@@ -32,7 +32,7 @@ use tracing::warn;
 pub use self::{
     blocking::blocking,
     copy::Copy,
-    draft::Draft,
+    draft::{Draft, OVERHEAD_BYTES, OVERHEAD_PPM},
     index::Usage,
     layout::Name,
     reader::FileReader,

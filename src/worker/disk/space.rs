@@ -1,7 +1,8 @@
 //! Keeps copies and downloads together within the capacity, at the expense of spares.
 //!
 //! Spares get only what is left once every copy is counted at its footprint. A planned copy is let
-//! in by the size of its content, since that is what the scheduler has planned by.
+//! in by the size of its content: the scheduler leaves room for the rest, unless it is too old to
+//! know of it, and then a refusal would only have it ask again.
 
 use std::io::{self, ErrorKind};
 

@@ -45,6 +45,18 @@ async fn a_shortage_of_inodes_evicts() {
 }
 
 #[tokio::test]
+async fn a_copy_takes_no_more_than_the_scheduler_is_told() {
+    let (dir, id) = (TempDir::new().unwrap(), "x".repeat(500));
+    let disk = open(&dir);
+    for size in (0..9000).step_by(250).chain([10 << 20]) {
+        write(&disk, disk.draft_planned(&id, size).await.unwrap(), &vec![0; size as usize]).await;
+        let told = size + size * u64::from(OVERHEAD_PPM) / 1_000_000 + u64::from(OVERHEAD_BYTES);
+        let file_bytes = files_in(dir.path())[0].metadata().unwrap().len();
+        assert!(file_bytes.next_multiple_of(4096) <= told, "{size}");
+    }
+}
+
+#[tokio::test]
 async fn the_file_of_a_later_copy_does_not_pass_for_an_earlier_ones() {
     let dir = TempDir::new().unwrap();
     let disk = open(&dir);

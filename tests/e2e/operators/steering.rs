@@ -109,17 +109,18 @@ async fn after_a_lost_data_directory_an_import_takes_back_the_orphans_and_a_rele
 #[tokio::test]
 async fn a_full_fleet_says_so_and_the_preview_finds_what_fits() {
     let mut cluster = Cluster::start(&[]).await;
-    cluster.add_workers(2, &["--capacity", "15kB"]).await;
+    // A copy of 1,000 bytes counts for 6,121, so this is room for 15.
+    cluster.add_workers(2, &["--capacity", "95kB"]).await;
     cluster.settle(2).await;
     cluster.import_files(20, 1000).await;
     assert_eq!(cluster.settle(2).await.under_replicated_chunks, 10);
     cluster.cli(&["status"]).await.failed(3);
     assert_eq!(cluster.cli(&["chunks", "short"]).await.stdout.matches("part-").count(), 10);
     assert!(cluster.cli(&["plan"]).await.failed(3).contains("10 chunks would lack"));
-    cluster.cli(&["plan", "--add-workers", "1", "--capacity", "5kB"]).await.failed(3);
+    cluster.cli(&["plan", "--add-workers", "1", "--capacity", "35kB"]).await.failed(3);
     assert!(cluster.cli(&["plan", "--add-workers", "1"]).await.ok().contains("It fits."));
 
-    cluster.add_workers(1, &["--capacity", "15kB"]).await;
+    cluster.add_workers(1, &["--capacity", "95kB"]).await;
     cluster.settle(3).await;
     assert_eq!(cluster.cli(&["chunks", "short"]).await.ok(), "No chunk is short of copies.\n");
 }

@@ -67,6 +67,7 @@ pub struct Machine {
     pub(super) session: Option<Session>,
     /// As it was announced on the open stream.
     capacity: Option<u64>,
+    overhead: u64,
     /// As it was welcomed on the open stream.
     datasets: Vec<RouteDataset>,
     downloads: BTreeMap<String, Download>,
@@ -88,6 +89,11 @@ impl Machine {
         self.disk.values().chain(downloads).map(Chunk::size_bytes).sum()
     }
 
+    /// What those take of its capacity.
+    fn footprint(&self) -> u64 {
+        self.used() + self.overhead * (self.disk.len() + self.downloads.len()) as u64
+    }
+
     pub fn store(&mut self, chunks: Vec<Chunk>) {
         for chunk in chunks {
             self.spares.delete(&chunk.id);
@@ -101,10 +107,11 @@ impl Machine {
         self.spares.keep(chunk);
     }
 
-    /// The downloads that it would go on with. Another capacity or vintage is another process.
+    /// The downloads that it would go on with. Another disk or vintage is another process.
     pub(super) fn fetching(&self) -> Vec<Chunk> {
-        let goes_on =
-            self.vintage == Vintage::Current && self.capacity == self.hello.capacity_bytes;
+        let goes_on = self.vintage == Vintage::Current
+            && self.capacity == self.hello.capacity_bytes
+            && self.overhead == u64::from(self.hello.copy_overhead_bytes);
         self.downloads.values().filter(|_| goes_on).map(|it| it.asked.clone()).collect()
     }
 
@@ -113,6 +120,7 @@ impl Machine {
         self.downloads.retain(|id, _| welcome.resumed.contains(id));
         (self.session, self.farewell) = (Some(session), None);
         (self.capacity, self.datasets) = (self.hello.capacity_bytes, welcome.datasets);
+        self.overhead = self.hello.copy_overhead_bytes.into();
         if !self.hello.keeps_spares {
             self.spares.clear();
         }
@@ -369,14 +377,14 @@ impl Machine {
                         .insert(id, Download { since: now, found: source.get(&asked), asked });
                 }
             }
-            let (used, capacity) = (self.used(), self.capacity.unwrap_or(u64::MAX));
+            let (used, capacity) = (self.footprint(), self.capacity.unwrap_or(u64::MAX));
             assert!(used <= capacity, "{name} overflows, with {used} bytes of {capacity}");
         }
     }
 
     /// The bytes that its copies and downloads leave for spares.
     fn room(&self) -> u64 {
-        self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.used()))
+        self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.footprint()))
     }
 
     fn evict(&mut self) {

@@ -53,8 +53,10 @@ impl World {
             // On-demand objects, even reserved ones, give way to minimum copies.
             let is_short = placed.len() < dataset.min_replicas.into();
             let stays = |chunk: &&Chunk| !(is_short && self.source.objects.contains_key(&chunk.id));
-            let used: u64 = self[**worker].disk.values().filter(stays).map(Chunk::size_bytes).sum();
-            !replicas.contains(worker) && used + size <= capacity
+            let sizes = self[**worker].disk.values().filter(stays).map(Chunk::size_bytes);
+            let overhead = u64::from(self[**worker].hello.copy_overhead_bytes);
+            let needed: u64 = sizes.chain([size]).map(|size| size + overhead).sum();
+            !replicas.contains(worker) && needed <= capacity
         };
         let open: Vec<_> = eligible.iter().filter(has_room).collect();
         let target = usize::from(self.cluster.demand.targets().of(chunk.unwrap()));
