@@ -6,6 +6,7 @@ use std::sync::{
 };
 
 use chunkherd::{
+    api,
     client::{ChunkStore, Connection, StoreError, Worker},
     proto::Chunk,
 };
@@ -25,11 +26,15 @@ struct Store {
 
 impl ChunkStore for Store {
     async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
+        Ok(self.inventory_versioned().await?.into_iter().map(Into::into).collect())
+    }
+
+    async fn inventory_versioned(&self) -> Result<Vec<api::Chunk>, StoreError> {
         // The fleet has this one process. Were all to list at once, none could send a heartbeat.
         static TURN: Semaphore = Semaphore::const_new(1);
         let (_turn, disk) = (TURN.acquire().await?, Arc::clone(&self.disk));
         self.inventories.fetch_add(1, Relaxed);
-        Ok(spawn_blocking(move || disk.iter().copied().map(chunk).collect()).await?)
+        Ok(spawn_blocking(move || disk.iter().map(|&it| chunk(it).into()).collect()).await?)
     }
 
     async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {

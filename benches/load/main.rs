@@ -3,9 +3,11 @@
 //! `cargo bench --bench load` runs a million chunks and then ten million, each on 2,000 workers.
 //! `CHUNKS=100000 WORKERS=200` makes one small run instead. Memory and CPU figures need Linux, and
 //! call rates need `h2load`. After the restart the workers are real clients, or with `RELEASED=1` speak
-//! as the first release did.
+//! as the first release did. With `ETCD=1`, a standby takes over in place of the restart, which needs
+//! `etcd` and the feature of that name.
 
 mod clients;
+mod etcd;
 mod fleet;
 mod probe;
 mod rates;
@@ -17,16 +19,27 @@ use std::{
     time::{Duration, Instant},
 };
 
-use chunkherd::proto::{AddChunksRequest, Chunk, GetStatusResponse};
+use chunkherd::{
+    client::Connection,
+    proto::{
+        AddChunksRequest, Chunk, GetStatusResponse, LocateRequest,
+        router_service_client::RouterServiceClient,
+    },
+};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{sleep, timeout};
 
 use self::{
     clients::Clients,
+    etcd::Etcd,
     fleet::{Disk, Fleet},
     probe::Probe,
     scheduler::{Outcome, Scheduler},
 };
+
+/// The bundled worker's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const CHUNKS_PER_CALL: u32 = 10_000;
 const IDLE: Duration = Duration::from_secs(10);
@@ -43,7 +56,17 @@ const SETTINGS: &[&str] = &[
 
 /// The ID has 60 bytes, and ends in the number.
 fn chunk(number: u32) -> Chunk {
-    let id = format!("warehouse/events/day={:06}/parquet-part-{number:019}", number / 1000);
+    // The workers of a whole fleet call this on the scheduler's cores, and `format!` is slow.
+    let mut id = *b"warehouse/events/day=000000/parquet-part-0000000000000000000";
+    for (end, mut rest) in [(27, number / 1000), (id.len(), number)] {
+        for digit in id[..end].iter_mut().rev() {
+            (*digit, rest) = (b'0' + (rest % 10) as u8, rest / 10);
+            if rest == 0 {
+                break;
+            }
+        }
+    }
+    let id = str::from_utf8(&id).unwrap_or_default().to_owned();
     Chunk { id, size_bytes: Some(u64::from(number % 199 + 1) << 20), ..Chunk::default() }
 }
 
@@ -74,7 +97,9 @@ impl Phases {
 async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>> {
     println!("\n{chunks} chunks, {workers} workers, 3 copies");
     println!("  {:<28}{:>10}{}{:>11}", "", "time", probe::HEADINGS, "peak");
-    let mut scheduler = Scheduler::start(SETTINGS).await?;
+    let etcd = env::var_os("ETCD").map(|_| Etcd::start()).transpose()?;
+    let settings = [SETTINGS, etcd.as_ref().map(|it| it.setting.as_str()).as_slice()].concat();
+    let mut scheduler = Scheduler::start(&settings).await?;
     let probe = Probe::start(scheduler.address(), chunks)?;
     let mut phases = Phases { probe, started: Instant::now(), times: Vec::new() };
 
@@ -88,6 +113,22 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
     scheduler.until(is_whole).await?;
     phases.end("settle", &scheduler);
 
+    if etcd.is_some() {
+        let standby = Scheduler::start(&settings).await?;
+        until_it_has_routes(&standby, chunks).await?;
+        phases.end("a standby takes the routes", &standby);
+        phases.probe = Probe::start(standby.address(), chunks)?;
+        scheduler.kill().await?;
+        let mut clients = Clients::new(fleet.ended().await?.disks);
+        clients.connect(standby.address())?;
+        standby.until(|_| true).await?;
+        phases.end("failover: lease and store", &standby);
+        standby.until(is_whole).await?;
+        phases.end("failover: take inventories", &standby);
+        println!("  lookups that failed or were empty: {}", phases.probe.misses());
+        println!("  fetches and drops after the failover: {}", clients.orders());
+        return Ok(phases.times);
+    }
     sleep(IDLE).await;
     phases.end("idle", &scheduler);
     phases.probe.pause(true);
@@ -126,6 +167,20 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
     println!("  CPU with idle workers: {:.1}% of a core", idle_share * 100.0);
     println!("{rates}");
     Ok(phases.times)
+}
+
+/// A call that is marked as forwarded is answered from the standby's own table.
+async fn until_it_has_routes(standby: &Scheduler, chunks: u32) -> Outcome {
+    let mut client = RouterServiceClient::new(Connection::new(standby.address())?);
+    loop {
+        let request = LocateRequest { chunk_id: chunk(chunks - 1).id, ..LocateRequest::default() };
+        let mut request = tonic::Request::new(request);
+        request.metadata_mut().insert("chunkherd-forwarded", 1.into());
+        if client.locate(request).await.is_ok() {
+            return Ok(());
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
 }
 
 async fn import(scheduler: &Scheduler, chunks: u32) -> Outcome {

@@ -4,7 +4,7 @@ use std::{
     fmt,
     sync::{
         Arc, Mutex, PoisonError,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     thread,
     time::{Duration, Instant},
@@ -26,6 +26,8 @@ pub const HEADINGS: &str = "  Locate p50       p99       max";
 struct Shared {
     latencies: Mutex<Vec<Duration>>,
     paused: AtomicBool,
+    /// The calls that failed, or named no replica.
+    misses: AtomicUsize,
 }
 
 /// It stops when dropped.
@@ -64,6 +66,10 @@ impl Probe {
         self.take();
     }
 
+    pub fn misses(&self) -> usize {
+        self.0.misses.load(Relaxed)
+    }
+
     /// Those since the last time.
     pub fn take(&self) -> Latencies {
         let mut latencies = self.0.latencies.lock().unwrap_or_else(PoisonError::into_inner);
@@ -75,7 +81,9 @@ impl Probe {
 /// A refusal is an answer too: the chunk may not be imported yet, or listed again.
 async fn call(mut client: RouterServiceClient<Connection>, chunk_id: String, shared: Arc<Shared>) {
     let started = Instant::now();
-    drop(client.locate(LocateRequest { chunk_id, ..LocateRequest::default() }).await);
+    let answer = client.locate(LocateRequest { chunk_id, ..LocateRequest::default() }).await;
+    let is_found = answer.is_ok_and(|it| !it.get_ref().replicas.is_empty());
+    shared.misses.fetch_add((!is_found).into(), Relaxed);
     shared.latencies.lock().unwrap_or_else(PoisonError::into_inner).push(started.elapsed());
 }
 

@@ -10,9 +10,9 @@ use tokio::process::Command;
 use crate::{Outcome, chunk};
 
 const BATCH: u32 = 1000;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 
-/// The three rates, as lines to print.
+/// The medians of the three rates, as lines to print.
 pub async fn measure(address: &str, chunks: u32) -> Outcome<String> {
     if Command::new("h2load")
         .arg("--version")
@@ -31,20 +31,25 @@ pub async fn measure(address: &str, chunks: u32) -> Outcome<String> {
         ("chunkherd.v1.RouterService/BatchLocate", batch.encode_to_vec(), 2000),
     ];
     // The rounds take turns, so that a noisy moment doesn't fall on one kind of call alone.
-    let mut best = [0.0_f64; 3];
-    for _ in 0..ROUNDS {
-        for (best, (method, message, calls)) in best.iter_mut().zip(&calls) {
-            *best = best.max(rate(address, method, message, *calls).await?);
+    let mut rounds = [[0.0_f64; 3]; ROUNDS];
+    for round in &mut rounds {
+        for (measured, (method, message, calls)) in round.iter_mut().zip(&calls) {
+            *measured = rate(address, method, message, *calls).await?;
         }
     }
-    let [health, locate, batches] = best;
-    let batched = batches * f64::from(BATCH);
+    let median = |figure: fn([f64; 3]) -> f64| {
+        let mut figures = rounds.map(figure);
+        figures.sort_by(f64::total_cmp);
+        figures[ROUNDS / 2]
+    };
+    let (health, locate) = (median(|it| it[0]), median(|it| it[1]));
+    let batched = median(|it| it[2] * f64::from(BATCH));
     Ok(format!(
         "  health checks: {health:.0} a second\n  \
          Locate: {locate:.0} a second, {:.2} of the health check's rate\n  \
          BatchLocate: {batched:.0} chunks a second, {:.1} times Locate's",
-        locate / health,
-        batched / locate,
+        median(|it| it[1] / it[0]),
+        median(|it| it[2] * f64::from(BATCH) / it[1]),
     ))
 }
 

@@ -2,7 +2,7 @@
 
 #![allow(dead_code, reason = "no benchmark needs all of it")]
 
-use std::{error::Error, fs, net::TcpListener, process::Stdio, time::Duration};
+use std::{env, error::Error, fs, net::TcpListener, process::Stdio, time::Duration};
 
 use chunkherd::{
     client::Connection,
@@ -25,15 +25,15 @@ pub struct Scheduler {
     address: String,
     process: Child,
     dir: TempDir,
-    settings: &'static [&'static str],
+    settings: Vec<String>,
 }
 
 impl Scheduler {
     /// Each of `settings` is a `KEY=VALUE`.
-    pub async fn start(settings: &'static [&'static str]) -> Outcome<Self> {
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
-        let dir = tempfile::tempdir()?;
-        let scheduler = Self { process: spawn(&address, &dir, settings)?, address, dir, settings };
+    pub async fn start(settings: &[&str]) -> Outcome<Self> {
+        let (address, dir) = (free_address()?, tempfile::tempdir()?);
+        let settings: Vec<_> = settings.iter().map(|&it| it.to_owned()).collect();
+        let scheduler = Self { process: spawn(&address, &dir, &settings)?, address, dir, settings };
         scheduler.until(|_| true).await?;
         Ok(scheduler)
     }
@@ -63,7 +63,7 @@ impl Scheduler {
 
     /// Returns once it has read its store.
     pub async fn restart(&mut self) -> Outcome {
-        self.process = spawn(&self.address, &self.dir, self.settings)?;
+        self.process = spawn(&self.address, &self.dir, &self.settings)?;
         self.until(|_| true).await
     }
 
@@ -87,8 +87,14 @@ impl Scheduler {
     }
 }
 
-fn spawn(address: &str, dir: &TempDir, settings: &[&str]) -> Outcome<Child> {
-    let child = Command::new(env!("CARGO_BIN_EXE_chunkherd"))
+pub fn free_address() -> Outcome<String> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
+}
+
+/// The variable `SCHEDULER` names another build to measure.
+fn spawn(address: &str, dir: &TempDir, settings: &[String]) -> Outcome<Child> {
+    let program = env::var_os("SCHEDULER").unwrap_or(env!("CARGO_BIN_EXE_chunkherd").into());
+    let child = Command::new(program)
         .args(["serve", "--listen", address, "--http-listen", "127.0.0.1:0"])
         .args(["--log-level", "error"])
         .args(settings.iter().flat_map(|setting| ["--set", setting]))

@@ -76,7 +76,7 @@ impl Catalog {
         self.table.entry(chunk)
     }
 
-    pub fn id(&self, chunk: ChunkIx) -> &str {
+    pub fn id(&self, chunk: ChunkIx) -> String {
         self.table.id(chunk)
     }
 

@@ -71,7 +71,7 @@ pub fn prepare(view: &View, command: Command) -> Result<Record, Rejection> {
         }
         Command::ReleaseOrphans => {
             let orphans = view.catalog.orphans().iter().take(ORPHANS_PER_RECORD);
-            record.removed = orphans.map(|chunk| view.catalog.id(chunk).to_owned()).collect();
+            record.removed = orphans.map(|chunk| view.catalog.id(chunk)).collect();
         }
         Command::Confirm { name, bids } => {
             let open = bids.into_iter().filter_map(|bid_id| {

@@ -46,7 +46,7 @@ use crate::{
     rendezvous::{Ranking, Simd},
     routing::{Outcome, Routes, Usage},
     spares::{Filters, Released},
-    table::{ChunkIx, Content, Listing, RUN, WorkerIx},
+    table::{ChunkIx, Content, Listing, PAGE, RUN, WorkerIx},
 };
 pub use crate::{
     fleet::Session,
@@ -188,7 +188,7 @@ impl Cluster {
     /// [routes](Self::routes) before calling it again: drop delays count on that.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
         self.expire(now);
-        self.compare_sums();
+        self.compare_sums(now);
         if self.next_plan().is_some_and(|at| at <= now) {
             self.placement.retry_if_due(now);
             self.plan(now);
@@ -266,10 +266,26 @@ impl Cluster {
         self.follow_holdings(now);
     }
 
-    fn compare_sums(&mut self) {
+    fn compare_sums(&mut self, now: Time) {
         let spares = self.released_spares.all();
-        for answer in self.holdings.compare_sums(&self.catalog, &self.fleet, spares) {
-            let SumsAnswer { worker, buckets, doubted_spares, findings } = answer;
+        let Some(comparison) = self.holdings.compare_sums(&self.catalog, &self.fleet, spares)
+        else {
+            return;
+        };
+        for chunks in comparison.recalled().chunk_by(|a, b| a.index() / PAGE == b.index() / PAGE) {
+            let (findings, proven) =
+                self.holdings.confirm_recalled(&self.catalog, &comparison, chunks);
+            for (chunk, content) in &proven {
+                Content::of_unnamed(content).iter().for_each(|it| self.catalog.learn(*chunk, it));
+            }
+            self.follow_findings(findings);
+        }
+        self.follow_demand();
+        for answer in self.holdings.end_comparison(&self.catalog, comparison) {
+            let SumsAnswer { worker, buckets, doubted_spares, recalled, findings } = answer;
+            if recalled > 0 {
+                self.fleet.advance_inventory(worker, recalled, false, now);
+            }
             self.released_spares.forget(worker, doubted_spares);
             self.follow_findings(findings);
             let list = Some(BucketList { buckets });
@@ -364,7 +380,7 @@ impl Cluster {
     /// The IDs of the fetches that go on from an earlier stream, for a session that has just opened.
     pub fn resumed_fetches(&self, session: Session) -> Vec<String> {
         let resumed = self.holdings.resumed(session.worker()).iter();
-        resumed.map(|&chunk| self.catalog.id(chunk).to_owned()).collect()
+        resumed.map(|&chunk| self.catalog.id(chunk)).collect()
     }
 
     /// An error ends the session. The messages of a session that has ended are ignored.
@@ -702,6 +718,13 @@ impl Cluster {
     /// Records that can stand for the whole log so far.
     pub fn compacted_log(&self) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
         record::compacted_log(&self.view())
+    }
+
+    /// Takes a [checkpoint of holdings](crate::holdings::checkpoint), right after the start.
+    pub fn recall(&mut self, pages: impl Iterator<Item = Vec<u8>>) {
+        if self.fleet.has_unseen() {
+            self.holdings.recall(&self.catalog, &self.fleet, pages);
+        }
     }
 
     /// Begins to run, once the log has been replayed.

@@ -116,9 +116,7 @@ pub fn compacted_log(view: &View) -> impl Iterator<Item = Vec<u8>> + Send + use<
                     bytes += given.encoded_len();
                     record.add(given, catalog.generation(chunk));
                 }
-                Listing::Removed => {
-                    bytes += record.removed.push_mut(catalog.id(chunk).to_owned()).len()
-                }
+                Listing::Removed => bytes += record.removed.push_mut(catalog.id(chunk)).len(),
                 Listing::OnDemand | Listing::Unsized | Listing::Orphan | Listing::Vacant => {}
             }
         }

@@ -26,8 +26,12 @@ impl Recovery {
         Self(Cluster::new(config))
     }
 
-    pub fn replay(&mut self, record: &[u8]) -> Result<(), Unreadable> {
-        let record = Record::decode(record).map_err(Unreadable::Record)?;
+    /// It needs no cluster, so it can run beside the replay of earlier records.
+    pub fn decode(record: &[u8]) -> Result<Record, Unreadable> {
+        Record::decode(record).map_err(Unreadable::Record)
+    }
+
+    pub fn replay(&mut self, record: Record) -> Result<(), Unreadable> {
         if self.0.add_chunks(&record).len() < record.added.len() {
             Content::of_each("added", &record.added).map_err(Unreadable::Chunk)?;
         }

@@ -65,9 +65,7 @@ impl Handovers {
             let step = match blockers.last() {
                 None if leave.departing => Step::Release,
                 Some(&chunk) if is_stranded(context, placement, chunk) => {
-                    Step::Refuse(Rejection::Irreplaceable {
-                        chunk_id: context.catalog.id(chunk).to_owned(),
-                    })
+                    Step::Refuse(Rejection::Irreplaceable { chunk_id: context.catalog.id(chunk) })
                 }
                 Some(_) if !leave.departing => continue,
                 blocker => Step::Update(Leave { departing: blocker.is_none(), ..leave }),

@@ -59,9 +59,9 @@ impl Outbox {
     }
 
     /// Drops a chunk ahead of the window, which also cancels any fetch of it.
-    pub fn drop_now(&mut self, chunk: ChunkIx, id: &str) {
+    pub fn drop_now(&mut self, chunk: ChunkIx, id: String) {
         self.fetches.cancel(chunk);
-        self.urgent_drops.push(id.to_owned());
+        self.urgent_drops.push(id);
         self.open_drops += 1;
     }
 

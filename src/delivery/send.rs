@@ -33,7 +33,7 @@ pub fn next_delta(
             context.states.set(chunk, copy, State::Dropping);
             let may_keep = released.allow(catalog, chunk, worker, holder);
             let list = if may_keep { &mut delta.release } else { &mut delta.drop };
-            list.push(catalog.id(chunk).to_owned());
+            list.push(catalog.id(chunk));
             outbox.open_drops += 1;
         }
     }
@@ -45,7 +45,7 @@ pub fn next_delta(
         && let Some(chunk) = outbox.to_measure.pop_front()
     {
         outbox.measurements.send(chunk, now);
-        delta.measure.push(catalog.id(chunk).to_owned());
+        delta.measure.push(catalog.id(chunk));
     }
     let is_queued =
         |chunk, queue| copy_in_state(context, chunk, worker, State::Queued(queue)).is_some();

@@ -103,13 +103,14 @@ impl Changes {
         let (old_id, new_id) = (listed_id(old, chunk), listed_id(new, chunk));
         let mut bytes = 0;
         // An ID may have come back at another index, whose route may have been sent already.
-        let is_routed = |id| new.find(id).is_some_and(|chunk| new.entry(chunk).is_routed());
-        if let Some(id) = old_id.filter(|&id| old_id != new_id && !is_routed(id)) {
-            message.removed_chunks.push(id.to_owned());
+        let is_same_id = old_id == new_id;
+        let is_routed = |id: &str| new.find(id).is_some_and(|chunk| new.entry(chunk).is_routed());
+        if let Some(id) = old_id.filter(|id| !is_same_id && !is_routed(id)) {
             bytes += id.len() + FRAMING_BYTES;
+            message.removed_chunks.push(id);
         }
         if let Some(id) = new_id
-            && (old_id != new_id
+            && (!is_same_id
                 || old.entry(chunk).listing != new.entry(chunk).listing
                 || old.note(chunk).generation != new.note(chunk).generation
                 || (self.with_content && old.content(chunk) != new.content(chunk))
@@ -117,7 +118,7 @@ impl Changes {
                 || !roles(&self.old, chunk).eq(roles(&self.new, chunk)))
         {
             let mut route = Route {
-                chunk_id: id.to_owned(),
+                chunk_id: id,
                 on_demand: !new.entry(chunk).in_catalog(),
                 generation: new.note(chunk).generation,
                 content: self.with_content.then(|| new.content(chunk).to_chunk("")),
@@ -181,7 +182,7 @@ impl Iterator for Changes {
     }
 }
 
-fn listed_id(table: &Table, chunk: ChunkIx) -> Option<&str> {
+fn listed_id(table: &Table, chunk: ChunkIx) -> Option<String> {
     table.entry(chunk).is_routed().then(|| table.id(chunk))
 }
 

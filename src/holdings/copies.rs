@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::account::Account;
 use crate::{
     catalog::{Catalog, Change, ChunkSet},
-    table::{ChunkCopy, ChunkIx, CopyLists, Entry, Listing, PAGE, State, WorkerIx},
+    table::{ChunkCopy, ChunkIx, CopyLists, Entry, Intent, Listing, PAGE, State, WorkerIx},
 };
 
 /// A thread takes at least this many pages of a scan, so small tables stay on the caller's.
@@ -177,22 +177,23 @@ impl Copies {
         self.changed.insert(chunk);
     }
 
-    /// Plans copies on workers that have none. `chunks` are distinct and in order of index, each
+    /// Adds copies on workers that have none. `chunks` are distinct and in order of index, each
     /// with its range of `workers`.
-    pub(super) fn plan_all(
+    #[inline]
+    pub(super) fn add_all(
         &mut self,
         catalog: &Catalog,
+        (intent, state): (Intent, State),
         chunks: &[(ChunkIx, Range<usize>)],
         workers: &[WorkerIx],
     ) {
         self.scratch.clear();
-        self.scratch
-            .extend(workers.iter().map(|&worker| ChunkCopy::planned(worker, State::Absent)));
+        self.scratch.extend(workers.iter().map(|&worker| ChunkCopy { worker, intent, state }));
         for (chunk, range) in chunks {
             let entry = catalog.entry(*chunk);
             let pool = catalog.pool(entry.dataset);
             for &worker in &workers[range.clone()] {
-                let copy = ChunkCopy::planned(worker, State::Absent);
+                let copy = ChunkCopy { worker, intent, state };
                 self.accounts[worker.index()].book(entry, pool, copy, 1);
             }
             self.changed.insert(*chunk);

@@ -31,7 +31,7 @@ impl IntentEditor<'_> {
     /// Plans many copies on workers that have none. `chunks` are distinct and in order of index,
     /// each with its range of `workers`.
     pub fn plan_all(&mut self, chunks: &[(ChunkIx, Range<usize>)], workers: &[WorkerIx]) {
-        self.copies.plan_all(self.catalog, chunks, workers);
+        self.copies.add_all(self.catalog, (Intent::Planned, State::Absent), chunks, workers);
     }
 }
 

@@ -13,9 +13,7 @@ pub struct PartialInventory {
     stage: Stage,
     /// How many entries it has had, spares included.
     entries: usize,
-    /// What the worker has listed, or shown by its sums to have still.
-    pub chunks: Vec<ChunkIx>,
-    /// The fetches of an earlier stream that go on.
+    /// The fetches of an earlier stream that go on, in order of index.
     pub resumed: Vec<ChunkIx>,
 }
 
@@ -23,12 +21,13 @@ pub struct PartialInventory {
 enum Stage {
     #[default]
     Begun,
-    ListingAll,
+    /// With what it has listed.
+    ListingAll(Vec<ChunkIx>),
     /// The worker waits to hear which buckets differ.
     Comparing(Sums),
     ListingSome {
         sums: Sums,
-        /// By bucket, what the worker was thought to have in those, and has yet to list.
+        /// By bucket, what is on record for the worker, and neither vouched for nor listed yet.
         doubted: BTreeSet<(u32, ChunkIx)>,
     },
 }
@@ -60,18 +59,18 @@ impl PartialInventory {
         entries: usize,
         doubted: Vec<ChunkIx>,
     ) {
-        let doubted =
-            doubted.into_iter().map(|it| (sums.bucket(catalog.entry(it).hash), it)).collect();
+        let doubted = doubted.into_iter().filter(|it| self.resumed.binary_search(it).is_err());
+        let doubted = doubted.map(|it| (sums.bucket(catalog.entry(it).hash), it)).collect();
         (self.entries, self.stage) = (entries, Stage::ListingSome { sums, doubted });
     }
 
     pub fn count_page(&mut self, entries: usize, config: &Config) -> Result<(), Rejection> {
         match self.stage {
-            Stage::Begun => self.stage = Stage::ListingAll,
+            Stage::Begun => self.stage = Stage::ListingAll(Vec::new()),
             Stage::Comparing(_) => {
                 return Err(Rejection::OutOfOrder("inventory came before its sums were answered"));
             }
-            Stage::ListingAll | Stage::ListingSome { .. } => {}
+            Stage::ListingAll(_) | Stage::ListingSome { .. } => {}
         }
         self.entries += entries;
         let (what, limit) = ("chunks in one inventory", config.max_inventory);
@@ -82,12 +81,24 @@ impl PartialInventory {
     }
 
     pub fn add(&mut self, catalog: &Catalog, chunks: &[ChunkIx]) {
-        self.chunks.extend(chunks);
-        if let Stage::ListingSome { sums, doubted } = &mut self.stage {
-            for &chunk in chunks {
-                doubted.remove(&(sums.bucket(catalog.entry(chunk).hash), chunk));
+        match &mut self.stage {
+            Stage::ListingAll(listed) => listed.extend(chunks),
+            Stage::ListingSome { sums, doubted } => {
+                for &chunk in chunks {
+                    doubted.remove(&(sums.bucket(catalog.entry(chunk).hash), chunk));
+                }
             }
+            Stage::Begun | Stage::Comparing(_) => {}
         }
+    }
+
+    /// All that the worker has or is fetching, in order of index. `None` if its sums stood for a part.
+    pub fn into_listed(self) -> Option<Vec<ChunkIx>> {
+        let Stage::ListingAll(mut listed) = self.stage else { return None };
+        listed.extend(self.resumed);
+        listed.sort_unstable();
+        listed.dedup();
+        Some(listed)
     }
 
     /// What the worker turns out not to have, now that it has listed the buckets below `bucket`.

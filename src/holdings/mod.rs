@@ -3,28 +3,36 @@
 //! Other owners edit copies only through an [`IntentEditor`] or a [`StateEditor`].
 
 mod account;
+mod checkpoint;
 mod comparison;
 mod copies;
 mod editors;
 mod inventory;
 mod mismatches;
+mod recalled;
 mod report;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem,
+};
 
 pub use self::{
     account::Account,
+    checkpoint::checkpoint,
+    comparison::Comparison,
     copies::{Copies, Row},
     editors::{IntentEditor, StateEditor},
     report::ResolvedReport,
 };
 use self::{
-    comparison::{Comparison, compare},
+    comparison::{Compared, Vouched},
     inventory::PartialInventory,
     mismatches::{Mismatch, Mismatches},
+    recalled::Recalled,
 };
 use crate::{
-    api::{Inventory, InventorySums},
+    api::{Chunk, Inventory, InventorySums},
     catalog::{Catalog, Change, ChunkSet},
     fleet::{self, Fleet},
     policy::{Bytes, Config, Rejection},
@@ -53,6 +61,8 @@ pub struct SumsAnswer {
     /// have in them.
     pub buckets: Vec<u32>,
     pub doubted_spares: Vec<ChunkIx>,
+    /// How many recalled copies they have vouched for.
+    pub recalled: usize,
     pub findings: Findings,
 }
 
@@ -61,6 +71,8 @@ pub struct Holdings {
     copies: Copies,
     mismatches: Mismatches,
     inventories: BTreeMap<WorkerIx, PartialInventory>,
+    recalled: Recalled,
+    churn: u64,
 }
 
 impl Holdings {
@@ -85,7 +97,23 @@ impl Holdings {
     /// Hands over the chunks whose entry, plan or holdings have changed since the last call.
     pub fn drain_changes(&mut self, follow: impl FnOnce(&ChunkSet)) {
         follow(&self.copies.changed);
+        self.churn += self.copies.changed.len() as u64;
         self.copies.changed.clear();
+    }
+
+    /// How many changes have been handed over in all.
+    pub fn churn(&self) -> u64 {
+        self.churn
+    }
+
+    /// Takes a [`checkpoint`], before any worker has connected.
+    pub fn recall(
+        &mut self,
+        catalog: &Catalog,
+        fleet: &Fleet,
+        pages: impl Iterator<Item = Vec<u8>>,
+    ) {
+        self.recalled = Recalled::new(catalog, fleet.workers(), pages);
     }
 
     /// Whether no worker has anything under the chunk's ID, or is planned to.
@@ -137,39 +165,44 @@ impl Holdings {
         self.inventories.entry(worker).or_default().take_sums(Sums::from_message(sums)?)
     }
 
-    /// Compares the sums that have come with what their workers were known to have. A bucket that
-    /// agrees counts as listed. One pass over the copies, and one over the `spares`, serves them all.
+    /// Compares the sums that have come, if any have, with what their workers were thought to have.
     pub fn compare_sums(
-        &mut self,
+        &self,
         catalog: &Catalog,
         fleet: &Fleet,
         spares: impl Iterator<Item = (ChunkIx, WorkerIx)>,
-    ) -> Vec<SumsAnswer> {
+    ) -> Option<Comparison> {
         let waiting = self.inventories.iter().filter_map(|(&worker, inventory)| {
-            Some((worker, (inventory.sums_to_compare()?.clone(), Vec::new(), Vec::new())))
-        });
-        let mut waiting: BTreeMap<_, _> = waiting.collect();
-        if waiting.is_empty() {
-            return Vec::new();
-        }
-        for chunk in self.copies.chunks_on(catalog, &Vec::from_iter(waiting.keys().copied())) {
-            for copy in self.copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {
-                waiting.entry(copy.worker).and_modify(|(_, held, _)| held.push(chunk));
-            }
-        }
-        for (chunk, worker) in spares {
-            // A spare that has since been fetched is one no more.
-            if let Some((_, held, spares)) = waiting.get_mut(&worker)
-                && held.binary_search(&chunk).is_err()
-            {
-                spares.push(chunk);
-            }
-        }
-        let answer = |(worker, (sums, held, spares))| {
+            let sums = inventory.sums_to_compare()?.clone();
             let cleared = fleet.workers()[worker].marks.cleared;
-            self.answer_sums(catalog, (worker, cleared), sums, held, spares)
-        };
-        waiting.into_iter().map(answer).collect()
+            Some(Compared::new(worker, cleared, self.recalled.awaits(worker), sums))
+        });
+        let waiting = Some(waiting.collect::<Vec<_>>()).filter(|it| !it.is_empty())?;
+        let known = (&self.copies, &self.mismatches, &self.recalled);
+        Some(Comparison::new(catalog, known, spares, waiting))
+    }
+
+    /// Confirms the recalled copies of `chunks` that the comparison vouches for. Also returns the
+    /// contents that the catalog is to learn from them.
+    pub fn confirm_recalled(
+        &mut self,
+        catalog: &Catalog,
+        comparison: &Comparison,
+        chunks: &[ChunkIx],
+    ) -> (Findings, Vec<(ChunkIx, Chunk)>) {
+        let Vouched { chunks, workers, proven } =
+            comparison.vouched(catalog, &self.recalled, chunks);
+        self.copies.add_all(catalog, (Intent::Surplus, State::Held), &chunks, &workers);
+        let mut discovered = Vec::with_capacity(workers.len());
+        for (chunk, range) in chunks {
+            discovered.extend(workers[range].iter().map(|&worker| (chunk, worker)));
+        }
+        (Findings { discovered, ..Findings::default() }, proven)
+    }
+
+    /// From now on, a bucket that agreed counts as listed.
+    pub fn end_comparison(&mut self, catalog: &Catalog, comparison: Comparison) -> Vec<SumsAnswer> {
+        comparison.into_workers().map(|compared| self.answer_sums(catalog, compared)).collect()
     }
 
     /// The worker has listed the buckets below `bucket`, so what it left out of them is not on its disk.
@@ -191,6 +224,7 @@ impl Holdings {
         page: &'a Inventory,
     ) -> Result<Vec<Content<'a>>, Rejection> {
         let entries = page.chunks.len() + page.spares.len();
+        self.recalled.forget_worker(worker);
         self.inventories.entry(worker).or_default().count_page(entries, config)?;
         let contents = Content::of_each("inventory.chunks", &page.chunks)?;
         let ids = page.chunks.iter().map(|chunk| &*chunk.id);
@@ -281,6 +315,7 @@ impl Holdings {
     ) -> Findings {
         let (chunk, mut findings) = (change.chunk, Findings::default());
         self.copies.rebook(catalog, change);
+        self.recalled.forget_chunk(chunk);
         if self.mismatches.len() == 0 && !change.outdates_copies {
             return findings;
         }
@@ -328,6 +363,7 @@ impl Holdings {
         }
         for &worker in &changes.gone {
             self.inventories.remove(&worker);
+            self.recalled.forget_worker(worker);
             for chunk in self.mismatches.on(&self.copies, worker) {
                 self.set_mismatch(chunk, worker, None);
             }
@@ -360,27 +396,22 @@ impl Holdings {
         freed
     }
 
-    fn answer_sums(
-        &mut self,
-        catalog: &Catalog,
-        (worker, cleared): (WorkerIx, u64),
-        sums: Sums,
-        held: Vec<ChunkIx>,
-        spares: Vec<ChunkIx>,
-    ) -> SumsAnswer {
-        let listed = |chunk| Some((chunk, self.mismatches.get(chunk, worker)?.listed.clone()?));
-        let others: Vec<_> =
-            self.mismatches.on(&self.copies, worker).into_iter().filter_map(listed).collect();
-        let others = others.iter().filter_map(|(chunk, it)| Some((*chunk, Content::of(it).ok()?)));
-        let held = held.into_iter().map(|chunk| (chunk, catalog.content(chunk))).chain(others);
-        let Comparison { unlike, alike, alike_spares, doubted, doubted_spares } =
-            compare(catalog, &sums, held.collect(), spares);
-
-        let (chunks, contents): (Vec<_>, Vec<_>) = alike.into_iter().unzip();
+    fn answer_sums(&mut self, catalog: &Catalog, mut compared: Compared) -> SumsAnswer {
+        let (worker, mut spares) = (compared.worker, mem::take(&mut compared.spares));
+        let doubted_spares =
+            spares.extract_if(.., |it| !compared.vouches_for(catalog, *it)).collect();
+        let Compared { cleared, remainder, doubted, relisted, .. } = compared;
+        let relisted = relisted.iter().filter_map(|(at, it)| Some((*at, Content::of(it).ok()?)));
+        let (chunks, contents): (Vec<_>, Vec<_>) = relisted.unzip();
         let findings = self.merge_page(catalog, (worker, cleared), &chunks, &contents);
-        let inventory = self.inventories.entry(worker).or_default();
-        inventory.end_comparison(catalog, sums, chunks.len() + alike_spares, doubted);
-        SumsAnswer { worker, buckets: unlike, doubted_spares, findings }
+
+        let Account { copies, mismatches, .. } = *self.copies.account(worker);
+        let vouched = ((copies + mismatches) as usize).saturating_sub(doubted.len());
+        let recalled = if self.recalled.awaits(worker) { vouched } else { 0 };
+        self.recalled.forget_worker(worker);
+        let (buckets, inventory) = (remainder.buckets_left(), self.inventories.entry(worker));
+        inventory.or_default().end_comparison(catalog, remainder, vouched + spares.len(), doubted);
+        SumsAnswer { worker, buckets, doubted_spares, recalled, findings }
     }
 
     /// An inventory is the whole truth, so whatever it didn't list isn't on the disk.
@@ -392,13 +423,14 @@ impl Holdings {
         findings: &mut Findings,
     ) {
         // What each worker listed, for those that have a copy which they didn't list.
-        let mut lacking = BTreeMap::new();
+        let (mut lacking, mut summed) = (BTreeMap::new(), Vec::new());
         for &worker in workers {
-            let PartialInventory { chunks: mut listed, resumed, .. } =
-                self.inventories.remove(&worker).unwrap_or_default();
-            listed.extend(resumed);
-            listed.sort_unstable();
-            listed.dedup();
+            findings.review.extend(self.end_buckets(catalog, worker, u32::MAX).review);
+            let Some(listed) = self.inventories.remove(&worker).and_then(|it| it.into_listed())
+            else {
+                summed.push(worker);
+                continue;
+            };
             for chunk in self.mismatches.on(&self.copies, worker) {
                 if listed.binary_search(&chunk).is_err() {
                     self.set_mismatch(chunk, worker, None);
@@ -411,6 +443,9 @@ impl Holdings {
                 lacking.insert(worker, listed);
             }
         }
+        let on_summed = self.copies.chunks_on(catalog, &summed);
+        self.copies.changed.extend(on_summed.iter().copied());
+        findings.review.extend(on_summed);
         for chunk in self.copies.chunks_on(catalog, &Vec::from_iter(lacking.keys().copied())) {
             for ChunkCopy { worker, .. } in self.copies.of(chunk).to_vec() {
                 if lacking.get(&worker).is_some_and(|listed| listed.binary_search(&chunk).is_err())

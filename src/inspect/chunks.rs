@@ -39,7 +39,7 @@ pub fn chunk_status(view: &View, chunk: ChunkIx) -> ChunkStatus {
     let entry = view.catalog.entry(chunk);
     let mut status = ChunkStatus {
         size_unknown: entry.listing == crate::table::Listing::Unsized,
-        chunk_id: view.catalog.id(chunk).to_owned(),
+        chunk_id: view.catalog.id(chunk),
         size_bytes: entry.size,
         replicas: view.replicas(chunk) as u32,
         ..ChunkStatus::default()

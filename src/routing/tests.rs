@@ -210,7 +210,7 @@ fn a_mirror_follows_snapshots_and_changes() {
             .entries()
             .filter(|(_, entry)| entry.in_catalog())
             .map(|(chunk, _)| routes.table.id(chunk));
-        ids.map(|id| (id.to_owned(), peek(routes, id))).collect()
+        ids.map(|id| (id.clone(), peek(routes, &id))).collect()
     };
     let mut rng = StdRng::seed_from_u64(1);
     let (mut source, mut sent, mut mirror) = (Routes::default(), None, Mirror::default());

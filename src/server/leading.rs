@@ -13,6 +13,7 @@ use super::{
     error::ServeError,
     leader::Leader,
     node::{Node, Role},
+    recall::{keep_saving, recall},
     recovery::recover,
     writer::Writer,
 };
@@ -53,6 +54,7 @@ async fn lead(
     let (config, checkpoint) = (config::cluster(&node.settings), store.checkpoint().await?);
     let (cluster, log_bytes) =
         recover(config, clock, store.entries(), checkpoint, |error| store.corrupt(error)).await?;
+    let cluster = recall(node, cluster).await;
     let GetStatusResponse { chunks, epoch, .. } = cluster.status();
     tracing::info!(epoch, "in charge of {}", human::counted(chunks, "chunk"));
 
@@ -73,6 +75,7 @@ async fn lead(
     tokio::select! {
         () = writing => Ok(()),
         never = working => match never {},
+        never = keep_saving(&leader, &node.settings) => match never {},
         never = discover(&leader, node.watch.clone(), node.settings.discovery.interval) => match never {},
         () = leader.driver.stopped() => {
             if leader.tenure.holds() { Err(ServeError::Crashed) } else { Ok(()) }

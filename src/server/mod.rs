@@ -30,6 +30,7 @@ mod node;
 mod oversize;
 mod page;
 mod ports;
+mod recall;
 mod recovery;
 mod reports;
 mod reservations;

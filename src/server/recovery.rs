@@ -19,21 +19,27 @@ pub async fn recover<E>(
     unreadable: impl Fn(Unreadable) -> E,
 ) -> Result<(Cluster, u64), E> {
     let mut entries = pin!(futures::StreamExt::fuse(entries));
-    let (mut recovery, mut log_bytes) = (Recovery::new(config), 0);
+    let (mut recovery, mut log_bytes, mut records) = (Recovery::new(config), 0, Vec::new());
     loop {
-        let (mut batch, full) = (Vec::new(), log_bytes + BATCH_BYTES);
-        while log_bytes < full
-            && let Some(entry) = entries.try_next().await?
-        {
-            log_bytes += weight(&entry);
-            batch.push(entry);
-        }
-        if batch.is_empty() {
+        let replaying = unblock(move || {
+            records.into_iter().try_for_each(|record| recovery.replay(record)).map(|()| recovery)
+        });
+        let reading = async {
+            let (mut batch, full) = (Vec::new(), log_bytes + BATCH_BYTES);
+            while log_bytes < full
+                && let Some(entry) = entries.try_next().await?
+            {
+                log_bytes += weight(&entry);
+                batch.push(entry);
+            }
+            let decode = move || batch.iter().map(|entry| Recovery::decode(entry)).collect();
+            Result::<Vec<_>, _>::map_err(unblock(decode).await, &unreadable)
+        };
+        let (replayed, read) = tokio::join!(replaying, reading);
+        (recovery, records) = (replayed.map_err(&unreadable)?, read?);
+        if records.is_empty() {
             let finish = move || recovery.finish(checkpoint.as_deref(), clock.now());
             return Ok((unblock(finish).await.map_err(unreadable)?, log_bytes));
         }
-        let replay =
-            move || batch.iter().try_for_each(|entry| recovery.replay(entry)).map(|()| recovery);
-        recovery = unblock(replay).await.map_err(&unreadable)?;
     }
 }

@@ -87,7 +87,7 @@ impl Product {
         let fallback = (!has_replica).then(|| self.fall_back(chunk)).flatten();
         let workers = self.routes.replicas(chunk).chain(fallback);
         let worker = self.routers.send(known, workers, cost, &mut self.fleet.activity);
-        let holds = |number| has_replica || self.fleet.holds(number, self.routes.table.id(chunk));
+        let holds = |number| has_replica || self.fleet.holds(number, &self.routes.table.id(chunk));
         self.fleet.activity.misses += u64::from(!worker.is_some_and(holds));
     }
 

@@ -162,7 +162,7 @@ fn unlisted(
     max_share: f64,
 ) -> Result<HashSet<String>, String> {
     let chunks = || catalog.listed().map(|(chunk, _)| chunk);
-    let selected = || chunks().filter(|&chunk| selection.covers(catalog.id(chunk)));
+    let selected = || chunks().filter(|&chunk| selection.covers(&catalog.id(chunk)));
     let missing = || selected().filter(|chunk| !listed[chunk.index()]);
     let (lacking, all) = (missing().count() as u64, selected().count() as u64);
     if lacking as f64 > max_share * all as f64 {
@@ -173,7 +173,7 @@ fn unlisted(
             human::counted(all, "chunk")
         ));
     }
-    Ok(missing().map(|chunk| catalog.id(chunk).to_owned()).collect())
+    Ok(missing().map(|chunk| catalog.id(chunk)).collect())
 }
 
 #[cfg(test)]

@@ -35,7 +35,7 @@ impl Released {
         if !worker.hello.keeps_spares || worker.drained {
             return false;
         }
-        let dataset = catalog.dataset_of(catalog.id(chunk));
+        let dataset = catalog.dataset_of(&catalog.id(chunk));
         match catalog.entry(chunk).listing {
             _ if !dataset.admits(&worker.hello.labels) => false,
             // Inventories leave out the spares under an on-demand prefix, so a removal could miss one.
@@ -77,7 +77,7 @@ impl Released {
                 Some(chunk) if catalog.matches(chunk, &content, 0) => {
                     self.remember(catalog, chunk, worker)
                 }
-                _ => self.discard(worker, &spare.id),
+                _ => self.discard(worker, spare.id.clone()),
             }
         }
         Ok(())
@@ -110,7 +110,7 @@ impl Released {
         }
     }
 
-    fn discard(&mut self, worker: WorkerIx, id: &str) {
-        self.discards.entry(worker).or_default().push(id.to_owned());
+    fn discard(&mut self, worker: WorkerIx, id: String) {
+        self.discards.entry(worker).or_default().push(id);
     }
 }

@@ -3,6 +3,7 @@
 //! The store knows nothing of chunks. It has one writer, which is why writes take `&mut self`.
 
 pub mod archive;
+pub mod cache;
 mod embedded;
 mod error;
 #[cfg(feature = "etcd")]

@@ -71,9 +71,9 @@ impl<'a> Content<'a> {
         self.compare(other).and_then(|(field, is_same)| (!is_same).then_some(field))
     }
 
-    pub fn to_chunk(self, id: &str) -> Chunk {
+    pub fn to_chunk(self, id: impl Into<String>) -> Chunk {
         Chunk {
-            id: id.to_owned(),
+            id: id.into(),
             size_bytes: Some(self.size),
             sha256: self.digest.map(hex::encode).unwrap_or_default(),
             version: self.version.to_owned(),

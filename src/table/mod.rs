@@ -13,18 +13,18 @@ mod note;
 mod pages;
 mod sums;
 
-use std::hint::black_box;
+use std::{hint::black_box, sync::Arc};
 
+use self::index::Index;
 pub use self::{
     content::{Content, MAX_CHUNK_BYTES},
     copy::{ChunkCopy, CopyLists, Intent, State, Urgency},
     id::{BadField, IdFlaw, MAX_ID_BYTES, check_id},
     ix::{ChunkIx, DatasetIx, WorkerIx},
     note::{Note, Origin},
-    pages::{Column, PAGE},
+    pages::{Column, Lists, PAGE},
     sums::Sums,
 };
-use self::{index::Index, pages::Lists};
 use crate::rendezvous::hash_id;
 
 /// How many chunks to preload at a time. The first of them must stay in the cache until its turn.
@@ -55,7 +55,9 @@ pub struct Entry {
     pub listing: Listing,
     /// Rises whenever the index is freed, so that what was kept by index can be told to be stale.
     pub reuses: u16,
-    id_bytes: u16,
+    /// How many of the ID's bytes are the start of its page's stem, and how many follow.
+    stem_bytes: u16,
+    own_bytes: u16,
 }
 
 impl Entry {
@@ -76,7 +78,9 @@ impl Entry {
 #[derive(Clone, Default)]
 pub struct Table {
     entries: Column<Entry>,
-    /// Each chunk's ID, followed by its [note](Self::note).
+    /// By page, the first ID that it had. IDs come in listings, so neighbours start alike.
+    stems: Column<Arc<[u8]>>,
+    /// What each chunk's ID has after its part of the stem, followed by its [note](Self::note).
     names: Lists<u8>,
     index: Index,
     /// A stack of the vacant indices below `end`.
@@ -88,7 +92,10 @@ pub struct Table {
 impl Table {
     #[inline]
     pub fn find(&self, id: &str) -> Option<ChunkIx> {
-        self.index.find(hash_id(id.as_bytes()), |chunk| self.name(chunk).0 == id.as_bytes())
+        self.index.find(hash_id(id.as_bytes()), |chunk| {
+            let [start, rest] = self.id_parts(chunk);
+            id.as_bytes().strip_prefix(start) == Some(rest)
+        })
     }
 
     pub fn find_by_hash(&self, hash: u64) -> Option<ChunkIx> {
@@ -106,9 +113,15 @@ impl Table {
         };
         let hash = hash_id(id.as_bytes());
         self.index.insert(hash, chunk);
-        self.names.set(chunk.index(), id.as_bytes());
+        let (id, page) = (id.as_bytes(), chunk.index() / PAGE);
+        if self.stems.get(page).is_empty() {
+            *self.stems.get_mut(page) = id.into();
+        }
+        let shared = self.stems.get(page).iter().zip(id).take_while(|(a, b)| a == b).count();
+        self.names.set(chunk.index(), &id[shared..]);
         let entry = self.entry_mut(chunk);
-        (entry.hash, entry.id_bytes) = (hash, id.len() as u16);
+        (entry.hash, entry.stem_bytes, entry.own_bytes) =
+            (hash, shared as u16, (id.len() - shared) as u16);
         chunk
     }
 
@@ -163,9 +176,9 @@ impl Table {
         self.entries.get_mut(chunk.index())
     }
 
-    pub fn id(&self, chunk: ChunkIx) -> &str {
+    pub fn id(&self, chunk: ChunkIx) -> String {
         // The bytes came from a `str`.
-        str::from_utf8(self.name(chunk).0).unwrap_or_default()
+        String::from_utf8(self.id_parts(chunk).concat()).unwrap_or_default()
     }
 
     #[inline]
@@ -217,8 +230,14 @@ impl Table {
     }
 
     #[inline]
+    fn id_parts(&self, chunk: ChunkIx) -> [&[u8]; 2] {
+        let stem = self.stems.get(chunk.index() / PAGE);
+        [&stem[..self.entry(chunk).stem_bytes.into()], self.name(chunk).0]
+    }
+
+    #[inline]
     fn name(&self, chunk: ChunkIx) -> (&[u8], &[u8]) {
-        self.names.get(chunk.index()).split_at(self.entry(chunk).id_bytes.into())
+        self.names.get(chunk.index()).split_at(self.entry(chunk).own_bytes.into())
     }
 }
 
@@ -235,7 +254,11 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(1);
         let (mut table, mut model) = (Table::default(), HashMap::new());
         for _ in 0..30_000 {
-            let id = format!("chunk-{}", rng.random_range(0..3000));
+            let id = format!(
+                "{}{}",
+                ["é-", "è-", ""].choose(&mut rng).unwrap(),
+                rng.random_range(0..1000)
+            );
             match (table.find(&id), model.remove(&id)) {
                 (None, None) => {
                     let origins = [Origin::Added, Origin::Completed, Origin::Learned];
@@ -251,7 +274,7 @@ mod tests {
                     model.insert(id, note);
                 }
                 (Some(chunk), Some(note)) => {
-                    assert_eq!((table.id(chunk), table.note(chunk)), (id.as_str(), note));
+                    assert_eq!((table.id(chunk), table.note(chunk)), (id, note));
                     table.forget(chunk);
                 }
                 disagreement => panic!("{id}: {disagreement:?}"),

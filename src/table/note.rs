@@ -51,7 +51,7 @@ impl<'a> Note<'a> {
     }
 
     #[inline]
-    pub(super) fn decode(bytes: &'a [u8]) -> Self {
+    pub fn decode(bytes: &'a [u8]) -> Self {
         let Some((&flags, mut rest)) = bytes.split_first() else { return Self::default() };
         let origin = |bits: u8| match bits & 3 {
             0 => Origin::Added,

@@ -34,7 +34,9 @@ impl Sums {
         let mut sums = Self { proof, by_bucket: vec![0; buckets] };
         for (chunks, is_spare) in [(held, false), (spares, true)] {
             for chunk in chunks {
-                sums.add(hash_id(chunk.id.as_bytes()), &Content::of(chunk).ok()?, is_spare);
+                let hash = hash_id(chunk.id.as_bytes());
+                let term = sums.term(hash, &Content::of(chunk).ok()?, is_spare);
+                sums.add(hash, term);
             }
         }
         Some(sums)
@@ -54,32 +56,51 @@ impl Sums {
         InventorySums { sums: self.by_bucket.clone(), proof: self.proof.into() }
     }
 
-    /// The same buckets, with nothing in them.
-    pub fn emptied(&self) -> Self {
-        Self { proof: self.proof, by_bucket: vec![0; self.by_bucket.len()] }
-    }
-
     /// The bucket of the ID that has this hash.
     pub fn bucket(&self, hash: u64) -> u32 {
         (hash % self.by_bucket.len() as u64) as u32
     }
 
-    pub fn add(&mut self, hash: u64, content: &Content, is_spare: bool) {
+    #[inline]
+    pub fn take_out(&mut self, hash: u64, content: &Content, is_spare: bool) {
+        self.add(hash, self.term(hash, content, is_spare).wrapping_neg());
+    }
+
+    /// Whether just what was summed in the ID's bucket has been taken out of it.
+    #[inline]
+    pub fn is_spent(&self, hash: u64) -> bool {
+        self.by_bucket[self.bucket(hash) as usize] == 0
+    }
+
+    /// The buckets that aren't [spent](Self::is_spent), in ascending order.
+    pub fn buckets_left(&self) -> Vec<u32> {
+        (0..).zip(&self.by_bucket).filter_map(|(at, &sum)| (sum != 0).then_some(at)).collect()
+    }
+
+    /// As much of `content` as sums of this kind can vouch for.
+    pub fn proven<'a>(&self, content: Content<'a>) -> Content<'a> {
+        match self.proof {
+            SumProof::Unspecified => Content::sized(content.size),
+            SumProof::Version => Content { digest: None, ..content },
+            SumProof::Sha256 => content,
+        }
+    }
+
+    #[inline]
+    fn term(&self, hash: u64, content: &Content, is_spare: bool) -> u64 {
         let proof = match (self.proof, &content.digest) {
             (SumProof::Unspecified, _) => &[][..],
             (SumProof::Sha256, Some(digest)) => digest,
             _ => content.version.as_bytes(),
         };
         let facts = [hash, content.size, is_spare.into()].map(u64::to_le_bytes);
-        let term = xxh3_64_with_seed(proof, xxh3_64(facts.as_flattened()));
-        let bucket = self.bucket(hash) as usize;
-        self.by_bucket[bucket] = self.by_bucket[bucket].wrapping_add(term);
+        xxh3_64_with_seed(proof, xxh3_64(facts.as_flattened()))
     }
 
-    /// In ascending order.
-    pub fn buckets_unlike(&self, other: &Self) -> Vec<u32> {
-        let pairs = self.by_bucket.iter().zip(&other.by_bucket).zip(0..);
-        pairs.filter_map(|((ours, theirs), bucket)| (ours != theirs).then_some(bucket)).collect()
+    #[inline]
+    fn add(&mut self, hash: u64, term: u64) {
+        let bucket = self.bucket(hash) as usize;
+        self.by_bucket[bucket] = self.by_bucket[bucket].wrapping_add(term);
     }
 }
 
@@ -94,15 +115,18 @@ mod tests {
         let chunk = |id: &str| Content { size: 1, digest: None, version: "v" }.to_chunk(id);
         let others: Vec<_> = (0..100).map(|number| chunk(&number.to_string())).collect();
         let with = |held: &[Chunk], spares| Sums::of(&[&others, held].concat(), spares).unwrap();
-        let (before, spare) = (with(&[chunk("a")], &[]), [chunk("a")]);
-        for after in [
+        let (before, spare) = ([&others[..], &[chunk("a")]].concat(), [chunk("a")]);
+        for mut after in [
             with(&[], &[]),
             with(&[], &spare),
             with(&[Chunk { size_bytes: Some(2), ..chunk("a") }], &[]),
             with(&[Chunk { version: "w".into(), ..chunk("a") }], &[]),
             with(&[Chunk { sha256: "ab".repeat(32), ..chunk("a") }], &[]),
         ] {
-            assert_eq!(before.buckets_unlike(&after), [before.bucket(hash_id(b"a"))]);
+            for chunk in &before {
+                after.take_out(hash_id(chunk.id.as_bytes()), &Content::of(chunk).unwrap(), false);
+            }
+            assert_eq!(after.buckets_left(), [after.bucket(hash_id(b"a"))]);
         }
     }
 

@@ -36,8 +36,7 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
     let routes = shared.routes.load_full();
     let (table, mean_cost) = (&routes.table, &traffic.shuffle.mean_cost);
     let routed = accesses.resolve(table).into_iter();
-    let mut unsent =
-        routed.map(|(chunk, usage)| (table.id(chunk).to_owned(), usage)).chain(unlisted);
+    let mut unsent = routed.map(|(chunk, usage)| (table.id(chunk), usage)).chain(unlisted);
     let id = |worker| Some(routes.fleet.endpoint(worker)?.worker_id.clone());
     let mut choices = traffic.take_choices().into_iter().filter_map(|(at, it)| Some((id(at)?, it)));
     let outcomes = traffic.outcomes.take().into_iter();

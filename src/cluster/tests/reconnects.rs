@@ -4,6 +4,7 @@ use super::rig::{Vintage, World, chunks, copies, room_for, secs};
 use crate::{
     api::{Hello, Inventory, InventorySums, subscribe_request::Kind},
     cluster::Rejection,
+    table::ChunkIx,
 };
 
 fn one_worker(hello: Hello, catalog: usize) -> World {
@@ -27,6 +28,47 @@ fn a_worker_lists_only_the_buckets_that_have_changed() {
         assert!(listed.contains(&world[0].listed), "{}", world[0].listed);
         assert_eq!((world[0].disk.len(), world.take_traffic()), (400, (lost.iter().len(), 0)));
     }
+}
+
+#[test]
+fn after_a_restart_a_worker_lists_only_what_the_checkpoint_has_wrong() {
+    type Fault = fn(&mut World);
+    let faults: [(Fault, _); 5] = [
+        (|_| {}, 0..1),
+        (|world| world.add(chunks(400..401)), 1..40),
+        (|world| world.remove(vec!["c7".into()]), 0..1),
+        (|world| world.saved_holdings[1].truncate(100), 400..401),
+        (|world| world.saved_holdings.reverse(), 400..401),
+    ];
+    for (fault, listed) in faults {
+        let mut world = one_worker(Hello::default(), 400);
+        world.save_holdings();
+        fault(&mut world);
+        world.settle();
+        world.take_traffic();
+        world.restart();
+        world.start(0);
+        world.settle();
+        assert!(listed.contains(&world[0].listed), "{} not in {listed:?}", world[0].listed);
+        assert_eq!(world.take_traffic(), (0, 0));
+        world.check_outcome();
+    }
+}
+
+#[test]
+fn a_recalled_digest_counts_only_once_a_worker_has_vouched_for_it() {
+    let mut world = one_worker(Hello::default(), 0);
+    world.source.editions.insert("c0".into(), 1);
+    world.add(chunks(0..1));
+    world.settle();
+    let digest = |world: &World| world.cluster.catalog.content(ChunkIx(0)).digest;
+    let learned = digest(&world);
+    world.save_holdings();
+    world.restart();
+    assert_eq!((digest(&world), world.status().replicas), (None, 0));
+    world.start(0);
+    world.settle();
+    assert!(learned.is_some() && digest(&world) == learned && world[0].listed == 0);
 }
 
 #[test]

@@ -69,6 +69,7 @@ enum Event {
     },
     EndEpoch,
     CompactLog,
+    SaveHoldings,
     /// These workers connect to the new scheduler at once.
     Restart(Vec<usize>),
 }
@@ -169,6 +170,12 @@ impl Simulation {
         let job = format!("job{}", self.rng.random_range(0..2));
         if self.rng.random_bool(0.12) {
             return self.change_of_bytes(any_id);
+        } else if self.rng.random_bool(0.08) {
+            return if self.rng.random_bool(0.75) {
+                Event::SaveHoldings
+            } else {
+                Event::Restart(most)
+            };
         } else if self.rng.random_bool(0.04) {
             let outcome = *[FAILING, FAILING, SLOW].choose(&mut self.rng).unwrap();
             return Event::Reported(worker, outcome, *[10, 120].choose(&mut self.rng).unwrap());
@@ -325,6 +332,7 @@ impl Simulation {
                 drop(world.reserve(&name, &id, &zone, duration));
             }
             Event::EndEpoch => drop(world.end_epoch()),
+            Event::SaveHoldings => world.save_holdings(),
             Event::CompactLog => world.compact_log(),
             Event::Restart(workers) => {
                 world.restart();
@@ -386,6 +394,9 @@ impl Simulation {
         // first may give way to one that had found no room.
         let may_make_room =
             self.world.warns_of("add capacity") && self.world.cluster.reservations.len() > 0;
+        if self.rng.random() {
+            self.apply(Event::SaveHoldings);
+        }
         self.apply(Event::Restart(connected));
         self.world.settle();
         let (fetches, _) = self.world.take_traffic();

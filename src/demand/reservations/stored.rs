@@ -53,7 +53,7 @@ pub fn stored_claims(table: Table, claims: Claims) -> impl Iterator<Item = Store
             let entry = table.entry(chunk);
             for claim in claims.on(chunk) {
                 by_name.entry(claim.name.clone()).or_default().push(StoredClaim {
-                    chunk_id: table.id(chunk).to_owned(),
+                    chunk_id: table.id(chunk),
                     size_bytes: entry.is_routed().then_some(entry.size),
                     zone: claim.zone.as_deref().unwrap_or_default().to_owned(),
                     start_ms: claim.start.as_millis() as u64,

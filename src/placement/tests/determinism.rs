@@ -38,7 +38,7 @@ fn plan(fleet: &[Hello], catalog: &[Chunk], simd: Simd) -> BTreeMap<String, BTre
         |chunk| view.plan().planned(chunk).map(|c| view.fleet.workers()[c.worker].id().to_owned());
     view.catalog
         .listed()
-        .map(|(chunk, _)| (view.catalog.id(chunk).to_owned(), workers(chunk).collect()))
+        .map(|(chunk, _)| (view.catalog.id(chunk), workers(chunk).collect()))
         .collect()
 }
 

@@ -98,7 +98,7 @@ impl Product {
 
     fn report_accesses(&mut self) {
         let routed = self.traffic.take_accesses().resolve(&self.routes.table).into_iter();
-        let routed = routed.map(|(chunk, count)| (self.routes.table.id(chunk).to_owned(), count));
+        let routed = routed.map(|(chunk, count)| (self.routes.table.id(chunk), count));
         let counts: Vec<_> = routed.chain(self.traffic.unlisted.take()).collect();
         let probes = self.traffic.probes.take();
         if counts.is_empty() {

@@ -176,7 +176,7 @@ impl Checker {
             short += u64::from(named.len() < cluster.catalog.dataset_of(id).min_replicas.into());
         }
         for (chunk, _) in routes.table.entries().filter(|(_, entry)| entry.is_on_demand()) {
-            let (id, content) = (routes.table.id(chunk), routes.table.content(chunk));
+            let (id, content) = (&routes.table.id(chunk), routes.table.content(chunk));
             for worker in named(&routes, id) {
                 check_named(&mut self.streams, worker, id, &content);
                 replicas += 1;

@@ -19,7 +19,7 @@ use crate::{
         subscribe_request::Kind,
     },
     cluster::{Action, Applied, Cluster, Command, Config, EpochSummary, Recovery, Rejection, Time},
-    feed,
+    feed, holdings,
     routing::{Answer, Outcome, Query, Traffic},
 };
 
@@ -40,6 +40,8 @@ pub struct World {
     pub(super) checker: Checker,
     log: Vec<Vec<u8>>,
     checkpoint: Option<Vec<u8>>,
+    /// What a restart recalls.
+    pub saved_holdings: Vec<Vec<u8>>,
     /// The cluster has had an event since it last advanced.
     changed: bool,
 }
@@ -58,6 +60,7 @@ impl World {
             checker: Checker::default(),
             log: Vec::new(),
             checkpoint: None,
+            saved_holdings: Vec::new(),
             changed: true,
         }
     }
@@ -230,6 +233,10 @@ impl World {
         self.cluster.end_epoch(self.now)
     }
 
+    pub fn save_holdings(&mut self) {
+        self.saved_holdings = holdings::checkpoint(self.cluster.routes()).collect();
+    }
+
     pub fn compact_log(&mut self) {
         self.log = self.cluster.compacted_log().collect();
     }
@@ -238,8 +245,11 @@ impl World {
     pub fn restart(&mut self) {
         (0..self.machines.len()).for_each(|worker| self.hang_up(worker));
         let mut recovery = Recovery::new(Config::clone(&self.cluster.config));
-        self.log.iter().for_each(|record| recovery.replay(record).unwrap());
+        for record in &self.log {
+            recovery.replay(Recovery::decode(record).unwrap()).unwrap();
+        }
         self.cluster = recovery.finish(self.checkpoint.as_deref(), self.now).unwrap();
+        self.cluster.recall(self.saved_holdings.iter().cloned());
         self.checker.published(&self.cluster, self.now);
     }
 
