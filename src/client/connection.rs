@@ -9,25 +9,21 @@ use std::{
     time::Duration,
 };
 
-use futures::future::BoxFuture;
-use http::{Request, Response, StatusCode, header::AUTHORIZATION};
+use futures::future::{self, BoxFuture, FutureExt};
+use http::{Request, Response, header::AUTHORIZATION};
 use tokio::time::Instant;
-use tonic::{Status, TimeoutExpired, body::Body, transport::Channel};
+use tonic::{Status, TimeoutExpired, body::Body};
 use tower::{Service, ServiceExt};
 
 use crate::net::{
     bearer::Bearer,
     client_tls::ClientTls,
-    dialer::{Dialer, Unreachable},
-    root_cause,
+    dialer::{Dialed, Dialer, Unreachable},
+    is_grpc, root_cause,
 };
 
 /// A scheduler is kept at least this long, so that a run of refusals is no storm of connections.
 const MIN_STAY: Duration = Duration::from_millis(500);
-
-/// What a proxy answers when it cannot reach the scheduler.
-const NO_SERVER_BEHIND: [StatusCode; 3] =
-    [StatusCode::BAD_GATEWAY, StatusCode::SERVICE_UNAVAILABLE, StatusCode::GATEWAY_TIMEOUT];
 
 /// A handle to one scheduler or several, to build the generated clients on. Clones share one
 /// HTTP/2 connection.
@@ -54,9 +50,12 @@ pub struct Connection(Arc<Shared>);
 struct Shared {
     dialer: Arc<Dialer>,
     bearer: Option<Bearer>,
-    /// With the time it was made. Made on first use, because that takes a runtime.
-    channel: Mutex<Option<(Channel, Instant)>>,
+    /// With the time at which it began.
+    dialing: Mutex<Option<(Dialing, Instant)>>,
 }
+
+/// An attempt to connect, which all calls wait for together, and then its outcome.
+type Dialing = future::Shared<BoxFuture<'static, Result<Dialed, Unreachable>>>;
 
 /// Why a [`Connection`] can't be built: a malformed address or token, or an unusable file.
 #[derive(Debug, thiserror::Error)]
@@ -88,42 +87,73 @@ impl Connection {
     /// Makes the next call connect afresh, to the next address. For a caller that has found the
     /// scheduler unresponsive. Open calls go on where they are.
     pub fn fail_over(&self) {
-        self.slot().take_if(|(_, made)| made.elapsed() >= MIN_STAY);
+        self.slot()
+            .take_if(|(dialing, began)| dialing.peek().is_some() && began.elapsed() >= MIN_STAY);
     }
 
     /// One to another cluster's schedulers, with the same token and certificates.
     pub(crate) fn to(&self, addresses: &str) -> Result<Self, ConnectionError> {
         let dialer = Arc::new(self.0.dialer.to(addresses).map_err(ConnectionError::new)?);
-        Ok(Self(Arc::new(Shared { dialer, bearer: self.0.bearer.clone(), channel: None.into() })))
+        Ok(Self::of(dialer, self.0.bearer.clone()))
     }
 
     /// One to the same schedulers that doesn't share this one's HTTP/2 connection.
     #[cfg(feature = "etcd")]
     pub(crate) fn separate(&self) -> Self {
-        let (dialer, bearer) = (Arc::clone(&self.0.dialer), self.0.bearer.clone());
-        Self(Arc::new(Shared { dialer, bearer, channel: None.into() }))
+        Self::of(Arc::clone(&self.0.dialer), self.0.bearer.clone())
     }
 
-    fn slot(&self) -> MutexGuard<'_, Option<(Channel, Instant)>> {
-        self.0.channel.lock().unwrap_or_else(PoisonError::into_inner)
+    /// The same, and it adds no token to a call.
+    #[cfg(feature = "etcd")]
+    pub(crate) fn without_token(&self) -> Self {
+        Self::of(Arc::clone(&self.0.dialer), None)
     }
 
-    fn channel(&self) -> Channel {
-        self.slot().get_or_insert_with(|| (self.0.dialer.channel(), Instant::now())).0.clone()
+    fn of(dialer: Arc<Dialer>, bearer: Option<Bearer>) -> Self {
+        Self(Arc::new(Shared { dialer, bearer, dialing: None.into() }))
+    }
+
+    fn slot(&self) -> MutexGuard<'_, Option<(Dialing, Instant)>> {
+        self.0.dialing.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn dialing(&self) -> Dialing {
+        let is_over =
+            |it: &Result<Dialed, _>| it.as_ref().map_or(true, |it| it.closed.is_cancelled());
+        let mut slot = self.slot();
+        slot.take_if(|(dialing, _)| dialing.peek().is_some_and(is_over));
+        let dial = || (Arc::clone(&self.0.dialer).dial().boxed().shared(), Instant::now());
+        slot.get_or_insert_with(dial).0.clone()
     }
 
     async fn send(self, request: Request<Body>) -> Result<Response<Body>, Status> {
-        let response = self.channel().oneshot(request).await.map_err(|e| self.status_of(&e))?;
-        let (code, http) = (response.headers().get(Status::GRPC_STATUS), response.status());
-        let is_proxys_word = code.is_none() && NO_SERVER_BEHIND.contains(&http);
-        let is_unavailable = is_proxys_word || code.is_some_and(|code| code == "14");
-        if is_unavailable && self.0.dialer.addresses().len() > 1 {
+        let channel = self.dialing().await.map_err(|error| self.status_of(&error))?.channel;
+        let response = channel.oneshot(request).await.map_err(|error| self.status_of(&error))?;
+        let refusal = self.unless_grpc(&response);
+        let is_unavailable =
+            response.headers().get(Status::GRPC_STATUS).is_some_and(|it| it == "14");
+        if (refusal.is_some() || is_unavailable) && self.0.dialer.addresses().len() > 1 {
             self.fail_over();
         }
-        if is_proxys_word {
-            return Err(Status::unavailable(format!("a proxy at {self} answered {http}")));
+        refusal.map_or(Ok(response), Err)
+    }
+
+    /// What it means if a proxy or some other server has answered, and no scheduler.
+    fn unless_grpc(&self, response: &Response<Body>) -> Option<Status> {
+        let (headers, http) = (response.headers(), response.status());
+        if headers.contains_key(Status::GRPC_STATUS) || (is_grpc(headers) && http.is_success()) {
+            return None;
         }
-        Ok(response)
+        let by_proxy = format!("a proxy at {self} answered {http}");
+        Some(match http.as_u16() {
+            401 => Status::unauthenticated(by_proxy),
+            403 => Status::permission_denied(by_proxy),
+            429 | 502..=504 => Status::unavailable(by_proxy),
+            _ => Status::unimplemented(format!(
+                "{self} answered {http}, and not in gRPC: give the scheduler's gRPC port, which is \
+                 7070 by default, and not that of its status page"
+            )),
+        })
     }
 
     fn status_of(&self, error: &(dyn Error + 'static)) -> Status {
@@ -226,7 +256,7 @@ impl ConnectionBuilder {
             Some(Token::File(path)) => Some(Bearer::file(path).map_err(ConnectionError::new)?),
             None => None,
         };
-        Ok(Connection(Arc::new(Shared { dialer: Arc::new(dialer), bearer, channel: None.into() })))
+        Ok(Connection::of(Arc::new(dialer), bearer))
     }
 }
 

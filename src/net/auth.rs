@@ -3,19 +3,21 @@
 use std::{
     borrow::Cow,
     convert::Infallible,
-    future::{Ready, ready},
+    future::ready,
     task::{Context, Poll},
 };
 
-use axum::{extract::Request, response::Response};
+use axum::{body::Body, extract::Request, response::Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use futures::future::Either;
+use futures::future::{BoxFuture, Either, TryFutureExt};
 use http::header::AUTHORIZATION;
 use tonic::Status;
 use tower::{Layer, Service};
 
 use super::{
+    is_grpc,
     refusal::refuse,
+    revocation::{Pass, Revocable},
     tokens::{Role, Tokens},
 };
 
@@ -60,11 +62,12 @@ impl AuthLayer {
         Self { tokens, policy }
     }
 
-    fn admit(&self, request: &mut Request) -> Result<(), Status> {
-        let Some(tokens) = &self.tokens else { return Ok(()) };
+    /// Returns a pass for a gRPC call that needed a token, since that may stay open for ever.
+    fn admit(&self, request: &mut Request) -> Result<Option<Pass>, Status> {
+        let Some(tokens) = &self.tokens else { return Ok(None) };
         let access = (self.policy)(request.uri().path());
         if access == Access::Anyone {
-            return Ok(());
+            return Ok(None);
         }
         let token = presented_token(request).ok_or_else(|| {
             Status::unauthenticated("a token is needed: send `authorization: Bearer TOKEN`")
@@ -81,10 +84,11 @@ impl AuthLayer {
                 )))
             }
             _ => {
-                if let Some(worker) = grant.worker {
+                let token = is_grpc(request.headers()).then(|| token.into_owned());
+                if let Some(worker) = grant.worker.clone() {
                     request.extensions_mut().insert(worker);
                 }
-                Ok(())
+                Ok(token.map(|token| Pass { tokens: tokens.clone(), token, grant }))
             }
         }
     }
@@ -119,10 +123,13 @@ pub struct Auth<S> {
     inner: S,
 }
 
-impl<S: Service<Request, Response = Response, Error = Infallible>> Service<Request> for Auth<S> {
+impl<S> Service<Request> for Auth<S>
+where
+    S: Service<Request, Response = Response, Error = Infallible, Future: Send + 'static>,
+{
     type Response = Response;
     type Error = Infallible;
-    type Future = Either<S::Future, Ready<Result<Response, Infallible>>>;
+    type Future = Either<S::Future, BoxFuture<'static, Result<Response, Infallible>>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         self.inner.poll_ready(cx)
@@ -130,8 +137,12 @@ impl<S: Service<Request, Response = Response, Error = Infallible>> Service<Reque
 
     fn call(&mut self, mut request: Request) -> Self::Future {
         match self.layer.admit(&mut request) {
-            Ok(()) => Either::Left(self.inner.call(request)),
-            Err(status) => Either::Right(ready(Ok(refuse(request.headers(), status)))),
+            Ok(None) => Either::Left(self.inner.call(request)),
+            Ok(Some(pass)) => {
+                let guard = |it: Response| it.map(|body| Body::new(Revocable::new(body, pass)));
+                Either::Right(Box::pin(self.inner.call(request).map_ok(guard)))
+            }
+            Err(status) => Either::Right(Box::pin(ready(Ok(refuse(request.headers(), status))))),
         }
     }
 }

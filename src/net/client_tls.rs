@@ -1,6 +1,7 @@
 //! TLS for the connections that a process makes.
 
 use std::{
+    io,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -14,6 +15,8 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
     sign::CertifiedKey,
 };
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{FileError, pem, reload::Reloading};
 
@@ -48,6 +51,16 @@ impl ClientTls {
         config.resumption = Resumption::disabled();
         Ok(config)
     }
+}
+
+/// Makes the handshake. Its errors say what to do.
+pub async fn secure(
+    connector: &TlsConnector,
+    name: ServerName<'static>,
+    stream: TcpStream,
+) -> io::Result<Box<TlsStream<TcpStream>>> {
+    let secured = connector.connect(name, stream).await;
+    secured.map(Box::new).map_err(|error| io::Error::new(error.kind(), pem::explain(&error)))
 }
 
 fn system_roots() -> RootCertStore {

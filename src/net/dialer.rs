@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -12,14 +13,22 @@ use std::{
 use http::Uri;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    net::{TcpStream, lookup_host},
+    time::timeout,
+};
 use tokio_rustls::{TlsConnector, client::TlsStream};
-use tokio_util::either::Either;
+use tokio_util::{either::Either, io::InspectReader, sync::CancellationToken};
 use tonic::transport::{Channel, Endpoint};
 
-use super::{FileError, client_tls::ClientTls};
+use super::{
+    FileError,
+    client_tls::{ClientTls, secure},
+};
 
-/// For each address, TLS handshake included.
+/// A resolver waits 5 s for each nameserver that is down, and may ask about several names.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
+/// For each address that a name has, TLS handshake included.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -41,7 +50,7 @@ pub enum DialerError {
 }
 
 /// Every address that was tried, each with what went wrong.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{}", .0.join(", or "))]
 pub struct Unreachable(Vec<String>);
 
@@ -53,6 +62,15 @@ pub struct Dialer {
     attempts: AtomicUsize,
 }
 
+/// A channel to one address. Its calls name that address as their authority.
+#[derive(Clone)]
+pub struct Dialed {
+    pub channel: Channel,
+    /// Cancelled once the connection has ended, or takes no more calls.
+    pub closed: CancellationToken,
+}
+
+#[derive(Clone)]
 struct Target {
     address: String,
     origin: Uri,
@@ -86,31 +104,15 @@ impl Dialer {
         self.targets.iter().map(|target| target.address.as_str())
     }
 
-    /// A channel that connects on first use and after every break. Must be called inside a runtime.
-    pub fn channel(self: &Arc<Self>) -> Channel {
-        let dialer = Arc::clone(self);
-        let connector = tower::service_fn(move |_| {
-            let dialer = Arc::clone(&dialer);
-            async move { dialer.dial().await.map(TokioIo::new) }
-        });
-        // The connector ignores this URI. Its scheme keeps tonic from adding TLS of its own.
-        Endpoint::from_static("http://dialer")
-            .origin(self.targets[0].origin.clone())
-            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-            .keep_alive_while_idle(true)
-            .connect_with_connector_lazy(connector)
-    }
-
-    async fn dial(&self) -> Result<Stream, Unreachable> {
+    /// Connects to the next address that accepts.
+    pub async fn dial(self: Arc<Self>) -> Result<Dialed, Unreachable> {
         let mut failures = Vec::new();
         for _ in &self.targets {
             let attempt = self.attempts.fetch_add(1, Ordering::Relaxed);
             let target = &self.targets[attempt % self.targets.len()];
-            match timeout(CONNECT_TIMEOUT, target.connect()).await {
-                Ok(Ok(stream)) => return Ok(stream),
-                Ok(Err(error)) => failures.push(format!("{}: {error}", target.address)),
-                Err(_) => failures.push(format!("{}: timed out", target.address)),
+            match target.connect().await {
+                Ok(stream) => return Ok(target.channel(stream)),
+                Err(error) => failures.push(format!("{}: {error}", target.address)),
             }
         }
         Err(Unreachable(failures))
@@ -139,14 +141,67 @@ impl Target {
         Ok(Self { address: address.to_owned(), origin, tls })
     }
 
+    /// A call that finds `stream` closed connects to the same address again.
+    fn channel(&self, stream: Stream) -> Dialed {
+        let (target, closed) = (self.clone(), CancellationToken::new());
+        let (mut first, signal) = (Some(stream), closed.clone());
+        let connector = tower::service_fn(move |_| {
+            let (first, target, signal) = (first.take(), target.clone(), signal.clone());
+            async move {
+                let on_close = signal.clone().drop_guard();
+                let stream = match first {
+                    Some(stream) => stream,
+                    None => {
+                        signal.cancel();
+                        target.connect().await?
+                    }
+                };
+                // The closure is there to be dropped with the stream.
+                io::Result::Ok(TokioIo::new(InspectReader::new(stream, move |_| {
+                    _ = on_close.token()
+                })))
+            }
+        });
+        // The connector ignores this URI. Its scheme keeps tonic from adding TLS of its own.
+        let channel = Endpoint::from_static("http://dialer")
+            .origin(self.origin.clone())
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+            .keep_alive_while_idle(true)
+            .connect_with_connector_lazy(connector);
+        Dialed { channel, closed }
+    }
+
     async fn connect(&self) -> io::Result<Stream> {
-        let stream = TcpStream::connect(&self.address).await?;
+        first_to_accept(lookup_host(&self.address), |address| self.connect_to(address)).await
+    }
+
+    async fn connect_to(&self, address: SocketAddr) -> io::Result<Stream> {
+        let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         Ok(match &self.tls {
-            Some((tls, name)) => Either::Right(Box::new(tls.connect(name.clone(), stream).await?)),
+            Some((tls, name)) => Either::Right(secure(tls, name.clone(), stream).await?),
             None => Either::Left(stream),
         })
     }
+}
+
+/// The lookup and each address have their own time, so that none can use up another's.
+async fn first_to_accept<T, F: Future<Output = io::Result<T>>>(
+    lookup: impl Future<Output = io::Result<impl Iterator<Item = SocketAddr>>>,
+    connect: impl Fn(SocketAddr) -> F,
+) -> io::Result<T> {
+    let found = timeout(LOOKUP_TIMEOUT, lookup).await;
+    let found = found.map_err(|_| io::Error::other("the lookup of its name timed out"))??;
+    let mut failure = io::Error::other("its name has no address");
+    for address in found.collect::<Vec<_>>() {
+        match timeout(CONNECT_TIMEOUT, connect(address)).await {
+            Ok(Ok(stream)) => return Ok(stream),
+            Ok(Err(error)) => failure = error,
+            Err(_) => failure = io::ErrorKind::TimedOut.into(),
+        }
+    }
+    Err(failure)
 }
 
 /// Splits addresses at their commas. If they are to be `secure`, those without a scheme get `https://`.
@@ -168,6 +223,19 @@ fn secured(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_dead_first_nameserver_and_a_dead_first_address_are_outlasted() {
+        let lookup = async {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            Ok([1, 2].map(|port| SocketAddr::from(([127, 0, 0, 1], port))).into_iter())
+        };
+        let connect = async |address: SocketAddr| match address.port() {
+            1 => std::future::pending().await,
+            port => Ok(port),
+        };
+        assert_eq!(first_to_accept(lookup, connect).await.unwrap(), 2);
+    }
 
     #[test]
     fn an_address_needs_a_host_and_a_port_and_nothing_else() {

@@ -18,6 +18,8 @@ pub mod probes;
 #[cfg(feature = "cli")]
 mod refusal;
 #[cfg(feature = "cli")]
+mod revocation;
+#[cfg(feature = "cli")]
 pub mod server_tls;
 #[cfg(feature = "cli")]
 pub mod tokens;
@@ -31,4 +33,9 @@ pub use reload::FileError;
 /// The last of an error's sources. The layers of a network client above it seldom add anything.
 pub fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
     error.source().map_or(error, root_cause)
+}
+
+pub fn is_grpc(headers: &http::HeaderMap) -> bool {
+    let content_type = headers.get(http::header::CONTENT_TYPE);
+    content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }

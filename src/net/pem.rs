@@ -22,8 +22,33 @@ pub fn identity([cert, key]: &[Loaded; 2]) -> Result<CertifiedKey, FileError> {
     // The parser's own error may quote a line of the key.
     let secret = PrivateKeyDer::from_pem_slice(key.text.as_bytes())
         .map_err(|_| key.error("the file holds no unencrypted PEM private key"))?;
-    CertifiedKey::from_der(certificates(cert)?, secret, &provider())
-        .map_err(|error| key.error(format!("the key does not go with the certificate ({error})")))
+    let signer = provider().key_provider.load_private_key(secret).map_err(|_| {
+        key.error("this kind of key is not supported: use P-256, P-384, Ed25519, or RSA of 2048 to 4096 bits")
+    })?;
+    let identity = CertifiedKey::new(certificates(cert)?, signer);
+    match identity.keys_match() {
+        Ok(()) => Ok(identity),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            Err(key.error("the key does not go with the certificate"))
+        }
+        Err(error) => Err(cert.error(explain(&error))),
+    }
+}
+
+/// Says what to do about the flaws that `openssl` gives a certificate unless it is told otherwise.
+pub fn explain(error: &impl ToString) -> String {
+    // rustls passes these on from a library of its own, so only their text tells.
+    let advice = match error.to_string() {
+        text if text.contains("UnsupportedCertVersion") => {
+            "the certificate is of X.509 version 1: issue it with a subjectAltName extension"
+        }
+        text if text.contains("CaUsedAsEndEntity") => {
+            "the certificate is marked as an authority's, as `openssl req -x509` does by default: \
+             make it with `-addext basicConstraints=critical,CA:FALSE` and a subjectAltName"
+        }
+        text => return text,
+    };
+    advice.to_owned()
 }
 
 /// The authorities of a bundle.

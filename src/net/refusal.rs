@@ -4,10 +4,11 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode, header};
 use tonic::{Code, Status};
 
+use super::is_grpc;
+
 /// `status` as a gRPC response, or as its nearest HTTP one.
 pub fn refuse(request: &HeaderMap, status: Status) -> Response {
-    let content_type = request.get(header::CONTENT_TYPE);
-    if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+    if is_grpc(request) {
         return status.into_http();
     }
     let text = format!("{}\n", status.message());

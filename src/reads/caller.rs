@@ -23,9 +23,13 @@ use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 use url::{Position, Url};
 
-use crate::net::{FileError, bearer::Bearer, client_tls::ClientTls};
+use crate::net::{
+    FileError,
+    bearer::Bearer,
+    client_tls::{ClientTls, secure},
+};
 
-/// Shorter than a worker keeps an idle connection, so that none is closed under a request.
+/// Shorter than any release of the worker keeps an idle connection by default, so that none is closed under a request.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// It has no timeouts of its own.
@@ -115,7 +119,7 @@ impl Caller {
             "http" => Either::Left(stream),
             "https" => {
                 let name = host.to_owned().try_into().map_err(io::Error::other)?;
-                Either::Right(Box::new(self.0.tls.connect(name, stream).await?))
+                Either::Right(secure(&self.0.tls, name, stream).await?)
             }
             other => return Err(io::Error::other(format!("{other}:// is not HTTP"))),
         };

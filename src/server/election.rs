@@ -25,9 +25,8 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
     let settings = &node.settings;
     let address = settings.advertise.clone().unwrap_or_else(|| listen.to_string());
     let etcd = settings.etcd.clone();
-    let dialer = Arc::new(etcd.dialer()?);
     let link = Link::new(Options {
-        dial: Box::new(move || dialer.channel()),
+        dialer: Arc::new(etcd.dialer()?),
         login: etcd.user.zip(etcd.password_file),
         prefix: etcd.prefix,
         lease_ttl: etcd.lease_ttl,

@@ -92,6 +92,7 @@ impl Leader {
             if let Some(failure) = &backlog.failure {
                 status.warnings.insert(0, format!("The last write failed, because {failure}."));
             }
+            status.warnings.extend(backlog.warning.clone());
             status.warnings.append(&mut warnings);
             status
         });

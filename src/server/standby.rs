@@ -49,7 +49,7 @@ impl Following {
                 () = probe => {}
             }
         }));
-        node.take_role(Role::Standby(Arc::new(Upstream { connection, ended: ended.clone() })));
+        node.take_role(Role::Standby(Arc::new(Upstream::new(connection, ended.clone()))));
         node.became_ready.cancel();
         Ok(Self { leader, router, task, _ended: ended.drop_guard() })
     }

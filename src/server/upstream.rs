@@ -29,19 +29,25 @@ const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The leader, as a standby reaches it.
 pub struct Upstream {
-    pub connection: Connection,
+    connection: Connection,
+    /// For others' calls, which must not get this scheduler's token if they have none.
+    forwarding: Connection,
     /// Cancelled when it no longer leads, which a frozen leader's connections wouldn't show.
     pub ended: CancellationToken,
 }
 
 impl Upstream {
+    pub fn new(connection: Connection, ended: CancellationToken) -> Self {
+        Self { forwarding: connection.without_token(), connection, ended }
+    }
+
     /// Passes a call on as bytes, and relays the response.
     pub async fn forward(&self, mut request: Request) -> Result<Response, Status> {
         request.headers_mut().insert(FORWARDED, HeaderValue::from_static("1"));
         // A stream that its caller stops reading would stall any other on the same connection.
         let is_brief = request.uri().path().contains(admin_service_server::SERVICE_NAME);
         let connection =
-            if is_brief { self.connection.clone() } else { self.connection.separate() };
+            if is_brief { self.forwarding.clone() } else { self.forwarding.separate() };
         let ended = self.ended.child_token();
         let call = connection.oneshot(request.map(tonic::body::Body::new));
         let response = ended.run_until_cancelled(call).await.ok_or(Refusal::NotLeading)??;

@@ -34,6 +34,7 @@ pub struct Backlog {
     pub in_flight: bool,
     /// Why the last write failed, if it did.
     pub failure: Option<String>,
+    pub warning: Option<String>,
 }
 
 enum Task {
@@ -60,7 +61,8 @@ impl Writer {
         stop: CancellationToken,
     ) -> (Self, impl Future<Output = ()>) {
         let (requests, queue) = mpsc::channel(1);
-        let backlog = watch::Sender::default();
+        let backlog =
+            watch::Sender::new(Backlog { warning: store.warning(), ..Backlog::default() });
         let writer = Self { requests, backlog: backlog.subscribe() };
         let (record, checkpoint, review_at) = (None, None, SLACK);
         let log = Log { store, driver, tenure, backlog, record, checkpoint, log_bytes, review_at };
@@ -250,6 +252,7 @@ impl Log {
 
     fn note<T>(&self, outcome: &Result<T, Refusal>) {
         self.backlog.send_modify(|backlog| {
+            backlog.warning = self.store.warning();
             backlog.in_flight = self.record.is_some() || self.checkpoint.is_some();
             if let Err(Refusal::Store(error)) = outcome
                 && backlog.failure.replace(error.to_string()).is_none()

@@ -120,6 +120,7 @@ impl Limits {
         }
         let workers = (1..=MAX_WORKERS).contains(&self.max_workers);
         require(workers, "limits.max_workers", &format!("be from 1 to {MAX_WORKERS}"))?;
+        require_timer(self.idle_timeout, "limits.idle_timeout")?;
         require_timer(self.hello_timeout, "limits.hello_timeout")
     }
 }

@@ -193,6 +193,9 @@ pub struct Limits {
     /// For a connection to make its first call, and for a worker's stream to say Hello.
     #[serde(with = "value::duration")]
     pub hello_timeout: Duration,
+    /// For an HTTP/1.1 connection to make its next request.
+    #[serde(with = "value::duration")]
+    pub idle_timeout: Duration,
 }
 
 impl Limits {
@@ -207,6 +210,7 @@ impl Limits {
             max_connections: self.max_connections as usize,
             max_streams: self.max_streams,
             hello_timeout: self.hello_timeout,
+            idle_timeout: self.idle_timeout,
             ..Bounds::default()
         }
     }
@@ -225,6 +229,7 @@ impl Default for Limits {
             max_labels: 64,
             max_reserved: 5_000_000,
             hello_timeout: bounds.hello_timeout,
+            idle_timeout: bounds.idle_timeout,
         }
     }
 }

@@ -121,6 +121,15 @@ impl Store {
         content.map_err(|damage| self.corrupt(damage))
     }
 
+    /// What an operator should mend before it makes writes fail.
+    pub fn warning(&self) -> Option<String> {
+        match &self.0 {
+            Backend::Embedded(_) => None,
+            #[cfg(feature = "etcd")]
+            Backend::Replicated(store) => store.warning(),
+        }
+    }
+
     /// The error for contents that make no sense.
     pub fn corrupt(&self, detail: impl ToString) -> StoreError {
         let place = match &self.0 {

@@ -32,6 +32,10 @@ pub struct ListenArgs {
     /// Listen beyond loopback with no authentication
     #[arg(long, env = "CHUNKHERD_AUTH__ALLOW_UNAUTHENTICATED")]
     allow_unauthenticated: bool,
+    /// Close an HTTP connection that has been idle for this long [default: 620s]
+    #[arg(long, env = "CHUNKHERD_LIMITS__IDLE_TIMEOUT", value_name = "DURATION")]
+    #[arg(value_parser = super::values::positive_duration)]
+    idle_timeout: Option<Duration>,
 }
 
 impl ListenArgs {
@@ -58,7 +62,8 @@ impl ListenArgs {
         let tls = identity
             .map(|(cert, key)| ServerTls::open(cert, key, self.tls_client_ca.as_deref()))
             .transpose()?;
-        let bounds = Bounds { shutdown_timeout: LAST_READS, ..Bounds::default() };
+        let idle_timeout = self.idle_timeout.unwrap_or(Bounds::default().idle_timeout);
+        let bounds = Bounds { idle_timeout, shutdown_timeout: LAST_READS, ..Bounds::default() };
         Ok(Listener::bind(address, tls, bounds)?)
     }
 }

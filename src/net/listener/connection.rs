@@ -166,6 +166,7 @@ impl<A: App> Connection<A> {
         let mut builder = Builder::new(TokioExecutor::new());
         // Or else `Wire`'s answer for HTTP/2 would have every body copied into one buffer.
         builder.http1().timer(TokioTimer::new()).writev(true);
+        builder.http1().header_read_timeout(self.bounds.idle_timeout);
         builder
             .http2()
             .timer(TokioTimer::new())

@@ -59,6 +59,8 @@ pub struct Bounds {
     pub max_streams: u32,
     /// From the accept to the first request.
     pub hello_timeout: Duration,
+    /// How long an HTTP/1.1 connection may wait for its next request.
+    pub idle_timeout: Duration,
     /// How long open requests have to finish, once the listener is told to stop.
     pub shutdown_timeout: Duration,
 }
@@ -69,6 +71,8 @@ impl Default for Bounds {
             max_connections: 20_000,
             max_streams: 10_000,
             hello_timeout: Duration::from_secs(10),
+            // Longer than the 600 s for which some load balancers count on a connection.
+            idle_timeout: Duration::from_secs(620),
             shutdown_timeout: Duration::from_secs(3),
         }
     }

@@ -5,13 +5,12 @@ use std::{fs, path::PathBuf, sync::Arc, time::Duration};
 use arc_swap::ArcSwap;
 use etcd_client::{Client, ConnectOptions, Error};
 use tokio::{sync::OnceCell, time::timeout};
-use tonic::{Code, transport::Channel};
+use tonic::Code;
 
-use crate::store::StoreError;
+use crate::{net::dialer::Dialer, store::StoreError};
 
 pub struct Options {
-    /// Makes a channel to the next member.
-    pub dial: Box<dyn Fn() -> Channel + Send + Sync>,
+    pub dialer: Arc<Dialer>,
     /// A user, and the file with its password. The file is read for each connection.
     pub login: Option<(String, PathBuf)>,
     pub prefix: String,
@@ -47,37 +46,58 @@ impl Link {
     ) -> Result<T, StoreError> {
         let cell = self.client.load_full();
         let attempt = async {
-            let client = cell.get_or_try_init(|| self.connect()).await?;
-            request(client.clone()).await.map_err(|error| self.explain(error))
+            let client = cell.get_or_try_init(|| self.connect(patience)).await?;
+            self.within(patience, request(client.clone())).await
         };
-        let outcome = timeout(patience, attempt).await.unwrap_or_else(|_| {
-            let detail = format!("no answer within {patience:?}");
-            Err(StoreError::Unavailable { place: self.place(), detail })
-        });
+        let outcome = attempt.await;
         if outcome.is_err() {
             self.client.compare_and_swap(&cell, Arc::default());
         }
         outcome
     }
 
-    async fn connect(&self) -> Result<Client, StoreError> {
-        let mut options = ConnectOptions::new().with_require_leader(true);
-        if let Some((user, file)) = &self.options.login {
-            let password = fs::read_to_string(file).map_err(|error| StoreError::Denied {
-                place: self.place(),
-                detail: format!("cannot read {}: {error}", file.display()),
-            })?;
-            let password = password.trim_end_matches(['\r', '\n']);
-            options = options.with_user(user, password).with_auto_token_refresh(true);
+    async fn connect(&self, patience: Duration) -> Result<Client, StoreError> {
+        let dialed = Arc::clone(&self.options.dialer).dial().await;
+        let channel = dialed.map_err(|error| self.unavailable(error.to_string()))?.channel;
+        let open = |options| {
+            let channel = etcd_client::Channel::Tonic(channel.clone());
+            self.within(patience, Client::from_channel(channel, Some(options)))
+        };
+        let anonymous = ConnectOptions::new().with_require_leader(true);
+        let Some((user, file)) = &self.options.login else { return open(anonymous).await };
+        let password = fs::read_to_string(file).map_err(|error| StoreError::Denied {
+            place: self.place(),
+            detail: format!("cannot read {}: {error}", file.display()),
+        })?;
+        let login = anonymous.clone().with_user(user, password.trim_end_matches(['\r', '\n']));
+        match open(login.with_auto_token_refresh(true)).await {
+            // Credentials have to be rolled out before etcd can ask for them.
+            Err(StoreError::Denied { detail, .. }) if detail.contains("is not enabled") => {
+                open(anonymous).await
+            }
+            outcome => outcome,
         }
-        let channel = etcd_client::Channel::Tonic((self.options.dial)());
-        Client::from_channel(channel, Some(options)).await.map_err(|error| self.explain(error))
+    }
+
+    async fn within<T>(
+        &self,
+        patience: Duration,
+        request: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, StoreError> {
+        let answer = timeout(patience, request).await;
+        let answer =
+            answer.map_err(|_| self.unavailable(format!("no answer within {patience:?}")))?;
+        answer.map_err(|error| self.explain(error))
+    }
+
+    fn unavailable(&self, detail: String) -> StoreError {
+        StoreError::Unavailable { place: self.place(), detail }
     }
 
     fn explain(&self, error: Error) -> StoreError {
         let place = self.place();
         let Error::GRpcStatus(status) = error else {
-            return StoreError::Unavailable { place, detail: error.to_string() };
+            return self.unavailable(error.to_string());
         };
         let causes = std::iter::successors(std::error::Error::source(&status), |e| e.source());
         let detail = causes.last().map_or_else(|| status.message().into(), ToString::to_string);
@@ -86,6 +106,10 @@ impl Link {
         match status.code() {
             Code::ResourceExhausted if says("space exceeded") => StoreError::Full { place, detail },
             Code::PermissionDenied => StoreError::Denied { place, detail },
+            // Authentication has been turned on since it connected, and the next attempt logs in.
+            _ if says("user name is empty") && self.options.login.is_some() => {
+                self.unavailable(detail)
+            }
             _ if says("authentication") || says("user name") => {
                 StoreError::Denied { place, detail }
             }

@@ -6,9 +6,10 @@
 
 use std::time::{Duration, Instant};
 
-use etcd_client::{Client, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
+use etcd_client::{Client, DeleteOptions, Error, GetOptions, KeyValue, Txn, TxnOp};
 use serde::{Deserialize, Serialize};
 use tokio::{task, time::sleep};
+use tonic::Code;
 
 use super::Lease;
 use crate::store::{
@@ -31,12 +32,17 @@ const RETRY_TIME: Duration = Duration::from_secs(10);
 const HISTORY_BYTES: u64 = 16 << 20;
 /// What one transaction leaves behind: a head and a serial.
 const HISTORY_PER_WRITE: u64 = 512;
+/// Compacting up to this erases nothing, and shows whether compaction is allowed.
+const NO_REVISION: i64 = 0;
 
-#[derive(Clone, Copy, Deserialize, Serialize)]
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
 struct Head {
     format: u64,
     log: Extent,
     checkpoint: Extent,
+    /// So that the next leader goes on counting, and has no cause to compact at once.
+    #[serde(default)]
+    history: u64,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
@@ -65,20 +71,33 @@ pub struct Replicated {
     head: Head,
     /// Roughly, the bytes written and deleted since etcd's history was last compacted.
     history: u64,
+    /// Why etcd refuses to compact it, if it does.
+    refusal: Option<String>,
 }
 
 impl Replicated {
     pub async fn open(lease: Lease) -> Result<Self, StoreError> {
-        let head = Head { format: FORMAT, log: Extent::default(), checkpoint: Extent::default() };
-        let mut store = Self { lease, head, history: HISTORY_BYTES };
+        let head = Head { format: FORMAT, ..Head::default() };
+        let mut store = Self { lease, head, history: 0, refusal: None };
         let any_part = GetOptions::new().with_prefix().with_limit(1).with_keys_only();
         match store.get(store.lease.link.key("head"), GetOptions::new()).await?.first() {
             Some(pair) => store.head = store.parse_head(pair.value())?,
             None if store.get(store.folder(File::Log), any_part).await?.is_empty() => {}
             None => return Err(store.corrupt("it has a log but no head")),
         }
+        store.history = store.head.history;
         store.sweep(File::Log).await;
+        store.compact_history(NO_REVISION).await;
         Ok(store)
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let why = self.refusal.as_ref()?;
+        Some(format!(
+            "etcd refuses to compact its history ({why}), and once that fills it no leader can start: \
+             give etcd.user the root role, or turn on etcd's own auto-compaction and set \
+             etcd.compact_history = false."
+        ))
     }
 
     pub fn place(&self) -> String {
@@ -172,6 +191,7 @@ impl Replicated {
 
     /// Writes `head` and takes `steps`, all at once and only as the leader.
     async fn commit(&mut self, head: Head, mut steps: Vec<TxnOp>) -> Result<(), StoreError> {
+        let head = Head { history: self.history, ..head };
         let text = serde_json::to_vec(&head).map_err(|error| self.unavailable(error))?;
         steps.push(TxnOp::put(self.lease.link.key("head"), text, None));
         let outcome = persist(&self.lease, |mut etcd| {
@@ -186,20 +206,34 @@ impl Replicated {
         }
         self.head = head;
         self.history += HISTORY_PER_WRITE;
-        if let Some(header) = outcome.header() {
-            self.forget_history(header.revision()).await;
+        if let Some(header) = outcome.header().filter(|_| self.history >= HISTORY_BYTES) {
+            self.history = 0;
+            self.compact_history(header.revision()).await;
+        } else if self.refusal.is_some() {
+            self.compact_history(NO_REVISION).await;
         }
         Ok(())
     }
 
-    async fn forget_history(&mut self, revision: i64) {
+    async fn compact_history(&mut self, revision: i64) {
         let link = &self.lease.link;
-        if link.options.compact_history && self.history >= HISTORY_BYTES {
-            self.history = 0;
-            let compact = |mut etcd: Client| async move { etcd.compact(revision, None).await };
-            if let Err(error) = link.call(PATIENCE, compact).await {
-                tracing::warn!("cannot compact etcd's history: {error}");
+        if !link.options.compact_history {
+            return;
+        }
+        let compact = |mut etcd: Client| async move {
+            match etcd.compact(revision, None).await {
+                Err(Error::GRpcStatus(status)) if status.code() == Code::OutOfRange => Ok(()),
+                outcome => outcome.map(drop),
             }
+        };
+        match link.call(PATIENCE, compact).await {
+            Ok(()) => self.refusal = None,
+            Err(StoreError::Denied { detail, .. }) => {
+                if self.refusal.replace(detail).is_none() {
+                    tracing::warn!("{}", self.warning().unwrap_or_default());
+                }
+            }
+            Err(error) => tracing::warn!("cannot compact etcd's history: {error}"),
         }
     }
 
@@ -283,7 +317,7 @@ impl Replicated {
 }
 
 /// Repeats a request through the loss of a member, while the lease lasts.
-async fn persist<T, F: Future<Output = Result<T, etcd_client::Error>>>(
+async fn persist<T, F: Future<Output = Result<T, Error>>>(
     lease: &Lease,
     mut request: impl FnMut(Client) -> F,
 ) -> Result<T, StoreError> {

@@ -9,9 +9,9 @@ use std::{
 use etcd_client::Client;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
-use tonic::transport::Endpoint;
 
 use super::{Election, Link, Options};
+use crate::net::{client_tls::ClientTls, dialer::Dialer};
 
 pub struct Etcd {
     pub url: String,
@@ -45,10 +45,12 @@ impl Etcd {
     }
 
     pub fn election(&self, address: &str, lease_ttl: Duration) -> Election {
-        let endpoint = Endpoint::new(self.url.clone()).unwrap();
-        let dial = Box::new(move || endpoint.connect_lazy());
-        let prefix = "/test".to_owned();
-        let options = Options { dial, login: None, prefix, lease_ttl, compact_history: true };
-        Election::new(Link::new(options), address.to_owned())
+        Election::new(Link::new(self.options(lease_ttl)), address.to_owned())
+    }
+
+    pub fn options(&self, lease_ttl: Duration) -> Options {
+        let dialer = Dialer::new(std::slice::from_ref(&self.url), &ClientTls::default(), None);
+        let (dialer, prefix) = (dialer.unwrap().into(), "/test".to_owned());
+        Options { dialer, login: None, prefix, lease_ttl, compact_history: true }
     }
 }

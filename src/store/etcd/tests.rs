@@ -1,6 +1,12 @@
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
 
-use etcd_client::{GetOptions, Txn};
+use etcd_client::{GetOptions, Permission, Txn};
+use tokio::net::TcpListener;
+use tonic::{Status, transport::Endpoint};
+use tower::ServiceExt;
 
 use super::{testing::Etcd, *};
 use crate::store::{
@@ -113,6 +119,67 @@ async fn rewriting_many_times_the_quota_does_not_fill_etcd() {
     }
     let all = GetOptions::new().with_prefix().with_count_only();
     assert_eq!(etcd.client.get("/test/", Some(all)).await.unwrap().count(), 7);
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn history_is_compacted_by_how_much_all_leaders_have_written() {
+    let mut etcd = Etcd::start(&[]).await;
+    let first = etcd.client.put("/other", "old", None).await.unwrap().header().unwrap().revision();
+    for is_kept in [true, true, false] {
+        let (lease, mut store) = lead(&etcd).await;
+        store.append(noise(1, 6 << 20)).await.unwrap();
+        lease.resign().await.unwrap();
+        let old = etcd.client.get("/other", Some(GetOptions::new().with_revision(first))).await;
+        assert_eq!(old.is_ok(), is_kept);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_login_can_be_rolled_out_before_authentication_is_on() {
+    let (mut etcd, password) = (Etcd::start(&[]).await, tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&password, "secret\n").unwrap();
+    let login = Some(("herd".to_owned(), password.path().to_owned()));
+    let mut election =
+        Election::new(Link::new(Options { login, ..etcd.options(TTL) }), "a:1".into());
+    let Standing::Won(lease) = election.stand().await.unwrap() else { panic!("another leads") };
+    let mut store = Store::replicated(lease).await.unwrap();
+
+    for name in ["root", "herd"] {
+        etcd.client.user_add(name, "secret", None).await.unwrap();
+        etcd.client.role_add(name).await.unwrap();
+        etcd.client.user_grant_role(name, name).await.unwrap();
+    }
+    let prefix = Permission::read_write("/test/").with_prefix();
+    etcd.client.role_grant_permission("herd", prefix).await.unwrap();
+    etcd.client.auth_enable().await.unwrap();
+    store.append(vec![1]).await.unwrap();
+    assert_eq!(contents(&store).await.unwrap().0, [[1]]);
+}
+
+/// A proxy refuses it, as newer releases of etcd do for anyone but root.
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_refused_compaction_is_a_warning_from_the_start_until_it_is_allowed() {
+    static REFUSES: AtomicBool = AtomicBool::new(true);
+    let mut etcd = Etcd::start(&[]).await;
+    let member = Endpoint::new(etcd.url.clone()).unwrap().connect_lazy();
+    let proxy = async move |request: axum::extract::Request| {
+        if request.uri().path().ends_with("/Compact") && REFUSES.load(Ordering::SeqCst) {
+            return Status::permission_denied("etcdserver: permission denied").into_http();
+        }
+        member.oneshot(request.map(tonic::body::Body::new)).await.unwrap()
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    etcd.url = listener.local_addr().unwrap().to_string();
+    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(proxy)).into_future());
+
+    let (_, mut store) = lead(&etcd).await;
+    assert!(store.warning().is_some_and(|it| it.contains("root role")));
+    REFUSES.store(false, Ordering::SeqCst);
+    store.append(vec![1]).await.unwrap();
+    assert_eq!(store.warning(), None);
 }
 
 #[tokio::test]

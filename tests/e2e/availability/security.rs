@@ -87,6 +87,13 @@ async fn schedulers_work_through_tls_a_password_and_each_others_tokens() {
     // A standby lends its own token to nobody.
     cluster.env.insert("CHUNKHERD_TOKEN", VIEWER_TOKEN.into());
     cluster.cli(&["backup", "denied"]).await.failed(6);
+    let mut open = Node::listening(cluster.command(&["serve", "--config", "open.toml"]));
+    let settings = std::fs::read_to_string(cluster.path("chunkherd.toml")).unwrap();
+    cluster.write("open.toml", settings.replace("tokens_file = 'tokens',", ""));
+    open.start().await;
+    eventually("it stands by", async || open.log().contains("standing by")).await;
+    cluster.cli(&["pause", "--scheduler", &open.port.to_string(), "--token", ""]).await.failed(6);
+    assert!(open.stop().await.success());
     assert!(leader.stop().await.success());
     assert_eq!(cluster.settle(2).await.replicas, 6);
 }

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use chunkherd::{
     api::FILE_DESCRIPTOR_SET,
     client::Connection,
-    proto::{GetStatusRequest, admin_service_client::AdminServiceClient},
+    proto::{
+        GetStatusRequest, WatchRoutesRequest, admin_service_client::AdminServiceClient,
+        router_service_client::RouterServiceClient,
+    },
 };
 use prost_reflect::DescriptorPool;
 use reqwest::StatusCode;
@@ -173,4 +176,18 @@ async fn no_process_listens_beyond_loopback_without_authentication() {
         let error = cluster.cli(&[command, &["--listen", "0.0.0.0:0"]].concat()).await.failed(1);
         assert!(error.contains(tokens) && error.contains("--allow-unauthenticated"), "{error}");
     }
+}
+
+#[tokio::test]
+async fn a_revoked_token_ends_its_open_streams() {
+    let mut cluster = guarded("").await;
+    cluster.add_workers(1, &["--token", &token("worker")]).await;
+    cluster.settle(1).await;
+    let mut router = RouterServiceClient::new(connect(&cluster, Some("router")));
+    let mut routes = router.watch_routes(WatchRoutesRequest::default()).await.unwrap().into_inner();
+
+    cluster.write("tokens", format!("admin {}", token("admin")));
+    cluster.until("the worker is out", |status| status.connected_workers == 0).await;
+    let ended = async || routes.message().await.is_err_and(|it| it.code() == Code::Unauthenticated);
+    eventually("the watcher is told", ended).await;
 }

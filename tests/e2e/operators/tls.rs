@@ -51,6 +51,36 @@ async fn a_client_needs_a_certificate_from_the_right_authority() {
 }
 
 #[tokio::test]
+#[ignore = "needs openssl"]
+async fn what_openssl_makes_by_default_is_refused_with_the_reason() {
+    let mut cluster = Cluster::new(&TLS);
+    let make = |curve| {
+        format!(
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:{curve} -nodes -subj /CN=a \
+             -keyout server.key -out server.pem -addext subjectAltName=IP:127.0.0.1"
+        )
+    };
+    let serve = ["serve", "--listen", "127.0.0.1:0", "--set", TLS[0], "--set", TLS[1]];
+    run(cluster.shell(&make("P-521"))).await.ok();
+    assert!(cluster.cli(&serve).await.failed(1).contains("use P-256"));
+
+    run(cluster.shell(&make("P-256"))).await.ok();
+    cluster.scheduler.start().await;
+    assert!(
+        cluster.cli(&["status", "--ca-cert", "server.pem"]).await.failed(5).contains("CA:FALSE")
+    );
+
+    cluster.write("server.pem", include_str!("../fixtures/version-1.pem"));
+    assert!(
+        cluster
+            .cli(&serve)
+            .await
+            .failed(1)
+            .contains("server.pem: the certificate is of X.509 version 1")
+    );
+}
+
+#[tokio::test]
 #[ignore = "needs grpcurl, openssl and curl"]
 async fn the_examples_of_the_security_page_work() {
     let mut cluster = Cluster::new(&[]);
