@@ -7,8 +7,7 @@ use futures::{
     stream::{self, BoxStream},
 };
 use object_store::{
-    ClientOptions, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, ObjectStoreScheme,
-    RetryConfig,
+    GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreScheme, RetryConfig,
     aws::AmazonS3Builder,
     azure::MicrosoftAzureBuilder,
     gcp::GoogleCloudStorageBuilder,
@@ -19,8 +18,11 @@ use tracing::warn;
 use url::Url;
 
 use super::{
-    Credentials, Download, Entry, Error, Key, Meta, Page, PageRequest, credentials,
-    exact_names::{self, IsListing, unescape},
+    Credentials, Download, Entry, Error, Key, Meta, Page, PageRequest,
+    aws_profile::Profile,
+    connector::{Connector, Purpose},
+    credentials,
+    exact_names::unescape,
     retry::Retry,
     store_error::{failed, failed_on},
     version,
@@ -55,39 +57,48 @@ impl Bucket {
 
         // The store's client takes the process's provider. One that is there already serves as well.
         let _ = Arc::unwrap_or_clone(provider()).install_default();
-        // The default timeout covers the whole body, and so would limit a chunk's size.
-        let client = ClientOptions::new()
-            .with_timeout_disabled()
-            .with_allow_http(credentials.names_plain_endpoint());
         // The library's retries would multiply with those of `Retry`.
         let retry = RetryConfig { max_retries: 0, ..Default::default() };
 
         // The three builders have the same methods, but no trait in common.
         macro_rules! connect {
-            ($builder:ty, $cloud:expr) => {{
-                if let Some(problem) = credentials.endpoint_problem($cloud.prefix) {
-                    return Err(invalid(&problem));
-                }
-                let mut builder = <$builder>::new().with_client_options(client).with_retry(retry);
-                builder = builder.with_http_connector(exact_names::Connector);
+            ($builder:expr, $cloud:expr, $credentials:expr, $has_helper:expr) => {{
+                let credentials: &Credentials = $credentials;
+                let client =
+                    credentials.client_options($cloud.prefix).map_err(|it| invalid(&it))?;
+                let accepts_gzip = scheme == ObjectStoreScheme::GoogleCloudStorage;
+                let mut builder = $builder.with_client_options(client).with_retry(retry);
+                builder = builder.with_http_connector(Connector { accepts_gzip });
                 for (key, value) in credentials.settings($cloud.prefix) {
                     builder = builder.with_config(key, value);
                 }
-                if !credentials.instance && !($cloud.is_named)(&builder, credentials) {
+                if !(credentials.instance
+                    || $has_helper
+                    || ($cloud.is_named)(&builder, credentials))
+                {
                     return Err(Error::NoCredentials { location, variables: $cloud.variables });
                 }
                 let store = builder.with_url(url.as_str()).build();
-                let store = Arc::new(store.map_err(|error| invalid(&error.to_string()))?);
+                let store =
+                    Arc::new(store.map_err(|error| invalid(&credentials::explain(&error)))?);
                 (Arc::clone(&store) as _, store as _)
             }};
         }
         let (store, pages) = match scheme {
-            ObjectStoreScheme::AmazonS3 => connect!(AmazonS3Builder, credentials::AWS),
+            ObjectStoreScheme::AmazonS3 => {
+                let Profile { credentials, helper } =
+                    Profile::read(credentials).map_err(|it| invalid(&it))?;
+                let (has_helper, mut builder) = (helper.is_some(), AmazonS3Builder::new());
+                if let Some(helper) = helper {
+                    builder = builder.with_credentials(Arc::new(helper));
+                }
+                connect!(builder, credentials::AWS, &credentials, has_helper)
+            }
             ObjectStoreScheme::GoogleCloudStorage => {
-                connect!(GoogleCloudStorageBuilder, credentials::GOOGLE)
+                connect!(GoogleCloudStorageBuilder::new(), credentials::GOOGLE, credentials, false)
             }
             ObjectStoreScheme::MicrosoftAzure => {
-                connect!(MicrosoftAzureBuilder, credentials::AZURE)
+                connect!(MicrosoftAzureBuilder::new(), credentials::AZURE, credentials, false)
             }
             _ => return Err(unknown()),
         };
@@ -142,7 +153,7 @@ impl Bucket {
             page_token: request.token.clone(),
             ..PaginatedListOptions::default()
         };
-        options.extensions.insert(IsListing);
+        options.extensions.insert(Purpose::Listing);
         let prefix = given(&format!("{}{}", self.prefix, request.prefix));
         let page = self.pages.list_paginated(prefix.as_deref(), options).await.map_err(failed)?;
         let name = |path: &Path| unescape(path).strip_prefix(&*self.prefix).map(String::from);
@@ -168,8 +179,7 @@ impl Bucket {
     }
 
     async fn head(&self, key: &Key) -> Result<Meta, Error> {
-        let about = self.store.head(&self.path(key)?).await;
-        Ok(meta(&about.map_err(failed_on(key))?))
+        Ok(meta(&self.request(key, GetOptions::new().with_head(true)).await?.meta))
     }
 
     /// Makes one request.
@@ -180,7 +190,7 @@ impl Bucket {
         version: &str,
     ) -> Result<Download, Error> {
         let options = GetOptions::new().with_range(part).with_if_match(version::as_etag(version));
-        let got = self.store.get_opts(&self.path(key)?, options).await.map_err(failed_on(key))?;
+        let got = self.request(key, options).await?;
         let meta = meta(&got.meta);
         // Some stores and proxies ignore the condition.
         if version::differ(version, &meta.version) {
@@ -189,9 +199,11 @@ impl Bucket {
         Ok(Download { meta, body: got.into_stream().map_err(failed).boxed() })
     }
 
-    fn path(&self, key: &Key) -> Result<Path, Error> {
-        Path::parse(format!("{}{}", self.prefix, key.as_str()))
-            .map_err(|_| Error::Outside(key.clone().into()))
+    async fn request(&self, key: &Key, mut options: GetOptions) -> Result<GetResult, Error> {
+        let path = Path::parse(format!("{}{}", self.prefix, key.as_str()));
+        let path = path.map_err(|_| Error::Outside(key.clone().into()))?;
+        options.extensions.insert(Purpose::Object);
+        self.store.get_opts(&path, options).await.map_err(failed_on(key))
     }
 }
 

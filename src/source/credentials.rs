@@ -3,17 +3,21 @@
 //! Left without credentials, each cloud's client asks the machine's metadata address for some.
 //! The checks here mirror how each client chooses, so that this happens only by request.
 
-use std::{collections::BTreeMap, env, path::Path, str::FromStr};
+use std::{collections::BTreeMap, env, fs, path::Path, str::FromStr, time::Duration};
 
 use http::Uri;
 use object_store::{
+    Certificate, ClientOptions,
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
     azure::{AzureConfigKey, MicrosoftAzureBuilder},
     gcp::{GoogleCloudStorageBuilder, GoogleConfigKey},
 };
 
+/// It includes the lookup of a name, in which a resolver waits 5 s for a nameserver that is down.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+
 /// The clouds' usual environment variables, and whether the machine's identity may stand in.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Credentials {
     pub(super) variables: BTreeMap<String, String>,
     pub(super) instance: bool,
@@ -30,17 +34,35 @@ impl Credentials {
 
     /// The variables that start with `prefix` and mean something to that cloud's client.
     pub(super) fn settings<K: FromStr>(&self, prefix: &str) -> impl Iterator<Item = (K, &str)> {
-        let named = self.variables.iter().filter(move |(name, _)| name.starts_with(prefix));
+        // Azure's App Service and Container Apps say there where an identity can be had.
+        let is_its = move |name: &str| {
+            name.starts_with(prefix) || (prefix, name) == (AZURE.prefix, "IDENTITY_ENDPOINT")
+        };
+        let named = self.variables.iter().filter(move |(name, _)| is_its(name));
         named.filter_map(|(name, value)| Some((name.to_lowercase().parse().ok()?, value.as_str())))
     }
 
-    /// Whoever writes an `http://` endpoint means it, and needs no second setting to say so.
-    pub(super) fn names_plain_endpoint(&self) -> bool {
-        self.endpoints().any(|(_, endpoint)| endpoint.starts_with("http://"))
+    /// For the client of the cloud with this `prefix`. The error says which variable is wrong.
+    pub(super) fn client_options(&self, prefix: &str) -> Result<ClientOptions, String> {
+        self.endpoint_problem(prefix).map_or(Ok(()), Err)?;
+        // Whoever writes an `http://` endpoint means it, and needs no second setting to say so.
+        let is_plain = self.endpoints().any(|(_, endpoint)| endpoint.starts_with("http://"));
+        // The default timeout covers the whole body, and so would limit a chunk's size.
+        let options = ClientOptions::new().with_timeout_disabled().with_allow_http(is_plain);
+        let options = options.with_connect_timeout(CONNECT_TIMEOUT);
+        let Some(path) = self.variables.get("AWS_CA_BUNDLE").filter(|_| prefix == AWS.prefix)
+        else {
+            return Ok(options);
+        };
+        let pem = fs::read(path).map_err(|error| format!("AWS_CA_BUNDLE: {path}: {error}"))?;
+        let authorities = Certificate::from_pem_bundle(&pem).ok().filter(|it| !it.is_empty());
+        let authorities =
+            authorities.ok_or(format!("AWS_CA_BUNDLE: {path} holds no PEM certificate"))?;
+        Ok(authorities.into_iter().fold(options, ClientOptions::with_root_certificate))
     }
 
     /// What is wrong with an endpoint of the cloud with this `prefix`. Its client would panic at that.
-    pub(super) fn endpoint_problem(&self, prefix: &str) -> Option<String> {
+    fn endpoint_problem(&self, prefix: &str) -> Option<String> {
         let is_url = |text: &str| {
             let uri = text.parse::<Uri>().ok().filter(|_| url::Url::parse(text).is_ok());
             uri.is_some_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
@@ -73,8 +95,8 @@ pub(super) struct Cloud<Builder> {
 
 pub(super) const AWS: Cloud<AmazonS3Builder> = Cloud {
     prefix: "AWS_",
-    variables: "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (AWS_SKIP_SIGNATURE=true for a public \
-                bucket)",
+    variables: "AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY \
+                (AWS_SKIP_SIGNATURE=true for a public bucket)",
     is_named: |builder, _| {
         use AmazonS3ConfigKey::{AccessKeyId, RoleArn, SkipSignature, WebIdentityTokenFile};
         let has = |key| builder.get_config_value(&key).is_some();
@@ -121,13 +143,39 @@ pub(super) const AZURE: Cloud<MicrosoftAzureBuilder> = Cloud {
     },
 };
 
-fn is_true(value: Option<String>) -> bool {
+/// Why a cloud's client can't be built.
+pub(super) fn explain(error: &object_store::Error) -> String {
+    match error.to_string() {
+        text if text.contains("unknown variant") => {
+            "Google's credentials must be a service account's key or a user's login. An \
+             external_account or impersonated_service_account file is not supported"
+                .into()
+        }
+        text => text,
+    }
+}
+
+pub(super) fn is_true(value: Option<String>) -> bool {
     value.is_some_and(|value| matches!(&*value.to_lowercase(), "1" | "true" | "on" | "yes" | "y"))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn variables_outside_the_clients_own_lists_are_heeded() {
+        let variables =
+            [("IDENTITY_ENDPOINT", "http://127.0.0.1:9"), ("AWS_CA_BUNDLE", "Cargo.toml")];
+        let variables = variables.map(|(name, value)| (name.into(), value.into())).into();
+        let credentials = Credentials { variables, instance: false };
+        assert!(
+            credentials
+                .settings(AZURE.prefix)
+                .eq([(AzureConfigKey::MsiEndpoint, "http://127.0.0.1:9")])
+        );
+        assert!(credentials.client_options(AWS.prefix).is_err_and(|it| it.contains("no PEM")));
+    }
 
     #[test]
     fn an_endpoint_that_is_no_url_is_named_for_its_own_cloud_alone() {

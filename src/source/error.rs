@@ -34,6 +34,8 @@ pub enum Error {
     Throttled(String),
     #[error("{0} is empty, and not the directory that it was: is it still mounted?")]
     Unmounted(String),
+    #[error("cannot find the digest of {0:?}: {1}")]
+    Undigested(String, Box<Self>),
     #[error("cannot read from a peer: {0}")]
     Peer(String),
     #[error("the read was interrupted")]

@@ -3,52 +3,15 @@
 //! That client takes each name for a path: it drops a trailing slash, and fails a whole page for one
 //! name such as `a//b`. So the names in a response are escaped before it sees them.
 
-use object_store::{
-    ClientOptions,
-    client::{
-        HttpClient, HttpConnector, HttpError, HttpRequest, HttpResponse, HttpService,
-        ReqwestConnector,
-    },
-    path::Path,
-};
+use object_store::path::Path;
 
 /// The elements that hold names, in the listings of S3, Google and Azure.
 const ELEMENTS: [&str; 3] = ["Key>", "Prefix>", "Name>"];
 /// It starts every escaped name, so that none is empty or a dot.
 const START: char = '=';
 
-/// Marks a request, among its extensions.
-#[derive(Clone)]
-pub struct IsListing;
-
-#[derive(Debug)]
-pub struct Connector;
-
-#[derive(Debug)]
-struct Service(HttpClient);
-
-impl HttpConnector for Connector {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        Ok(HttpClient::new(Service(ReqwestConnector::default().connect(options)?)))
-    }
-}
-
-#[tonic::async_trait]
-impl HttpService for Service {
-    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let is_listing = request.extensions().get::<IsListing>().is_some();
-        let response = self.0.execute(request).await?;
-        if !is_listing || !response.status().is_success() {
-            return Ok(response);
-        }
-        let (head, body) = response.into_parts();
-        let xml = escape_names(&String::from_utf8_lossy(&body.bytes().await?));
-        Ok(HttpResponse::from_parts(head, xml.into()))
-    }
-}
-
 /// In XML, `<` only ever starts markup.
-fn escape_names(xml: &str) -> String {
+pub fn escape_names(xml: &str) -> String {
     let pieces = xml.split('<').map(|piece| {
         let named = ELEMENTS.iter().find_map(|tag| Some((tag, piece.strip_prefix(tag)?)));
         named.map_or_else(|| piece.to_owned(), |(tag, name)| format!("{tag}{}", escape(name)))

@@ -3,7 +3,10 @@
 //! A *key* names one file under a source. A chunk's ID is a key, or a key with a `/` after it for
 //! a chunk that is a whole folder.
 
+mod aws_helper;
+mod aws_profile;
 mod bucket;
+mod connector;
 mod credentials;
 mod digest;
 mod directory;
@@ -176,7 +179,7 @@ impl Source {
                 match source.digest(&chunk).await {
                     Ok(sha256) => Ok(Chunk { sha256, ..chunk }),
                     Err(Error::Changed(_) | Error::NotFound(_)) => Err(Error::Changed(chunk.id)),
-                    Err(error) => Err(error),
+                    Err(error) => Err(Error::Undigested(chunk.id, error.into())),
                 }
             };
             async { AbortOnDropHandle::new(tokio::spawn(task)).await? }

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use tracing::{debug, warn};
+
 use super::{Entry, Key, version::FolderVersion};
-use crate::api::Chunk;
+use crate::{api::Chunk, human};
 
 /// By default, every file is a chunk.
 #[derive(Debug, Clone, Default)]
@@ -64,6 +66,9 @@ impl Selection {
 pub(super) struct Grouping {
     selection: Selection,
     folders: BTreeMap<String, Folder>,
+    /// A file with the marker's name that lies above the folders.
+    stray_marker: Option<String>,
+    is_listed: bool,
 }
 
 #[derive(Default)]
@@ -75,12 +80,16 @@ struct Folder {
 
 impl Grouping {
     pub fn new(selection: Selection) -> Self {
-        Self { selection, folders: BTreeMap::new() }
+        Self { selection, folders: BTreeMap::new(), stray_marker: None, is_listed: false }
     }
 
     /// Returns the file if it is a chunk of its own.
     pub fn add(&mut self, file: Entry) -> Option<Chunk> {
         let Some(id) = self.selection.depth.and_then(|depth| file.key.folder_at(depth)) else {
+            let name = file.key.as_str().rsplit('/').next();
+            if self.selection.marker.as_ref().map(Key::as_str) == name {
+                self.stray_marker.get_or_insert_with(|| file.key.as_str().to_owned());
+            }
             return Some(chunk(file.key.into(), file.size_bytes, file.version));
         };
         let folder = self.folders.entry(id.to_owned()).or_default();
@@ -92,10 +101,28 @@ impl Grouping {
 
     /// The next complete folder, once every file has been added.
     pub fn take_folder(&mut self) -> Option<Chunk> {
-        let mut folders = std::iter::from_fn(|| self.folders.pop_first());
-        folders
-            .find(|(_, folder)| folder.complete)
-            .map(|(id, folder)| chunk(id, folder.size_bytes, folder.version.finish()))
+        if !std::mem::replace(&mut self.is_listed, true) {
+            self.leave_out_unmarked();
+        }
+        let (id, folder) = self.folders.pop_first()?;
+        Some(chunk(id, folder.size_bytes, folder.version.finish()))
+    }
+
+    /// A few are usual, while they are being written. Any other case is a mistake, and is told.
+    fn leave_out_unmarked(&mut self) {
+        let unmarked = self.folders.extract_if(.., |_, folder| !folder.complete).count();
+        let Some(marker) = self.selection.marker.as_ref().filter(|_| unmarked > 0) else { return };
+        let (folders, marker) = (human::counted(unmarked as u64, "folder"), marker.as_str());
+        match &self.stray_marker {
+            Some(stray) => warn!(
+                "left out {folders} with no {marker} inside. There is {stray:?}, but a marker counts \
+                 only in the folder that is the chunk: use a lower depth, or no marker"
+            ),
+            None if self.folders.is_empty() => {
+                warn!("left out {folders}: none has a {marker} inside")
+            }
+            None => debug!("left out {folders} with no {marker} inside"),
+        }
     }
 }
 

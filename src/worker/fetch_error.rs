@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use crate::{
     api::FailureCause,
     client::{StoreError, StoreFailure},
-    source,
+    source::{self, Source},
 };
 
 /// Why a fetch failed. The scheduler shows the text to operators.
@@ -30,13 +30,19 @@ impl FetchError {
     }
 
     /// The error for the scheduler, which says where the fault lies.
-    pub fn with_cause(self) -> StoreError {
+    pub fn with_cause(self, source: &Source) -> StoreError {
         let cause = match &self {
             Self::Source(error) => error.cause(),
             Self::Size { .. } | Self::Digest { .. } => FailureCause::Changed,
             Self::DiskFull(_) | Self::Disk(_) => FailureCause::Unspecified,
         };
-        StoreFailure::new(cause, self).into()
+        match self {
+            Self::Source(source::Error::NotFound(_)) => {
+                StoreFailure::new(cause, format!("{self} {source}"))
+            }
+            _ => StoreFailure::new(cause, self),
+        }
+        .into()
     }
 }
 

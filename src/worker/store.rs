@@ -8,7 +8,6 @@ use tracing::{debug, warn};
 use super::{
     Options,
     disk::{Disk, Kind, Usage, blocking},
-    fetch_error::FetchError,
     fetcher::Fetcher,
     flights::Flights,
     keeper::Keeper,
@@ -133,7 +132,7 @@ impl ChunkStore for Store {
         let content = self.fetcher.fetch(fetch).await.map_err(|error| {
             self.failed_fetches.inc();
             warn!(chunk = fetch.chunk().id, "cannot fetch: {error}");
-            error.with_cause()
+            error.with_cause(&self.source_for_readers)
         })?;
         self.fetches.inc();
         debug!(chunk = content.id, "fetched");
@@ -199,6 +198,6 @@ impl ChunkStore for Store {
     }
 
     async fn measure_versioned(&self, id: &str) -> Result<Chunk, StoreError> {
-        self.fetcher.measure(id).await.map_err(FetchError::with_cause)
+        self.fetcher.measure(id).await.map_err(|error| error.with_cause(&self.source_for_readers))
     }
 }

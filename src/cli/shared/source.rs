@@ -4,7 +4,7 @@ use crate::source::{Credentials, Error, Source};
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct SourceArgs {
-    /// With no keys in AWS_, GOOGLE_ or AZURE_ variables, use the machine's own cloud identity
+    /// With no keys in AWS_, GOOGLE_ or AZURE_ variables or in ~/.aws, use the machine's own cloud identity
     #[arg(long, env = "CHUNKHERD_INSTANCE_CREDENTIALS")]
     instance_credentials: bool,
 }

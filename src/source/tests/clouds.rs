@@ -8,7 +8,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use tokio::net::TcpListener;
 
 use super::{Credentials, Source, objects};
@@ -64,7 +64,16 @@ async fn read(Path(key): Path<String>, headers: HeaderMap) -> Response {
     let Some((_, content)) = objects().find(|(other, _)| *other == key) else {
         return StatusCode::NOT_FOUND.into_response();
     };
-    let about = [(header::ETAG, "\"1\""), (header::LAST_MODIFIED, DATE)];
+    // Google alone must be told that an object may come as it is stored.
+    let is_google = headers[header::AUTHORIZATION].as_bytes().starts_with(b"Bearer");
+    assert_eq!(headers.get(header::ACCEPT_ENCODING).is_some_and(|it| it == "gzip"), is_google);
+    let about = [
+        (header::ETAG, "\"1\""),
+        (header::LAST_MODIFIED, DATE),
+        (header::CONTENT_ENCODING, "gzip"),
+        (header::CONTENT_DISPOSITION, "attachment; filename=été"),
+    ]
+    .map(|(name, value)| (name, HeaderValue::from_bytes(value.as_bytes()).unwrap()));
     let Some(range) = headers.get(header::RANGE) else { return (about, content).into_response() };
     let (first, last) = range.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
     let part = [(header::CONTENT_RANGE, format!("bytes {first}-{last}/{}", content.len()))];
