@@ -49,7 +49,12 @@ pub fn chunk_status(view: &View, chunk: ChunkIx) -> ChunkStatus {
         status.dataset.clone_from(&dataset.prefix);
         status.demand_share = view.demand.popularity().evidence(chunk).share();
         let want = view.demand.want(chunk, entry);
-        (status.min_replicas, status.target_replicas) = (want.minimum.into(), want.copies.into());
+        // A count is revised slowly, so it can outlast the workers that it was made for.
+        let plan = view.plan();
+        let keepers = plan.roster.members().filter(|(_, it)| it.may_keep(plan.pool(chunk)));
+        let most = keepers.take(want.copies.into()).count() as u32;
+        status.min_replicas = want.minimum.into();
+        status.target_replicas = most.max(want.minimum.min(want.copies).into());
         status.trouble = view.delivery.backoffs().last_failure(chunk).cloned();
     }
     status

@@ -148,11 +148,11 @@ fn failure_warning(view: &View) -> Option<String> {
     let chunk = backoffs.chunks().iter().next()?;
     let failure = backoffs.last_failure(chunk)?;
     Some(format!(
-        "Fetches fail for {}, such as {:?} on {:?} ({:?}): `chunkherd chunks failing` lists them.",
+        "Fetches fail for {}, such as {:?} on {:?} ({}): `chunkherd chunks failing` lists them.",
         counted(backoffs.chunks().len() as u64, "chunk"),
         view.catalog.id(chunk),
         failure.worker_id,
-        failure.reason,
+        failure.reason.replace(char::is_control, " "),
     ))
 }
 

@@ -16,6 +16,7 @@ mod durability;
 mod examples;
 mod health;
 mod layers;
+mod messages;
 mod operators;
 mod proxies;
 mod released_api;

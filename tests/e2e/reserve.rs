@@ -86,3 +86,19 @@ async fn a_long_manifest_goes_in_pages() {
         (0..25_000).fold("id,size\n".to_owned(), |text, n| text + &format!("lake/{n},0\n"));
     assert_eq!(parse(&reserve(&cluster, &manifest, "--json").await.ok())["confirmed"], 25_000);
 }
+
+#[tokio::test]
+async fn a_prefix_is_listed_in_the_catalog_or_in_the_source() {
+    let cluster = start().await;
+    let reserve = ["reserve", "--for", "1h", "--wait", "--prefix"];
+    let said = cluster.cli(&[&reserve[..], &["lake/"]].concat()).await.failed(4);
+    assert!(said.contains("need --source"), "{said}");
+    let crowded = cluster.cli(&[&reserve[..], &["lake/", "--source", "source"]].concat()).await;
+    assert!(crowded.stdout.ends_with("Ready: 5 of 10 objects.\n"), "{}", crowded.stdout);
+    crowded.failed(3);
+
+    cluster.write("source/listed/a", "a");
+    cluster.cli(&["chunks", "import", "source", "--prefix", "listed"]).await.ok();
+    let said = cluster.cli(&[&reserve[..], &["list"]].concat()).await.ok();
+    assert!(said.ends_with("Ready: 1 of 1 object.\n"), "{said}");
+}

@@ -102,8 +102,16 @@ impl Catalog {
         Ok(removed)
     }
 
-    /// Folds each chunk under `prefix`, in the one cluster that owns that, into what `start` makes. If the scheduler restarts
-    /// meanwhile it starts over, so no chunk is missed or seen twice.
+    pub async fn list(&mut self, prefix: &str) -> anyhow::Result<Vec<Chunk>> {
+        let keep = |chunks: &mut Vec<_>, chunk| {
+            chunks.push(chunk);
+            Ok(())
+        };
+        self.fold(prefix, || Ok(Vec::new()), keep).await
+    }
+
+    /// Folds each chunk under `prefix`, in the one cluster that owns that, into what `start` makes.
+    /// If the scheduler restarts meanwhile it starts over, so no chunk is missed or seen twice.
     pub async fn fold<T>(
         &mut self,
         prefix: &str,
@@ -122,12 +130,10 @@ impl Catalog {
             let mut admin = self.owners.admin(owner);
             let list = async || admin.list_chunks(request.clone()).await;
             let page = match self.patience.call(list).await {
-                Err(status) if status.code() == Code::Aborted && !request.page_token.is_empty() => {
-                    (folded, page_token) = (start()?, String::new());
-                    continue;
-                }
                 Err(refusal) => {
-                    self.owners.follow(owner, [prefix], refusal)?;
+                    if refusal.code() != Code::Aborted || request.page_token.is_empty() {
+                        self.owners.follow(owner, [prefix], refusal)?;
+                    }
                     (folded, page_token) = (start()?, String::new());
                     continue;
                 }

@@ -1,9 +1,6 @@
 //! `chunkherd chunks export`
 
-use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, BufWriter, Seek, Write},
-};
+use std::io::{self, BufWriter, Write};
 
 use anyhow::Context;
 use serde::Serialize;
@@ -12,7 +9,7 @@ use super::Catalog;
 use crate::{api::Chunk, cli::shared::output::ReaderLeft};
 
 const EXAMPLES: &str = "\
-It prints CSV, or JSON Lines with --json, in no particular order: all of it, or nothing.
+It prints CSV, or JSON Lines with --json, sorted by ID: all of it, or nothing.
 
 Examples:
   chunkherd chunks export > catalog.csv
@@ -37,11 +34,12 @@ pub struct Row<'a> {
 }
 
 impl Row<'_> {
-    fn csv(&self) -> String {
+    fn csv(&self, with_etag: bool) -> String {
         // Text is always quoted, so that a reader keeps the spaces around it.
         let quoted = |text: &str| format!("\"{}\"", text.replace('"', "\"\""));
         let etag = if self.etag.is_empty() { String::new() } else { quoted(self.etag) };
-        format!("{},{},{},{etag}", quoted(self.id), self.size_bytes, self.sha256)
+        let row = format!("{},{},{}", quoted(self.id), self.size_bytes, self.sha256);
+        if with_etag { format!("{row},{etag}") } else { row }
     }
 }
 
@@ -56,45 +54,26 @@ impl<'a> From<&'a Chunk> for Row<'a> {
     }
 }
 
-/// The rows so far. Half a catalog would pass for a whole one, so they wait for the last page.
-struct Spool {
-    rows: BufWriter<File>,
-    has_versions: bool,
-}
-
 pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result<()> {
-    let start = || {
-        let file = tempfile::tempfile().context("cannot make a temporary file")?;
-        Ok(Spool { rows: BufWriter::new(file), has_versions: false })
-    };
-    let write = |spool: &mut Spool, chunk: Chunk| {
-        let row = Row::from(&chunk);
-        spool.has_versions |= !row.etag.is_empty();
-        let line = if json { serde_json::to_string(&row)? } else { row.csv() };
-        Ok(writeln!(spool.rows, "{line}")?)
-    };
-    let spool = catalog.fold(&args.prefix.unwrap_or_default(), start, write).await?;
-    let mut rows = spool.rows.into_inner()?;
-    rows.rewind()?;
-    let printed = if json {
-        io::copy(&mut rows, &mut io::stdout().lock()).map(drop)
-    } else {
-        print_csv(rows, spool.has_versions)
-    };
-    match printed {
+    // Half a catalog would pass for a whole one, so nothing is printed before the last page.
+    let mut chunks = catalog.list(&args.prefix.unwrap_or_default()).await?;
+    chunks.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+    match print(&chunks, json) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
         printed => printed.context("cannot write to standard output"),
     }
 }
 
-/// The last column is left out if it is empty throughout.
-fn print_csv(rows: File, has_versions: bool) -> io::Result<()> {
+/// CSV's last column is left out if it is empty throughout.
+fn print(chunks: &[Chunk], json: bool) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
-    writeln!(out, "id,size_bytes,sha256{}", if has_versions { ",etag" } else { "" })?;
-    for row in BufReader::new(rows).lines() {
-        let row = row?;
-        let shorter = row.strip_suffix(',').filter(|_| !has_versions);
-        writeln!(out, "{}", shorter.unwrap_or(&row))?;
+    let has_versions = chunks.iter().any(|chunk| !chunk.version.is_empty());
+    if !json {
+        writeln!(out, "id,size_bytes,sha256{}", if has_versions { ",etag" } else { "" })?;
+    }
+    for row in chunks.iter().map(Row::from) {
+        let line = if json { serde_json::to_string(&row)? } else { row.csv(has_versions) };
+        writeln!(out, "{line}")?;
     }
     out.flush()
 }

@@ -8,7 +8,10 @@ mod owners;
 mod remove;
 
 pub(super) use self::catalog::Catalog;
-use super::shared::{connect::ConnectArgs, inspect::InspectArgs};
+use super::shared::{
+    connect::{Admin, ConnectArgs},
+    inspect::InspectArgs,
+};
 use crate::api::ChunkView;
 
 const EXAMPLES: &str = "\
@@ -50,8 +53,8 @@ enum Action {
 }
 
 pub async fn run(Args { action, json, connect }: Args) -> anyhow::Result<()> {
-    let admin = connect.admin()?;
-    let catalog = Catalog::new(connect.connection()?);
+    let connection = connect.connection()?;
+    let (admin, catalog) = (Admin::new(connection.clone()), Catalog::new(connection));
     match action {
         Action::Import(args) => import::run(args, catalog, json).await,
         Action::List(args) => list::run(args, catalog, json).await,

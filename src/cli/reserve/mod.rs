@@ -3,26 +3,33 @@
 mod negotiation;
 mod summary;
 
-use std::time::{Duration, SystemTime};
+use std::{
+    io,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::{Context, ensure};
+use futures::TryStreamExt;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tonic::Status;
 
 use self::negotiation::Negotiation;
+use super::chunks::Catalog;
 use super::shared::{
     blocker::{blocker, stall},
     connect::{Admin, ConnectArgs},
+    exit::Exit,
     manifest, output,
     source::SourceArgs,
     values,
     wait::{Left, WaitArgs},
 };
 use crate::{
-    api::{GetStatusRequest, Reservation, Want},
+    api::{Chunk, GetStatusRequest, Reservation, Want},
     cluster::MAX_AHEAD,
     human,
     input::{self, Sizes},
+    source::{BATCH_ATTEMPTS, Selection},
 };
 
 const EXAMPLES: &str = "\
@@ -32,13 +39,21 @@ rest are unknown IDs, and otherwise with 3.
 Examples:
   chunkherd reserve tonight.txt --for 2h --wait
   chunkherd reserve manifest.csv --for 30m --name training-17 --zone eu-west-1a
+  chunkherd reserve --prefix lake/2026/ --source s3://bucket --for 2h
   chunkherd reservations release training-17";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// IDs, one on each line; or CSV, TSV or JSON Lines, with sizes if you have them (- for stdin)
-    manifest: String,
+    #[arg(required_unless_present = "prefix")]
+    manifest: Option<String>,
+    /// In place of a manifest: every chunk in the catalog whose ID starts with this
+    #[arg(long, conflicts_with = "manifest")]
+    prefix: Option<String>,
+    /// List the folder --prefix of this directory or bucket, since on-demand objects are in no catalog
+    #[arg(long, requires = "prefix", conflicts_with = "manifest")]
+    source: Option<String>,
     /// How long to keep them, from now. At most 30d
     #[arg(long = "for", value_name = "DURATION", value_parser = duration)]
     duration: Duration,
@@ -61,15 +76,45 @@ pub struct Args {
     input: input::Options,
 }
 
-pub async fn run(args: Args) -> anyhow::Result<()> {
-    let checked =
-        manifest::check(&args.manifest, args.credentials, &args.input, Sizes::Optional, "reserved");
-    let checked = checked.await?;
-    if checked.reading.has_left_out_any() {
-        output::note(&checked.reading)?;
+type Objects = Box<dyn Iterator<Item = io::Result<Chunk>>>;
+
+impl Args {
+    /// How many there are, and the objects.
+    async fn objects(&self) -> anyhow::Result<(u64, Objects)> {
+        if let Some(path) = &self.manifest {
+            let checked =
+                manifest::check(path, self.credentials, &self.input, Sizes::Optional, "reserved")
+                    .await?;
+            if checked.reading.has_left_out_any() {
+                output::note(&checked.reading)?;
+            }
+            ensure!(checked.count > 0, "the manifest lists no objects");
+            return Ok((checked.count, Box::new(checked.chunks())));
+        }
+        let prefix = self.prefix.as_deref().unwrap_or_default();
+        let (listed, place): (Vec<_>, _) = match &self.source {
+            Some(location) => {
+                let source = self.credentials.open(location)?.with_attempts(BATCH_ATTEMPTS);
+                (
+                    source.chunks(&Selection::new(prefix, None)?).try_collect().await?,
+                    location.as_str(),
+                )
+            }
+            None => {
+                let listed = Catalog::new(self.connect.connection()?).list(prefix).await?;
+                (listed, "the catalog; on-demand objects need --source")
+            }
+        };
+        ensure!(
+            !listed.is_empty(),
+            Exit::NotFound(format!("nothing is under {prefix:?} in {place}"))
+        );
+        Ok((listed.len() as u64, Box::new(listed.into_iter().map(Ok))))
     }
-    let (count, chunks) = (checked.count, checked.chunks());
-    ensure!(count > 0, "the manifest lists no objects");
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (count, chunks) = args.objects().await?;
     let name = args.name.unwrap_or_else(|| format!("job-{:08x}", rand::random::<u32>()));
     let (end, zone) = (SystemTime::now() + args.duration, args.zone.unwrap_or_default());
     let wants = chunks.map(|chunk| {
@@ -99,7 +144,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if args.json {
         output::json(&negotiation.summary)?;
     } else if waits && waited.is_ok() {
-        output::line("Every reserved object is ready.")?;
+        let (ready, asked) = (human::count(reserved), human::counted(count, "object"));
+        output::line(format_args!("Ready: {ready} of {asked}."))?;
     }
     waited?;
     Ok(negotiation.summary.verdict()?)

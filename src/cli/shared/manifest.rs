@@ -58,7 +58,13 @@ pub async fn check(
     sizes: Sizes,
     done: &'static str,
 ) -> anyhow::Result<Checked> {
-    let spool = BufWriter::new(tempfile::tempfile().context("cannot make a temporary file")?);
+    let spool = BufWriter::new(tempfile::tempfile().with_context(|| {
+        let folder = std::env::temp_dir();
+        format!(
+            "cannot make a temporary file in {} (TMPDIR names another folder)",
+            folder.display()
+        )
+    })?);
     let (location, options) = (location.to_owned(), options.clone());
     let (seen, reading, faults, unfetchable) = Default::default();
     let mut checker = Checker { options, sizes, spool, seen, reading, faults, unfetchable };
