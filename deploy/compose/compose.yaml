@@ -8,6 +8,8 @@ x-chunkherd: &chunkherd
   image: ${CHUNKHERD_IMAGE:-chunkherd}
   restart: unless-stopped
   read_only: true
+  # For the import of a manifest.
+  tmpfs: [/tmp]
   cap_drop: [ALL]
   environment:
     CHUNKHERD_SCHEDULER: scheduler:7070

@@ -72,7 +72,11 @@ spec:
             - { name: settings, mountPath: /etc/chunkherd/settings, readOnly: true }
             - { name: tls, mountPath: /etc/chunkherd/tls, readOnly: true }
             - { name: tokens, mountPath: /etc/chunkherd/tokens, readOnly: true }
+            - { name: tmp, mountPath: /tmp }
       volumes:
+        # For the import of a manifest.
+        - name: tmp
+          emptyDir: {}
         - name: tls
           secret: { secretName: chunkherd-tls, defaultMode: 0440 }
         - name: tokens

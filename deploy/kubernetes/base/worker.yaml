@@ -91,7 +91,11 @@ spec:
             - { name: data, mountPath: /var/lib/chunkherd }
             - { name: tls, mountPath: /etc/chunkherd/tls, readOnly: true }
             - { name: tokens, mountPath: /etc/chunkherd/tokens, readOnly: true }
+            - { name: tmp, mountPath: /tmp }
       volumes:
+        # For the import of a manifest.
+        - name: tmp
+          emptyDir: {}
         - name: tls
           secret: { secretName: chunkherd-tls, defaultMode: 0440 }
         - name: tokens

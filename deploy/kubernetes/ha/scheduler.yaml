@@ -19,6 +19,9 @@ spec:
           env:
             - name: CHUNKHERD_ETCD__ENDPOINTS
               value: http://etcd-0.etcd:2379,http://etcd-1.etcd:2379,http://etcd-2.etcd:2379 # Yours.
+            # The history is one for all of etcd's users, so compacting it is left to etcd itself.
+            - name: CHUNKHERD_ETCD__COMPACT_HISTORY
+              value: "false"
             - name: POD
               valueFrom: { fieldRef: { fieldPath: metadata.name } }
             - name: NAMESPACE

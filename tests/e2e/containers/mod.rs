@@ -32,7 +32,14 @@ async fn one_command_serves_a_directory() {
     for (id, content) in &files {
         read(&http(), &format!("http://{gateway}"), id, content).await.unwrap();
     }
-    let worker = project.container("worker-1").await;
+    let (scheduler, worker) =
+        (project.container("scheduler").await, project.container("worker-1").await);
+    let round_trip = format!(
+        "docker exec {scheduler} chunkherd chunks export | docker exec -i {worker} chunkherd chunks import -"
+    );
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &round_trip]);
+    assert!(run(shell).await.ok().contains(&format!("0 added, {} already", files.len())));
     assert!(docker(&["top", &worker, "-o", "pid,uid"]).await.ends_with("65532"));
 }
 

@@ -8,6 +8,10 @@ async fn check(script: &str) -> String {
     run(cluster.shell(script)).await.ok()
 }
 
+fn render_manifests() -> String {
+    examples("deploying.md").into_iter().find(|it| it.contains("kustomize")).unwrap()
+}
+
 #[tokio::test]
 async fn the_binary_takes_every_flag_and_variable_that_they_give_it() {
     let cluster = Cluster::new(&[]);
@@ -39,7 +43,8 @@ async fn the_variables_of_the_ha_overlay_are_settings() {
     let cluster = Cluster::new(&[]);
     cluster.write("base.toml", source_file("deploy/kubernetes/base/chunkherd.toml"));
     let mut show = cluster.command(&["config", "show", "--config", "base.toml"]);
-    let patch = source_file("deploy/kubernetes/ha/scheduler.yaml").replace(['$', '(', ')'], "");
+    let patch =
+        source_file("deploy/kubernetes/ha/scheduler.yaml").replace(['$', '(', ')', '"'], "");
     for variable in patch.split("- name: ").filter(|rest| rest.starts_with("CHUNKHERD_")) {
         let words: Vec<_> = variable.split_whitespace().collect();
         show.env(words[0], words[2]);
@@ -52,11 +57,45 @@ async fn the_variables_of_the_ha_overlay_are_settings() {
 #[tokio::test]
 #[ignore = "needs kubectl, kubernetes-validate and openssl"]
 async fn the_manifests_render_as_the_docs_show_and_meet_the_schemas() {
-    let example = examples("deploying.md").into_iter().find(|e| e.contains("kustomize")).unwrap();
     let validate = "kubernetes-validate --strict --kubernetes-version 1.30 base.yaml ha.yaml";
-    let report = check(&(example + validate)).await;
+    let report = check(&(render_manifests() + validate)).await;
     assert!(report.lines().all(|line| line.contains("passed")), "{report}");
     assert!(report.contains("ha.yaml passed for resource poddisruptionbudget/chunkherd-scheduler"));
+}
+
+#[cfg(feature = "etcd")]
+#[tokio::test]
+#[ignore = "needs kube-apiserver, kubectl, etcd and openssl"]
+async fn an_api_server_admits_the_manifests_under_the_restricted_level() {
+    use crate::support::{Node, Port, eventually};
+
+    let (cluster, port) = (Cluster::new(&[]), Port::reserve());
+    cluster.copy_deploy().await;
+    run(cluster.shell(&(render_manifests() + "openssl genrsa -out accounts.key 2048"))).await.ok();
+    cluster.write("users.csv", "test-token,admin,1,system:masters");
+    let etcd = crate::availability::Etcd::start(&cluster.path(""), 1, "http", &[]).await;
+    let serve = format!(
+        "exec kube-apiserver --etcd-servers http://{} --secure-port {} --cert-dir certificates \
+         --bind-address 127.0.0.1 --advertise-address 127.0.0.1 --endpoint-reconciler-type none \
+         --token-auth-file users.csv --service-account-issuer https://localhost \
+         --service-account-key-file accounts.key --service-account-signing-key-file accounts.key",
+        etcd.members[0].port,
+        port.number()
+    );
+    let kubectl = format!(
+        "kubectl --server https://{port} --insecure-skip-tls-verify --token test-token --warnings-as-errors"
+    );
+    let mut server = Node::new(port, cluster.shell(&serve));
+    server.start().await;
+    let kubectl = async |args| run(cluster.shell(&format!("{kubectl} {args}"))).await;
+    eventually("it is ready", async || kubectl("get --raw /readyz").await.code == Some(0)).await;
+
+    kubectl("apply -f base.yaml").await.ok();
+    // A StatefulSet's volumes can't be changed.
+    kubectl("-n chunkherd delete statefulset chunkherd-scheduler").await.ok();
+    kubectl("apply -f ha.yaml").await.ok();
+    let said = kubectl("-n chunkherd create deployment lax --image none").await.failed(1);
+    assert!(said.contains("would violate PodSecurity"), "{said}");
 }
 
 #[tokio::test]
