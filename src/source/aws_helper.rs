@@ -9,23 +9,32 @@ use std::{
 
 use object_store::{CredentialProvider, aws::AwsCredential};
 use serde::Deserialize;
-use tokio::{process::Command, sync::Mutex};
+use tokio::{process::Command, sync::Mutex, time::Instant};
+use tracing::warn;
 
 use super::Credentials;
 
-/// Keys are renewed this long before they expire, but kept for at least the second time.
+/// Keys are renewed this long before they expire.
 const MARGIN: Duration = Duration::from_mins(5);
-const SHORTEST_USE: Duration = Duration::from_secs(10);
+/// The program is run at most this often, whatever comes of it.
+const PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Helper {
     /// What errors call it. A command line may have secrets in it.
     name: &'static str,
-    state: Mutex<(Command, Option<Keys>)>,
+    state: Mutex<State>,
+}
+
+struct State {
+    command: Command,
+    last_run: Option<Instant>,
+    /// Or else why the last run gave none.
+    keys: Result<Keys, String>,
 }
 
 struct Keys {
     credential: Arc<AwsCredential>,
-    renew_at: Option<SystemTime>,
+    expiry: Option<SystemTime>,
 }
 
 #[derive(Deserialize)]
@@ -59,7 +68,10 @@ impl Helper {
         if !given.instance {
             command.env("AWS_EC2_METADATA_DISABLED", "true");
         }
-        Self { name, state: Mutex::new((command, None)) }
+        Self {
+            name,
+            state: Mutex::new(State { command, last_run: None, keys: Err(String::new()) }),
+        }
     }
 }
 
@@ -68,16 +80,23 @@ impl CredentialProvider for Helper {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        let (command, kept) = &mut *self.state.lock().await;
-        let keys =
-            match kept.take().filter(|it| it.renew_at.is_none_or(|at| SystemTime::now() < at)) {
-                Some(keys) => keys,
-                None => run(command).await.map_err(|problem| {
-                    let source = format!("{} gave no keys: {problem}", self.name).into();
-                    object_store::Error::Generic { store: "S3", source }
-                })?,
-            };
-        Ok(Arc::clone(&kept.insert(keys).credential))
+        let State { command, last_run, keys } = &mut *self.state.lock().await;
+        let lasts = |keys: &Result<Keys, _>, margin| {
+            keys.as_ref().is_ok_and(|it| it.expiry.is_none_or(|at| SystemTime::now() + margin < at))
+        };
+        if !lasts(keys, MARGIN) && last_run.is_none_or(|at| at.elapsed() >= PAUSE) {
+            match run(command).await {
+                Err(problem) if lasts(keys, Duration::ZERO) => {
+                    warn!("{} gave no new keys: {problem}", self.name);
+                }
+                renewed => *keys = renewed,
+            }
+            *last_run = Some(Instant::now());
+        }
+        keys.as_ref().map(|it| Arc::clone(&it.credential)).map_err(|problem| {
+            let source = format!("{} gave no keys: {problem}", self.name).into();
+            object_store::Error::Generic { store: "S3", source }
+        })
     }
 }
 
@@ -87,16 +106,13 @@ impl fmt::Debug for Helper {
     }
 }
 
-/// No error quotes what it printed on standard output.
+/// Readers may see the error, so it quotes nothing that the program printed. Its complaints go to
+/// this process's standard error.
 async fn run(command: &mut Command) -> Result<Keys, String> {
-    let output = command.output().await.map_err(|error| error.to_string())?;
+    let output = async { command.stdout(Stdio::piped()).spawn()?.wait_with_output().await };
+    let output = output.await.map_err(|error| error.to_string())?;
     if !output.status.success() {
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        return Err(complaint
-            .trim()
-            .lines()
-            .last()
-            .map_or(output.status.to_string(), String::from));
+        return Err(output.status.to_string());
     }
     let printed: Printed =
         serde_json::from_slice(&output.stdout).or(Err("it printed something else"))?;
@@ -104,9 +120,42 @@ async fn run(command: &mut Command) -> Result<Keys, String> {
     let expiry = expiry.or(Err("its Expiration is not a time"))?;
     let expiry =
         expiry.map(|at| UNIX_EPOCH + Duration::from_secs(at.as_second().max(0).unsigned_abs()));
-    let renew_at = expiry.map(|at| (at - MARGIN).max(SystemTime::now() + SHORTEST_USE));
     let Printed {
         access_key_id: key_id, secret_access_key: secret_key, session_token: token, ..
     } = printed;
-    Ok(Keys { credential: Arc::new(AwsCredential { key_id, secret_key, token }), renew_at })
+    if token.iter().chain([&key_id]).any(|text| text.contains(char::is_control)) {
+        return Err("its keys have a control character".into());
+    }
+    Ok(Keys { credential: Arc::new(AwsCredential { key_id, secret_key, token }), expiry })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn keys_are_renewed_early_and_outlast_a_failure_to_do_so() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("keys");
+        let expiry = jiff::Timestamp::now() + MARGIN - PAUSE;
+        let issue = |id| {
+            let keys = serde_json::json!({
+                "AccessKeyId": id, "SecretAccessKey": "s", "Expiration": expiry.to_string(),
+            });
+            fs::write(&file, keys.to_string()).unwrap();
+        };
+        let helper = Helper::shell(&format!("cat '{}'", file.display()), &Credentials::default());
+        let key_after = async |time| {
+            tokio::time::advance(time).await;
+            helper.get_credential().await.unwrap().key_id.clone()
+        };
+        issue("first");
+        assert_eq!(key_after(Duration::ZERO).await, "first");
+        issue("line\n");
+        assert_eq!(key_after(PAUSE).await, "first");
+        issue("second");
+        assert_eq!([key_after(Duration::ZERO).await, key_after(PAUSE).await], ["first", "second"]);
+    }
 }

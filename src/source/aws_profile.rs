@@ -31,15 +31,17 @@ impl Profile {
             || variable("AWS_WEB_IDENTITY_TOKEN_FILE").is_some()
             || is_true(variable("AWS_SKIP_SIGNATURE").cloned());
         let named = variable("AWS_PROFILE").or(variable("AWS_DEFAULT_PROFILE"));
+        // Whoever gives other credentials and names no profile may not know that there is one.
+        if named.is_none() && (has_keys || given.instance) {
+            return Ok(Self { credentials: given.clone(), helper: None });
+        }
         let name = named.map_or("default", String::as_str);
         let settings = match settings_of(given, name) {
             Ok(Some(settings)) => settings,
             Ok(None) if named.is_some() && !has_keys => {
                 return Err(format!("there is no AWS profile {name:?} in ~/.aws"));
             }
-            Err(problem) if !has_keys && (named.is_some() || !given.instance) => {
-                return Err(problem);
-            }
+            Err(problem) if !has_keys => return Err(problem),
             Ok(None) | Err(_) => Section::new(),
         };
 
@@ -53,8 +55,12 @@ impl Profile {
         };
         fill("region", &["AWS_REGION", "AWS_DEFAULT_REGION"]);
         fill("ca_bundle", &["AWS_CA_BUNDLE"]);
-        for setting in ["s3.endpoint_url", "endpoint_url"] {
-            fill(setting, &["AWS_ENDPOINT_URL", "AWS_ENDPOINT", "AWS_ENDPOINT_URL_S3"]);
+        let opt_out = variable("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS")
+            .or(settings.get("ignore_configured_endpoint_urls"));
+        if !is_true(opt_out.cloned()) {
+            for setting in ["s3.endpoint_url", "endpoint_url"] {
+                fill(setting, &["AWS_ENDPOINT_URL", "AWS_ENDPOINT", "AWS_ENDPOINT_URL_S3"]);
+            }
         }
         let (has, mut helper) = (|setting: &str| settings.contains_key(setting), None);
         if has_keys {
@@ -108,7 +114,10 @@ fn sections(text: &str) -> BTreeMap<String, Section> {
                 (name.replace('"', "").split_whitespace().collect::<Vec<_>>().join(" "), None);
             sections.entry(heading.clone()).or_default();
         } else if let Some((name, value)) = line.split_once('=') {
-            let (name, value) = (name.trim().to_lowercase(), value.trim());
+            let name = name.trim().to_lowercase();
+            // A command is the shell's to read.
+            let value =
+                if name == "credential_process" { value } else { uncommented(value) }.trim();
             let name = match &outer {
                 Some(outer) if line.starts_with([' ', '\t']) => format!("{outer}.{name}"),
                 _ => {
@@ -124,6 +133,11 @@ fn sections(text: &str) -> BTreeMap<String, Section> {
     sections
 }
 
+fn uncommented(value: &str) -> &str {
+    let comments = [" #", "\t#", " ;", "\t;"].into_iter().filter_map(|mark| value.find(mark));
+    &value[..comments.min().unwrap_or(value.len())]
+}
+
 #[cfg(test)]
 mod tests {
     use std::fs;
@@ -134,7 +148,7 @@ mod tests {
 
     const CONFIG: &str = r#"
 [default]
-region = eu-west-1
+region = eu-west-1 # Ireland
 # region = nowhere
 [profile  lab]
 services = own
@@ -145,7 +159,7 @@ s3 =
 [profile vault]
 credential_process = echo '{"Version": 1, "AccessKeyId": "made", "SecretAccessKey": "s"}'
 [profile broken]
-credential_process = echo 'the vault is locked' >&2; false
+credential_process = echo 'a secret' >&2 ; exit 7
 "#;
 
     fn read(variables: &[(&str, &str)]) -> Result<Profile, String> {
@@ -165,7 +179,16 @@ credential_process = echo 'the vault is locked' >&2; false
         for (given, expected) in [
             (&[][..], ["a", "t==", "eu-west-1", ""]),
             (&[("AWS_PROFILE", "lab")], ["b", "", "", "http://127.0.0.1:2"]),
-            (&[("AWS_ACCESS_KEY_ID", "own"), ("AWS_DEFAULT_REGION", "r")], ["own", "", "", ""]),
+            (&[("AWS_DEFAULT_REGION", "r")], ["a", "t==", "", ""]),
+            (
+                &[("AWS_PROFILE", "lab"), ("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS", "true")],
+                ["b", "", "", ""],
+            ),
+            (&[("AWS_ACCESS_KEY_ID", "own")], ["own", "", "", ""]),
+            (
+                &[("AWS_ACCESS_KEY_ID", "own"), ("AWS_PROFILE", "default")],
+                ["own", "", "eu-west-1", ""],
+            ),
             (&[("AWS_ACCESS_KEY_ID", "own"), ("AWS_PROFILE", "typo")], ["own", "", "", ""]),
         ] {
             let found = read(given).unwrap().credentials.variables;
@@ -175,10 +198,10 @@ credential_process = echo 'the vault is locked' >&2; false
     }
 
     #[tokio::test]
-    async fn a_credential_process_gives_the_keys_or_its_complaint() {
+    async fn a_credential_process_gives_the_keys_or_an_error_that_readers_may_see() {
         let helper = |name| read(&[("AWS_PROFILE", name)]).unwrap().helper.unwrap();
         assert_eq!(helper("vault").get_credential().await.unwrap().key_id, "made");
-        let error = helper("broken").get_credential().await.unwrap_err();
-        assert!(error.to_string().contains("the vault is locked"), "{error}");
+        let error = helper("broken").get_credential().await.unwrap_err().to_string();
+        assert!(error.contains("status: 7") && !error.contains("a secret"), "{error}");
     }
 }

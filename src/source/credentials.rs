@@ -34,24 +34,26 @@ impl Credentials {
 
     /// The variables that start with `prefix` and mean something to that cloud's client.
     pub(super) fn settings<K: FromStr>(&self, prefix: &str) -> impl Iterator<Item = (K, &str)> {
-        // Azure's App Service and Container Apps say there where an identity can be had.
-        let is_its = move |name: &str| {
-            name.starts_with(prefix) || (prefix, name) == (AZURE.prefix, "IDENTITY_ENDPOINT")
-        };
-        let named = self.variables.iter().filter(move |(name, _)| is_its(name));
+        // Azure's App Service and Container Apps say there where an identity can be had. It comes
+        // first, so that a variable with the prefix wins.
+        let identity = self.variables.get_key_value("IDENTITY_ENDPOINT");
+        let named = self.variables.iter().filter(move |(name, _)| name.starts_with(prefix));
+        let named = identity.filter(|_| prefix == AZURE.prefix).into_iter().chain(named);
         named.filter_map(|(name, value)| Some((name.to_lowercase().parse().ok()?, value.as_str())))
     }
 
     /// For the client of the cloud with this `prefix`. The error says which variable is wrong.
     pub(super) fn client_options(&self, prefix: &str) -> Result<ClientOptions, String> {
-        self.endpoint_problem(prefix).map_or(Ok(()), Err)?;
+        self.endpoint_problem(prefix)
+            .or_else(|| self.header_problem(prefix))
+            .map_or(Ok(()), Err)?;
         // Whoever writes an `http://` endpoint means it, and needs no second setting to say so.
         let is_plain = self.endpoints().any(|(_, endpoint)| endpoint.starts_with("http://"));
         // The default timeout covers the whole body, and so would limit a chunk's size.
         let options = ClientOptions::new().with_timeout_disabled().with_allow_http(is_plain);
         let options = options.with_connect_timeout(CONNECT_TIMEOUT);
-        let Some(path) = self.variables.get("AWS_CA_BUNDLE").filter(|_| prefix == AWS.prefix)
-        else {
+        let bundle = self.variables.get("AWS_CA_BUNDLE");
+        let Some(path) = bundle.filter(|_| prefix == AWS.prefix && !is_plain) else {
             return Ok(options);
         };
         let pem = fs::read(path).map_err(|error| format!("AWS_CA_BUNDLE: {path}: {error}"))?;
@@ -70,6 +72,22 @@ impl Credentials {
         let (name, _) =
             self.endpoints().find(|(name, it)| name.starts_with(prefix) && !is_url(it))?;
         Some(format!("{name} must be a URL that starts with http:// or https://"))
+    }
+
+    /// It would also panic at what no header can hold, and at a region that no host's name can.
+    fn header_problem(&self, prefix: &str) -> Option<String> {
+        let has_endpoint = self.endpoints().any(|(name, _)| name.starts_with(prefix));
+        let flaw = |name: &str, value: &str| {
+            let is_region = matches!(name, "AWS_REGION" | "AWS_DEFAULT_REGION");
+            let is_sent = matches!(name, "AWS_ACCESS_KEY_ID" | "AWS_SESSION_TOKEN" | "AWS_TOKEN");
+            let is_bad = |it: char| match is_region && !has_endpoint {
+                true => !(it.is_ascii_alphanumeric() || it == '-'),
+                false => (is_region || is_sent) && it.is_control(),
+            };
+            Some(format!("{name} can't have {:?} in it", value.chars().find(|&it| is_bad(it))?))
+        };
+        let mut own = self.variables.iter().filter(|(name, _)| name.starts_with(prefix));
+        own.find_map(|(name, value)| flaw(name, value))
     }
 
     fn endpoints(&self) -> impl Iterator<Item = (&str, &String)> {
@@ -175,6 +193,23 @@ mod tests {
                 .eq([(AzureConfigKey::MsiEndpoint, "http://127.0.0.1:9")])
         );
         assert!(credentials.client_options(AWS.prefix).is_err_and(|it| it.contains("no PEM")));
+    }
+
+    #[test]
+    fn a_value_that_no_request_can_carry_is_named() {
+        for (name, value, endpoint, is_bad) in [
+            ("AWS_SESSION_TOKEN", "t==\n", true, true),
+            ("AWS_SESSION_TOKEN", "t/+==", false, false),
+            ("AWS_REGION", "eu west", false, true),
+            ("AWS_REGION", "default:lab", true, false),
+            ("AWS_DEFAULT_REGION", "auto\r", true, true),
+        ] {
+            let endpoint = endpoint.then_some(("AWS_ENDPOINT_URL", "http://127.0.0.1:9"));
+            let variables = endpoint.into_iter().chain([(name, value)]);
+            let variables = variables.map(|(name, value)| (name.into(), value.into())).collect();
+            let options = Credentials { variables, instance: false }.client_options(AWS.prefix);
+            assert_eq!(options.is_err_and(|it| it.starts_with(name)), is_bad, "{value}");
+        }
     }
 
     #[test]
