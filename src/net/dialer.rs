@@ -106,11 +106,16 @@ impl Dialer {
 
     /// Connects to the next address that accepts.
     pub async fn dial(self: Arc<Self>) -> Result<Dialed, Unreachable> {
+        self.dial_within(CONNECT_TIMEOUT).await
+    }
+
+    /// The same, with this much `patience` for each address.
+    pub async fn dial_within(&self, patience: Duration) -> Result<Dialed, Unreachable> {
         let mut failures = Vec::new();
         for _ in &self.targets {
             let attempt = self.attempts.fetch_add(1, Ordering::Relaxed);
             let target = &self.targets[attempt % self.targets.len()];
-            match target.connect().await {
+            match target.connect(patience).await {
                 Ok(stream) => return Ok(target.channel(stream)),
                 Err(error) => failures.push(format!("{}: {error}", target.address)),
             }
@@ -153,7 +158,7 @@ impl Target {
                     Some(stream) => stream,
                     None => {
                         signal.cancel();
-                        target.connect().await?
+                        target.connect(CONNECT_TIMEOUT).await?
                     }
                 };
                 // The closure is there to be dropped with the stream.
@@ -172,8 +177,8 @@ impl Target {
         Dialed { channel, closed }
     }
 
-    async fn connect(&self) -> io::Result<Stream> {
-        first_to_accept(lookup_host(&self.address), |address| self.connect_to(address)).await
+    async fn connect(&self, patience: Duration) -> io::Result<Stream> {
+        first_to_accept(lookup_host(&self.address), patience, |it| self.connect_to(it)).await
     }
 
     async fn connect_to(&self, address: SocketAddr) -> io::Result<Stream> {
@@ -189,13 +194,14 @@ impl Target {
 /// The lookup and each address have their own time, so that none can use up another's.
 async fn first_to_accept<T, F: Future<Output = io::Result<T>>>(
     lookup: impl Future<Output = io::Result<impl Iterator<Item = SocketAddr>>>,
+    patience: Duration,
     connect: impl Fn(SocketAddr) -> F,
 ) -> io::Result<T> {
     let found = timeout(LOOKUP_TIMEOUT, lookup).await;
     let found = found.map_err(|_| io::Error::other("the lookup of its name timed out"))??;
     let mut failure = io::Error::other("its name has no address");
     for address in found.collect::<Vec<_>>() {
-        match timeout(CONNECT_TIMEOUT, connect(address)).await {
+        match timeout(patience, connect(address)).await {
             Ok(Ok(stream)) => return Ok(stream),
             Ok(Err(error)) => failure = error,
             Err(_) => failure = io::ErrorKind::TimedOut.into(),
@@ -234,7 +240,7 @@ mod tests {
             1 => std::future::pending().await,
             port => Ok(port),
         };
-        assert_eq!(first_to_accept(lookup, connect).await.unwrap(), 2);
+        assert_eq!(first_to_accept(lookup, CONNECT_TIMEOUT, connect).await.unwrap(), 2);
     }
 
     #[test]

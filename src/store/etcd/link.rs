@@ -57,7 +57,7 @@ impl Link {
     }
 
     async fn connect(&self, patience: Duration) -> Result<Client, StoreError> {
-        let dialed = Arc::clone(&self.options.dialer).dial().await;
+        let dialed = self.options.dialer.dial_within(patience).await;
         let channel = dialed.map_err(|error| self.unavailable(error.to_string()))?.channel;
         let open = |options| {
             let channel = etcd_client::Channel::Tonic(channel.clone());

@@ -207,8 +207,10 @@ impl Replicated {
         self.head = head;
         self.history += HISTORY_PER_WRITE;
         if let Some(header) = outcome.header().filter(|_| self.history >= HISTORY_BYTES) {
-            self.history = 0;
             self.compact_history(header.revision()).await;
+            if self.refusal.is_none() {
+                self.history = 0;
+            }
         } else if self.refusal.is_some() {
             self.compact_history(NO_REVISION).await;
         }
@@ -220,17 +222,20 @@ impl Replicated {
         if !link.options.compact_history {
             return;
         }
+        // A refusal is an answer, and no reason to leave the member.
         let compact = |mut etcd: Client| async move {
             match etcd.compact(revision, None).await {
-                Err(Error::GRpcStatus(status)) if status.code() == Code::OutOfRange => Ok(()),
-                outcome => outcome.map(drop),
+                Err(Error::GRpcStatus(status)) if status.code() == Code::OutOfRange => Ok(None),
+                Err(Error::GRpcStatus(status)) if status.code() == Code::PermissionDenied => {
+                    Ok(Some(status.message().to_owned()))
+                }
+                outcome => outcome.map(|_| None),
             }
         };
         match link.call(PATIENCE, compact).await {
-            Ok(()) => self.refusal = None,
-            Err(StoreError::Denied { detail, .. }) => {
-                if self.refusal.replace(detail).is_none() {
-                    tracing::warn!("{}", self.warning().unwrap_or_default());
+            Ok(refusal) => {
+                if std::mem::replace(&mut self.refusal, refusal).is_none() {
+                    self.warning().inspect(|warning| tracing::warn!("{warning}"));
                 }
             }
             Err(error) => tracing::warn!("cannot compact etcd's history: {error}"),
