@@ -17,7 +17,6 @@ pub use self::{
     chunk_set::ChunkSet,
     removals::{Purge, Removals, StoredRemovals},
 };
-pub use crate::table::MAX_CHUNK_BYTES;
 use crate::{
     api::Chunk,
     policy::{Bytes, Config, Dataset, PoolIx, Time},
@@ -195,7 +194,7 @@ impl Catalog {
     }
 
     /// Puts a chunk in the catalog proper. One that is there already is replaced by a later
-    /// `generation`, and is otherwise only completed, which changes no entry.
+    /// `generation`, and is otherwise only amended, which changes no entry.
     pub fn add(&mut self, id: &str, content: Content, generation: u64) -> Option<Change> {
         self.removals.reach(generation);
         let Some(chunk) = self.table.find(id) else {

@@ -1,9 +1,10 @@
 //! The owners of the scheduler's state, composed into one state machine: events and the time go
 //! in, and actions come out. It has no socket, clock or store of its own.
 //!
-//! [`Cluster`] decides nothing itself. It hands each event to its owner, and what that returns to
-//! the others. All that follows is worked out by [`Cluster::advance`], so a burst of events costs
-//! one plan, and their order matters little.
+//! [`Cluster`] hands each event to its owner, and what that returns to the others. It decides only
+//! whom the outcome of a fetch speaks for or against, which no one owner can tell. All that follows
+//! is worked out by [`Cluster::advance`], so a burst of events costs one plan, and their order
+//! matters little.
 
 mod additions;
 mod command;
@@ -288,8 +289,8 @@ impl Cluster {
             }
             self.released_spares.forget(worker, doubted_spares);
             self.follow_findings(findings);
-            let list = Some(BucketList { buckets });
-            let answer = Delta { epoch: self.epoch, list, ..Delta::default() };
+            let list_buckets = Some(BucketList { buckets });
+            let answer = Delta { epoch: self.epoch, list_buckets, ..Delta::default() };
             let session = self.fleet.workers()[worker].session();
             self.actions.extend(session.map(|to| Action::Send(to, answer)));
         }
@@ -372,7 +373,10 @@ impl Cluster {
         let fetching = mem::take(&mut hello.fetching);
         let session = self.fleet.connect(hello, now)?;
         self.follow_fleet(now);
-        self.holdings.begin_inventory(&self.catalog, session.worker(), &fetching);
+        let worker = (session.worker(), &self.fleet.workers()[session.worker()]);
+        let findings =
+            self.holdings.begin_inventory(&self.catalog, &self.config, worker, &fetching);
+        self.follow_findings(findings);
         self.released_spares.begin_inventory(session.worker());
         Ok(session)
     }
@@ -663,8 +667,7 @@ impl Cluster {
         let changes = self.add_chunks(&record);
         let added = changes.iter().filter(|change| !change.before.in_catalog());
         let added: Vec<_> = added.map(|change| change.chunk).collect();
-        let (replaced, completed) =
-            (changes.len() - added.len(), record.added.len() - changes.len());
+        let (replaced, amended) = (changes.len() - added.len(), record.added.len() - changes.len());
         self.demand.expect_arrivals(&self.catalog, self.fleet.roster(), &added);
         for id in &record.removed {
             let change = self.catalog.remove(id);
@@ -682,7 +685,7 @@ impl Cluster {
         let released = record.released.map(|name| self.reservations.release(&name));
         self.follow_claims(released.into_iter().flatten().map(|chunk| (chunk, None)));
         let count = added.len() + record.removed.len() + purged + claimed;
-        Applied { count, replaced, completed }
+        Applied { count, replaced, amended }
     }
 
     /// [`prepare`](Self::prepare) and [`apply`](Self::apply), for a cluster with no store.

@@ -9,7 +9,6 @@ use crate::{
         Bid, Held, Offer, RefusalReason, Refused, ReserveRequest, ReserveResponse, Want,
         offer::Kind,
     },
-    catalog::MAX_CHUNK_BYTES,
     delivery::Delivery,
     demand::{BID_LIFETIME, OpenBid, Reservations, StoredClaim},
     fleet::Workers,
@@ -18,7 +17,7 @@ use crate::{
     policy::{Bytes, PoolIx, Rejection, Time},
     rendezvous::{Ranking, hash_id},
     routing::{SPARE_DEPTH, SpareEstimates},
-    table::{BadField, Intent, Listing, State, WorkerIx, check_id},
+    table::{BadField, Intent, Listing, State, WorkerIx, check_id, check_size},
 };
 
 /// In each list of one request.
@@ -206,9 +205,7 @@ fn claim_of(want: Want, now: Time) -> Result<StoredClaim, BadField> {
     if !zone.is_empty() {
         check_id("zone", &zone)?;
     }
-    if size_bytes.is_some_and(|size| size > MAX_CHUNK_BYTES) {
-        return Err(BadField::new("size_bytes", format!("is over {MAX_CHUNK_BYTES} (1 PiB)")));
-    }
+    size_bytes.map_or(Ok(()), check_size)?;
     let end = end_time.map(time_of).ok_or_else(|| BadField::new("end_time", "is required"))?;
     let start = start_time.map_or(now, time_of);
     if end <= start.max(now) {

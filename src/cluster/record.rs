@@ -65,7 +65,7 @@ pub struct Applied {
     pub count: usize,
     /// Chunks that were there, and have other content now, or have gained a digest or a version.
     pub replaced: usize,
-    pub completed: usize,
+    pub amended: usize,
 }
 
 impl Record {

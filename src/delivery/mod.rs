@@ -21,6 +21,8 @@ mod window;
 
 use std::{mem, time::Duration};
 
+use rayon::prelude::*;
+
 pub use self::{
     backoffs::Failure,
     context::{Context, count_replicas},
@@ -41,6 +43,9 @@ use crate::{
     spares::Released,
     table::{ChunkIx, Listing, RUN, State, Urgency, WorkerIx},
 };
+
+/// A thread spells out at least this many deltas, so a few stay on the caller's.
+const DELTAS_PER_TASK: usize = 64;
 
 /// What has run out of time.
 #[must_use]
@@ -370,23 +375,25 @@ impl Delivery {
         epoch: u64,
         now: Time,
     ) -> Vec<(Session, Delta)> {
+        let pages = |to, delta| paging::split(delta).into_iter().map(move |page| (to, page));
         // Discards go out ahead of any fetch of a chunk that has come back under their ID.
         let (workers, removals) = (context.fleet.workers(), context.catalog.removals());
         let purges = self.purges.next_pages(workers, removals, now);
         let discards = released.take_discards(workers).into_iter();
-        let mut all: Vec<_> =
-            discards.map(|(to, discard)| (to, Delta { discard, ..Delta::default() })).collect();
+        let discards =
+            discards.flat_map(|(to, discard)| pages(to, Delta { discard, ..Delta::default() }));
+        let mut drafts = Vec::new();
         for (worker, outbox) in self.outboxes.iter_mut() {
             if outbox.has_work() && !self.purges.is_behind(&workers[worker], removals) {
-                let delta =
+                let draft =
                     send::next_delta(context, &self.backoffs, released, worker, outbox, now);
-                all.push((outbox.session, delta));
+                drafts.push((outbox.session, draft));
             }
         }
-        let pages = all
-            .into_iter()
-            .flat_map(|(to, delta)| paging::split(delta).into_iter().map(move |page| (to, page)));
-        let all = purges.into_iter().chain(pages);
+        let drafts = drafts.into_par_iter().with_min_len(DELTAS_PER_TASK);
+        let orders: Vec<_> =
+            drafts.flat_map_iter(|(to, draft)| pages(to, draft.into_delta(context))).collect();
+        let all = purges.into_iter().chain(discards).chain(orders);
         all.map(|(to, delta)| (to, Delta { epoch, ..delta })).collect()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::context::Context;
 use crate::{
-    api::{Chunk, Endpoint, Peers},
+    api::{Endpoint, Peers},
     table::{ChunkIx, WorkerIx},
 };
 
@@ -14,12 +14,12 @@ const MOST_PEERS: usize = 3;
 pub fn of_fetches(
     context: &Context,
     receiver: WorkerIx,
-    fetches: &[Chunk],
+    fetches: &[ChunkIx],
 ) -> HashMap<String, Peers> {
     let wanted = fetches.iter().filter(|_| context.fleet.workers()[receiver].hello.shares_copies);
-    let named = wanted.filter_map(|Chunk { id, .. }| {
-        let endpoints = holders(context, receiver, context.catalog.table().find(id)?);
-        (!endpoints.is_empty()).then(|| (id.clone(), Peers { endpoints }))
+    let named = wanted.filter_map(|&chunk| {
+        let endpoints = holders(context, receiver, chunk);
+        (!endpoints.is_empty()).then(|| (context.catalog.id(chunk), Peers { endpoints }))
     });
     named.collect()
 }
@@ -46,10 +46,5 @@ fn holders(context: &Context, receiver: WorkerIx, chunk: ChunkIx) -> Vec<Endpoin
     holders.sort_by_key(|&at| {
         (roster.member(at).zone != own.zone, roster.member(at).score(hash ^ own.hash))
     });
-    let endpoint = |at: WorkerIx| {
-        let hello = &workers[at].hello;
-        let (worker_id, address) = (hello.worker_id.clone(), hello.address.clone());
-        Endpoint { worker_id, address, zone: hello.zone.clone() }
-    };
-    holders.into_iter().take(MOST_PEERS).map(endpoint).collect()
+    holders.into_iter().take(MOST_PEERS).map(|at| workers[at].endpoint()).collect()
 }

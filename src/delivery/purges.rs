@@ -9,7 +9,7 @@ use crate::{
     policy::Time,
 };
 
-/// Nothing answers a page on a released worker, so it is time that keeps them from piling up.
+/// A worker of the first release answers no page, so only a pace keeps them from piling up.
 const PAGE_BYTES: usize = 128 * 1024;
 const PAGE_INTERVAL: Duration = Duration::from_millis(50);
 

@@ -7,7 +7,7 @@ use super::{
     peers,
 };
 use crate::{
-    api::{Chunk, Delta},
+    api::Delta,
     policy::{Bytes, Time},
     spares::Released,
     table::{ChunkCopy, ChunkIx, RUN, State, WorkerIx},
@@ -16,6 +16,24 @@ use crate::{
 /// Open drops per worker. With the fetch window, it bounds what an unread stream can cost.
 const DROP_WINDOW: usize = 4096;
 
+/// A delta whose fetches aren't spelled out yet. That only reads, so any thread can do it.
+pub struct Draft {
+    worker: WorkerIx,
+    fetches: Vec<ChunkIx>,
+    rest: Delta,
+}
+
+impl Draft {
+    pub fn into_delta(self, context: &Context) -> Delta {
+        let (catalog, mut fetch) = (context.catalog, Vec::with_capacity(self.fetches.len()));
+        for run in self.fetches.chunks(RUN) {
+            catalog.table().preload_names(run);
+            fetch.extend(run.iter().map(|&it| catalog.content(it).to_chunk(catalog.id(it))));
+        }
+        Delta { fetch, peers: peers::of_fetches(context, self.worker, &self.fetches), ..self.rest }
+    }
+}
+
 pub fn next_delta(
     context: &mut Context,
     backoffs: &FetchBackoffs,
@@ -23,7 +41,7 @@ pub fn next_delta(
     worker: WorkerIx,
     outbox: &mut Outbox,
     now: Time,
-) -> Delta {
+) -> Draft {
     let mut delta = Delta { drop: std::mem::take(&mut outbox.urgent_drops), ..Delta::default() };
     let (catalog, holder) = (context.catalog, &context.fleet.workers()[worker]);
     while outbox.open_drops < DROP_WINDOW
@@ -37,10 +55,10 @@ pub fn next_delta(
             outbox.open_drops += 1;
         }
     }
-    if holder.is_staying() && outbox.open_drops <= DROP_WINDOW {
-        delta.fetch = take_fetches(context, backoffs, worker, outbox, now);
-        delta.peers = peers::of_fetches(context, worker, &delta.fetch);
-    }
+    let fetches = match holder.is_staying() && outbox.open_drops <= DROP_WINDOW {
+        true => take_fetches(context, backoffs, worker, outbox, now),
+        false => Vec::new(),
+    };
     while outbox.measurements.len() < context.config.fetch_window
         && let Some(chunk) = outbox.to_measure.pop_front()
     {
@@ -50,7 +68,7 @@ pub fn next_delta(
     let is_queued =
         |chunk, queue| copy_in_state(context, chunk, worker, State::Queued(queue)).is_some();
     outbox.queues.prune(context.copies().account(worker).fetches, context.claims, is_queued);
-    delta
+    Draft { worker, fetches, rest: delta }
 }
 
 fn take_fetches(
@@ -59,7 +77,7 @@ fn take_fetches(
     worker: WorkerIx,
     outbox: &mut Outbox,
     now: Time,
-) -> Vec<Chunk> {
+) -> Vec<ChunkIx> {
     let (catalog, disk) = (context.catalog, context.fleet.roster().member(worker).disk);
     let (cleared, mut fetches) = (context.fleet.workers()[worker].marks.cleared, Vec::new());
     for queue in URGENCIES {
@@ -70,7 +88,6 @@ fn take_fetches(
                 let next = outbox.queues.peek(queue, preloaded);
                 context.copies().preload(catalog, &next);
                 context.demand.targets().preload(&next);
-                catalog.table().preload_names(&next);
             }
             preloaded -= 1;
             let Some(chunk) = outbox.queues.pop(queue) else { break };
@@ -95,7 +112,7 @@ fn take_fetches(
             } else {
                 outbox.fetches.send(chunk, now);
                 context.states.set(chunk, copy, State::Fetching);
-                fetches.push(catalog.content(chunk).to_chunk(catalog.id(chunk)));
+                fetches.push(chunk);
             }
         }
     }

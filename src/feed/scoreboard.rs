@@ -1,7 +1,7 @@
 //! Evens out what many routers leave uneven together.
 //!
 //! Each router keeps its own queries within a few of even. With a hundred routers those few add up
-//! to more than the 2% that is allowed, unless traffic is heavy. Only the scheduler sees the sum,
+//! to several percent, unless traffic is heavy. Only the scheduler sees the sum,
 //! so it gives each worker a *handicap*, which every router adds to its own lead for that worker.
 
 use crate::{

@@ -24,6 +24,14 @@ pub enum Standing {
     Gone,
 }
 
+impl Standing {
+    /// Its copies are kept, but no reader can count on them.
+    #[inline]
+    pub fn is_out_of_service(self) -> bool {
+        matches!(self, Self::Away | Self::Unusable)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Member {
     pub hash: u64,

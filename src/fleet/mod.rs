@@ -164,8 +164,7 @@ impl Fleet {
         let absent = self.workers.iter().filter(|(_, worker)| !worker.is_serving());
         let deadlines = absent.flat_map(|(at, worker)| {
             let standing = self.roster.member(at).standing;
-            let is_awaited =
-                !matches!(standing, Standing::Away | Standing::Unusable) && !worker.drained;
+            let is_awaited = !standing.is_out_of_service() && !worker.drained;
             let away_at = is_awaited.then(|| self.absence.away_at(worker, &self.config));
             [self.absence.gone_at(worker, &self.config), away_at]
         });

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{worker::Worker, workers::Workers};
 use crate::{
-    api::{Endpoint, Presence, RouteDataset, RouteWorker},
+    api::{Presence, RouteDataset, RouteWorker},
     policy::{Policy, Time},
     routing::RouteFleet,
     table::WorkerIx,
@@ -67,11 +67,7 @@ fn route_worker(at: WorkerIx, worker: &Worker, policy: &Policy) -> RouteWorker {
     let excluded = (0..).zip(&policy.datasets).filter(|(_, set)| !set.admits(&hello.labels));
     RouteWorker {
         slot: at.0.into(),
-        endpoint: Some(Endpoint {
-            worker_id: hello.worker_id.clone(),
-            address: hello.address.clone(),
-            zone: hello.zone.clone(),
-        }),
+        endpoint: Some(worker.endpoint()),
         weight: hello.weight.unwrap_or(1.0),
         utilization: worker.utilization,
         presence: presence.into(),

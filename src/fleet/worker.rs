@@ -6,7 +6,7 @@ use prost::Message;
 
 use super::health::Health;
 use crate::{
-    api::Hello,
+    api::{Endpoint, Hello},
     policy::{Rejection, Time},
     table::{BadField, WorkerIx, check_id},
 };
@@ -124,6 +124,11 @@ impl Worker {
     #[inline]
     pub fn is_staying(&self) -> bool {
         matches!(self.link, Link::Serving { leave: None, .. })
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        let Hello { worker_id, address, zone, .. } = &*self.hello;
+        Endpoint { worker_id: worker_id.clone(), address: address.clone(), zone: zone.clone() }
     }
 
     /// Its held copies are replicas.

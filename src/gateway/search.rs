@@ -243,9 +243,7 @@ async fn report_if_contradicted(gateway: &Gateway, address: &str, object: &str) 
     }
     let Ok(location) = gateway.router.peek(object) else { return };
     let mut workers = location.replicas().chain(location.read_through());
-    if let Some(worker) = workers.find(|worker| worker.address == address)
-        && let Ok(owner) = gateway.router.owner(object)
-    {
-        owner.report_contradicted(&worker.worker_id);
+    if let Some(worker) = workers.find(|worker| worker.address == address) {
+        gateway.router.report_contradicted(object, worker);
     }
 }

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use crate::{
     api::{FetchFailure, Report},
     catalog::Catalog,
+    routing::is_amount,
     table::{BadField, ChunkIx, Content, check_id},
 };
 
@@ -22,7 +23,7 @@ pub struct ResolvedReport<'a> {
 impl<'a> ResolvedReport<'a> {
     pub fn new(report: &'a Report, catalog: &Catalog) -> Result<Self, BadField> {
         let Report { fetched, contents, progressing, dropped, failed, lost, measured, .. } = report;
-        if report.utilization.is_some_and(|value| !(value.is_finite() && value >= 0.0)) {
+        if report.utilization.is_some_and(|value| !is_amount(value)) {
             return Err(BadField::new("report.utilization", "must be a number, zero or more"));
         }
         let ids = contents.iter().map(|chunk| &chunk.id);

@@ -105,7 +105,7 @@ pub fn worker_state(worker: &WorkerStatus) -> &'static str {
     match worker.state() {
         WorkerState::Unspecified => "unknown",
         WorkerState::Joining => "joining",
-        WorkerState::Serving if !worker.unwell.is_empty() => "unwell",
+        WorkerState::Serving if !worker.unwell_reason.is_empty() => "unwell",
         WorkerState::Serving => "serving",
         WorkerState::Draining => "draining",
         WorkerState::Drained => "drained",

@@ -11,7 +11,7 @@ use super::row::{Cell, Row};
 use super::rows::Rows;
 use super::size;
 use crate::api::Chunk;
-use crate::{catalog::MAX_CHUNK_BYTES, table::IdFlaw};
+use crate::table::{IdFlaw, MAX_CHUNK_BYTES};
 
 const MAX_VERSION_BYTES: usize = 256;
 

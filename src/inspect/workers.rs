@@ -37,7 +37,11 @@ pub fn worker_statuses<'a>(
             pending_fetches: account.fetches,
             pending_drops: account.drops,
             activity: None,
-            unwell: worker.health.why_unwell().map(|why| why.to_string()).unwrap_or_default(),
+            unwell_reason: worker
+                .health
+                .why_unwell()
+                .map(|why| why.to_string())
+                .unwrap_or_default(),
         }
     })
 }

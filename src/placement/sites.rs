@@ -157,8 +157,7 @@ pub fn choose_site(
         let is_in_zone = zone.is_none_or(|zone| zone == member.zone);
         let Some(promised) = promised(worker).filter(|_| is_in_zone) else { return false };
         if copy.is_some_and(|copy| copy.intent == Intent::Reserved) {
-            return member.may_keep(subject.pool)
-                && !matches!(member.standing, Standing::Away | Standing::Unusable);
+            return member.may_keep(subject.pool) && !member.standing.is_out_of_service();
         }
         let size = Bytes::from(subject.size);
         let share = member.disk.capacity as f64 * plan.demand.policy().reserved_share;

@@ -10,7 +10,6 @@ use rayon::prelude::*;
 use super::view::PlanView;
 use crate::{
     catalog::ChunkSet,
-    fleet::Standing,
     policy::Bytes,
     table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
 };
@@ -162,7 +161,7 @@ fn kind(plan: &PlanView, chunk: ChunkIx, copy: ChunkCopy) -> Option<Expendable> 
     // A confirmed copy gives way only to others that can be read now.
     let stands_in = |other: &ChunkCopy| match copy.state.is_confirmed() {
         true => other.state == State::Held && member(other).is_active(),
-        false => !matches!(member(other).standing, Standing::Away | Standing::Unusable),
+        false => !member(other).standing.is_out_of_service(),
     };
     match plan.planned(chunk).filter(|other| *other != copy && stands_in(other)).count() {
         _ if want.minimum == 0 => Some(least),

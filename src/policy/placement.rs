@@ -84,10 +84,6 @@ impl Policy {
         DatasetIx::matching(id, self.datasets.iter().map(|dataset| dataset.prefix.as_str()))
     }
 
-    pub fn has_on_demand(&self) -> bool {
-        self.datasets.iter().any(|dataset| dataset.on_demand)
-    }
-
     /// The copies that a chunk starts with: the whole part of the replication factor.
     pub fn base(&self, dataset: DatasetIx) -> u16 {
         self.dataset(dataset).clamp(self.replication_factor as u16)

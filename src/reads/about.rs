@@ -13,7 +13,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
 use crate::source::Meta;
 
 /// The source's version, percent-encoded. In a request it asks for that version only.
-pub const VERSION: HeaderName = HeaderName::from_static("chunkherd-version");
+pub const VERSION: HeaderName = HeaderName::from_static("chunkherd-content-version");
 
 /// What an entity tag cannot hold, and the sign that escapes it.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');

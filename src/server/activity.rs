@@ -35,7 +35,7 @@ impl Activities {
     }
 
     pub fn note(&mut self, worker_id: &str, session: Session, activity: WorkerActivity) {
-        let reads = activity.reads.unwrap_or_default();
+        let reads = activity.totals.unwrap_or_default();
         self.count_reads(reads);
         let (latest, tally) =
             self.workers.entry(worker_id.into()).or_insert((session, Tally::new()));

@@ -22,25 +22,25 @@ impl AdminService for Node {
         let AddChunksRequest { chunks, replace } = request.into_inner();
         self.delegates.check_own(chunks.iter().map(|chunk| &chunk.id))?;
         let command = if replace { Command::ReplaceChunks } else { Command::AddChunks };
-        let Applied { count, replaced, completed } =
+        let Applied { count, replaced, amended } =
             self.leader().await?.writer.apply(command(chunks)).await?;
-        let [added, replaced, completed] = [count, replaced, completed].map(|count| count as u32);
-        Ok(AddChunksResponse { added, replaced, completed }.into())
+        let [added, replaced, amended] = [count, replaced, amended].map(|count| count as u32);
+        Ok(AddChunksResponse { added, replaced, amended }.into())
     }
 
     async fn remove_chunks(
         &self,
         request: Request<RemoveChunksRequest>,
     ) -> Reply<RemoveChunksResponse> {
-        let RemoveChunksRequest { chunk_ids, here } = request.into_inner();
-        self.delegates.check_own(chunk_ids.iter().filter(|_| !here))?;
+        let RemoveChunksRequest { chunk_ids, ignore_delegation } = request.into_inner();
+        self.delegates.check_own(chunk_ids.iter().filter(|_| !ignore_delegation))?;
         let removed = execute(self, Command::RemoveChunks(chunk_ids)).await?;
         Ok(RemoveChunksResponse { removed: removed as u32 }.into())
     }
 
     async fn list_chunks(&self, request: Request<ListChunksRequest>) -> Reply<ListChunksResponse> {
-        let ListChunksRequest { prefix, here, .. } = request.get_ref();
-        self.delegates.check_own((!here).then_some(prefix))?;
+        let ListChunksRequest { prefix, ignore_delegation, .. } = request.get_ref();
+        self.delegates.check_own((!ignore_delegation).then_some(prefix))?;
         let leader = self.leader().await?;
         let catalog = leader.driver.ask(|cluster, _| cluster.view().catalog.clone()).await?;
         Ok(unblock(move || listing::page(&catalog, leader.id, request.get_ref())).await?.into())

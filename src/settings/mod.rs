@@ -274,7 +274,7 @@ pub struct Dataset {
     #[serde(default)]
     pub cost_is_size: bool,
     /// The schedulers of another cluster that serves the prefix, with commas between them.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "value::some_joined")]
     pub served_by: Option<String>,
 }
 

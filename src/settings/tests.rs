@@ -71,6 +71,16 @@ fn a_senseless_or_unknown_setting_is_one_line_that_names_it() {
 }
 
 #[test]
+fn a_delegates_addresses_are_a_list_or_one_string() {
+    for addresses in ["'a:1, b:1'", "['a:1', 'b:1']"] {
+        let file = format!("[[datasets]]\nprefix = 'logs/'\nserved_by = {addresses}");
+        assert_eq!(load(file, &[], &[]).unwrap().datasets[0].served_by.as_deref(), Some("a:1,b:1"));
+    }
+    let none = load("[[datasets]]\nprefix = 'logs/'\nserved_by = []", &[], &[]).unwrap_err();
+    assert!(none.contains("served_by"), "{none}");
+}
+
+#[test]
 fn an_unknown_variable_is_an_error_only_under_a_known_section() {
     let error = load("", &[("CHUNKHERD_PLACEMENT__COPIES", "3")], &[]).unwrap_err();
     assert!(error.contains("CHUNKHERD_PLACEMENT__COPIES"), "{error}");

@@ -31,9 +31,7 @@ impl<'a> Content<'a> {
 
     pub fn of_unnamed(chunk: &'a Chunk) -> Result<Self, BadField> {
         let size = chunk.size_bytes.ok_or_else(|| BadField::new("size_bytes", "is required"))?;
-        if size > MAX_CHUNK_BYTES {
-            return Err(BadField::new("size_bytes", format!("is over {MAX_CHUNK_BYTES} (1 PiB)")));
-        }
+        check_size(size)?;
         let version = chunk.version.as_str();
         if version.len() > MAX_VERSION_BYTES || version.contains(char::is_control) {
             let problem = format!("must be text of at most {MAX_VERSION_BYTES} bytes");
@@ -89,4 +87,9 @@ impl<'a> Content<'a> {
             _ => Some(("version", self.version == other.version)),
         }
     }
+}
+
+pub fn check_size(size: u64) -> Result<(), BadField> {
+    let too_large = || BadField::new("size_bytes", format!("is over {MAX_CHUNK_BYTES} (1 PiB)"));
+    (size <= MAX_CHUNK_BYTES).then_some(()).ok_or_else(too_large)
 }

@@ -17,7 +17,7 @@ use std::{hint::black_box, sync::Arc};
 
 use self::index::Index;
 pub use self::{
-    content::{Content, MAX_CHUNK_BYTES},
+    content::{Content, MAX_CHUNK_BYTES, check_size},
     copy::{ChunkCopy, CopyLists, Intent, State, Urgency},
     id::{BadField, IdFlaw, MAX_ID_BYTES, check_id},
     ix::{ChunkIx, DatasetIx, WorkerIx},

@@ -52,7 +52,12 @@ async fn give(State(store): State<Arc<Store>>, Query(wanted): Query<Wanted>) -> 
 fn describe(copy: &Copy) -> Description {
     let files = copy.files().enumerate().map(|(position, (name, _))| {
         let Meta { size_bytes, version, modified } = copy.meta(position);
-        DescribedFile { name: name.to_owned(), size_bytes, version, modified }
+        DescribedFile {
+            name: name.to_owned(),
+            size_bytes,
+            version,
+            modified_ns: modified.and_then(super::disk::to_nanos),
+        }
     });
     let chunk = copy.to_chunk();
     Description { sha256: chunk.sha256, version: chunk.version, files: files.collect() }

@@ -2,13 +2,14 @@
 //!
 //! `GET /peer?id=ID` gives a planned copy's [`Description`], and `&file=N` one of its files.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use http::{HeaderMap, Method};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
+use super::disk::{from_nanos, is_wanted};
 use crate::{
     api::{Chunk, Endpoint},
     net::{auth::PEER_ROUTE, root_cause},
@@ -38,9 +39,9 @@ pub struct Description {
 pub struct DescribedFile {
     pub name: String,
     pub size_bytes: u64,
-    /// These two are the source's.
+    /// These two are the source's. The time is in nanoseconds since 1970.
     pub version: String,
-    pub modified: Option<SystemTime>,
+    pub modified_ns: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -77,7 +78,8 @@ impl Peers {
         id: &str,
         (position, file): (usize, &DescribedFile),
     ) -> Result<Download, Error> {
-        let DescribedFile { size_bytes, ref version, modified, .. } = *file;
+        let DescribedFile { size_bytes, ref version, modified_ns, .. } = *file;
+        let modified = modified_ns.map(from_nanos);
         self.get(peer, id, Some(position), Meta { size_bytes, version: version.clone(), modified })
             .await
     }
@@ -106,13 +108,9 @@ impl Peers {
 }
 
 impl Description {
-    /// The digest decides if `chunk` has one, and otherwise the version.
     fn is_of(&self, chunk: &Chunk) -> bool {
         let size_bytes = self.files.iter().map(|file| file.size_bytes).fold(0, u64::saturating_add);
-        let is_same = match chunk.sha256.as_str() {
-            "" => chunk.version.is_empty() || chunk.version == self.version,
-            sha256 => sha256.eq_ignore_ascii_case(&self.sha256),
-        };
+        let is_same = is_wanted(chunk, &self.sha256, |version| version == self.version);
         let has_its_shape = match &self.files[..] {
             [only] if !is_folder(&chunk.id) => only.name.is_empty(),
             files => is_folder(&chunk.id) && files.is_sorted_by(|a, b| a.name < b.name),

@@ -76,8 +76,10 @@ impl Store {
             fetcher: Fetcher {
                 downloads: Downloads::new(source.clone(), Arc::clone(&disk)),
                 peers: options.peers.clone(),
-                peer_meter: meter
-                    .counting_in(counter("peer_bytes", "Bytes copied from other workers")),
+                peer_meter: meter.counting_in(counter(
+                    "peer_downloaded_bytes",
+                    "Bytes copied from other workers",
+                )),
                 source,
                 disk: Arc::clone(&disk),
                 flights: flights.clone(),
@@ -151,7 +153,7 @@ impl ChunkStore for Store {
         let reads = combine(totals, std::mem::replace(&mut reported, totals), u64::saturating_sub);
         let spares = self.disk.usage().spares;
         Some(WorkerActivity {
-            reads: Some(reads),
+            totals: Some(reads),
             spares: spares.copies,
             spare_bytes: spares.bytes,
         })

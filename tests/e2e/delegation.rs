@@ -76,6 +76,7 @@ async fn a_prefix_moves_with_no_failed_read() {
         cluster.until("it has the chunk", |status| status.replicas == 1).await;
     }
     let gateway = root.gateway(&[]).await;
+    eventually("it has its table", async || gateway.get("/readyz").await.status() == 200).await;
     root.scheduler.kill();
     assert_eq!(gateway.read("logs/a").await, b"a");
     delegate(&mut root, "logs/", logs.scheduler.port.to_string()).await;
@@ -84,7 +85,7 @@ async fn a_prefix_moves_with_no_failed_read() {
         logs.workers[0].metric("chunkherd_worker_served_bytes_total").await > 0.0
     })
     .await;
-    root.cli(&["chunks", "remove", "--prefix", "logs/", "--here", "--yes"]).await.ok();
+    root.cli(&["chunks", "remove", "--prefix", "logs/", "--ignore-delegation", "--yes"]).await.ok();
     root.until("it has let go", |status| status.chunks == 0).await;
     assert_eq!((gateway.read("logs/a").await, locate(&root, "logs/a").await), ("a".into(), Ok(1)));
 }

@@ -100,5 +100,5 @@ async fn a_prefix_is_listed_in_the_catalog_or_in_the_source() {
     cluster.write("source/listed/a", "a");
     cluster.cli(&["chunks", "import", "source", "--prefix", "listed"]).await.ok();
     let said = cluster.cli(&[&reserve[..], &["list"]].concat()).await.ok();
-    assert!(said.ends_with("Ready: 1 of 1 object.\n"), "{said}");
+    assert!(said.ends_with("Every reserved object is ready.\n"), "{said}");
 }

@@ -161,7 +161,7 @@ async fn serve_directory_from_a_bucket(format: &str) -> Cluster {
         ("lake/spare", "read through", "ed3158cb864720603a457f29f719a7df"),
     ] {
         let response = cluster.workers[0].get(&format!("/chunks/{path}")).await;
-        assert_eq!(response.headers()["chunkherd-version"], version);
+        assert_eq!(response.headers()["chunkherd-content-version"], version);
         assert_eq!(response.headers()["last-modified"], "Mon, 01 Jan 2024 00:00:00 GMT");
         assert_eq!(response.text().await.unwrap(), content);
     }

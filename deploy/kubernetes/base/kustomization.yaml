@@ -16,7 +16,7 @@ resources:
 images:
   - name: chunkherd
     newName: chunkherd # Yours: the registry that you pushed the image to.
-    newTag: 0.1.0
+    newTag: 0.1.1
 
 configMapGenerator:
   - name: chunkherd-scheduler

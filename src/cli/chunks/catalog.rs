@@ -19,16 +19,20 @@ pub struct Catalog {
     owners: Owners,
     patience: Patience,
     /// Listings and removals follow no further delegation.
-    here: bool,
+    ignore_delegation: bool,
 }
 
 impl Catalog {
     pub fn new(connection: Connection) -> Self {
-        Self { owners: Owners::new(connection), patience: Patience::default(), here: false }
+        Self {
+            owners: Owners::new(connection),
+            patience: Patience::default(),
+            ignore_delegation: false,
+        }
     }
 
-    pub fn keep_here(&mut self) {
-        self.here = true;
+    pub fn ignore_delegation(&mut self) {
+        self.ignore_delegation = true;
     }
 
     /// The parts of `chunks` that go to one cluster each. There is at least one.
@@ -86,8 +90,10 @@ impl Catalog {
         let mut unsent = page(&mut ids, String::len);
         while let Some(owner) = unsent.first().map(|id| self.owners.of(id)) {
             let chunk_ids = unsent.extract_if(.., |id| self.owners.of(id) == owner).collect();
-            let (request, mut admin) =
-                (RemoveChunksRequest { chunk_ids, here: self.here }, self.owners.admin(owner));
+            let (request, mut admin) = (
+                RemoveChunksRequest { chunk_ids, ignore_delegation: self.ignore_delegation },
+                self.owners.admin(owner),
+            );
             match self.patience.call(async || admin.remove_chunks(request.clone()).await).await {
                 Ok(answer) => removed += u64::from(answer.removed),
                 Err(refusal) => {
@@ -124,7 +130,7 @@ impl Catalog {
                 prefix: prefix.into(),
                 page_size: PAGE_SIZE,
                 page_token,
-                here: self.here,
+                ignore_delegation: self.ignore_delegation,
             };
             let owner = self.owners.of(prefix);
             let mut admin = self.owners.admin(owner);

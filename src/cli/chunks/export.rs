@@ -6,7 +6,13 @@ use anyhow::Context;
 use serde::Serialize;
 
 use super::Catalog;
-use crate::{api::Chunk, cli::shared::output::ReaderLeft};
+use crate::{
+    api::Chunk,
+    cli::shared::{
+        output::ReaderLeft,
+        spool::{Chunks, Sorter},
+    },
+};
 
 const EXAMPLES: &str = "\
 It prints CSV, or JSON Lines with --json, sorted by ID: all of it, or nothing.
@@ -56,22 +62,27 @@ impl<'a> From<&'a Chunk> for Row<'a> {
 
 pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result<()> {
     // Half a catalog would pass for a whole one, so nothing is printed before the last page.
-    let mut chunks = catalog.list(&args.prefix.unwrap_or_default()).await?;
-    chunks.sort_unstable_by(|a, b| a.id.cmp(&b.id));
-    match print(&chunks, json) {
+    let keep = |(sorter, has_versions): &mut (Sorter, bool), chunk: Chunk| {
+        *has_versions |= !chunk.version.is_empty();
+        sorter.push(chunk)
+    };
+    let prefix = args.prefix.unwrap_or_default();
+    let (sorter, has_versions) = catalog.fold(&prefix, || Ok(Default::default()), keep).await?;
+    match print(sorter.into_chunks(), has_versions, json) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
         printed => printed.context("cannot write to standard output"),
     }
 }
 
 /// CSV's last column is left out if it is empty throughout.
-fn print(chunks: &[Chunk], json: bool) -> io::Result<()> {
+fn print(chunks: Chunks, has_versions: bool, json: bool) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
-    let has_versions = chunks.iter().any(|chunk| !chunk.version.is_empty());
     if !json {
         writeln!(out, "id,size_bytes,sha256{}", if has_versions { ",etag" } else { "" })?;
     }
-    for row in chunks.iter().map(Row::from) {
+    for chunk in chunks {
+        let chunk = chunk?;
+        let row = Row::from(&chunk);
         let line = if json { serde_json::to_string(&row)? } else { row.csv(has_versions) };
         writeln!(out, "{line}")?;
     }

@@ -76,7 +76,7 @@ struct ImportCounts {
     added: u64,
     replaced: u64,
     /// Those that were there, and have gained a digest or a version.
-    completed: u64,
+    amended: u64,
     /// Those that the catalog has with another size, digest or version.
     conflicts: u64,
     /// Files that changed between their listing and their digest. They are not among `chunks`.
@@ -128,7 +128,7 @@ impl Args {
             if self.dry_run || checked.reading.has_left_out_any() {
                 output::note(&checked.reading)?;
             }
-            return Ok(stream::iter(checked.chunks()).err_into().boxed_local());
+            return Ok(stream::iter(checked.chunks).err_into().boxed_local());
         }
         ensure!(
             self.manifest.format.is_none() && self.manifest.strip_prefix.is_none(),
@@ -241,7 +241,7 @@ impl Import {
                 (Ok(Some(done)), _) => {
                     self.counts.added += u64::from(done.added);
                     self.counts.replaced += u64::from(done.replaced);
-                    self.counts.completed += u64::from(done.completed);
+                    self.counts.amended += u64::from(done.amended);
                 }
                 (Err(status), [chunk]) if status.code() == Code::AlreadyExists => {
                     self.counts.conflicts += 1;
@@ -271,11 +271,11 @@ impl ImportCounts {
         if dry_run {
             return format!("Found {chunks} ({size}). Nothing was imported.");
         }
-        let changes = self.added + self.replaced + self.completed + self.conflicts;
+        let changes = self.added + self.replaced + self.amended + self.conflicts;
         let known = human::count(self.chunks.saturating_sub(changes));
         let others = [
             (self.replaced, "replaced"),
-            (self.completed, "given a digest or a version"),
+            (self.amended, "given a digest or a version"),
             (self.conflicts, "changed at the source"),
         ];
         let others = others.into_iter().filter(|&(count, _)| count > 0);

@@ -38,15 +38,15 @@ pub struct Args {
     all: bool,
     /// Remove what this cluster still has under a prefix that another now serves
     #[arg(long)]
-    here: bool,
+    ignore_delegation: bool,
     /// Go ahead with --prefix or --all
     #[arg(long, short)]
     yes: bool,
 }
 
 pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result<()> {
-    if args.here {
-        catalog.keep_here();
+    if args.ignore_delegation {
+        catalog.ignore_delegation();
     }
     let by_id = !args.ids.is_empty();
     let mut ids = BTreeSet::from_iter(args.ids);
@@ -58,7 +58,7 @@ pub async fn run(args: Args, mut catalog: Catalog, json: bool) -> anyhow::Result
         ids =
             catalog.fold(&args.prefix.unwrap_or_default(), || Ok(BTreeSet::new()), collect).await?;
         // What one cluster has listed is not to be removed from another.
-        catalog.keep_here();
+        catalog.ignore_delegation();
         let matching = human::counted(ids.len() as u64, "chunk");
         ensure!(args.yes || ids.is_empty(), "this would remove {matching}; add --yes to go ahead");
     }

@@ -3,10 +3,7 @@
 mod negotiation;
 mod summary;
 
-use std::{
-    io,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
 use futures::TryStreamExt;
@@ -21,11 +18,12 @@ use super::shared::{
     exit::Exit,
     manifest, output,
     source::SourceArgs,
+    spool::Chunks,
     values,
     wait::{Left, WaitArgs},
 };
 use crate::{
-    api::{Chunk, GetStatusRequest, Reservation, Want},
+    api::{GetStatusRequest, Reservation, Want},
     cluster::MAX_AHEAD,
     human,
     input::{self, Sizes},
@@ -76,11 +74,9 @@ pub struct Args {
     input: input::Options,
 }
 
-type Objects = Box<dyn Iterator<Item = io::Result<Chunk>>>;
-
 impl Args {
     /// How many there are, and the objects.
-    async fn objects(&self) -> anyhow::Result<(u64, Objects)> {
+    async fn objects(&self) -> anyhow::Result<(u64, Chunks)> {
         if let Some(path) = &self.manifest {
             let checked =
                 manifest::check(path, self.credentials, &self.input, Sizes::Optional, "reserved")
@@ -89,7 +85,7 @@ impl Args {
                 output::note(&checked.reading)?;
             }
             ensure!(checked.count > 0, "the manifest lists no objects");
-            return Ok((checked.count, Box::new(checked.chunks())));
+            return Ok((checked.count, checked.chunks));
         }
         let prefix = self.prefix.as_deref().unwrap_or_default();
         let (listed, place): (Vec<_>, _) = match &self.source {
@@ -143,6 +139,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let waited = if waits { wait(&args.wait, &mut negotiation, admin).await } else { Ok(()) };
     if args.json {
         output::json(&negotiation.summary)?;
+    } else if waits && waited.is_ok() && reserved == count {
+        output::line("Every reserved object is ready.")?;
     } else if waits && waited.is_ok() {
         let (ready, asked) = (human::count(reserved), human::counted(count, "object"));
         output::line(format_args!("Ready: {ready} of {asked}."))?;

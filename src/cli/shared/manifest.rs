@@ -1,18 +1,15 @@
 //! Checks a whole manifest before any of it is used.
 
-use std::{
-    collections::HashMap,
-    fs::File,
-    io::{self, BufRead, BufReader, BufWriter, Seek, Write},
-};
+use std::collections::HashMap;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::{
     manifest_files::{Opened, Opener},
     output,
     source::SourceArgs,
+    spool::{Chunks, Spool},
 };
 use crate::{
     api::Chunk,
@@ -36,13 +33,13 @@ struct Seen {
 pub struct Checked {
     pub count: u64,
     pub reading: Reading,
-    spool: File,
+    pub chunks: Chunks,
 }
 
 struct Checker {
     options: Options,
     sizes: Sizes,
-    spool: BufWriter<File>,
+    spool: Spool,
     seen: HashMap<[u8; 16], Seen>,
     reading: Reading,
     faults: u64,
@@ -58,13 +55,7 @@ pub async fn check(
     sizes: Sizes,
     done: &'static str,
 ) -> anyhow::Result<Checked> {
-    let spool = BufWriter::new(tempfile::tempfile().with_context(|| {
-        let folder = std::env::temp_dir();
-        format!(
-            "cannot make a temporary file in {} (TMPDIR names another folder)",
-            folder.display()
-        )
-    })?);
+    let spool = Spool::new()?;
     let (location, options) = (location.to_owned(), options.clone());
     let (seen, reading, faults, unfetchable) = Default::default();
     let mut checker = Checker { options, sizes, spool, seen, reading, faults, unfetchable };
@@ -82,24 +73,16 @@ pub async fn check(
     tokio::task::spawn_blocking(work).await?
 }
 
-impl Checked {
-    pub fn chunks(self) -> impl Iterator<Item = io::Result<Chunk>> {
-        let lines = BufReader::new(self.spool).lines();
-        lines.map(|line| unspool(&line?).ok_or(io::ErrorKind::InvalidData.into()))
-    }
-}
-
 impl Checker {
     fn take(&mut self, (name, bytes): (String, Bytes)) -> anyhow::Result<()> {
         let mut manifest = Manifest::new(name, bytes, &self.options, self.sizes)?;
         for entry in &mut manifest {
             let entry = entry.map_err(|error| error.to_string());
             match entry.and_then(|entry| admit(entry, &mut self.seen)) {
-                Ok(Some(Chunk { id, size_bytes, sha256, version })) => {
-                    let size = size_bytes.map(|size| size.to_string()).unwrap_or_default();
-                    writeln!(self.spool, "{size}\t{sha256}\t{version}\t{id}")?;
-                    if Key::of_chunk(&id).is_err() {
-                        self.unfetchable.get_or_insert((0, id)).0 += 1;
+                Ok(Some(chunk)) => {
+                    self.spool.push(&chunk)?;
+                    if Key::of_chunk(&chunk.id).is_err() {
+                        self.unfetchable.get_or_insert((0, chunk.id)).0 += 1;
                     }
                 }
                 Ok(None) => {}
@@ -126,9 +109,7 @@ impl Checker {
                 human::counted(count, "ID")
             ))?;
         }
-        let mut spool = spool.into_inner()?;
-        spool.rewind()?;
-        Ok(Checked { count: seen.len() as u64, reading, spool })
+        Ok(Checked { count: seen.len() as u64, reading, chunks: spool.into_chunks()? })
     }
 }
 
@@ -151,11 +132,4 @@ fn admit(
         "line {line}: {:?} has another size, digest or ETag on line {}",
         chunk.id, first.line
     ))
-}
-
-/// No part has a tab, which is a control character.
-fn unspool(line: &str) -> Option<Chunk> {
-    let mut parts = line.split('\t').map(String::from);
-    let size_bytes = parts.next()?.parse().ok();
-    Some(Chunk { size_bytes, sha256: parts.next()?, version: parts.next()?, id: parts.next()? })
 }

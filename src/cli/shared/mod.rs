@@ -13,5 +13,6 @@ pub mod patience;
 pub mod settings;
 pub mod signal;
 pub mod source;
+pub mod spool;
 pub mod values;
 pub mod wait;

@@ -211,8 +211,9 @@ impl Router {
         Attempt::new(traffic, Arc::clone(fleet), worker, location.cost, charged)
     }
 
-    /// Whether the scheduler confirms that none of up to 1,000 IDs is in the catalog, or on demand
-    /// unknown to this router. It is false if the scheduler has one of them, or can't tell yet.
+    /// Whether the scheduler confirms that this router's table misses none of up to 1,000 IDs. It is
+    /// false if one is in the catalog, or is an on-demand object that this router doesn't know to be
+    /// one, or if the scheduler can't tell yet.
     ///
     /// Ask before passing [`LocateError::NotFound`] on to someone who may just have added the
     /// chunk. It takes two seconds at most for each cluster, and counts no access.
@@ -228,10 +229,12 @@ impl Router {
         Ok(true)
     }
 
-    /// Notes that a worker said that the source lacks an object which another place then found.
-    /// The scheduler's status names it.
-    pub fn report_contradicted(&self, worker_id: &str) {
-        self.shared.traffic.contradicted.add(worker_id);
+    /// Notes that a worker said that the source lacks the object `id`, which another place then
+    /// found. The scheduler's status names the worker.
+    pub fn report_contradicted(&self, id: &str, worker: &Endpoint) {
+        if let Ok(owner) = self.owner(id) {
+            owner.shared.traffic.contradicted.add(&worker.worker_id);
+        }
     }
 
     /// Counts whether a worker had the spare that it was asked for. Leave out the probes that got

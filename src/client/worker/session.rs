@@ -25,7 +25,7 @@ use crate::{
     },
     client::{Connection, backoff::Backoff},
     rendezvous::hash_id,
-    routing::{SpareFilter, on_demand_dataset},
+    routing::{SpareFilter, is_amount, on_demand_dataset},
     table::Sums,
 };
 
@@ -261,7 +261,7 @@ impl<S: ChunkStore> Session<S> {
     }
 
     fn report(&self, outbox: &mut Outbox) -> Report {
-        let utilization = self.store.utilization().filter(|busy| busy.is_finite() && *busy >= 0.0);
+        let utilization = self.store.utilization().filter(|&busy| is_amount(busy));
         Report { utilization, activity: self.store.take_activity(), ..outbox.take_report() }
     }
 }
@@ -316,7 +316,7 @@ async fn buckets_to_list(
 ) -> Result<Vec<u32>, Status> {
     loop {
         let response = timeout(silence, next_response(responses)).await;
-        if let Some(Response::Delta(Delta { list: Some(list), .. })) =
+        if let Some(Response::Delta(Delta { list_buckets: Some(list), .. })) =
             response.map_err(|_| silent(silence))??
         {
             return Ok(list.buckets);

@@ -58,7 +58,7 @@ pub trait ChunkStore: Send + Sync + 'static {
     }
 
     /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
-    /// Only then are the methods below called.
+    /// Only then is it asked to list, release, discard or measure any.
     ///
     /// Such a store leaves its spares out of [`inventory`](Self::inventory), never reports one
     /// lost, evicts them when a [`fetch`](Self::fetch) needs their room, and answers the fetch of a

@@ -207,3 +207,21 @@ fn a_preview_that_nobody_waits_for_plans_nothing_more() {
     });
     assert!(fetches[0] >= 100 && fetches[1] == 0, "{fetches:?}");
 }
+
+#[test]
+fn a_hot_chunk_is_not_said_to_want_more_copies_than_there_are_workers() {
+    let mut world = World::settled(Config { policy: Policy::new(1, 2.0), ..copies(1) }, 5, 50);
+    let target = |world: &World| {
+        let view = world.cluster.view();
+        inspect::chunk_status(&view, view.catalog.table().find("c0").unwrap()).target_replicas
+    };
+    for _ in 0..5 {
+        world.read("c0", 100_000);
+        world.end_epoch();
+        world.settle();
+    }
+    assert_eq!(target(&world), 5);
+    world.leave(4, true);
+    world.settle();
+    assert_eq!((world.replicas("c0").len(), target(&world)), (4, 4));
+}

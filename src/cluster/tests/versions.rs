@@ -178,9 +178,9 @@ fn first_copies_that_differ_are_not_both_served() {
 #[test]
 fn adding_a_chunk_again_records_what_it_lacked_and_downloads_nothing() {
     let mut world = holding(Vintage::Current, plain());
-    for (again, completed) in [(with_digest(1), 1), (with_version(1), 1), (with_digest(1), 0)] {
+    for (again, amended) in [(with_digest(1), 1), (with_version(1), 1), (with_digest(1), 0)] {
         let applied = world.apply(Command::ReplaceChunks(vec![again]));
-        assert_eq!(applied, Ok(Applied { completed, ..Applied::default() }));
+        assert_eq!(applied, Ok(Applied { amended, ..Applied::default() }));
     }
     world.restart();
     world.start_all();

@@ -21,10 +21,10 @@ const FAILED_FETCHES: [u32; 2] = [5, 2];
 /// Slowness counts once it has lasted this many checks. Sooner, it may be a queue that is gone by the
 /// time routers hear of it.
 const SLOW_CHECKS: usize = 3;
-/// Routers are told of slowness from here on, and of no more than the most.
+/// Routers are told of a slowness of at least the first, and never of more than the second.
 const NOTABLE_SLOWNESS: f64 = 2.0;
 const MOST_SLOWNESS: f64 = 20.0;
-/// What is left of that at each check, at least. So a worker gets its load back gradually.
+/// Each check keeps at least this share of the slowness, so a worker's load returns gradually.
 const SLOWNESS_KEPT: f64 = 0.6;
 
 /// Why a worker is unwell, the gravest first.

@@ -21,7 +21,7 @@ use crate::{
     source::{self, Source},
 };
 
-/// What a directory is called.
+/// The bucket's name when the source is a directory.
 const DEFAULT_BUCKET: &str = "chunks";
 
 #[derive(Default)]

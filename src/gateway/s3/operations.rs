@@ -148,6 +148,7 @@ impl S3 for Operations {
         let last = page.last_name().filter(|_| page.next.is_some());
         Ok(S3Response::new(ListObjectsOutput {
             name: Some(input.bucket),
+            // In this version of the call, clients such as botocore don't decode the prefix.
             prefix: Some(request.prefix),
             delimiter: input.delimiter.map(|text| encoding.text(text)),
             marker: Some(encoding.text(request.after)),

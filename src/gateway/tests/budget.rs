@@ -77,7 +77,7 @@ async fn a_readers_mistake_puts_no_worker_last() {
     for (path, header) in [
         ("a", ("range", "bytes=99-")),
         ("a", ("if-match", "\"other\"")),
-        ("a", ("chunkherd-version", "other")),
+        ("a", ("chunkherd-content-version", "other")),
         (&long_path, ("range", "")),
     ] {
         assert!((400..500).contains(&rig.get_with(path, &[header]).await.0), "{header:?}");

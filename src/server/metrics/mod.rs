@@ -78,16 +78,16 @@ fn describe_activity(registry: &mut Registry, activity: Activity) {
     let total = activity.total.unwrap_or_default();
     for (name, help, value) in [
         ("reads", "Reads that workers, or routers from the source, answered", total.reads),
-        ("read_misses", "Those that went to the source", total.misses),
-        ("read_errors", "Those that failed", total.errors),
-        ("served_bytes", "Bytes sent for them", total.served_bytes),
+        ("read_misses", "Reads that went to the source", total.misses),
+        ("read_errors", "Reads that failed", total.errors),
+        ("served_bytes", "Bytes sent to readers", total.served_bytes),
         ("source_bytes", "Bytes taken from the source", total.source_bytes),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
     let seconds = ConstCounter::new(total.first_byte_micros as f64 / 1e6);
     registry.register(
-        "first_byte_seconds",
+        "first_byte_wait_seconds",
         "The sum of the reads' times to the first byte",
         seconds,
     );

@@ -113,7 +113,7 @@ fn row(worker: &WorkerStatus) -> Markup {
     html! {
         tr {
             td.id title=(worker.address) { (worker.worker_id) }
-            td.bad[!is_serving(worker)] title=(worker.unwell) { (human::worker_state(worker)) }
+            td.bad[!is_serving(worker)] title=(worker.unwell_reason) { (human::worker_state(worker)) }
             td.id { (worker.zone) }
             td { meter max="2" high="1.5" optimum="1" value=(load) {} (human::times(load)) }
             td {
@@ -131,5 +131,5 @@ fn row(worker: &WorkerStatus) -> Markup {
 }
 
 fn is_serving(worker: &WorkerStatus) -> bool {
-    worker.state() == WorkerState::Serving && worker.unwell.is_empty()
+    worker.state() == WorkerState::Serving && worker.unwell_reason.is_empty()
 }

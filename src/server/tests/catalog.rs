@@ -11,7 +11,7 @@ async fn page(
     token: &str,
 ) -> Result<ListChunksResponse, Status> {
     let request = ListChunksRequest {
-        here: false,
+        ignore_delegation: false,
         prefix: prefix.into(),
         page_size: size,
         page_token: token.into(),
@@ -20,7 +20,7 @@ async fn page(
 }
 
 async fn remove(rig: &Rig, ids: &[String]) -> u32 {
-    let request = RemoveChunksRequest { here: false, chunk_ids: ids.to_vec() };
+    let request = RemoveChunksRequest { ignore_delegation: false, chunk_ids: ids.to_vec() };
     rig.admin().remove_chunks(request).await.unwrap().get_ref().removed
 }
 

@@ -40,4 +40,24 @@ async fn an_acknowledged_chunk_is_never_confirmed_absent() {
     }
 }
 
+#[tokio::test]
+async fn a_costly_query_is_made_up_for_by_many_cheap_ones_on_the_other_replica() {
+    let rig = Rig::start(|_| {});
+    let _fleet = rig.fleet(2).await;
+    rig.add(&names(1)).await;
+    for look_up in [Router::locate_with_cost, Router::choose_with_cost] {
+        let router = router_with(&rig, "chunk-0").await;
+        let has_both = || router.peek("chunk-0").unwrap().replicas().count() == 2;
+        eventually(async || has_both().then_some(())).await;
+        let first = |cost| {
+            let location = look_up(&router, "chunk-0", cost).unwrap();
+            location.replicas().next().unwrap().worker_id.clone()
+        };
+        (0..100).for_each(|_| _ = first(1.0));
+        let burdened = first(100.0);
+        let more = (0..10).filter(|_| first(1.0) == burdened).count();
+        assert_eq!(more, 0);
+    }
+}
+
 const LAKE: &str = "[[datasets]]\nprefix = 'lake/'\non_demand = true";

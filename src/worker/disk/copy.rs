@@ -116,14 +116,11 @@ impl Copy {
         }
     }
 
-    /// Whether it is proven to be `chunk`: by the digest if that names one, or else by the version.
+    /// Whether it is proven to be `chunk`.
     pub fn is(&self, chunk: &Chunk) -> bool {
-        let same_content = if chunk.sha256.is_empty() {
-            chunk.version.is_empty() || self.versions_at(self.id()).any(|it| it == chunk.version)
-        } else {
-            chunk.sha256.eq_ignore_ascii_case(self.sha256())
-        };
-        same_content && chunk.size_bytes == Some(self.size_bytes())
+        is_wanted(chunk, self.sha256(), |version| {
+            self.versions_at(self.id()).any(|it| it == version)
+        }) && chunk.size_bytes == Some(self.size_bytes())
     }
 
     /// Whether there is a sign that the source's file, which `now` describes, is not this one.
@@ -205,4 +202,12 @@ impl Copy {
 /// What a file of this length takes of the disk.
 pub(super) fn allocated(file_bytes: u64) -> u64 {
     file_bytes.checked_next_multiple_of(ALLOCATION_BYTES).unwrap_or(u64::MAX)
+}
+
+/// The digest decides if `chunk` names one, and otherwise the version, if it names that.
+pub fn is_wanted(chunk: &Chunk, sha256: &str, has_version: impl Fn(&str) -> bool) -> bool {
+    match chunk.sha256.as_str() {
+        "" => chunk.version.is_empty() || has_version(&chunk.version),
+        wanted => wanted.eq_ignore_ascii_case(sha256),
+    }
 }

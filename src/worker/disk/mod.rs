@@ -31,17 +31,16 @@ use tracing::warn;
 
 pub use self::{
     blocking::blocking,
-    copy::Copy,
+    copy::{Copy, is_wanted},
     draft::{Draft, OVERHEAD_BYTES, OVERHEAD_PPM},
     index::Usage,
     layout::Name,
     reader::FileReader,
-    record::{Kind, Page, is_damage},
+    record::{Kind, Page, from_nanos, is_damage, to_nanos},
 };
 use self::{
     budget::Room,
     copies::Copies,
-    record::to_nanos,
     space::{Claim, Space},
 };
 use crate::{reads::PAGE_BYTES, source::enclosing_folders};

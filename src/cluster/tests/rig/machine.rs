@@ -250,7 +250,7 @@ impl Machine {
     /// Does what is due, and returns the messages that reach the scheduler now.
     pub(super) fn work(&mut self, source: &Source, now: Time) -> Vec<Kind> {
         while let Some((_, delta)) = self.incoming.pop_front_if(|(due, _)| *due <= now) {
-            if let Some(list) = &delta.list {
+            if let Some(list) = &delta.list_buckets {
                 self.list_buckets(&list.buckets, now);
             }
             let to_measure = delta.measure.clone();

@@ -361,8 +361,8 @@ impl World {
             return;
         };
         match action {
-            Action::Send(_, delta @ Delta { list: Some(_), .. }) => {
-                let buckets = delta.list.clone().unwrap_or_default().buckets;
+            Action::Send(_, delta @ Delta { list_buckets: Some(_), .. }) => {
+                let buckets = delta.list_buckets.clone().unwrap_or_default().buckets;
                 self.trace(format_args!("w{worker} must list {buckets:?}"));
                 let page = Inventory {
                     chunks: self[worker].vouched_for(&buckets),
