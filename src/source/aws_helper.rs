@@ -12,7 +12,7 @@ use serde::Deserialize;
 use tokio::{process::Command, sync::Mutex, time::Instant};
 use tracing::warn;
 
-use super::Credentials;
+use super::{Credentials, credentials::fits_in_header};
 
 /// Keys are renewed this long before they expire.
 const MARGIN: Duration = Duration::from_mins(5);
@@ -123,8 +123,8 @@ async fn run(command: &mut Command) -> Result<Keys, String> {
     let Printed {
         access_key_id: key_id, secret_access_key: secret_key, session_token: token, ..
     } = printed;
-    if token.iter().chain([&key_id]).any(|text| text.contains(char::is_control)) {
-        return Err("its keys have a control character".into());
+    if token.iter().chain([&key_id]).any(|text| !text.chars().all(fits_in_header)) {
+        return Err("its keys are not printable ASCII".into());
     }
     Ok(Keys { credential: Arc::new(AwsCredential { key_id, secret_key, token }), expiry })
 }

@@ -74,20 +74,27 @@ impl Credentials {
         Some(format!("{name} must be a URL that starts with http:// or https://"))
     }
 
-    /// It would also panic at what no header can hold, and at a region that no host's name can.
+    /// It would also panic at a value that can't go in a header, or in a host's name.
     fn header_problem(&self, prefix: &str) -> Option<String> {
+        const IN_HOST: [&str; 3] =
+            ["AWS_REGION", "AWS_DEFAULT_REGION", "AZURE_STORAGE_ACCOUNT_NAME"];
+        const IN_HEADER: [&str; 5] = [
+            "AWS_ACCESS_KEY_ID",
+            "AWS_SESSION_TOKEN",
+            "AWS_TOKEN",
+            "AZURE_STORAGE_TOKEN",
+            "GOOGLE_BEARER_TOKEN",
+        ];
         let has_endpoint = self.endpoints().any(|(name, _)| name.starts_with(prefix));
-        let flaw = |name: &str, value: &str| {
-            let is_region = matches!(name, "AWS_REGION" | "AWS_DEFAULT_REGION");
-            let is_sent = matches!(name, "AWS_ACCESS_KEY_ID" | "AWS_SESSION_TOKEN" | "AWS_TOKEN");
-            let is_bad = |it: char| match is_region && !has_endpoint {
-                true => !(it.is_ascii_alphanumeric() || it == '-'),
-                false => (is_region || is_sent) && it.is_control(),
+        let names = IN_HOST.into_iter().chain(IN_HEADER);
+        names.filter(|name| name.starts_with(prefix)).find_map(|name| {
+            let fits = |it: char| match IN_HOST.contains(&name) && !has_endpoint {
+                true => it.is_ascii_alphanumeric() || it == '-',
+                false => fits_in_header(it),
             };
-            Some(format!("{name} can't have {:?} in it", value.chars().find(|&it| is_bad(it))?))
-        };
-        let mut own = self.variables.iter().filter(|(name, _)| name.starts_with(prefix));
-        own.find_map(|(name, value)| flaw(name, value))
+            let flaw = self.variables.get(name)?.chars().find(|&it| !fits(it))?;
+            Some(format!("{name} can't have {flaw:?} in it"))
+        })
     }
 
     fn endpoints(&self) -> impl Iterator<Item = (&str, &String)> {
@@ -173,6 +180,10 @@ pub(super) fn explain(error: &object_store::Error) -> String {
     }
 }
 
+pub(super) fn fits_in_header(character: char) -> bool {
+    matches!(character, ' '..='~')
+}
+
 pub(super) fn is_true(value: Option<String>) -> bool {
     value.is_some_and(|value| matches!(&*value.to_lowercase(), "1" | "true" | "on" | "yes" | "y"))
 }
@@ -200,6 +211,9 @@ mod tests {
         for (name, value, endpoint, is_bad) in [
             ("AWS_SESSION_TOKEN", "t==\n", true, true),
             ("AWS_SESSION_TOKEN", "t/+==", false, false),
+            ("AWS_ACCESS_KEY_ID", "ｋey", true, true),
+            ("GOOGLE_BEARER_TOKEN", "t\n", false, true),
+            ("AZURE_STORAGE_ACCOUNT_NAME", "my account", false, true),
             ("AWS_REGION", "eu west", false, true),
             ("AWS_REGION", "default:lab", true, false),
             ("AWS_DEFAULT_REGION", "auto\r", true, true),
@@ -207,7 +221,8 @@ mod tests {
             let endpoint = endpoint.then_some(("AWS_ENDPOINT_URL", "http://127.0.0.1:9"));
             let variables = endpoint.into_iter().chain([(name, value)]);
             let variables = variables.map(|(name, value)| (name.into(), value.into())).collect();
-            let options = Credentials { variables, instance: false }.client_options(AWS.prefix);
+            let prefix = &name[..=name.find('_').unwrap()];
+            let options = Credentials { variables, instance: false }.client_options(prefix);
             assert_eq!(options.is_err_and(|it| it.starts_with(name)), is_bad, "{value}");
         }
     }
