@@ -155,13 +155,15 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
         clients.connect(scheduler.address())?;
         scheduler.until(is_whole).await?;
         phases.end("restart: take inventories", &scheduler);
+        let moved = clients.orders();
         clients.disconnect();
         scheduler.until(|status| status.connected_workers == 0).await?;
         clients.connect(scheduler.address())?;
         scheduler.until(is_whole).await?;
         phases.end("every worker reconnects", &scheduler);
         println!("  streams that broke: {}", clients.inventories() - 2 * workers as usize);
-        clients.orders()
+        println!("  fetches and drops after the reconnect: {}", clients.orders() - moved);
+        moved
     };
     println!("  fetches and drops after the restart: {moved}");
     println!("  CPU with idle workers: {:.1}% of a core", idle_share * 100.0);
