@@ -64,7 +64,7 @@ class Router:
         body, seconds = answer
         outcome.successes += 1
         outcome.cost += len(body) + COST_PER_REQUEST
-        outcome.first_byte_seconds += seconds
+        outcome.seconds += seconds
         return body
 
     def report(self) -> None:

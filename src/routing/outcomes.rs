@@ -40,14 +40,13 @@ impl Outcome {
 
     pub fn to_message(self, worker_id: String) -> WorkerOutcome {
         let Self { successes, failures, cost, seconds } = self;
-        WorkerOutcome { worker_id, successes, failures, cost, first_byte_seconds: seconds }
+        WorkerOutcome { worker_id, successes, failures, cost, seconds }
     }
 }
 
 impl From<&WorkerOutcome> for Outcome {
-    fn from(outcome: &WorkerOutcome) -> Self {
-        let &WorkerOutcome { successes, failures, cost, first_byte_seconds, .. } = outcome;
-        Self { successes, failures, cost, seconds: first_byte_seconds }
+    fn from(&WorkerOutcome { successes, failures, cost, seconds, .. }: &WorkerOutcome) -> Self {
+        Self { successes, failures, cost, seconds }
     }
 }
 

@@ -70,7 +70,7 @@ fn check_probes(probes: &ProbeCount) -> Result<(), BadField> {
 
 fn check_outcome(outcome: &WorkerOutcome) -> Result<(), BadField> {
     check_amount("cost", outcome.cost)?;
-    check_amount("first_byte_seconds", outcome.first_byte_seconds)?;
+    check_amount("seconds", outcome.seconds)?;
     check_count(outcome.successes.max(outcome.failures))
 }
 

@@ -69,11 +69,11 @@ async fn a_senseless_cost_or_outcome_is_refused() {
         let many = BatchLocateRequest { costs: vec![1.0, bad], ..batch(names(2)) };
         assert_refused(router.batch_locate(many).await, invalid, "costs");
         let mut report = accesses(&[("a", 1)]);
-        report.outcomes.push(WorkerOutcome { first_byte_seconds: bad, ..WorkerOutcome::default() });
+        report.outcomes.push(WorkerOutcome { seconds: bad, ..WorkerOutcome::default() });
         assert_refused(
             router.report_accesses(report.clone()).await,
             invalid,
-            "outcomes[0].first_byte_seconds",
+            "outcomes[0].seconds",
         );
         report.costs.insert("a".into(), bad);
         assert_refused(router.report_accesses(report).await, invalid, "costs");
