@@ -35,7 +35,7 @@ pub async fn serve(node: &Arc<Node>, store: Store, tenure: Tenure) -> Result<(),
     let outcome = tokio::select! {
         biased;
         () = tenure.ended() => Ok(()),
-        outcome = lead(node, store, tenure.clone(), ended.clone()) => outcome,
+        outcome = Box::pin(lead(node, store, tenure.clone(), ended.clone())) => outcome,
         () = async { node.stopping.cancelled().await; sleep(LAST_WRITES).await } => Ok(()),
     };
     tenure.end();

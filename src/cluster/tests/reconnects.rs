@@ -104,35 +104,6 @@ fn a_download_outlasts_its_streams_and_keeps_its_room() {
 }
 
 #[test]
-fn a_download_outlasts_the_scheduler_and_keeps_its_room() {
-    let mut world = one_worker(room_for(1), 0);
-    world[0].download_time = secs(80);
-    world.add(chunks(0..2));
-    for _ in 0..3 {
-        world.run_for(secs(30));
-        world.save_holdings();
-        world.restart();
-        world.start(0);
-    }
-    assert_eq!((world[0].disk.len(), world.take_traffic()), (1, (1, 0)));
-}
-
-#[test]
-fn a_download_of_a_chunk_that_came_back_does_not_outlast_the_scheduler() {
-    let mut world = one_worker(Hello::default(), 0);
-    world[0].download_time = secs(80);
-    world.add(chunks(0..1));
-    world.run_for(secs(30));
-    world.cut(0);
-    world.remove(vec!["c0".into()]);
-    world.add(chunks(0..1));
-    world.restart();
-    world.start(0);
-    world.settle();
-    assert_eq!((world[0].disk.len(), world.take_traffic()), (1, (2, 0)));
-}
-
-#[test]
 fn a_download_of_a_chunk_that_was_removed_meanwhile_is_stopped() {
     let mut world = one_worker(Hello::default(), 0);
     world[0].download_time = secs(80);

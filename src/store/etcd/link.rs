@@ -49,7 +49,8 @@ impl Link {
             let client = cell.get_or_try_init(|| self.connect(patience)).await?;
             self.within(patience, request(client.clone())).await
         };
-        let outcome = attempt.await;
+        // Boxed, or every caller's future would carry a TLS handshake and several clients.
+        let outcome = Box::pin(attempt).await;
         if outcome.is_err() {
             self.client.compare_and_swap(&cell, Arc::default());
         }
