@@ -400,7 +400,10 @@ impl Holdings {
         let (worker, mut spares) = (compared.worker, mem::take(&mut compared.spares));
         let doubted_spares =
             spares.extract_if(.., |it| !compared.vouches_for(catalog, *it)).collect();
-        let Compared { cleared, remainder, doubted, relisted, .. } = compared;
+        let Compared { cleared, remainder, mut doubted, relisted, .. } = compared;
+        // A planned copy that isn't there yet casts no doubt on other content under its ID.
+        let is_there: BTreeSet<_> = relisted.iter().map(|it| it.0).collect();
+        doubted.retain(|chunk| !is_there.contains(chunk));
         let relisted = relisted.iter().filter_map(|(at, it)| Some((*at, Content::of(it).ok()?)));
         let (chunks, contents): (Vec<_>, Vec<_>) = relisted.unzip();
         let findings = self.merge_page(catalog, (worker, cleared), &chunks, &contents);

@@ -104,6 +104,20 @@ fn a_download_outlasts_its_streams_and_keeps_its_room() {
 }
 
 #[test]
+fn other_content_in_the_place_of_a_planned_copy_is_dropped_however_often_the_stream_is_cut() {
+    let mut world = one_worker(Hello::default(), 1);
+    world.cut(0);
+    world[0].disk.values_mut().for_each(|held| held.size_bytes = Some(1));
+    world[0].latency = secs(1);
+    world.start(0);
+    world.run_until(|world| world.status().connected_workers == 1);
+    world.cut(0);
+    world.start(0);
+    world.settle();
+    assert_eq!((world.replicas("c0"), world[0].disk["c0"].size_bytes), (vec![0], Some(100)));
+}
+
+#[test]
 fn a_download_of_a_chunk_that_was_removed_meanwhile_is_stopped() {
     let mut world = one_worker(Hello::default(), 0);
     world[0].download_time = secs(80);
