@@ -190,10 +190,15 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let is_unusable = |copy: &ChunkCopy| plan.member(copy.worker).standing == Standing::Unusable;
     let unusable = plan.planned(chunk).filter(is_unusable).count();
     let target = earned + unusable.min(earned) + plan.extra_tries(chunk, earned);
-    // While no other worker can meet a claim, a copy on an unusable one is better than none.
+    // While no other worker can meet a claim, a copy on an unusable or unwell one is better than none.
+    let is_makeshift = |copy: &ChunkCopy| {
+        let is_unwell = plan.member(copy.worker).is_unwell && copy.intent != Intent::Reserved;
+        is_unusable(copy) || (is_unwell && copy.state.is_confirmed())
+    };
+    let makeshifts = plan.planned(chunk).filter(is_makeshift).count();
     let is_unmet = planner.state.agenda.unmet.contains(chunk);
     let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved).count();
-    let limit = if is_unmet { target.max(pinned + unusable) } else { target };
+    let limit = if is_unmet { target.max(pinned + makeshifts) } else { target };
     let planned = |planner: &Planner| planner.view().planned(chunk).count();
     loop {
         let excess = (planned(planner) > limit).then(|| planner.view().worst_planned(chunk));

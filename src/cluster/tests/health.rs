@@ -86,6 +86,24 @@ fn a_restart_keeps_a_reserved_object_on_a_worker_that_is_found_unwell_during_war
 }
 
 #[test]
+fn a_reserved_object_stays_on_a_worker_that_comes_back_unwell_if_no_other_can_take_it() {
+    let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
+    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
+    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
+    world.source.objects.insert("o1".into(), 1);
+    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
+    world.settle();
+    for away in [1, 1, 100] {
+        world.crash(0);
+        world.run_for(secs(away));
+        world.start(0);
+        world.run_for(secs(1));
+    }
+    world.run_for(secs(60));
+    assert_eq!((unwell(&world), world.replicas("o1")), (vec!["w0".into()], vec![0]));
+}
+
+#[test]
 fn one_routers_bad_link_condemns_no_worker_however_busy_that_router_is() {
     for bad in [Outcome { failures: 1_000_000, ..FAILING }, Outcome { seconds: 1e6, ..SLOW }] {
         let mut world = World::settled(copies(2), 5, 10);
