@@ -373,7 +373,10 @@ impl Cluster {
         let fetching = mem::take(&mut hello.fetching);
         let session = self.fleet.connect(hello, now)?;
         self.follow_fleet(now);
-        self.holdings.begin_inventory(&self.catalog, session.worker(), &fetching);
+        let worker = (session.worker(), &self.fleet.workers()[session.worker()]);
+        let findings =
+            self.holdings.begin_inventory(&self.catalog, &self.config, worker, &fetching);
+        self.follow_findings(findings);
         self.released_spares.begin_inventory(session.worker());
         Ok(session)
     }

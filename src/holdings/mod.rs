@@ -34,7 +34,7 @@ use self::{
 use crate::{
     api::{Chunk, Inventory, InventorySums},
     catalog::{Catalog, Change, ChunkSet},
-    fleet::{self, Fleet},
+    fleet::{self, Fleet, Worker},
     policy::{Bytes, Config, Rejection},
     table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, Sums, WorkerIx},
 };
@@ -148,12 +148,30 @@ impl Holdings {
     }
 
     /// Of the IDs that the worker is `fetching`, those go on that are still wanted and haven't
-    /// stalled. They keep their room on its disk.
-    pub fn begin_inventory(&mut self, catalog: &Catalog, worker: WorkerIx, fetching: &[String]) {
-        let is_open = |&chunk: &_| self.is_fetching(chunk, worker);
-        let open = catalog.find_each(fetching, |id| id).into_iter().flatten().filter(is_open);
-        let resumed = BTreeSet::from_iter(open).into_iter().collect();
-        self.inventories.insert(worker, PartialInventory::resuming(resumed));
+    /// stalled. They keep their room on its disk. For what an earlier leader asked of it, its word
+    /// is taken, up to one window.
+    pub fn begin_inventory(
+        &mut self,
+        catalog: &Catalog,
+        config: &Config,
+        (worker, about): (WorkerIx, &Worker),
+        fetching: &[String],
+    ) -> Findings {
+        let mut findings = Findings::default();
+        let mut resumed: BTreeSet<_> =
+            catalog.find_each(fetching, |id| id).into_iter().flatten().collect();
+        for &chunk in resumed.iter().take(if about.unseen { config.fetch_window } else { 0 }) {
+            let is_current = catalog.entry(chunk).in_catalog()
+                && catalog.generation(chunk) <= about.marks.cleared;
+            if is_current && !self.has_heard_of(chunk, worker) {
+                let copy = ChunkCopy { worker, intent: Intent::Surplus, state: State::Fetching };
+                self.copies.put(catalog, chunk, copy);
+                findings.discovered.push((chunk, worker));
+            }
+        }
+        resumed.retain(|&chunk| self.is_fetching(chunk, worker));
+        self.inventories.insert(worker, PartialInventory::resuming(Vec::from_iter(resumed)));
+        findings
     }
 
     /// The fetches of an earlier stream that go on, while the worker's inventory is on its way in.
@@ -521,6 +539,12 @@ impl Holdings {
                 findings.wrong.push((chunk, worker));
             }
         }
+    }
+
+    fn has_heard_of(&self, chunk: ChunkIx, worker: WorkerIx) -> bool {
+        self.copies.get(chunk, worker).is_some()
+            || self.mismatches.get(chunk, worker).is_some()
+            || (self.recalled.awaits(worker) && self.recalled.holders(chunk).contains(&worker))
     }
 
     fn is_fetching(&self, chunk: ChunkIx, worker: WorkerIx) -> bool {

@@ -104,6 +104,35 @@ fn a_download_outlasts_its_streams_and_keeps_its_room() {
 }
 
 #[test]
+fn a_download_outlasts_the_scheduler_and_keeps_its_room() {
+    let mut world = one_worker(room_for(1), 0);
+    world[0].download_time = secs(80);
+    world.add(chunks(0..2));
+    for _ in 0..3 {
+        world.run_for(secs(30));
+        world.save_holdings();
+        world.restart();
+        world.start(0);
+    }
+    assert_eq!((world[0].disk.len(), world.take_traffic()), (1, (1, 0)));
+}
+
+#[test]
+fn a_download_of_a_chunk_that_came_back_does_not_outlast_the_scheduler() {
+    let mut world = one_worker(Hello::default(), 0);
+    world[0].download_time = secs(80);
+    world.add(chunks(0..1));
+    world.run_for(secs(30));
+    world.cut(0);
+    world.remove(vec!["c0".into()]);
+    world.add(chunks(0..1));
+    world.restart();
+    world.start(0);
+    world.settle();
+    assert_eq!((world[0].disk.len(), world.take_traffic()), (1, (2, 0)));
+}
+
+#[test]
 fn other_content_in_the_place_of_a_planned_copy_is_dropped_however_often_the_stream_is_cut() {
     let mut world = one_worker(Hello::default(), 1);
     world.cut(0);
