@@ -186,6 +186,10 @@ pub fn choose_site(
 fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let subject = Subject::of(planner.catalog, chunk);
     let earned = usize::from(planner.demand.targets().of(chunk));
+    let is_unmet = planner.state.agenda.unmet.contains(chunk);
+    if is_unmet && let Some(worker) = replaced_in_vain(&planner.view(), subject.pool, chunk) {
+        planner.plan_copy(chunk, worker, Reason::Reservation);
+    }
     let plan = planner.view();
     let is_unusable = |copy: &ChunkCopy| plan.member(copy.worker).standing == Standing::Unusable;
     let unusable = plan.planned(chunk).filter(is_unusable).count();
@@ -196,7 +200,6 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
         is_unusable(copy) || (is_unwell && copy.state.is_confirmed())
     };
     let makeshifts = plan.planned(chunk).filter(is_makeshift).count();
-    let is_unmet = planner.state.agenda.unmet.contains(chunk);
     let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved).count();
     let limit = if is_unmet { target.max(pinned + makeshifts) } else { target };
     let planned = |planner: &Planner| planner.view().planned(chunk).count();
@@ -222,6 +225,19 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
         planned(planner) <= limit || planner.view().movable(chunk).count() == 0,
         "an object has no more copies than it has earned, but for reservations"
     );
+}
+
+/// An unusable or unwell worker whose copy has left the plan for one that never came.
+fn replaced_in_vain(plan: &PlanView, pool: PoolIx, chunk: ChunkIx) -> Option<WorkerIx> {
+    if plan.planned(chunk).any(|copy| copy.state.is_confirmed()) {
+        return None;
+    }
+    let held = plan.copies.of(chunk).iter().filter(|c| c.state == State::Held && c.claims_room());
+    held.map(|copy| copy.worker).find(|&worker| {
+        let member = plan.member(worker);
+        let is_ill = member.standing == Standing::Unusable || member.is_unwell;
+        is_ill && member.may_keep(pool) && plan.overbooked(worker) == 0
+    })
 }
 
 /// A worker that has failed to fetch the chunk comes only after all that haven't.

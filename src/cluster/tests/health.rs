@@ -104,6 +104,24 @@ fn a_reserved_object_stays_on_a_worker_that_comes_back_unwell_if_no_other_can_ta
 }
 
 #[test]
+fn a_reserved_object_stays_on_a_failing_worker_if_its_successor_goes_before_it_has_it() {
+    let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
+    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
+    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
+    world.source.objects.insert("o1".into(), 1);
+    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
+    world.settle();
+    let grace = world.cluster.config.restart_grace.as_secs();
+    report_for(&mut world, grace + 10, 1, FAILING);
+    let successor = world.join(in_zone("a"));
+    world[successor].download_time = secs(1000);
+    world.run_for(secs(5));
+    world.crash(successor);
+    world.run_for(secs(2 * grace));
+    assert_eq!((unwell(&world), world.replicas("o1")), (vec!["w0".into()], vec![0]));
+}
+
+#[test]
 fn one_routers_bad_link_condemns_no_worker_however_busy_that_router_is() {
     for bad in [Outcome { failures: 1_000_000, ..FAILING }, Outcome { seconds: 1e6, ..SLOW }] {
         let mut world = World::settled(copies(2), 5, 10);
