@@ -18,6 +18,20 @@ fn unwell(world: &World) -> Vec<String> {
     unwell.map(|(_, worker)| worker.id().to_owned()).collect()
 }
 
+fn in_zone(zone: &str) -> Hello {
+    Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() }
+}
+
+/// `o1` is reserved in zone `a`, where `w0` is the only worker.
+fn reserved_on_a_lone_worker() -> World {
+    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
+    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
+    world.source.objects.insert("o1".into(), 1);
+    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
+    world.settle();
+    world
+}
+
 #[test]
 fn a_slow_worker_is_set_aside_and_comes_back_and_no_data_moves() {
     let mut world = World::settled(copies(2), 5, 100);
@@ -73,12 +87,7 @@ fn a_worker_that_fails_queries_for_the_grace_gets_substitutes_until_it_recovers(
 
 #[test]
 fn a_restart_keeps_a_reserved_object_on_a_worker_that_is_found_unwell_during_warm_up() {
-    let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
-    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
-    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
-    world.source.objects.insert("o1".into(), 1);
-    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
-    world.settle();
+    let mut world = reserved_on_a_lone_worker();
     world.restart();
     (0..5).for_each(|worker| world.start(worker));
     report_for(&mut world, 100, 1, FAILING);
@@ -87,12 +96,7 @@ fn a_restart_keeps_a_reserved_object_on_a_worker_that_is_found_unwell_during_war
 
 #[test]
 fn a_reserved_object_stays_on_a_worker_that_comes_back_unwell_if_no_other_can_take_it() {
-    let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
-    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
-    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
-    world.source.objects.insert("o1".into(), 1);
-    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
-    world.settle();
+    let mut world = reserved_on_a_lone_worker();
     for away in [1, 1, 100] {
         world.crash(0);
         world.run_for(secs(away));
@@ -105,12 +109,7 @@ fn a_reserved_object_stays_on_a_worker_that_comes_back_unwell_if_no_other_can_ta
 
 #[test]
 fn a_reserved_object_stays_on_a_failing_worker_if_its_successor_goes_before_it_has_it() {
-    let in_zone = |zone: &str| Hello { zone: zone.into(), keeps_spares: true, ..Hello::default() };
-    let fleet = ["a", "b", "b", "b", "b", "b"].map(in_zone).into();
-    let mut world = World::settled_on(with_objects(copies(1)), fleet, Vec::new());
-    world.source.objects.insert("o1".into(), 1);
-    world.reserve("job", "o1", "a", secs(100_000)).unwrap();
-    world.settle();
+    let mut world = reserved_on_a_lone_worker();
     let grace = world.cluster.config.restart_grace.as_secs();
     report_for(&mut world, grace + 10, 1, FAILING);
     let successor = world.join(in_zone("a"));
