@@ -5,10 +5,10 @@
 
 use crate::table::{Column, PAGE};
 
-const COUNTERS: usize = 1 << 23;
+const PAGES: usize = 1 << 15;
 const PROBES: u64 = 4;
 /// Halving after this many additions keeps an ID that came once at a count of a few.
-const HALVING_PERIOD: usize = COUNTERS / 2;
+const HALVING_PERIOD: usize = PAGES * PAGE / 2;
 
 #[derive(Clone, Default)]
 pub struct Sketch {
@@ -41,7 +41,7 @@ impl Sketch {
         if !std::mem::take(&mut self.is_used) {
             return;
         }
-        for page in 0..COUNTERS / PAGE {
+        for page in 0..PAGES {
             if self.counters.page(page) != &[0; PAGE] {
                 self.counters.page_mut(page).iter_mut().for_each(|count| *count /= 2);
                 self.is_used = true;
@@ -52,8 +52,8 @@ impl Sketch {
 
 /// All on one page, so that an addition costs one walk through the column's levels of cache.
 fn probes(hash: u64) -> impl Iterator<Item = usize> {
-    let page = (hash >> 32) as usize % (COUNTERS / PAGE);
-    (0..PROBES).map(move |probe| page * PAGE + usize::from((hash >> (8 * probe)) as u8))
+    let page = (hash >> 32) as usize % PAGES;
+    (0..PROBES).map(move |probe| page * PAGE + usize::from((hash >> (8 * probe)) as u8) % PAGE)
 }
 
 #[cfg(test)]
@@ -66,11 +66,11 @@ mod tests {
     fn a_scan_neither_looks_hot_nor_hides_what_is() {
         let (mut sketch, mut rng) = (Sketch::default(), StdRng::seed_from_u64(1));
         // The pages are independent, so this is what each sees of a scan of 33 million IDs.
-        let (mut scanned, mut hot) = (0, 0);
-        for step in 1..=1024 {
+        let (mut scanned, mut hot, period) = (0, 0, HALVING_PERIOD / PAGES);
+        for step in 1..=8 * period {
             scanned = scanned.max(sketch.add(rng.random::<u32>().into(), 1));
             hot = sketch.add(7, u64::from(step % 4 == 0));
-            if step % (HALVING_PERIOD / (COUNTERS / PAGE)) == 0 {
+            if step % period == 0 {
                 sketch.halve();
             }
         }

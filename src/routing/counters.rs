@@ -5,9 +5,10 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
-const PAGE: usize = 4096;
+/// With its flag, a page takes just 32 KiB.
+const PAGE: usize = 4095;
 /// Pages to a book, and books in all: enough for every `u32` index.
-const FAN_OUT: usize = 1024;
+const FAN_OUT: usize = 1025;
 
 struct Page {
     counts: [AtomicU64; PAGE],

@@ -62,7 +62,7 @@ impl WorkerService for Node {
         });
         // The last look at the clock: a delta may have waited here through a freeze.
         let messages = ReceiverStream::new(messages).map(move |kind| match tenure.holds() {
-            true => Ok(SubscribeResponse { kind: Some(kind) }),
+            true => Ok(SubscribeResponse { kind: Some(*kind) }),
             false => Err(Refusal::NotLeading.into()),
         });
         Ok(messages.chain(ending).boxed().into())
@@ -72,7 +72,7 @@ impl WorkerService for Node {
 struct Subscription {
     leader: Arc<Leader>,
     tables: Published,
-    outgoing: mpsc::Sender<Told>,
+    outgoing: mpsc::Sender<Box<Told>>,
     /// The only worker that the caller's token lets it be.
     bound: Option<BoundWorker>,
     hello_timeout: Duration,
@@ -178,7 +178,7 @@ impl Subscription {
         self.tell(Told::Welcome(welcome), Instant::now()).await?;
         loop {
             let (delta, queued) = match timeout_at(self.next_heartbeat(), orders.recv()).await {
-                Ok(Some(Order::Send(delta, queued))) => (delta, queued.into()),
+                Ok(Some(Order::Send(delta, queued))) => (*delta, queued.into()),
                 Ok(Some(Order::Close(outcome))) => return Ok(outcome?),
                 Ok(None) => return Err(Refusal::NotLeading),
                 Err(_) => {
@@ -200,7 +200,7 @@ impl Subscription {
     /// No message may wait longer than the worker's own heartbeat could, which bounds the queue.
     async fn tell(&self, message: Told, queued: Instant) -> Result<(), Refusal> {
         // If the stream has closed, `converse` sees that.
-        let sent = timeout_at(queued + self.patience, self.outgoing.send(message)).await;
+        let sent = timeout_at(queued + self.patience, self.outgoing.send(message.into())).await;
         sent.map(drop).or(Err(Refusal::NotReading(self.patience)))
     }
 }

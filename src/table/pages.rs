@@ -4,8 +4,9 @@
 
 use std::{hint::black_box, sync::Arc};
 
-/// Elements to a page.
-pub const PAGE: usize = 256;
+/// Elements to a page. Two fewer than a power of two leave room for the counts of its `Arc`, with
+/// which an allocator would round the page up by as much as a quarter.
+pub const PAGE: usize = 254;
 /// Pages to a book. With two levels, a clone of ten million elements counts 300 references.
 const BOOK: usize = 128;
 

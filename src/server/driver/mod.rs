@@ -36,8 +36,8 @@ const QUEUE: usize = 4096;
 
 /// What the cluster has for one worker.
 pub enum Order {
-    /// With the time at which it was queued.
-    Send(Delta, Instant),
+    /// With the time at which it was queued. It is boxed because a channel keeps room for dozens.
+    Send(Box<Delta>, Instant),
     Close(Result<(), Rejection>),
 }
 

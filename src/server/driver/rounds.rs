@@ -139,7 +139,7 @@ impl Core {
         match action {
             Action::Send(session, delta) => {
                 if let Some(outbox) = self.outboxes.get(&session) {
-                    drop(outbox.send(Order::Send(delta, Instant::now())));
+                    drop(outbox.send(Order::Send(delta.into(), Instant::now())));
                 }
             }
             Action::Close(session, outcome) => {
