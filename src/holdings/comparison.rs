@@ -9,7 +9,7 @@ use super::{copies::Copies, mismatches::Mismatches, recalled::Recalled};
 use crate::{
     api::Chunk,
     catalog::Catalog,
-    table::{ChunkIx, Content, Intent, Sums, WorkerIx},
+    table::{ChunkIx, Content, Intent, RUN, Sums, WorkerIx},
 };
 
 /// One worker's part in a comparison.
@@ -118,11 +118,15 @@ impl Comparison {
     }
 
     fn take_out_copies(&mut self, catalog: &Catalog, copies: &Copies, chunks: &[ChunkIx]) {
-        for &chunk in chunks {
-            let (hash, content) = (catalog.entry(chunk).hash, catalog.content(chunk));
-            for copy in copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {
-                if let Some(it) = &mut self.workers[copy.worker.index()] {
-                    it.remainder.take_out(hash, &content, false);
+        for run in chunks.chunks(RUN) {
+            copies.preload(catalog, run);
+            catalog.table().preload_names(run);
+            for &chunk in run {
+                let (hash, content) = (catalog.entry(chunk).hash, catalog.content(chunk));
+                for copy in copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {
+                    if let Some(it) = &mut self.workers[copy.worker.index()] {
+                        it.remainder.take_out(hash, &content, false);
+                    }
                 }
             }
         }
@@ -151,14 +155,18 @@ impl Comparison {
         if wanted.contains(&true) {
             self.recalled = recalled.chunks_on(catalog, |worker| wanted[worker.index()]);
         }
-        for &chunk in &self.recalled {
-            let (hash, generation) = (catalog.entry(chunk).hash, catalog.generation(chunk));
-            let content = recalled.news(catalog, chunk).unwrap_or_else(|| catalog.content(chunk));
-            for worker in recalled.holders(chunk) {
-                if let Some(it) = &mut self.workers[worker.index()]
-                    && it.may_recall(generation)
-                {
-                    it.remainder.take_out(hash, &content, false);
+        for run in self.recalled.chunks(RUN) {
+            recalled.preload(catalog, run);
+            for &chunk in run {
+                let (hash, generation) = (catalog.entry(chunk).hash, catalog.generation(chunk));
+                let content =
+                    recalled.news(catalog, chunk).unwrap_or_else(|| catalog.content(chunk));
+                for worker in recalled.holders(chunk) {
+                    if let Some(it) = &mut self.workers[worker.index()]
+                        && it.may_recall(generation)
+                    {
+                        it.remainder.take_out(hash, &content, false);
+                    }
                 }
             }
         }

@@ -73,6 +73,13 @@ impl Recalled {
         self.holders.get(chunk.index())
     }
 
+    /// Draws the entries, notes and holders of a few chunks into the CPU's cache.
+    pub fn preload(&self, catalog: &Catalog, chunks: &[ChunkIx]) {
+        catalog.table().preload_entries(chunks);
+        catalog.table().preload_names(chunks);
+        self.holders.preload(chunks.iter().map(|chunk| chunk.index()));
+    }
+
     /// The chunks with a holder that is `wanted`, in order of index.
     pub fn chunks_on(&self, catalog: &Catalog, wanted: impl Fn(WorkerIx) -> bool) -> Vec<ChunkIx> {
         let mut chunks = Vec::new();
