@@ -40,7 +40,7 @@ use crate::{
     catalog::{Catalog, Change},
     delivery::{Context, Delivery, Failure, Step},
     demand::{Checkpoint, Demand, Reservations, StoredReservation},
-    fleet::{Fleet, Marks},
+    fleet::{Fleet, Marks, Progress},
     holdings::{Findings, Holdings, ResolvedReport, SumsAnswer},
     inspect::{self, View},
     placement::{self, Placement, PlanReport, PlanView, Planner},
@@ -219,12 +219,12 @@ impl Cluster {
     }
 
     /// Closes the epoch and plans the next. [`advance`](Self::advance) then acts on that plan.
-    /// During warm-up, only the number changes.
+    /// While the fleet is gathering, only the number changes.
     pub fn end_epoch(&mut self, now: Time) -> EpochSummary {
         self.expire(now);
         self.epoch += 1;
         let mut summary = EpochSummary { epoch: self.epoch, ..EpochSummary::default() };
-        if self.fleet.is_warming() {
+        if self.fleet.is_gathering() {
             return summary;
         }
         summary.accesses = self.demand.popularity().epoch_accesses();
@@ -283,9 +283,9 @@ impl Cluster {
         }
         self.follow_demand();
         for answer in self.holdings.end_comparison(&self.catalog, comparison) {
-            let SumsAnswer { worker, buckets, doubted_spares, recalled, findings } = answer;
-            if recalled > 0 {
-                self.fleet.advance_inventory(worker, recalled, false, now);
+            let SumsAnswer { worker, buckets, doubted_spares, progress, findings } = answer;
+            if progress.copies > 0 {
+                self.fleet.advance_inventory(worker, progress, now);
             }
             self.released_spares.forget(worker, doubted_spares);
             self.follow_findings(findings);
@@ -297,7 +297,7 @@ impl Cluster {
     }
 
     fn next_plan(&self) -> Option<Time> {
-        self.placement.next_plan(self.demand.has_surge()).filter(|_| !self.fleet.is_warming())
+        self.placement.next_plan(self.demand.has_surge()).filter(|_| !self.fleet.is_gathering())
     }
 
     fn plan(&mut self, now: Time) -> PlanReport {
@@ -491,7 +491,9 @@ impl Cluster {
         let findings =
             self.holdings.merge_page(&self.catalog, (worker, cleared), &chunks, &contents);
         if page.last || page.chunks.len() + page.spares.len() > 0 {
-            self.fleet.advance_inventory(worker, findings.discovered.len(), page.last, now);
+            let (copies, new_copies) = (page.chunks.len(), findings.discovered.len());
+            let progress = Progress { copies, new_copies, is_complete: page.last };
+            self.fleet.advance_inventory(worker, progress, now);
         }
         self.follow_findings(findings);
         let missing = self.holdings.end_buckets(&self.catalog, worker, page.listed_below);

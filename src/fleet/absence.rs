@@ -4,28 +4,28 @@ use std::time::Duration;
 
 use super::{
     member::Standing,
+    regrouping::Regrouping,
     worker::{Link, Worker},
 };
 use crate::policy::{Brake, Config, Time};
 
-/// Each copy that an inventory brings to light makes a warm-up this much longer, so that it doesn't
-/// end while 20,000 a second are coming in. A worker that trickles gains next to nothing by it.
-const WARM_UP_PER_COPY: Duration = Duration::from_micros(50);
+/// Each copy that an inventory brings makes a wait for the fleet this much longer, so that it
+/// doesn't end while 20,000 a second are coming in. A worker that trickles gains next to nothing.
+const WAIT_PER_COPY: Duration = Duration::from_micros(50);
 
 #[derive(Clone, Default)]
 pub struct Absence {
     /// Engaged while so many workers are away that the network is the likelier fault.
     pub brake: Brake,
     pub warm_until: Option<Time>,
+    pub regrouping: Regrouping,
 }
 
 impl Absence {
     /// The inventories of a large catalog can take longer than `warm_up`, though every worker is
-    /// back. It still ends no later than `warm_up` after the last of them.
+    /// back.
     pub fn prolong_warm_up(&mut self, new_copies: usize, config: &Config, now: Time) {
-        let earned = WARM_UP_PER_COPY.saturating_mul(new_copies.try_into().unwrap_or(u32::MAX));
-        let latest = now.saturating_add(config.warm_up);
-        self.warm_until = self.warm_until.map(|until| until.saturating_add(earned).min(latest));
+        self.warm_until = self.warm_until.map(|until| prolonged(until, new_copies, config, now));
     }
 
     /// What the plan may do with a worker whose standing has been `old`.
@@ -55,7 +55,8 @@ impl Absence {
             Some(engaged_at) => Some(engaged_at.saturating_add(config.outage_grace)),
             None => self.brake.expiry(worker.absent_since, config.restart_grace),
         };
-        let grace = own.max(braked.max(self.warm_until).unwrap_or_default());
+        let waited_for = self.warm_until.max(self.regrouping.until);
+        let grace = own.max(braked.max(waited_for).unwrap_or_default());
         match worker.link {
             Link::Serving { .. } => None,
             Link::Closed if worker.registered => Some(grace),
@@ -66,4 +67,10 @@ impl Absence {
             }
         }
     }
+}
+
+/// The end of a wait for the fleet, after more copies have come. It is at most `warm_up` away.
+pub fn prolonged(until: Time, copies: usize, config: &Config, now: Time) -> Time {
+    let earned = WAIT_PER_COPY.saturating_mul(copies.try_into().unwrap_or(u32::MAX));
+    until.saturating_add(earned).min(now.saturating_add(config.warm_up))
 }

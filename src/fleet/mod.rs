@@ -9,6 +9,7 @@ mod checkup;
 mod health;
 mod member;
 mod published;
+mod regrouping;
 mod roster;
 mod worker;
 mod workers;
@@ -68,6 +69,15 @@ pub struct Changes {
     pub gone: Vec<WorkerIx>,
     /// Every worker in the stored registry has now listed what it holds, or has gone.
     pub all_seen: bool,
+}
+
+/// One step of an inventory.
+#[derive(Clone, Copy)]
+pub struct Progress {
+    /// How many it has listed or vouched for, and how many of those nobody knew of.
+    pub copies: usize,
+    pub new_copies: usize,
+    pub is_complete: bool,
 }
 
 #[derive(Clone)]
@@ -131,6 +141,11 @@ impl Fleet {
         self.absence.warm_until.is_some()
     }
 
+    /// Workers are coming back after a start or an outage, and a plan would be made in vain.
+    pub fn is_gathering(&self) -> bool {
+        self.is_warming() || self.absence.regrouping.until.is_some()
+    }
+
     /// Some worker is known only from the registry, and may hold anything.
     pub fn has_unseen(&self) -> bool {
         self.has_unseen
@@ -168,10 +183,8 @@ impl Fleet {
             let away_at = is_awaited.then(|| self.absence.away_at(worker, &self.config));
             [self.absence.gone_at(worker, &self.config), away_at]
         });
-        deadlines
-            .chain([self.absence.warm_until, self.published.stale_at, self.check_at])
-            .flatten()
-            .min()
+        let waits = [self.absence.warm_until, self.absence.regrouping.until];
+        deadlines.chain(waits).chain([self.published.stale_at, self.check_at]).flatten().min()
     }
 
     pub fn has_unsaved(&self) -> bool {
@@ -218,11 +231,12 @@ impl Fleet {
         Ok(session)
     }
 
-    /// The worker's inventory has got further, and has brought this many copies to light.
-    pub fn advance_inventory(&mut self, at: WorkerIx, new_copies: usize, last: bool, now: Time) {
-        self.absence.prolong_warm_up(new_copies, &self.config, now);
-        if let Link::Listing { progress_at, complete, .. } = &mut self.workers[at].link {
-            (*progress_at, *complete) = (now, last);
+    /// The worker's inventory has got further.
+    pub fn advance_inventory(&mut self, at: WorkerIx, progress: Progress, now: Time) {
+        self.absence.prolong_warm_up(progress.new_copies, &self.config, now);
+        if let Link::Listing { session, progress_at, complete, .. } = &mut self.workers[at].link {
+            (*progress_at, *complete) = (now, progress.is_complete);
+            self.absence.regrouping.count(*session, progress.copies, &self.config, now);
         }
     }
 
@@ -362,7 +376,7 @@ impl Fleet {
 
     /// Removes the workers whose grace period is over, and gives each of the rest its standing.
     pub fn expire_absent_workers(&mut self, now: Time) {
-        self.absence.brake.set(self.away_share() > self.config.outage_share, now);
+        self.watch_for_outage(now);
         let is_gone = |w: &Worker| self.absence.gone_at(w, &self.config).is_some_and(|t| t <= now);
         self.workers.matching(is_gone).into_iter().for_each(|at| self.remove(at, now));
         if self.has_unseen && !self.workers.iter().any(|(_, worker)| worker.unseen) {
@@ -433,6 +447,18 @@ impl Fleet {
             (self.workers[at].absent_since, self.has_unseen) = (now, true);
         }
         self.absence.warm_until = self.has_unseen.then(|| now.saturating_add(self.config.warm_up));
+    }
+
+    fn watch_for_outage(&mut self, now: Time) {
+        let is_in_outage = self.away_share() > self.config.outage_share;
+        if is_in_outage && !self.is_in_outage() {
+            // Those that have been away for a while already are no part of it.
+            let workers = self.workers.iter().map(|(at, _)| at);
+            let workers = workers.filter(|&at| self.roster.member(at).standing != Standing::Away);
+            self.absence.regrouping.expect(workers);
+        }
+        self.absence.brake.set(is_in_outage, now);
+        self.absence.regrouping.expire(&self.workers, is_in_outage, now);
     }
 
     fn follow_fetches(&mut self, at: WorkerIx, now: Time) {

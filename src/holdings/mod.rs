@@ -34,7 +34,7 @@ use self::{
 use crate::{
     api::{Chunk, Inventory, InventorySums},
     catalog::{Catalog, Change, ChunkSet},
-    fleet::{self, Fleet, Worker},
+    fleet::{self, Fleet, Progress, Worker},
     policy::{Bytes, Config, Rejection},
     table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, Sums, WorkerIx},
 };
@@ -61,8 +61,8 @@ pub struct SumsAnswer {
     /// have in them.
     pub buckets: Vec<u32>,
     pub doubted_spares: Vec<ChunkIx>,
-    /// How many recalled copies they have vouched for.
-    pub recalled: usize,
+    /// What they have vouched for.
+    pub progress: Progress,
     pub findings: Findings,
 }
 
@@ -428,11 +428,12 @@ impl Holdings {
 
         let Account { copies, mismatches, .. } = *self.copies.account(worker);
         let vouched = ((copies + mismatches) as usize).saturating_sub(doubted.len());
-        let recalled = if self.recalled.awaits(worker) { vouched } else { 0 };
+        let new_copies = if self.recalled.awaits(worker) { vouched } else { 0 };
+        let progress = Progress { copies: vouched, new_copies, is_complete: false };
         self.recalled.forget_worker(worker);
         let (buckets, inventory) = (remainder.buckets_left(), self.inventories.entry(worker));
         inventory.or_default().end_comparison(catalog, remainder, vouched + spares.len(), doubted);
-        SumsAnswer { worker, buckets, doubted_spares, recalled, findings }
+        SumsAnswer { worker, buckets, doubted_spares, progress, findings }
     }
 
     /// An inventory is the whole truth, so whatever it didn't list isn't on the disk.

@@ -88,7 +88,9 @@ fn absence_warning(view: &View) -> Option<String> {
         return Some(format!("Warming up: nothing moves yet, in wait for {awaited}."));
     }
     let away = name_workers(view, |worker| worker.is_away() && !worker.drained)?;
-    Some(if view.fleet.is_in_outage() {
+    Some(if view.fleet.is_gathering() {
+        format!("Workers are coming back after an outage: no plan is made yet, in wait for {away}.")
+    } else if view.fleet.is_in_outage() {
         format!(
             "The outage brake is on for up to {}, with {} of the fleet's weight away ({away}): \
              check the network, or replace those that won't return with `chunkherd workers forget`.",

@@ -10,6 +10,7 @@ mod health;
 mod inspect;
 mod membership;
 mod operators;
+mod outages;
 mod progress;
 mod purges;
 mod reconnects;
