@@ -116,7 +116,8 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
     if etcd.is_some() {
         let standby = Scheduler::start(&settings).await?;
         until_it_has_routes(&standby, chunks).await?;
-        phases.end("a standby takes the routes", &standby);
+        until_it_rests(&standby).await;
+        phases.end("a standby catches up", &standby);
         phases.probe = Probe::start(standby.address(), chunks)?;
         scheduler.kill().await?;
         let mut clients = Clients::new(fleet.ended().await?.disks);
@@ -182,6 +183,18 @@ async fn until_it_has_routes(standby: &Scheduler, chunks: u32) -> Outcome {
             return Ok(());
         }
         sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// A standby that takes next to no CPU has replayed the store.
+async fn until_it_rests(standby: &Scheduler) {
+    const SPELL: Duration = Duration::from_secs(2);
+    loop {
+        let before = standby.cpu_time();
+        sleep(SPELL).await;
+        if standby.cpu_time() - before < SPELL / 10 {
+            return;
+        }
     }
 }
 

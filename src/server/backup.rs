@@ -7,9 +7,7 @@ use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use tokio_util::io::StreamReader;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{
-    clock::Clock, config, error::Refusal, node::Node, recovery::recover, unblock::unblock,
-};
+use super::{clock::Clock, config, error::Refusal, node::Node, recovery::Replay, unblock::unblock};
 use crate::{
     api::{
         BackupRequest, BackupResponse, RestoreRequest, RestoreResponse,
@@ -58,14 +56,9 @@ impl BackupService for Node {
         let reading = async {
             let (checkpoint, entries) = archive::read(StreamReader::new(pieces)).await?;
             let damaged = |error| ArchiveError::Damaged(format!("{error}"));
-            recover(
-                config::cluster(&self.settings),
-                Clock::start(),
-                entries,
-                Some(checkpoint),
-                damaged,
-            )
-            .await
+            let replay =
+                Replay::new(config::cluster(&self.settings)).feed(entries, damaged).await?;
+            replay.finish(Some(checkpoint), Clock::start()).await.map_err(damaged)
         };
         let (cluster, _) = reading.await.map_err(Refusal::from)?;
         let chunks = cluster.status().chunks;

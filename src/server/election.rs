@@ -5,9 +5,11 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 
 use super::{
+    config,
     error::ServeError,
     leading,
     node::{Node, Role},
+    rehearsal::Rehearsal,
     standby::Following,
 };
 use crate::store::{
@@ -34,15 +36,19 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
     });
     let mut election = Election::new(link, address.clone());
     let mut following: Option<Following> = None;
+    let mut rehearsal: Option<Rehearsal> = None;
     let mut in_touch = true;
 
     while let Some(standing) = node.stopping.run_until_cancelled(election.stand()).await {
         let was_in_touch = std::mem::replace(&mut in_touch, standing.is_ok());
+        if matches!(standing, Ok(Standing::Lost(_))) && rehearsal.is_none() {
+            rehearsal = Some(Rehearsal::start(config::cluster(settings), election.tail()));
+        }
         match standing {
             Ok(Standing::Won(lease)) => {
                 following = None;
                 node.take_role(Role::Starting);
-                lead(node, lease).await?;
+                lead(node, lease, rehearsal.take()).await?;
             }
             // This node before a kill, most likely. Its lease has to run out like any other.
             Ok(Standing::Lost(leader)) if leader.address == address => {
@@ -83,14 +89,19 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
     Ok(())
 }
 
-async fn lead(node: &Arc<Node>, lease: Lease) -> Result<(), ServeError> {
+async fn lead(
+    node: &Arc<Node>,
+    lease: Lease,
+    mut rehearsal: Option<Rehearsal>,
+) -> Result<(), ServeError> {
     let tenure = lease.tenure();
     let serving = async {
         // A restore has the store read again, and keeps the lease.
         let mut outcome = Ok(());
         while outcome.is_ok() && tenure.holds() && !node.stopping.is_cancelled() {
+            let rehearsed = async { rehearsal.take()?.finish().await };
             outcome = match Store::replicated(lease.clone()).await {
-                Ok(store) => leading::serve(node, store, tenure.part()).await,
+                Ok(store) => leading::serve(node, store, rehearsed, tenure.part()).await,
                 Err(error) => Err(error.into()),
             };
         }

@@ -14,7 +14,7 @@ use super::{
     leader::Leader,
     node::{Node, Role},
     recall::{keep_saving, recall},
-    recovery::recover,
+    recovery::Replay,
     writer::Writer,
 };
 use crate::{
@@ -30,12 +30,18 @@ const LAST_WRITES: Duration = Duration::from_secs(3);
 const WATCHDOG_LOOKS: u32 = 10;
 
 /// Leads until the tenure ends or the node stops. The tenure has ended when this returns.
-pub async fn serve(node: &Arc<Node>, store: Store, tenure: Tenure) -> Result<(), ServeError> {
+/// If `rehearsed` gives a replay of the whole log, the log isn't read again.
+pub async fn serve(
+    node: &Arc<Node>,
+    store: Store,
+    rehearsed: impl Future<Output = Option<Replay>>,
+    tenure: Tenure,
+) -> Result<(), ServeError> {
     let ended = CancellationToken::new();
     let outcome = tokio::select! {
         biased;
         () = tenure.ended() => Ok(()),
-        outcome = Box::pin(lead(node, store, tenure.clone(), ended.clone())) => outcome,
+        outcome = Box::pin(lead(node, store, rehearsed, tenure.clone(), ended.clone())) => outcome,
         () = async { node.stopping.cancelled().await; sleep(LAST_WRITES).await } => Ok(()),
     };
     tenure.end();
@@ -47,13 +53,17 @@ pub async fn serve(node: &Arc<Node>, store: Store, tenure: Tenure) -> Result<(),
 async fn lead(
     node: &Arc<Node>,
     store: Store,
+    rehearsed: impl Future<Output = Option<Replay>>,
     tenure: Tenure,
     ended: CancellationToken,
 ) -> Result<(), ServeError> {
-    let clock = Clock::start();
-    let (config, checkpoint) = (config::cluster(&node.settings), store.checkpoint().await?);
-    let (cluster, log_bytes) =
-        recover(config, clock, store.entries(), checkpoint, |error| store.corrupt(error)).await?;
+    let (clock, corrupt) = (Clock::start(), |error| store.corrupt(error));
+    let replay = match rehearsed.await {
+        Some(replay) => replay,
+        None => Replay::new(config::cluster(&node.settings)).feed(store.entries(), corrupt).await?,
+    };
+    let checkpoint = store.checkpoint().await?;
+    let (cluster, log_bytes) = replay.finish(checkpoint, clock).await.map_err(corrupt)?;
     let cluster = recall(node, cluster).await;
     let GetStatusResponse { chunks, epoch, .. } = cluster.status();
     tracing::info!(epoch, "in charge of {}", human::counted(chunks, "chunk"));

@@ -32,6 +32,8 @@ mod page;
 mod ports;
 mod recall;
 mod recovery;
+#[cfg(feature = "etcd")]
+mod rehearsal;
 mod reports;
 mod reservations;
 mod router;
@@ -128,7 +130,7 @@ async fn schedule(node: &Arc<Node>, address: SocketAddr) -> Result<(), ServeErro
     while !node.stopping.is_cancelled() {
         tracing::debug!(%address, "opening {}", node.settings.data_dir.display());
         let store = Store::open(&node.settings.data_dir).await?;
-        leading::serve(node, store, Tenure::unlimited()).await?;
+        leading::serve(node, store, async { None }, Tenure::unlimited()).await?;
     }
     Ok(())
 }

@@ -12,21 +12,20 @@ mod frame;
 mod tenure;
 #[cfg(test)]
 pub mod tests;
+mod unpacking;
 
 use std::path::Path;
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
-use self::embedded::Embedded;
+use self::{
+    embedded::Embedded,
+    unpacking::{unpack, unpack_all},
+};
 pub use self::{error::StoreError, tenure::Tenure};
 
 /// The newest stored format that this build reads, and the one that it writes.
 pub const FORMAT: u64 = 1;
-
-/// Entries that are being decompressed while an earlier one is replayed.
-const READ_AHEAD: usize = 4;
-/// A frame under this size isn't worth a change of thread.
-const SMALL_FRAME: usize = 16 << 10;
 
 /// A log and a checkpoint, on any backend.
 pub struct Store(Backend);
@@ -60,7 +59,7 @@ impl Store {
             Ok::<_, StoreError>((!frames.is_empty()).then_some((frames, next)))
         });
         let frames = batches.map_ok(|frames| stream::iter(frames).map(Ok)).try_flatten();
-        Box::pin(frames.map_ok(move |frame| self.unpack(frame)).try_buffered(READ_AHEAD))
+        Box::pin(unpack_all(frames, self.place()))
     }
 
     /// The checkpoint that was saved last, if any was.
@@ -71,7 +70,7 @@ impl Store {
             Backend::Replicated(store) => store.checkpoint().await?,
         };
         match frame {
-            Some(frame) => self.unpack(frame).await.map(Some),
+            Some(frame) => unpack(frame, self.place()).await.map(Some),
             None => Ok(None),
         }
     }
@@ -111,16 +110,6 @@ impl Store {
         }
     }
 
-    async fn unpack(&self, frame: Vec<u8>) -> Result<Vec<u8>, StoreError> {
-        let content = if frame.len() < SMALL_FRAME {
-            frame::unpack(&frame)
-        } else {
-            let unpacking = tokio::task::spawn_blocking(move || frame::unpack(&frame));
-            unpacking.await.map_err(|panic| self.corrupt(panic))?
-        };
-        content.map_err(|damage| self.corrupt(damage))
-    }
-
     /// What an operator should mend before it makes writes fail.
     pub fn warning(&self) -> Option<String> {
         match &self.0 {
@@ -132,11 +121,14 @@ impl Store {
 
     /// The error for contents that make no sense.
     pub fn corrupt(&self, detail: impl ToString) -> StoreError {
-        let place = match &self.0 {
+        StoreError::Corrupt { place: self.place(), detail: detail.to_string() }
+    }
+
+    fn place(&self) -> String {
+        match &self.0 {
             Backend::Embedded(store) => store.place(),
             #[cfg(feature = "etcd")]
             Backend::Replicated(store) => store.place(),
-        };
-        StoreError::Corrupt { place, detail: detail.to_string() }
+        }
     }
 }

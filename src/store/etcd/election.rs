@@ -14,7 +14,7 @@ use std::{
 use etcd_client::{Compare, CompareOp, PutOptions, Txn, TxnOp};
 use tokio::time::sleep;
 
-use super::Link;
+use super::{Link, Tail};
 use crate::store::{StoreError, Tenure};
 
 const PATIENCE: Duration = Duration::from_millis(1500);
@@ -45,6 +45,11 @@ pub struct Election {
 impl Election {
     pub fn new(link: Link, address: String) -> Self {
         Self { link: Arc::new(link), address, last_lease: None }
+    }
+
+    /// For reading the log, from its start, while another leads.
+    pub fn tail(&self) -> Tail {
+        Tail::new(Arc::clone(&self.link))
     }
 
     /// Finds the leader, or becomes it. The caller must have stopped acting on any earlier lease.

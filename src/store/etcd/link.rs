@@ -3,7 +3,7 @@
 use std::{fs, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use etcd_client::{Client, ConnectOptions, Error};
+use etcd_client::{Client, ConnectOptions, Error, GetOptions, GetResponse};
 use tokio::{sync::OnceCell, time::timeout};
 use tonic::Code;
 
@@ -35,6 +35,10 @@ impl Link {
 
     pub(super) fn place(&self) -> String {
         format!("{} in etcd", self.options.prefix)
+    }
+
+    pub(super) fn corrupt(&self, detail: impl ToString) -> StoreError {
+        StoreError::Corrupt { place: self.place(), detail: detail.to_string() }
     }
 
     /// Makes one attempt. After a failure the next goes to another member, because one that is
@@ -117,4 +121,14 @@ impl Link {
             _ => StoreError::Unavailable { place, detail },
         }
     }
+}
+
+/// A read whose answer may be of any size.
+pub(super) fn get(
+    etcd: &Client,
+    key: String,
+    options: GetOptions,
+) -> impl Future<Output = Result<GetResponse, Error>> + use<> {
+    let mut keys = etcd.kv_client().max_decoding_message_size(usize::MAX);
+    async move { keys.get(key, Some(options)).await }
 }

@@ -8,8 +8,10 @@
 //! | `log/GENERATION/N`, `checkpoint/GENERATION/N` | Frames, cut into parts that etcd accepts. |
 
 mod election;
+mod layout;
 mod link;
 mod replicated;
+mod tail;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
@@ -19,4 +21,5 @@ pub(super) use self::replicated::Replicated;
 pub use self::{
     election::{Election, Leader, Lease, Standing},
     link::{Link, Options},
+    tail::{Step, Tail},
 };

@@ -1,17 +1,23 @@
-//! The log and the checkpoint as keys in etcd.
+//! The log and the checkpoint in etcd, as the leader has them.
 //!
 //! Parts mean nothing until `head` counts them, so a change of any size takes effect in the one
 //! transaction that moves the head. Every transaction writes the head, which also undoes one that
 //! was reported as failed and went through all the same.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use etcd_client::{Client, DeleteOptions, Error, GetOptions, KeyValue, Txn, TxnOp};
-use serde::{Deserialize, Serialize};
 use tokio::{task, time::sleep};
 use tonic::Code;
 
-use super::Lease;
+use super::{
+    Lease,
+    layout::{Extent, File, Head, LAST_PART},
+    link,
+};
 use crate::store::{
     FORMAT, StoreError,
     frame::{self, Codec},
@@ -19,9 +25,6 @@ use crate::store::{
 
 /// A third of what etcd takes in one request by default.
 const PART_BYTES: usize = 512 << 10;
-const PARTS_PER_READ: u64 = 16;
-/// The first byte of a part says whether it ends its frame.
-const LAST_PART: u8 = 1;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -35,37 +38,6 @@ const HISTORY_PER_WRITE: u64 = 512;
 /// Compacting up to this erases nothing, and shows whether compaction is allowed.
 const NO_REVISION: i64 = 0;
 
-#[derive(Clone, Copy, Default, Deserialize, Serialize)]
-struct Head {
-    format: u64,
-    log: Extent,
-    checkpoint: Extent,
-    /// So that the next leader goes on counting, and has no cause to compact at once.
-    #[serde(default)]
-    history: u64,
-}
-
-#[derive(Clone, Copy, Default, Deserialize, Serialize)]
-struct Extent {
-    generation: u64,
-    parts: u64,
-}
-
-#[derive(Clone, Copy)]
-enum File {
-    Log,
-    Checkpoint,
-}
-
-impl Head {
-    fn extent(&mut self, file: File) -> &mut Extent {
-        match file {
-            File::Log => &mut self.log,
-            File::Checkpoint => &mut self.checkpoint,
-        }
-    }
-}
-
 pub struct Replicated {
     lease: Lease,
     head: Head,
@@ -78,12 +50,13 @@ pub struct Replicated {
 impl Replicated {
     pub async fn open(lease: Lease) -> Result<Self, StoreError> {
         let head = Head { format: FORMAT, ..Head::default() };
+        let link = Arc::clone(&lease.link);
         let mut store = Self { lease, head, history: 0, refusal: None };
         let any_part = GetOptions::new().with_prefix().with_limit(1).with_keys_only();
-        match store.get(store.lease.link.key("head"), GetOptions::new()).await?.first() {
-            Some(pair) => store.head = store.parse_head(pair.value())?,
-            None if store.get(store.folder(File::Log), any_part).await?.is_empty() => {}
-            None => return Err(store.corrupt("it has a log but no head")),
+        match store.get(link.key("head"), GetOptions::new()).await?.first() {
+            Some(pair) => store.head = Head::parse(&link, pair.value())?,
+            None if store.get(File::Log.folder(&link), any_part).await?.is_empty() => {}
+            None => return Err(link.corrupt("it has a log but no head")),
         }
         store.history = store.head.history;
         store.sweep(File::Log).await;
@@ -181,7 +154,7 @@ impl Replicated {
         let Extent { generation, parts } = *self.head.extent(file);
         let delete = |from, to| TxnOp::delete(from, Some(DeleteOptions::new().with_range(to)));
         let deletions = vec![
-            delete(self.folder(file), self.part_key(file, generation, 0)),
+            delete(file.folder(&self.lease.link), self.part_key(file, generation, 0)),
             delete(self.part_key(file, generation, parts), self.part_key(file, u64::MAX, 0)),
         ];
         if let Err(error) = self.commit(self.head, deletions).await {
@@ -246,63 +219,20 @@ impl Replicated {
         &self,
         file: File,
         extent: Extent,
-        mut position: u64,
+        position: u64,
     ) -> Result<(Vec<Vec<u8>>, u64), StoreError> {
-        let (mut frames, mut frame, mut after_frames) = (Vec::new(), Vec::new(), position);
-        while frames.is_empty() && position < extent.parts {
-            let end = extent.parts.min(position + PARTS_PER_READ);
-            let range = GetOptions::new().with_range(self.part_key(file, extent.generation, end));
-            let parts = self.get(self.part_key(file, extent.generation, position), range).await?;
-            if parts.len() as u64 != end - position {
-                return Err(self.corrupt("a part is missing"));
-            }
-            for part in &parts {
-                let (&mark, bytes) = part.value().split_first().unwrap_or((&LAST_PART, &[]));
-                frame.extend_from_slice(bytes);
-                position += 1;
-                if mark == LAST_PART {
-                    frames.push(std::mem::take(&mut frame));
-                    after_frames = position;
-                }
-            }
-        }
-        if frames.is_empty() && !frame.is_empty() {
-            return Err(self.corrupt("its last entry is cut short"));
-        }
-        Ok((frames, after_frames))
+        file.read(&self.lease.link, extent, position, |key, options| self.get(key, options)).await
     }
 
     async fn get(&self, key: String, options: GetOptions) -> Result<Vec<KeyValue>, StoreError> {
-        let found = persist(&self.lease, |etcd| {
-            let mut keys = etcd.kv_client().max_decoding_message_size(usize::MAX);
-            let (key, options) = (key.clone(), options.clone());
-            async move { keys.get(key, Some(options)).await }
-        });
+        let found = persist(&self.lease, |etcd| link::get(&etcd, key.clone(), options.clone()));
         let found = found.await?.take_kvs();
         // The next leader may have swept what the head that we know counts.
         if self.lease.tenure().holds() { Ok(found) } else { Err(StoreError::Deposed) }
     }
 
-    fn parse_head(&self, text: &[u8]) -> Result<Head, StoreError> {
-        let unreadable = |_| self.corrupt("its head is unreadable");
-        let head: serde_json::Value = serde_json::from_slice(text).map_err(unreadable)?;
-        match head["format"].as_u64() {
-            Some(found) if found > FORMAT => {
-                Err(StoreError::NewerFormat { place: self.place(), found })
-            }
-            _ => serde_json::from_value(head).map_err(unreadable),
-        }
-    }
-
-    fn folder(&self, file: File) -> String {
-        self.lease.link.key(match file {
-            File::Log => "log/",
-            File::Checkpoint => "checkpoint/",
-        })
-    }
-
     fn part_key(&self, file: File, generation: u64, part: u64) -> String {
-        format!("{}{generation:016x}/{part:016x}", self.folder(file))
+        file.part_key(&self.lease.link, generation, part)
     }
 
     async fn unblock<T: Send + 'static>(
@@ -310,10 +240,6 @@ impl Replicated {
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, StoreError> {
         task::spawn_blocking(job).await.map_err(|error| self.unavailable(error))
-    }
-
-    fn corrupt(&self, detail: &str) -> StoreError {
-        StoreError::Corrupt { place: self.place(), detail: detail.to_owned() }
     }
 
     fn unavailable(&self, cause: impl ToString) -> StoreError {

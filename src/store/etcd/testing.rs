@@ -10,8 +10,14 @@ use etcd_client::Client;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
-use super::{Election, Link, Options};
-use crate::net::{client_tls::ClientTls, dialer::Dialer};
+use super::{Election, Lease, Link, Options, Standing, Tail};
+use crate::{
+    net::{client_tls::ClientTls, dialer::Dialer},
+    store::Store,
+};
+
+/// Long enough that no test needs to renew its lease.
+pub const TTL: Duration = Duration::from_secs(600);
 
 pub struct Etcd {
     pub url: String,
@@ -42,6 +48,22 @@ impl Etcd {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         Self { url, client, _process: process, _data: data }
+    }
+
+    pub async fn win(&self) -> Lease {
+        match self.election("a:1", TTL).stand().await.unwrap() {
+            Standing::Won(lease) => lease,
+            Standing::Lost(leader) => panic!("{leader:?} leads"),
+        }
+    }
+
+    pub async fn lead(&self) -> (Lease, Store) {
+        let lease = self.win().await;
+        (lease.clone(), Store::replicated(lease).await.unwrap())
+    }
+
+    pub fn tail(&self) -> Tail {
+        self.election("b:1", TTL).tail()
     }
 
     pub fn election(&self, address: &str, lease_ttl: Duration) -> Election {

@@ -4,36 +4,25 @@ use std::{
 };
 
 use etcd_client::{GetOptions, Permission, Txn};
+use futures::TryStreamExt;
 use tokio::net::TcpListener;
 use tonic::{Status, transport::Endpoint};
 use tower::ServiceExt;
 
-use super::{testing::Etcd, *};
+use super::{
+    testing::{Etcd, TTL},
+    *,
+};
 use crate::store::{
     Store, StoreError,
     tests::{contents, noise},
 };
 
-/// Long enough that no test needs to renew its lease.
-const TTL: Duration = Duration::from_secs(600);
-
-async fn win(etcd: &Etcd) -> Lease {
-    match etcd.election("a:1", TTL).stand().await.unwrap() {
-        Standing::Won(lease) => lease,
-        Standing::Lost(leader) => panic!("{leader:?} leads"),
-    }
-}
-
-async fn lead(etcd: &Etcd) -> (Lease, Store) {
-    let lease = win(etcd).await;
-    (lease.clone(), Store::replicated(lease).await.unwrap())
-}
-
 #[tokio::test]
 #[ignore = "needs etcd"]
 async fn the_next_leader_reads_what_the_last_wrote_whatever_its_size() {
     let etcd = Etcd::start(&[]).await;
-    let (lease, mut store) = lead(&etcd).await;
+    let (lease, mut store) = etcd.lead().await;
     assert_eq!(contents(&store).await.unwrap(), (vec![], None));
     let mut entries = vec![noise(1, 700_000), vec![], noise(2, 9 << 20)];
     store.append(vec![9]).await.unwrap();
@@ -44,7 +33,7 @@ async fn the_next_leader_reads_what_the_last_wrote_whatever_its_size() {
         entries.push(entry);
     }
     lease.resign().await.unwrap();
-    let (_, store) = lead(&etcd).await;
+    let (_, store) = etcd.lead().await;
     assert!(contents(&store).await.unwrap() == (entries, Some(noise(3, 2 << 20))));
 }
 
@@ -52,10 +41,10 @@ async fn the_next_leader_reads_what_the_last_wrote_whatever_its_size() {
 #[ignore = "needs etcd"]
 async fn a_deposed_leader_that_has_not_noticed_cannot_write() {
     let mut etcd = Etcd::start(&[]).await;
-    let (lease, mut old) = lead(&etcd).await;
+    let (lease, mut old) = etcd.lead().await;
     old.append(vec![1]).await.unwrap();
     etcd.client.delete("/test/leader", None).await.unwrap();
-    let (_, new) = lead(&etcd).await;
+    let (_, new) = etcd.lead().await;
     assert!(lease.tenure().holds());
     assert!(matches!(old.append(vec![2]).await, Err(StoreError::Deposed)));
     assert!(!lease.tenure().holds());
@@ -66,7 +55,7 @@ async fn a_deposed_leader_that_has_not_noticed_cannot_write() {
 #[ignore = "needs etcd"]
 async fn a_write_that_arrives_after_a_later_one_is_refused() {
     let mut etcd = Etcd::start(&[]).await;
-    let lease = win(&etcd).await;
+    let lease = etcd.win().await;
     let writes: Vec<_> = (1..=10).map(|_| lease.fence()).collect();
     for (number, lands) in [(9, true), (10, true), (9, false)] {
         let (conditions, count) = writes[number - 1].clone();
@@ -81,7 +70,7 @@ async fn fault_28_of_standbys_that_outwaited_many_leases_exactly_one_can_write()
     let etcd = Etcd::start(&[]).await;
     let short = Duration::from_secs(2);
     let mut standbys = ["b:1", "c:1", "d:1"].map(|address| etcd.election(address, short));
-    let leader = win(&etcd).await;
+    let leader = etcd.win().await;
     for standby in &mut standbys {
         assert!(matches!(standby.stand().await, Ok(Standing::Lost(l)) if l.address == "a:1"));
     }
@@ -111,7 +100,7 @@ async fn fault_28_of_standbys_that_outwaited_many_leases_exactly_one_can_write()
 #[ignore = "needs etcd"]
 async fn rewriting_many_times_the_quota_does_not_fill_etcd() {
     let mut etcd = Etcd::start(&["--quota-backend-bytes", "50000000"]).await;
-    let (_, mut store) = lead(&etcd).await;
+    let (_, mut store) = etcd.lead().await;
     let megabyte = noise(1, 1_000_000);
     for _ in 0..75 {
         store.save_checkpoint(megabyte.clone()).await.unwrap();
@@ -127,7 +116,7 @@ async fn history_is_compacted_by_how_much_all_leaders_have_written() {
     let mut etcd = Etcd::start(&[]).await;
     let first = etcd.client.put("/other", "old", None).await.unwrap().header().unwrap().revision();
     for is_kept in [true, true, false] {
-        let (lease, mut store) = lead(&etcd).await;
+        let (lease, mut store) = etcd.lead().await;
         store.append(noise(1, 6 << 20)).await.unwrap();
         lease.resign().await.unwrap();
         let old = etcd.client.get("/other", Some(GetOptions::new().with_revision(first))).await;
@@ -175,7 +164,7 @@ async fn a_refused_compaction_is_a_warning_from_the_start_until_it_is_allowed() 
     etcd.url = listener.local_addr().unwrap().to_string();
     tokio::spawn(axum::serve(listener, axum::Router::new().fallback(proxy)).into_future());
 
-    let (_, mut store) = lead(&etcd).await;
+    let (_, mut store) = etcd.lead().await;
     assert!(store.warning().is_some_and(|it| it.contains("root role")));
     REFUSES.store(false, Ordering::SeqCst);
     store.append(vec![1]).await.unwrap();
@@ -186,7 +175,7 @@ async fn a_refused_compaction_is_a_warning_from_the_start_until_it_is_allowed() 
 #[ignore = "needs etcd"]
 async fn a_full_etcd_is_an_error_that_says_so() {
     let etcd = Etcd::start(&["--quota-backend-bytes", "2000000"]).await;
-    let (_, mut store) = lead(&etcd).await;
+    let (_, mut store) = etcd.lead().await;
     for seed in 0..100 {
         if let Err(error) = store.append(noise(seed, 400_000)).await {
             assert!(matches!(error, StoreError::Full { .. }), "{error}");
@@ -201,12 +190,12 @@ async fn a_full_etcd_is_an_error_that_says_so() {
 async fn missing_keys_and_a_newer_format_are_errors_and_never_an_empty_log() {
     let mut etcd = Etcd::start(&[]).await;
     let reopen = async |etcd: &Etcd| {
-        let lease = win(etcd).await;
+        let lease = etcd.win().await;
         let found = async { contents(&Store::replicated(lease.clone()).await?).await }.await;
         lease.resign().await.unwrap();
         found
     };
-    let (lease, mut store) = lead(&etcd).await;
+    let (lease, mut store) = etcd.lead().await;
     store.append(vec![1]).await.unwrap();
     store.append(vec![2]).await.unwrap();
     lease.resign().await.unwrap();
@@ -218,4 +207,65 @@ async fn missing_keys_and_a_newer_format_are_errors_and_never_an_empty_log() {
     assert!(matches!(reopen(&etcd).await, Err(StoreError::Corrupt { .. })));
     etcd.client.put("/test/head", r#"{"format":2}"#, None).await.unwrap();
     assert!(matches!(reopen(&etcd).await, Err(StoreError::NewerFormat { found: 2, .. })));
+}
+
+/// Reads on into `entries` until the log ends. Returns whether it had to start again.
+async fn follow(tail: &mut Tail, entries: &mut Vec<Vec<u8>>) -> bool {
+    let mut was_rewritten = false;
+    loop {
+        match tail.step().await.unwrap() {
+            Step::Entries(more) => entries.extend(more.try_collect::<Vec<_>>().await.unwrap()),
+            Step::Rewritten => (*entries, was_rewritten) = (Vec::new(), true),
+            Step::End => return was_rewritten,
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_tail_reads_each_entry_once_until_the_log_is_compacted() {
+    let etcd = Etcd::start(&[]).await;
+    let (mut tail, mut entries) = (etcd.tail(), Vec::new());
+    assert!(!follow(&mut tail, &mut entries).await && entries.is_empty());
+    let (_, mut store) = etcd.lead().await;
+    for entry in [vec![1], noise(1, 9 << 20), vec![], vec![1]] {
+        store.append(entry).await.unwrap();
+        store.save_checkpoint(vec![9]).await.unwrap();
+        assert!(!follow(&mut tail, &mut entries).await);
+        assert!(entries == contents(&store).await.unwrap().0);
+    }
+    // Longer, then as long and with the same last entry, then shorter.
+    for log in [vec![vec![1]; 30], [vec![vec![2]; 29], vec![vec![1]]].concat(), vec![]] {
+        store.compact(log.clone().into_iter()).await.unwrap();
+        assert!(follow(&mut tail, &mut entries).await);
+        assert_eq!(entries, log);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd"]
+async fn a_tail_takes_back_an_entry_that_was_undone() {
+    for replacements in 0..3 {
+        let mut etcd = Etcd::start(&[]).await;
+        let (lease, mut store) = etcd.lead().await;
+        store.append(vec![1]).await.unwrap();
+        let head = etcd.client.get("/test/head", None).await.unwrap().take_kvs().remove(0);
+        store.append(vec![2]).await.unwrap();
+        let (mut tail, mut entries) = (etcd.tail(), Vec::new());
+        follow(&mut tail, &mut entries).await;
+        assert_eq!(entries, [[1], [2]]);
+
+        etcd.client.put(head.key(), head.value(), None).await.unwrap();
+        let mut log = vec![vec![1]];
+        if replacements > 0 {
+            lease.resign().await.unwrap();
+            (_, store) = etcd.lead().await;
+        }
+        for _ in 0..replacements {
+            store.append(vec![3]).await.unwrap();
+            log.push(vec![3]);
+        }
+        assert!(follow(&mut tail, &mut entries).await);
+        assert_eq!(entries, log);
+    }
 }
