@@ -9,7 +9,7 @@ use super::{copies::Copies, mismatches::Mismatches, recalled::Recalled};
 use crate::{
     api::Chunk,
     catalog::Catalog,
-    table::{ChunkIx, Content, Intent, RUN, Sums, WorkerIx},
+    table::{ChunkIx, Content, Intent, RUN, Sums, Term, WorkerIx},
 };
 
 /// One worker's part in a comparison.
@@ -118,17 +118,19 @@ impl Comparison {
     }
 
     fn take_out_copies(&mut self, catalog: &Catalog, copies: &Copies, chunks: &[ChunkIx]) {
+        let mut terms = Vec::new();
         for run in chunks.chunks(RUN) {
             copies.preload(catalog, run);
             catalog.table().preload_names(run);
             for &chunk in run {
                 let (hash, content) = (catalog.entry(chunk).hash, catalog.content(chunk));
                 for copy in copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {
-                    if let Some(it) = &mut self.workers[copy.worker.index()] {
-                        it.remainder.take_out(hash, &content, false);
+                    if let Some(it) = &self.workers[copy.worker.index()] {
+                        terms.push((it.worker, it.remainder.term(hash, &content, false)));
                     }
                 }
             }
+            subtract_all(&mut self.workers, &mut terms);
         }
     }
 
@@ -155,6 +157,7 @@ impl Comparison {
         if wanted.contains(&true) {
             self.recalled = recalled.chunks_on(catalog, |worker| wanted[worker.index()]);
         }
+        let mut terms = Vec::new();
         for run in self.recalled.chunks(RUN) {
             recalled.preload(catalog, run);
             for &chunk in run {
@@ -162,13 +165,14 @@ impl Comparison {
                 let content =
                     recalled.news(catalog, chunk).unwrap_or_else(|| catalog.content(chunk));
                 for worker in recalled.holders(chunk) {
-                    if let Some(it) = &mut self.workers[worker.index()]
+                    if let Some(it) = &self.workers[worker.index()]
                         && it.may_recall(generation)
                     {
-                        it.remainder.take_out(hash, &content, false);
+                        terms.push((it.worker, it.remainder.term(hash, &content, false)));
                     }
                 }
             }
+            subtract_all(&mut self.workers, &mut terms);
         }
     }
 
@@ -208,6 +212,15 @@ impl Comparison {
                     it.relisted.push((chunk, catalog.content(chunk).to_chunk(catalog.id(chunk))));
                 }
             }
+        }
+    }
+}
+
+/// Nearly every term misses the CPU's cache. In a loop of their own, the misses overlap.
+fn subtract_all(workers: &mut [Option<Compared>], terms: &mut Vec<(WorkerIx, Term)>) {
+    for (worker, term) in terms.drain(..) {
+        if let Some(it) = &mut workers[worker.index()] {
+            it.remainder.subtract(term);
         }
     }
 }

@@ -108,7 +108,8 @@ impl Recalled {
         let known = catalog.table().note(chunk);
         if catalog.entry(chunk).in_catalog() && note.generation == known.generation {
             self.holders.set(chunk.index(), holders);
-            if (note.digest, note.version) != (known.digest, known.version) {
+            let says_anything = note.digest.is_some() || !note.version.is_empty();
+            if says_anything && (note.digest, note.version) != (known.digest, known.version) {
                 self.notes.set(chunk.index(), &note.encode());
             }
         }

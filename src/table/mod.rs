@@ -23,7 +23,7 @@ pub use self::{
     ix::{ChunkIx, DatasetIx, WorkerIx},
     note::{Note, Origin},
     pages::{Column, Lists, PAGE},
-    sums::Sums,
+    sums::{Sums, Term},
 };
 use crate::rendezvous::hash_id;
 

@@ -21,6 +21,13 @@ pub struct Sums {
     by_bucket: Vec<u64>,
 }
 
+/// What one entry adds to the sums.
+#[derive(Clone, Copy)]
+pub struct Term {
+    bucket: u32,
+    value: u64,
+}
+
 impl Sums {
     /// `None` if an entry is malformed, which only a listing would bring to light.
     pub fn of(held: &[Chunk], spares: &[Chunk]) -> Option<Self> {
@@ -35,8 +42,7 @@ impl Sums {
         for (chunks, is_spare) in [(held, false), (spares, true)] {
             for chunk in chunks {
                 let hash = hash_id(chunk.id.as_bytes());
-                let term = sums.term(hash, &Content::of(chunk).ok()?, is_spare);
-                sums.add(hash, term);
+                sums.add(sums.term(hash, &Content::of(chunk).ok()?, is_spare));
             }
         }
         Some(sums)
@@ -63,7 +69,13 @@ impl Sums {
 
     #[inline]
     pub fn take_out(&mut self, hash: u64, content: &Content, is_spare: bool) {
-        self.add(hash, self.term(hash, content, is_spare).wrapping_neg());
+        self.subtract(self.term(hash, content, is_spare));
+    }
+
+    /// The term has to be from these sums.
+    #[inline]
+    pub fn subtract(&mut self, term: Term) {
+        self.add(Term { value: term.value.wrapping_neg(), ..term });
     }
 
     /// Whether just what was summed in the ID's bucket has been taken out of it.
@@ -87,20 +99,21 @@ impl Sums {
     }
 
     #[inline]
-    fn term(&self, hash: u64, content: &Content, is_spare: bool) -> u64 {
+    pub fn term(&self, hash: u64, content: &Content, is_spare: bool) -> Term {
         let proof = match (self.proof, &content.digest) {
             (SumProof::Unspecified, _) => &[][..],
             (SumProof::Sha256, Some(digest)) => digest,
             _ => content.version.as_bytes(),
         };
         let facts = [hash, content.size, is_spare.into()].map(u64::to_le_bytes);
-        xxh3_64_with_seed(proof, xxh3_64(facts.as_flattened()))
+        let value = xxh3_64_with_seed(proof, xxh3_64(facts.as_flattened()));
+        Term { bucket: self.bucket(hash), value }
     }
 
     #[inline]
-    fn add(&mut self, hash: u64, term: u64) {
-        let bucket = self.bucket(hash) as usize;
-        self.by_bucket[bucket] = self.by_bucket[bucket].wrapping_add(term);
+    fn add(&mut self, Term { bucket, value }: Term) {
+        let sum = &mut self.by_bucket[bucket as usize];
+        *sum = sum.wrapping_add(value);
     }
 }
 
