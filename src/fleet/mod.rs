@@ -8,6 +8,7 @@ mod candidates;
 mod checkup;
 mod health;
 mod member;
+mod patience;
 mod published;
 mod regrouping;
 mod roster;

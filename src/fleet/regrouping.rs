@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{absence::prolonged, worker::Session, workers::Workers};
+use super::{patience::prolonged, worker::Session, workers::Workers};
 use crate::{
     policy::{Config, Time},
     table::WorkerIx,
