@@ -521,11 +521,11 @@ impl Cluster {
                 self.fetch_succeeded(chunk, worker, now);
             }
         }
-        for (chunk, content) in fetched {
-            if self.holdings.answer_fetch(&self.catalog, chunk, worker, true) {
-                self.delivery.fetch_answered(chunk, worker, self.catalog.entry(chunk).size, now);
-                self.take_fetched(chunk, worker, content, now);
-            }
+        for run in fetched.chunks(RUN) {
+            self.holdings
+                .copies()
+                .preload(&self.catalog, &Vec::from_iter(run.iter().map(|it| it.0)));
+            run.iter().for_each(|&(chunk, content)| self.take_fetched(chunk, worker, content, now));
         }
         for (chunk, failure) in failed {
             if self.holdings.answer_fetch(&self.catalog, chunk, worker, false) {
@@ -549,7 +549,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// The first copy of a chunk decides its content, and one that was fetched beside it may differ.
+    /// Takes the answer to a fetch, if that is open. The first copy of a chunk decides its content,
+    /// and one that was fetched beside it may differ.
     fn take_fetched(
         &mut self,
         chunk: ChunkIx,
@@ -557,6 +558,10 @@ impl Cluster {
         content: Option<Content>,
         now: Time,
     ) {
+        if !self.holdings.answer_fetch(&self.catalog, chunk, worker, true) {
+            return;
+        }
+        self.delivery.fetch_answered(chunk, worker, self.catalog.entry(chunk).size, now);
         match content {
             Some(other) if !self.catalog.content(chunk).agrees_with(&other) => {
                 let findings = self.holdings.reject_fetched(
@@ -726,7 +731,7 @@ impl Cluster {
     }
 
     /// Takes a [checkpoint of holdings](crate::holdings::checkpoint), right after the start.
-    pub fn recall(&mut self, pages: impl Iterator<Item = Vec<u8>>) {
+    pub fn recall(&mut self, pages: impl Iterator<Item = Vec<u8>> + Send) {
         if self.fleet.has_unseen() {
             self.holdings.recall(&self.catalog, &self.fleet, pages);
         }
@@ -747,7 +752,7 @@ impl Cluster {
     fn add_chunks(&mut self, Record { added, generations, .. }: &Record) -> Vec<Change> {
         let (mut changes, mut generations) = (Vec::with_capacity(added.len()), generations.iter());
         for run in added.chunks(RUN) {
-            self.catalog.table().preload_ids(run.iter().map(|chunk| &chunk.id));
+            self.catalog.table().preload_index(run.iter().map(|chunk| &chunk.id));
             for chunk in run {
                 let generation = generations.next().copied().unwrap_or(0);
                 if let Ok(content) = Content::of(chunk)

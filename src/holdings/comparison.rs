@@ -92,6 +92,7 @@ impl Comparison {
 
     pub fn vouched(&self, catalog: &Catalog, recalled: &Recalled, chunks: &[ChunkIx]) -> Vouched {
         let mut vouched = Vouched::default();
+        recalled.preload(catalog, chunks);
         for &chunk in chunks {
             let (first, generation) = (vouched.workers.len(), catalog.generation(chunk));
             let news = recalled.news(catalog, chunk);
@@ -121,7 +122,7 @@ impl Comparison {
         let mut terms = Vec::new();
         for run in chunks.chunks(RUN) {
             copies.preload(catalog, run);
-            catalog.table().preload_names(run);
+            catalog.table().preload_notes(run);
             for &chunk in run {
                 let (hash, content) = (catalog.entry(chunk).hash, catalog.content(chunk));
                 for copy in copies.of(chunk).iter().filter(|copy| copy.state.is_confirmed()) {

@@ -79,7 +79,12 @@ impl Copies {
         catalog: &Catalog,
         keep: impl Fn(&mut S, Row) -> bool + Sync,
     ) -> Vec<ChunkIx> {
-        self.scan(catalog, |_| true, keep)
+        let found = pages(catalog).map_init(S::default, |scratch, page| -> Vec<_> {
+            let rows = catalog.table().page(page).zip(self.lists.page(page));
+            let rows = rows.map(|((chunk, entry), copies)| Row { chunk, entry, copies });
+            rows.filter(|&row| keep(scratch, row)).map(|row| row.chunk).collect()
+        });
+        found.collect::<Vec<_>>().concat()
     }
 
     /// The chunks that have a copy on any of `workers`. A list per worker would double the memory,
@@ -90,24 +95,8 @@ impl Copies {
         }
         let mut wanted = vec![false; self.accounts.len()];
         workers.iter().for_each(|worker| wanted[worker.index()] = true);
-        let has_one = |copies: &[ChunkCopy]| copies.iter().any(|copy| wanted[copy.worker.index()]);
-        self.scan(catalog, has_one, |(), row| has_one(row.copies))
-    }
-
-    fn scan<S: Default>(
-        &self,
-        catalog: &Catalog,
-        keep_page: impl Fn(&[ChunkCopy]) -> bool + Sync,
-        keep: impl Fn(&mut S, Row) -> bool + Sync,
-    ) -> Vec<ChunkIx> {
-        let pages = (0..catalog.table().pages()).into_par_iter().with_min_len(PAGES_PER_TASK);
-        let pages = pages.filter(|&page| keep_page(self.lists.items(page)));
-        let found = pages.map_init(S::default, |scratch, page| -> Vec<_> {
-            let rows = catalog.table().page(page).zip(self.lists.page(page));
-            let rows = rows.map(|((chunk, entry), copies)| Row { chunk, entry, copies });
-            rows.filter(|&row| keep(scratch, row)).map(|row| row.chunk).collect()
-        });
-        found.collect::<Vec<_>>().concat()
+        let on_page = |page| self.lists.having(page, |copy| wanted[copy.worker.index()]);
+        pages(catalog).flat_map_iter(on_page).collect()
     }
 
     /// Makes sure that there are accounts for this many workers.
@@ -209,4 +198,8 @@ impl Copies {
         let entry = catalog.entry(chunk);
         self.accounts[copy.worker.index()].book(entry, catalog.pool(entry.dataset), copy, sign);
     }
+}
+
+fn pages(catalog: &Catalog) -> impl ParallelIterator<Item = usize> {
+    (0..catalog.table().pages()).into_par_iter().with_min_len(PAGES_PER_TASK)
 }

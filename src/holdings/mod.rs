@@ -111,7 +111,7 @@ impl Holdings {
         &mut self,
         catalog: &Catalog,
         fleet: &Fleet,
-        pages: impl Iterator<Item = Vec<u8>>,
+        pages: impl Iterator<Item = Vec<u8>> + Send,
     ) {
         self.recalled = Recalled::new(catalog, fleet.workers(), pages);
     }

@@ -11,7 +11,7 @@ use super::checkpoint::Page;
 use crate::{
     catalog::Catalog,
     fleet::Workers,
-    table::{ChunkIx, Content, Lists, Note, PAGE, WorkerIx},
+    table::{ChunkIx, Content, Lists, Note, WorkerIx},
 };
 
 #[derive(Default)]
@@ -26,27 +26,19 @@ pub struct Recalled {
 impl Recalled {
     /// Reads a [checkpoint](super::checkpoint), up to the first page that makes no sense. Leaves out
     /// the chunks that have changed since.
-    pub fn new(catalog: &Catalog, workers: &Workers, pages: impl Iterator<Item = Vec<u8>>) -> Self {
+    pub fn new(
+        catalog: &Catalog,
+        workers: &Workers,
+        pages: impl Iterator<Item = Vec<u8>> + Send,
+    ) -> Self {
         let mut pages = pages.map_while(|page| Page::decode(&*page).ok());
         let ids = pages.next().unwrap_or_default().workers;
         let numbered: Vec<_> = ids.iter().map(|id| workers.find(id)).collect();
         let awaited = numbered.iter().flatten().copied().collect();
         let mut recalled = Self { awaited, ..Self::default() };
-        let (mut next, mut holders) = (ChunkIx(0), Vec::new());
-        for page in pages {
-            for (hash, numbers, note) in page.rows() {
-                // The order is nearly always the catalog's, which saves a search.
-                let guess = Some(next).filter(|&chunk| catalog.entry(chunk).hash == hash);
-                let Some(chunk) = guess.or_else(|| catalog.table().find_by_hash(hash)) else {
-                    continue;
-                };
-                next = ChunkIx(chunk.0 + 1);
-                holders.clear();
-                for worker in numbers.iter().filter_map(|&it| *numbered.get(it as usize)?) {
-                    holders.extend((!holders.contains(&worker)).then_some(worker));
-                }
-                recalled.insert(catalog, chunk, &holders, note);
-            }
+        let mut next = pages.next();
+        while let Some(page) = next {
+            (next, ()) = rayon::join(|| pages.next(), || recalled.read(catalog, &numbered, &page));
         }
         recalled
     }
@@ -75,22 +67,14 @@ impl Recalled {
 
     /// Draws the entries, notes and holders of a few chunks into the CPU's cache.
     pub fn preload(&self, catalog: &Catalog, chunks: &[ChunkIx]) {
-        catalog.table().preload_entries(chunks);
-        catalog.table().preload_names(chunks);
+        catalog.table().preload_notes(chunks);
         self.holders.preload(chunks.iter().map(|chunk| chunk.index()));
     }
 
     /// The chunks with a holder that is `wanted`, in order of index.
     pub fn chunks_on(&self, catalog: &Catalog, wanted: impl Fn(WorkerIx) -> bool) -> Vec<ChunkIx> {
-        let mut chunks = Vec::new();
-        for page in 0..catalog.table().pages() {
-            for (holders, at) in self.holders.page(page).zip(page * PAGE..) {
-                if holders.iter().any(|&worker| wanted(worker)) {
-                    chunks.push(ChunkIx(at as u32));
-                }
-            }
-        }
-        chunks
+        let pages = 0..catalog.table().pages();
+        pages.flat_map(|page| self.holders.having(page, &wanted)).collect()
     }
 
     /// What the chunk's copies were, if that adds to what the catalog knows and contradicts none of it.
@@ -102,6 +86,24 @@ impl Recalled {
         let covers = (known.version.is_empty() || known.version == version)
             && (known.digest.is_none() || known.digest == digest);
         (covers && recalled != known).then_some(recalled)
+    }
+
+    /// `numbered` has the workers by the numbers that the page has for them.
+    fn read(&mut self, catalog: &Catalog, numbered: &[Option<WorkerIx>], page: &Page) {
+        let (mut next, mut holders) = (ChunkIx(0), Vec::new());
+        for (hash, numbers, note) in page.rows() {
+            // The order is nearly always the catalog's, which saves a search.
+            let guess = Some(next).filter(|&chunk| catalog.entry(chunk).hash == hash);
+            let Some(chunk) = guess.or_else(|| catalog.table().find_by_hash(hash)) else {
+                continue;
+            };
+            next = ChunkIx(chunk.0 + 1);
+            holders.clear();
+            for worker in numbers.iter().filter_map(|&it| *numbered.get(it as usize)?) {
+                holders.extend((!holders.contains(&worker)).then_some(worker));
+            }
+            self.insert(catalog, chunk, &holders, note);
+        }
     }
 
     fn insert(&mut self, catalog: &Catalog, chunk: ChunkIx, holders: &[WorkerIx], note: Note) {

@@ -4,7 +4,12 @@
 //! Insertions fall anywhere, so between two snapshots each would copy a page of its own. They go to
 //! a small table instead, which is emptied into the large one in a single pass now and then.
 
-use super::{ix::ChunkIx, pages::Column};
+use std::hint::black_box;
+
+use super::{
+    ix::ChunkIx,
+    pages::{Column, PAGE},
+};
 
 /// The small table holds at most one chunk for this many in the large one.
 const SETTLED_PER_RECENT: usize = 24;
@@ -26,7 +31,7 @@ impl Index {
     /// Reads where a search for `hash` would start, with no branch on what is there.
     #[inline]
     pub fn peek(&self, hash: u64) -> [u32; 2] {
-        [&self.settled, &self.recent].map(|table| table.slots.get(table.home(tag(hash))).tag)
+        [&self.settled, &self.recent].map(|table| table.first_tag(tag(hash)))
     }
 
     pub fn insert(&mut self, hash: u64, chunk: ChunkIx) {
@@ -75,6 +80,12 @@ impl Slots {
         same_tag.map(|(_, slot)| ChunkIx(slot.occupant - 1))
     }
 
+    /// What is at the home of `tag`.
+    #[inline]
+    fn first_tag(&self, tag: u32) -> u32 {
+        self.slots.get(self.home(tag)).tag
+    }
+
     /// Grows until `more` would leave it at most 70% full.
     fn reserve(&mut self, more: usize) {
         while (self.len + more) * 10 > self.capacity() * 7 {
@@ -84,8 +95,13 @@ impl Slots {
     }
 
     fn place_all(&mut self, other: &Self) {
-        let slots = (0..other.capacity()).map(|at| *other.slots.get(at));
-        slots.filter(|slot| slot.occupant != 0).for_each(|slot| self.place(slot));
+        let mut slots = Vec::with_capacity(PAGE);
+        for page in 0..other.capacity().div_ceil(PAGE) {
+            slots.extend(other.slots.page(page).iter().filter(|slot| slot.occupant != 0));
+            // Their homes are a cache line or more apart, and this lets the misses overlap.
+            slots.iter().for_each(|slot: &Slot| _ = black_box(self.first_tag(slot.tag)));
+            slots.drain(..).for_each(|slot| self.place(slot));
+        }
     }
 
     fn place(&mut self, slot: Slot) {

@@ -31,7 +31,9 @@ impl DatasetIx {
 
     /// The dataset with the longest prefix of `id`.
     pub fn matching<'a>(id: &str, prefixes: impl Iterator<Item = &'a str>) -> Self {
-        let matches = prefixes.enumerate().filter(|(_, prefix)| id.starts_with(prefix));
+        // Comparing no bytes takes over 100 ns with AVX-512, and the first prefix is always empty.
+        let covers = |prefix: &str| prefix.is_empty() || id.starts_with(prefix);
+        let matches = prefixes.enumerate().filter(|(_, prefix)| covers(prefix));
         Self(matches.max_by_key(|(_, prefix)| prefix.len()).map_or(0, |(at, _)| at as u8))
     }
 }

@@ -196,7 +196,8 @@ impl Table {
     /// Takes an [encoded](Note::encode) note, which may thus be made from the old one.
     pub fn set_note(&mut self, chunk: ChunkIx, note: &[u8]) {
         let (id, old) = self.name(chunk);
-        if old != note {
+        // Most notes are empty, and comparing no bytes is slow with AVX-512.
+        if old.len() + note.len() > 0 && old != note {
             self.names.set(chunk.index(), &[id, note].concat());
         }
     }
@@ -205,12 +206,18 @@ impl Table {
     /// that they probably are. One search is a chain of cache misses, and taking each step for
     /// many IDs at once lets those overlap.
     pub fn preload_ids(&self, ids: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<ChunkIx> {
-        let hashes: Vec<_> = ids.into_iter().map(|id| hash_id(id.as_ref().as_bytes())).collect();
-        hashes.iter().for_each(|&hash| _ = black_box(self.index.peek(hash)));
+        let hashes = self.preload_index(ids);
         let likely: Vec<_> = hashes.iter().filter_map(|&hash| self.likely(hash)).collect();
         self.preload_entries(&likely);
         self.preload_names(&likely);
         likely
+    }
+
+    /// The first of those steps, which is all that new IDs need. Returns their hashes.
+    pub fn preload_index(&self, ids: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<u64> {
+        let hashes: Vec<_> = ids.into_iter().map(|id| hash_id(id.as_ref().as_bytes())).collect();
+        hashes.iter().for_each(|&hash| _ = black_box(self.index.peek(hash)));
+        hashes
     }
 
     /// The chunk that probably has this hash, found without reading its ID.
@@ -227,6 +234,11 @@ impl Table {
     #[inline]
     pub fn preload_names(&self, chunks: &[ChunkIx]) {
         self.names.preload(chunks.iter().map(|chunk| chunk.index()));
+    }
+
+    #[inline]
+    pub fn preload_notes(&self, chunks: &[ChunkIx]) {
+        chunks.iter().for_each(|&chunk| _ = black_box(self.name(chunk).1.first().copied()));
     }
 
     #[inline]

@@ -34,10 +34,12 @@ impl<'a> Note<'a> {
 
     /// A byte of flags, the digest, the generation, and then the version.
     pub fn encode(&self) -> Vec<u8> {
-        if *self == Self::default() {
+        let origins = self.digest_origin as u8 | (self.version_origin as u8) << 2;
+        if origins == 0 && self.digest.is_none() && self.generation == 0 && self.version.is_empty()
+        {
             return Vec::new();
         }
-        let mut bytes = vec![self.digest_origin as u8 | (self.version_origin as u8) << 2];
+        let mut bytes = vec![origins];
         if let Some(digest) = self.digest {
             bytes[0] |= HAS_DIGEST;
             bytes.extend(digest);

@@ -2,9 +2,14 @@
 //! original; a write then copies only the page that it touches. That is how routers read a
 //! consistent table while the planner changes the next one.
 
-use std::{hint::black_box, sync::Arc};
+use std::hint::black_box;
 
-/// Elements to a page. Two fewer than a power of two leave room for the counts of its `Arc`, with
+// The standard `Arc` takes a locked instruction for every write, to rule out weak references.
+use triomphe::Arc;
+
+use super::ix::ChunkIx;
+
+/// Elements to a page. Two fewer than a power of two leave room for the count of its `Arc`, with
 /// which an allocator would round the page up by as much as a quarter.
 pub const PAGE: usize = 254;
 /// Pages to a book. With two levels, a clone of ten million elements counts 300 references.
@@ -25,10 +30,16 @@ impl<P: Clone> Pages<P> {
 
     #[inline]
     fn get_mut(&mut self, page: usize) -> &mut P {
+        Arc::make_mut(self.place(page))
+    }
+
+    /// Where another page can be put, without copying this one first.
+    #[inline]
+    fn place(&mut self, page: usize) -> &mut Arc<P> {
         if page / BOOK >= self.books.len() {
             self.grow(page / BOOK + 1);
         }
-        Arc::make_mut(&mut Arc::make_mut(&mut self.books[page / BOOK])[page % BOOK])
+        &mut Arc::make_mut(&mut self.books[page / BOOK])[page % BOOK]
     }
 
     #[cold]
@@ -138,10 +149,22 @@ impl<T: Copy> Lists<T> {
         (0..PAGE).map(|slot| &page.items[page.range(slot)])
     }
 
-    /// The lists of a page, end to end.
+    /// The chunks of a page whose lists have an item that is `wanted`, in order of index.
     #[inline]
-    pub fn items(&self, page: usize) -> &[T] {
-        &self.0.get(page).items
+    pub fn having(&self, page: usize, wanted: impl Fn(T) -> bool) -> Vec<ChunkIx> {
+        let lists = self.0.get(page);
+        if !lists.items.iter().any(|&item| wanted(item)) {
+            return Vec::new();
+        }
+        // Which lists have one can't be predicted, so nothing branches on it.
+        let (mut found, mut count) = (vec![ChunkIx(0); PAGE], 0);
+        for slot in 0..PAGE {
+            let list = lists.items[lists.range(slot)].iter();
+            found[count] = ChunkIx((page * PAGE + slot) as u32);
+            count += usize::from(list.fold(false, |any, &item| any | wanted(item)));
+        }
+        found.truncate(count);
+        found
     }
 
     /// Draws these lists into the CPU's cache.
@@ -192,20 +215,22 @@ impl<T: Copy> Lists<T> {
         T: 'a,
     {
         let Some((first, _)) = additions.clone().next() else { return };
-        let page = self.0.get_mut(first / PAGE);
+        let old = self.0.get(first / PAGE);
         let growth: usize = additions.clone().map(|(_, added)| added.len()).sum();
-        let length = page.items.len() + growth;
-        let old = std::mem::replace(&mut page.items, Vec::with_capacity(length + length / 32));
+        let length = old.items.len() + growth;
+        let mut page =
+            Packed { items: Vec::with_capacity(length + length / 32), starts: old.starts };
         let (mut copied, mut slot) = (0, 0);
         for (index, added) in additions {
             let (end, shift) = (page.starts[index % PAGE + 1] as usize, page.items.len() - copied);
             page.starts[slot..=index % PAGE].iter_mut().for_each(|start| *start += shift as u32);
-            page.items.extend_from_slice(&old[copied..end]);
+            page.items.extend_from_slice(&old.items[copied..end]);
             page.items.extend_from_slice(added);
             (copied, slot) = (end, index % PAGE + 1);
         }
         page.starts[slot..].iter_mut().for_each(|start| *start += growth as u32);
-        page.items.extend_from_slice(&old[copied..]);
+        page.items.extend_from_slice(&old.items[copied..]);
+        *self.0.place(first / PAGE) = Arc::new(page);
     }
 
     /// How many pages from `page` on are known to be the same in a snapshot.
@@ -241,6 +266,10 @@ mod tests {
         }
         for (lists, model) in snapshots {
             assert!(indices.iter().map(|&i| lists.get(i)).eq(model.iter().map(Vec::as_slice)));
+            let found = (0..=BOOK).flat_map(|page| lists.having(page, |item| item % 3 == 0));
+            let rows = indices.iter().zip(&model);
+            let expected = rows.filter(|(_, list)| list.iter().any(|item| item % 3 == 0));
+            assert!(found.map(ChunkIx::index).eq(expected.map(|(&index, _)| index)));
         }
     }
 
