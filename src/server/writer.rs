@@ -64,8 +64,18 @@ impl Writer {
         let backlog =
             watch::Sender::new(Backlog { warning: store.warning(), ..Backlog::default() });
         let writer = Self { requests, backlog: backlog.subscribe() };
-        let (record, checkpoint, review_at) = (None, None, SLACK);
-        let log = Log { store, driver, tenure, backlog, record, checkpoint, log_bytes, review_at };
+        let (record, checkpoint, review_at, step_began) = (None, None, SLACK, Instant::now());
+        let log = Log {
+            store,
+            driver,
+            tenure,
+            backlog,
+            record,
+            checkpoint,
+            log_bytes,
+            review_at,
+            step_began,
+        };
         (writer, log.run(queue, stop))
     }
 
@@ -112,6 +122,8 @@ struct Log {
     log_bytes: u64,
     /// The size at which to see whether the log is worth rewriting.
     review_at: u64,
+    /// When the driver got to the last step. The wait for that is no work to rest from.
+    step_began: Instant,
 }
 
 impl Log {
@@ -125,7 +137,7 @@ impl Log {
                 () = async { sleep_until(rested).await; self.driver.unsaved().await }, if !behind => None,
                 () = sleep(RETRY_PAUSE), if behind => None,
             };
-            let (started, (task, reply)) = (Instant::now(), request.unzip());
+            let (task, reply) = request.unzip();
             let outcome = match task.unwrap_or(Task::Save) {
                 Task::Execute(command) => self.execute(command).await,
                 Task::Save => self.save().await.map(|()| Applied::default()),
@@ -137,7 +149,7 @@ impl Log {
             match reply {
                 Some(reply) => drop(reply.send(outcome)),
                 None => {
-                    rested = Instant::now() + (started.elapsed() * REST).min(RETRY_PAUSE * REST)
+                    rested = Instant::now() + self.step_began.elapsed().min(RETRY_PAUSE) * REST;
                 }
             }
             if self.log_bytes >= self.review_at
@@ -194,6 +206,10 @@ impl Log {
     /// Rewrites the log as a snapshot, if that saves a fifth of it. While it does, the store
     /// holds both: at most two and a half times the live state, which has to fit etcd's quota.
     async fn review(&mut self) -> Result<(), Refusal> {
+        // It takes a pass over the catalog, which would slow the return of the fleet.
+        if self.driver.take(|cluster| cluster.view().fleet.is_warming()).await? {
+            return Ok(());
+        }
         self.review_at = self.log_bytes + self.log_bytes / 4;
         let snapshots =
             self.in_step(|cluster| (cluster.compacted_log(), cluster.compacted_log())).await;
@@ -218,9 +234,10 @@ impl Log {
         let taken = self.driver.take(move |cluster| {
             // Set on the driver, so that no status sees the cluster clean and the writer idle.
             backlog.send_modify(|backlog| backlog.in_flight |= cluster.has_unsaved());
-            (cluster.take_unsaved(), step(cluster))
+            (Instant::now(), cluster.take_unsaved(), step(cluster))
         });
-        let (record, outcome) = taken.await?;
+        let (began, record, outcome) = taken.await?;
+        self.step_began = began;
         self.record = record.map(|record| record.to_bytes().into());
         self.store_record().await?;
         Ok(outcome)
