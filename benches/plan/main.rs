@@ -126,8 +126,9 @@ fn main() {
     }
     let table = Table::begin(case);
     let cold = table.cold_rows(case);
-    let (mut running, first_deltas) = Running::start(case);
+    let first_deltas = best_of(|| Running::connected(case).first_deltas());
     table.row("cold plan, queues and first deltas", first_deltas);
+    let mut running = Running::steady(case);
     let steady = table.row("steady epoch", best_of(|| running.epoch()));
     let join = table.row("one worker joins", best_of(|| running.join()));
     let leave = table.row("one worker leaves", best_of(|| running.leave()));

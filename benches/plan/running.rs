@@ -31,8 +31,8 @@ pub struct Running {
 }
 
 impl Running {
-    /// Also returns the time from the last inventory to the first deltas.
-    pub fn start(case: Case) -> (Self, Duration) {
+    /// Every worker has sent its inventory, and nothing is planned yet.
+    pub fn connected(case: Case) -> Self {
         let config = Config { drop_delay: Duration::ZERO, ..case.config() };
         let mut running = Self {
             case,
@@ -48,9 +48,19 @@ impl Running {
         running.execute(command);
         running.advance();
         (0..case.workers).for_each(|_| running.connect());
-        let first_deltas = running.timed(|running| [running.advance(), running.advance()].concat());
+        running
+    }
+
+    pub fn steady(case: Case) -> Self {
+        let mut running = Self::connected(case);
+        running.first_deltas();
         (0..WARM_UP).for_each(|_| _ = running.epoch());
-        (running, first_deltas)
+        running
+    }
+
+    /// From the last inventory on.
+    pub fn first_deltas(&mut self) -> Duration {
+        self.timed(Self::admit_and_plan)
     }
 
     /// New chunks, the epoch's access counts, its end, and the routes and deltas that follow.
@@ -74,7 +84,7 @@ impl Running {
     pub fn join(&mut self) -> Duration {
         self.timed(|running| {
             running.connect();
-            [running.advance(), running.advance()].concat()
+            running.admit_and_plan()
         })
     }
 
@@ -97,7 +107,7 @@ impl Running {
         self.cluster.disconnect(session, self.now);
         self.advance();
         self.sessions[0] = self.case.connect(&mut self.cluster, 0, held, self.now);
-        let actions = [self.advance(), self.advance()].concat();
+        let actions = self.admit_and_plan();
         let elapsed = started.elapsed();
         assert!(actions.is_empty() && self.cluster.status().settled, "a reconnect moves nothing");
         elapsed
@@ -122,6 +132,11 @@ impl Running {
         }
         assert_eq!(self.cluster.status().under_replicated_chunks, 0);
         elapsed
+    }
+
+    /// It takes two rounds, since a plan waits for further workers.
+    fn admit_and_plan(&mut self) -> Vec<Action> {
+        self.advance().into_iter().chain(self.advance()).collect()
     }
 
     fn advance(&mut self) -> Vec<Action> {
