@@ -6,7 +6,7 @@ use chunkherd::{
 };
 use tonic::Code;
 
-use crate::support::{Cluster, eventually};
+use crate::support::{Authority, Cluster, eventually};
 
 const QUICK: [&str; 3] =
     ["placement.min_replicas=1", "placement.replication_factor=1", "membership.warm_up=0s"];
@@ -88,6 +88,34 @@ async fn a_prefix_moves_with_no_failed_read() {
     root.cli(&["chunks", "remove", "--prefix", "logs/", "--ignore-delegation", "--yes"]).await.ok();
     root.until("it has let go", |status| status.chunks == 0).await;
     assert_eq!((gateway.read("logs/a").await, locate(&root, "logs/a").await), ("a".into(), Ok(1)));
+}
+
+#[tokio::test]
+async fn a_delegate_is_asked_over_tls_and_judges_the_callers_own_token() {
+    const SECURE: [&str; 4] =
+        ["tls.cert=node.pem", "tls.key=node.key", "tls.peer_ca=ca.pem", "auth.tokens_file=tokens"];
+    let (both, root_only) = ("both-0123456789abcdef", "root-0123456789abcdef");
+    let [mut root, mut logs] = [(); 2].map(|()| Cluster::new(&[&QUICK[..], &SECURE].concat()));
+    let authority = Authority::create(&root.path("ca.pem"));
+    std::fs::copy(root.path("ca.pem"), logs.path("ca.pem")).unwrap();
+    root.write("tokens", format!("admin {both}\nadmin {root_only}\n"));
+    logs.write("tokens", format!("admin {both}\n"));
+    for cluster in [&mut root, &mut logs] {
+        authority.issue(&cluster.path("node"));
+        cluster.write("source/logs/a", "a");
+        cluster.env.insert("CHUNKHERD_CA_CERT", "ca.pem".into());
+        cluster.env.insert("CHUNKHERD_TOKEN", both.into());
+    }
+    logs.scheduler.start().await;
+    logs.add_workers(1, &[]).await;
+    delegate(&mut root, "logs/", logs.scheduler.port.to_string()).await;
+    root.cli(&["chunks", "import", "source"]).await.ok();
+    logs.until("it has the chunk", |status| status.replicas == 1).await;
+
+    assert_eq!(locate(&root, "logs/a").await, Ok(1));
+    assert_eq!(root.gateway(&[]).await.read("logs/a").await, b"a");
+    root.env.insert("CHUNKHERD_TOKEN", root_only.into());
+    assert_eq!(locate(&root, "logs/a").await, Err(Code::Unauthenticated));
 }
 
 #[tokio::test]
