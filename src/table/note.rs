@@ -35,6 +35,7 @@ impl<'a> Note<'a> {
     /// A byte of flags, the digest, the generation, and then the version.
     pub fn encode(&self) -> Vec<u8> {
         let origins = self.digest_origin as u8 | (self.version_origin as u8) << 2;
+        // Comparing with the default would compare empty versions, which is slow with AVX-512.
         if origins == 0 && self.digest.is_none() && self.generation == 0 && self.version.is_empty()
         {
             return Vec::new();
