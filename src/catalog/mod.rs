@@ -34,6 +34,14 @@ pub struct Change {
     pub outdates_copies: bool,
 }
 
+/// The chunks for what a worker holds.
+pub struct Held<'a> {
+    /// Those of which it has a true copy, by what the catalog knew already.
+    pub matching: Vec<ChunkIx>,
+    /// The rest, with what it has under their IDs.
+    pub others: Vec<(ChunkIx, Content<'a>)>,
+}
+
 /// Some chunks, and the size of one copy of each.
 #[derive(Clone, Copy, Default)]
 pub struct Totals {
@@ -264,42 +272,40 @@ impl Catalog {
         }
     }
 
-    /// The chunks for what a worker holds, which has nothing outdated up to the generation
-    /// `cleared`. An ID that is new enters as an on-demand object or as an orphan.
-    pub fn enter_held(
+    /// Finds what a worker has `listed`, which has nothing outdated up to the generation `cleared`.
+    /// An ID that is new enters as an on-demand object or as an orphan.
+    pub fn enter_held<'a>(
         &mut self,
-        held: &[Chunk],
-        contents: &[Content],
+        listed: &[Chunk],
+        contents: &[Content<'a>],
         cleared: u64,
         now: Time,
-    ) -> (Vec<ChunkIx>, Vec<Change>) {
-        let (mut chunks, mut changes) = (Vec::with_capacity(held.len()), Vec::new());
-        for (run, contents) in held.chunks(RUN).zip(contents.chunks(RUN)) {
+    ) -> (Held<'a>, Vec<Change>) {
+        let mut held = Held { matching: Vec::with_capacity(listed.len()), others: Vec::new() };
+        let mut changes = Vec::new();
+        for (run, contents) in listed.chunks(RUN).zip(contents.chunks(RUN)) {
             self.table.preload_ids(run.iter().map(|chunk| &chunk.id));
             for (Chunk { id, .. }, &content) in run.iter().zip(contents) {
-                let chunk = match self.table.find(id) {
+                match self.table.find(id) {
+                    Some(chunk) if self.matches(chunk, &content, cleared) => {
+                        self.learn(chunk, &content);
+                        held.matching.push(chunk);
+                    }
                     Some(chunk) => {
-                        if self.matches(chunk, &content, cleared) {
-                            self.learn(chunk, &content);
-                        } else if self.generation(chunk) <= cleared {
+                        if self.generation(chunk) <= cleared {
                             changes.extend(self.set_size(chunk, content));
                         }
-                        chunk
-                    }
-                    None if self.dataset_of(id).on_demand => {
-                        let is_trusted = self.generation_of_object(id) <= cleared;
-                        changes.push_mut(self.enter_object(id, is_trusted.then_some(content))).chunk
+                        held.others.push((chunk, content));
                     }
                     None => {
-                        let change = self.insert(id, Listing::Orphan, content, 0);
-                        self.orphans.start_grace(change.chunk, now);
-                        changes.push_mut(change).chunk
+                        let change = self.enter_unknown(id, content, cleared, now);
+                        held.others.push((change.chunk, content));
+                        changes.push(change);
                     }
-                };
-                chunks.push(chunk);
+                }
             }
         }
-        (chunks, changes)
+        (held, changes)
     }
 
     /// The chunk that a reservation claims, entered if need be. `None` if it can't be claimed.
@@ -361,6 +367,16 @@ impl Catalog {
     pub fn forget(&mut self, chunk: ChunkIx) -> Change {
         let change = self.relist(chunk, Listing::Vacant);
         self.table.forget(chunk);
+        change
+    }
+
+    fn enter_unknown(&mut self, id: &str, held: Content, cleared: u64, now: Time) -> Change {
+        if self.dataset_of(id).on_demand {
+            let is_trusted = self.generation_of_object(id) <= cleared;
+            return self.enter_object(id, is_trusted.then_some(held));
+        }
+        let change = self.insert(id, Listing::Orphan, held, 0);
+        self.orphans.start_grace(change.chunk, now);
         change
     }
 

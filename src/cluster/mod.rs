@@ -17,6 +17,7 @@ mod recovery;
 pub(crate) mod tests;
 
 use std::{
+    collections::BTreeMap,
     mem,
     sync::{Arc, atomic::AtomicBool},
 };
@@ -392,18 +393,48 @@ impl Cluster {
         let Some(worker) = self.fleet.workers().of(session) else { return Ok(()) };
         let outcome = match message {
             Kind::Hello(_) => Err(Rejection::OutOfOrder("hello may come only once, and first")),
-            Kind::Inventory(_) | Kind::InventorySums(_)
-                if !self.fleet.workers()[worker].is_listing() =>
-            {
-                Err(Rejection::OutOfOrder("inventory came after its last page"))
+            Kind::InventorySums(sums) => {
+                self.require_listing(worker).and_then(|()| self.holdings.take_sums(worker, sums))
             }
-            Kind::InventorySums(sums) => self.holdings.take_sums(worker, sums),
-            Kind::Inventory(page) => self.take_inventory(worker, &page, now),
+            Kind::Inventory(page) => {
+                let mut rejected = self.receive_pages([(session, page)], now);
+                return rejected.remove(&session).map_or(Ok(()), Err);
+            }
             Kind::Report(report) => self.take_report(worker, &report, now),
             Kind::SpareSnapshot(filter) => self.spare_filters.receive(worker, &filter, now),
             Kind::Leave(leave) => self.take_leave(worker, leave.permanent, now),
         };
         outcome.inspect_err(|_| self.disconnect(session, now))
+    }
+
+    /// Takes many pages of inventories, and returns the errors that have ended sessions. That is far
+    /// quicker than one at a time: a page's chunks lie all over the table, while those of many
+    /// pages, in order of index, lie close together.
+    pub fn receive_pages(
+        &mut self,
+        pages: impl IntoIterator<Item = (Session, Inventory)>,
+        now: Time,
+    ) -> BTreeMap<Session, Rejection> {
+        let (mut true_copies, mut rejected) = (Vec::new(), BTreeMap::new());
+        for (session, page) in pages {
+            if let Some(worker) = self.fleet.workers().of(session)
+                && !rejected.contains_key(&session)
+            {
+                match self.take_page(worker, &page, now) {
+                    Ok(chunks) => true_copies.extend(chunks.into_iter().map(|it| (it, worker))),
+                    Err(rejection) => drop(rejected.insert(session, rejection)),
+                }
+            }
+        }
+        true_copies.sort_unstable();
+        for run in true_copies.chunks(RUN) {
+            let findings = self.holdings.confirm_each(&self.catalog, run);
+            self.fleet.prolong_warm_up(findings.discovered.len(), now);
+            self.follow_findings(findings);
+        }
+        self.follow_demand();
+        rejected.keys().for_each(|&session| self.disconnect(session, now));
+        rejected
     }
 
     /// The stream has closed, or gone silent.
@@ -471,16 +502,18 @@ impl Cluster {
             .negotiate(request, now)
     }
 
-    fn take_inventory(
+    /// Returns the chunks whose true copies are still to be confirmed.
+    fn take_page(
         &mut self,
         worker: WorkerIx,
         page: &Inventory,
         now: Time,
-    ) -> Result<(), Rejection> {
+    ) -> Result<Vec<ChunkIx>, Rejection> {
+        self.require_listing(worker)?;
         let cleared = self.fleet.workers()[worker].marks.cleared;
         let contents = self.holdings.check_page(&self.catalog, &self.config, worker, page)?;
         self.released_spares.merge_page(&self.catalog, worker, &page.spares)?;
-        let (chunks, changes) = self.catalog.enter_held(&page.chunks, &contents, cleared, now);
+        let (held, changes) = self.catalog.enter_held(&page.chunks, &contents, cleared, now);
         for change in changes {
             self.follow_catalog(change);
             // The hot set isn't stored, so this is how it comes back after a restart.
@@ -488,8 +521,7 @@ impl Cluster {
                 self.demand.make_hot(&self.catalog, change.chunk, 0.0);
             }
         }
-        let findings =
-            self.holdings.merge_page(&self.catalog, (worker, cleared), &chunks, &contents);
+        let findings = self.holdings.merge_page(&self.catalog, (worker, cleared), &held);
         if page.last || page.chunks.len() + page.spares.len() > 0 {
             let (copies, new_copies) = (page.chunks.len(), findings.discovered.len());
             let progress = Progress { copies, new_copies, is_complete: page.last };
@@ -498,8 +530,7 @@ impl Cluster {
         self.follow_findings(findings);
         let missing = self.holdings.end_buckets(&self.catalog, worker, page.listed_below);
         self.follow_findings(missing);
-        self.follow_demand();
-        Ok(())
+        Ok(held.matching)
     }
 
     fn take_report(
@@ -522,9 +553,7 @@ impl Cluster {
             }
         }
         for run in fetched.chunks(RUN) {
-            self.holdings
-                .copies()
-                .preload(&self.catalog, &Vec::from_iter(run.iter().map(|it| it.0)));
+            self.holdings.copies().preload(&self.catalog, run.iter().map(|(chunk, _)| chunk));
             run.iter().for_each(|&(chunk, content)| self.take_fetched(chunk, worker, content, now));
         }
         for (chunk, failure) in failed {
@@ -592,6 +621,11 @@ impl Cluster {
         self.fleet.announce_leave(worker, permanent);
         self.follow_fleet(now);
         Ok(())
+    }
+
+    fn require_listing(&self, worker: WorkerIx) -> Result<(), Rejection> {
+        let too_late = Rejection::OutOfOrder("inventory came after its last page");
+        self.fleet.workers()[worker].is_listing().then_some(()).ok_or(too_late)
     }
 
     /// Fails with `complaint` unless the worker's inventory is complete.

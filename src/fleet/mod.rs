@@ -232,9 +232,14 @@ impl Fleet {
         Ok(session)
     }
 
+    /// Inventories have shown this many copies that nobody knew of.
+    pub fn prolong_warm_up(&mut self, new_copies: usize, now: Time) {
+        self.absence.prolong_warm_up(new_copies, &self.config, now);
+    }
+
     /// The worker's inventory has got further.
     pub fn advance_inventory(&mut self, at: WorkerIx, progress: Progress, now: Time) {
-        self.absence.prolong_warm_up(progress.new_copies, &self.config, now);
+        self.prolong_warm_up(progress.new_copies, now);
         if let Link::Listing { session, progress_at, complete, .. } = &mut self.workers[at].link {
             (*progress_at, *complete) = (now, progress.is_complete);
             self.absence.regrouping.count(*session, progress.copies, &self.config, now);

@@ -67,9 +67,13 @@ impl Copies {
     }
 
     /// Draws the entries and copies of a few chunks into the CPU's cache.
-    pub fn preload(&self, catalog: &Catalog, chunks: &[ChunkIx]) {
-        catalog.table().preload_entries(chunks);
-        self.lists.preload(chunks.iter().map(|chunk| chunk.index()));
+    pub fn preload<'a>(
+        &self,
+        catalog: &Catalog,
+        chunks: impl IntoIterator<Item = &'a ChunkIx> + Clone,
+    ) {
+        catalog.table().preload_entries(chunks.clone());
+        self.lists.preload(chunks.into_iter().map(|chunk| chunk.index()));
     }
 
     /// The chunks for which `keep` holds, in order of index, found on every core. Each thread

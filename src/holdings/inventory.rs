@@ -80,7 +80,7 @@ impl PartialInventory {
         Ok(())
     }
 
-    pub fn add(&mut self, catalog: &Catalog, chunks: &[ChunkIx]) {
+    pub fn add<'a>(&mut self, catalog: &Catalog, chunks: impl Iterator<Item = &'a ChunkIx>) {
         match &mut self.stage {
             Stage::ListingAll(listed) => listed.extend(chunks),
             Stage::ListingSome { sums, doubted } => {

@@ -33,7 +33,7 @@ use self::{
 };
 use crate::{
     api::{Chunk, Inventory, InventorySums},
-    catalog::{Catalog, Change, ChunkSet},
+    catalog::{Catalog, Change, ChunkSet, Held},
     fleet::{self, Fleet, Progress, Worker},
     policy::{Bytes, Config, Rejection},
     table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, Sums, WorkerIx},
@@ -250,29 +250,30 @@ impl Holdings {
         Ok(contents)
     }
 
-    /// Records that the worker has each of `contents` under the ID of each chunk. It has nothing
-    /// outdated up to the generation `cleared`.
+    /// Records what a page lists, except that its matching chunks are left to
+    /// [`confirm_each`](Self::confirm_each).
     pub fn merge_page(
         &mut self,
         catalog: &Catalog,
         (worker, cleared): (WorkerIx, u64),
-        chunks: &[ChunkIx],
-        contents: &[Content],
+        Held { matching, others }: &Held,
     ) -> Findings {
+        let listed = matching.iter().chain(others.iter().map(|(chunk, _)| chunk));
+        self.inventories.entry(worker).or_default().add(catalog, listed);
+        matching.iter().for_each(|&chunk| self.set_mismatch(chunk, worker, None));
+        self.judge_each(catalog, (worker, cleared), others)
+    }
+
+    /// Records up to a [`RUN`] of true copies, unless their workers have since listed other content
+    /// under the same IDs.
+    pub fn confirm_each(&mut self, catalog: &Catalog, run: &[(ChunkIx, WorkerIx)]) -> Findings {
         let mut findings = Findings::default();
-        for (run, contents) in chunks.chunks(RUN).zip(contents.chunks(RUN)) {
-            self.copies.preload(catalog, run);
-            for (&chunk, content) in run.iter().zip(contents) {
-                // A copy that is known to be on the disk was fetched or proven in this generation.
-                let is_known = self.copies.get(chunk, worker).is_some_and(|c| c.state.is_on_disk());
-                if catalog.matches(chunk, content, if is_known { u64::MAX } else { cleared }) {
-                    self.confirm(catalog, chunk, worker, &mut findings);
-                } else {
-                    self.reject(catalog, chunk, worker, content);
-                }
+        self.copies.preload(catalog, run.iter().map(|(chunk, _)| chunk));
+        for &(chunk, worker) in run {
+            if self.mismatches.get(chunk, worker).is_none() {
+                self.confirm(catalog, chunk, worker, &mut findings);
             }
         }
-        self.inventories.entry(worker).or_default().add(catalog, chunks);
         findings
     }
 
@@ -423,8 +424,7 @@ impl Holdings {
         let is_there: BTreeSet<_> = relisted.iter().map(|it| it.0).collect();
         doubted.retain(|chunk| !is_there.contains(chunk));
         let relisted = relisted.iter().filter_map(|(at, it)| Some((*at, Content::of(it).ok()?)));
-        let (chunks, contents): (Vec<_>, Vec<_>) = relisted.unzip();
-        let findings = self.merge_page(catalog, (worker, cleared), &chunks, &contents);
+        let findings = self.judge_each(catalog, (worker, cleared), &Vec::from_iter(relisted));
 
         let Account { copies, mismatches, .. } = *self.copies.account(worker);
         let vouched = ((copies + mismatches) as usize).saturating_sub(doubted.len());
@@ -482,6 +482,30 @@ impl Holdings {
                 self.drop_mismatches(catalog, fleet, chunk, findings);
             }
         }
+    }
+
+    /// Records what the worker has under the ID of each chunk, as a copy or as a mismatch. It has
+    /// nothing outdated up to the generation `cleared`.
+    fn judge_each(
+        &mut self,
+        catalog: &Catalog,
+        (worker, cleared): (WorkerIx, u64),
+        held: &[(ChunkIx, Content)],
+    ) -> Findings {
+        let mut findings = Findings::default();
+        for run in held.chunks(RUN) {
+            self.copies.preload(catalog, run.iter().map(|(chunk, _)| chunk));
+            for &(chunk, ref content) in run {
+                // A copy that is known to be on the disk was fetched or proven in this generation.
+                let is_known = self.copies.get(chunk, worker).is_some_and(|c| c.state.is_on_disk());
+                if catalog.matches(chunk, content, if is_known { u64::MAX } else { cleared }) {
+                    self.confirm(catalog, chunk, worker, &mut findings);
+                } else {
+                    self.reject(catalog, chunk, worker, content);
+                }
+            }
+        }
+        findings
     }
 
     /// The worker has a true copy of the chunk.

@@ -121,7 +121,8 @@ impl Subscription {
         }
     }
 
-    /// Reads one message at a time, so a worker can be no further ahead than its transport window.
+    /// Reads one message at a time, so a worker can be no further ahead of the driver than its
+    /// transport window.
     async fn listen(
         &self,
         worker: &str,
@@ -132,6 +133,7 @@ impl Subscription {
         loop {
             let next = timeout(self.patience, incoming.message()).await;
             let Some(message) = next.or(Err(Refusal::Silent(self.patience)))?? else {
+                self.leader.driver.catch_up(session).await?;
                 // To a worker that has said Leave, OK would mean that its chunks are safe.
                 return if leaving { Err(Refusal::LeftEarly.into()) } else { Ok(()) };
             };

@@ -227,8 +227,8 @@ impl Table {
     }
 
     #[inline]
-    pub fn preload_entries(&self, chunks: &[ChunkIx]) {
-        chunks.iter().for_each(|&chunk| _ = black_box(self.entry(chunk).dataset));
+    pub fn preload_entries<'a>(&self, chunks: impl IntoIterator<Item = &'a ChunkIx>) {
+        chunks.into_iter().for_each(|&chunk| _ = black_box(self.entry(chunk).dataset));
     }
 
     #[inline]

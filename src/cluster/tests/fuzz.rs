@@ -1,11 +1,11 @@
 //! Workers that break the contract.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use prost::Message;
 use rand::prelude::*;
 
-use super::rig::{World, audit, chunk, chunks, copies, for_seeds, with_objects};
+use super::rig::{Machine, World, audit, chunk, chunks, copies, for_seeds, with_objects};
 use crate::{
     api::{
         Chunk, FetchFailure, Hello, Inventory, Leave, Report, SubscribeRequest,
@@ -24,10 +24,7 @@ impl Liar {
         let kind = match self.0.random_range(0..40) {
             0 => Kind::Hello(self.hello()),
             1 => Kind::Leave(Leave { permanent: self.0.random() }),
-            n if (n == 2) != is_listing => {
-                let chunks = self.some(8, Self::chunk);
-                Kind::Inventory(Inventory { chunks, last: self.0.random(), ..Default::default() })
-            }
+            n if (n == 2) != is_listing => Kind::Inventory(self.page(0.5)),
             _ => Kind::Report(Report {
                 fetched: self.some(6, Self::id),
                 dropped: self.some(2, Self::id),
@@ -47,6 +44,11 @@ impl Liar {
             *bytes.choose_mut(&mut self.0)? = self.0.random();
         }
         SubscribeRequest::decode(bytes.as_slice()).ok()?.kind
+    }
+
+    fn page(&mut self, chance_of_last: f64) -> Inventory {
+        let chunks = self.some(8, Self::chunk);
+        Inventory { chunks, last: self.0.random_bool(chance_of_last), ..Inventory::default() }
     }
 
     fn hello(&mut self) -> Hello {
@@ -99,6 +101,41 @@ fn advance(world: &mut World) {
         }
     }
     panic!("time stands still: {:?}", world.status());
+}
+
+/// The plans may differ, where a copy was adopted before its worker listed other content for it.
+#[test]
+fn pages_taken_together_say_the_same_of_disks_as_one_by_one() {
+    for_seeds(0..200, |rng| {
+        let mut liar = Liar(rng);
+        let pages: Vec<_> = (0..16).map(|_| (liar.0.random_range(0..4), liar.page(0.15))).collect();
+        let is_restarted = liar.0.random();
+        let [together, one_by_one] = [pages.len(), 1].map(|batch| {
+            let config = Config { max_inventory: 20, ..copies(2) };
+            let mut world = World::settled(with_objects(config), 4, 8);
+            if is_restarted {
+                world.restart();
+            }
+            let World { cluster, now, machines, .. } = &mut world;
+            let connect = |it: &Machine| cluster.connect(it.hello.clone(), *now).unwrap();
+            let sessions: Vec<_> = machines.iter().map(connect).collect();
+            let mut refused = BTreeMap::new();
+            for pages in pages.chunks(batch) {
+                let pages = pages.iter().map(|(worker, page)| (sessions[*worker], page.clone()));
+                refused.extend(cluster.receive_pages(pages, *now));
+            }
+            audit(cluster);
+            let copies = cluster.holdings.copies();
+            let by_chunk = cluster.catalog.table().entries().map(|(chunk, _)| {
+                let by_worker = sessions.iter().map(|session| copies.get(chunk, session.worker()));
+                let by_worker = by_worker.map(|copy| copy.filter(|it| it.state.is_on_disk()));
+                (cluster.catalog.content(chunk).to_chunk(""), Vec::from_iter(by_worker))
+            });
+            let by_disk = copies.accounts().iter().map(|it| (it.used, it.mismatches));
+            (refused, Vec::from_iter(by_chunk), Vec::from_iter(by_disk))
+        });
+        assert_eq!(together, one_by_one);
+    });
 }
 
 #[test]

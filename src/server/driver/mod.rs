@@ -1,5 +1,6 @@
 //! The way to the one thread that owns the cluster.
 
+mod pages;
 mod rounds;
 
 use std::{
@@ -139,7 +140,8 @@ impl Driver {
         Ok(Connected { session, resumed, orders })
     }
 
-    /// Hands over a worker's message. If it breaks the contract, an order closes the session.
+    /// Hands over a worker's message. If it breaks the contract, an order closes the session. A page
+    /// of an inventory may still be waiting for others when this returns.
     pub async fn receive(&self, session: Session, message: Kind) -> Result<(), Refusal> {
         // Heartbeats are most of an idle fleet's traffic, and aren't worth a round each.
         if let Kind::Report(report) = &message
@@ -157,8 +159,18 @@ impl Driver {
         .await
     }
 
+    /// Returns once the cluster has had every page of the session, and any refusal is among its orders.
+    pub async fn catch_up(&self, session: Session) -> Result<(), Refusal> {
+        self.call(move |core, reply| {
+            core.catch_up(session);
+            let _ = reply.send(());
+        })
+        .await
+    }
+
     pub async fn disconnect(&self, session: Session) -> Result<(), Refusal> {
         self.call(move |core, reply| {
+            core.catch_up(session);
             let now = core.event();
             core.outboxes.remove(&session);
             core.cluster.disconnect(session, now);

@@ -13,7 +13,7 @@ use std::{
 
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
-use super::{Job, Order, Shared, heartbeat};
+use super::{Job, Order, Shared, heartbeat, pages::WaitingPages};
 use crate::{
     api::subscribe_request::Kind,
     cluster::{Action, Cluster, Session},
@@ -26,7 +26,7 @@ use crate::{
     store::Tenure,
 };
 
-/// How often access counts and utilizations reach the cluster.
+/// How often access counts and utilizations reach the cluster, and how long a page may wait.
 const TICK: Duration = Duration::from_millis(250);
 /// As often as routers report.
 const HANDICAP_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,6 +42,7 @@ pub(super) struct Core {
     pub outboxes: HashMap<Session, mpsc::UnboundedSender<Order>>,
     /// For the end of this round.
     pub questions: Vec<Question>,
+    waiting: WaitingPages,
     clock: Clock,
     tenure: Tenure,
     tables: Published,
@@ -62,6 +63,7 @@ impl Core {
             cluster,
             outboxes: HashMap::new(),
             questions: Vec::new(),
+            waiting: WaitingPages::default(),
             clock,
             tenure,
             tables,
@@ -96,7 +98,11 @@ impl Core {
                     break;
                 }
             }
-            if self.now() >= next_tick {
+            let is_tick = self.now() >= next_tick;
+            if is_tick || self.waiting.has_last_page() {
+                self.pass_on_pages();
+            }
+            if is_tick {
                 self.count_accesses();
                 self.pass_on_utilizations();
                 if self.now() >= next_handicaps {
@@ -151,8 +157,33 @@ impl Core {
     }
 
     pub fn receive(&mut self, session: Session, message: Kind) {
+        if let Kind::Inventory(page) = message {
+            self.waiting.add(session, page);
+            if self.waiting.is_full() {
+                self.pass_on_pages();
+            }
+            return;
+        }
+        self.catch_up(session);
         let now = self.event();
         if let Err(rejection) = self.cluster.receive(session, message, now) {
+            self.act(Action::Close(session, Err(rejection)));
+        }
+    }
+
+    /// Nothing else of a session may overtake its pages.
+    pub fn catch_up(&mut self, session: Session) {
+        if self.waiting.has_any_of(session) {
+            self.pass_on_pages();
+        }
+    }
+
+    fn pass_on_pages(&mut self) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let now = self.event();
+        for (session, rejection) in self.cluster.receive_pages(self.waiting.take(), now) {
             self.act(Action::Close(session, Err(rejection)));
         }
     }

@@ -9,12 +9,15 @@ async fn a_worker_that_breaks_the_contract_is_told_how() {
     let rig = Rig::start(|_| {});
     let greeting = || Said::Hello(hello("w"));
     let busy = |utilization| Said::Report(Report { utilization, ..Report::default() });
+    let sums = || Said::InventorySums(InventorySums { sums: vec![0], proof: 0 });
     for (script, naming) in [
         (vec![inventory(&[], true)], "hello"),
         (vec![Said::Hello(hello(""))], "worker_id"),
         (vec![Said::Hello(Hello { weight: Some(f64::NAN), ..hello("w") })], "weight"),
         (vec![greeting(), greeting()], "ello"),
         (vec![greeting(), inventory(&[String::new()], true)], "chunks[0].id"),
+        (vec![greeting(), inventory(&[String::new()], false)], "chunks[0].id"),
+        (vec![greeting(), inventory(&[], false), sums()], "before any page"),
         (vec![greeting(), inventory(&[], true), inventory(&[], true)], "nventory"),
         (vec![greeting(), inventory(&[], true), busy(Some(f64::NAN))], "utilization"),
     ] {
@@ -25,6 +28,23 @@ async fn a_worker_that_breaks_the_contract_is_told_how() {
         assert_refused(worker.ending().await, Code::InvalidArgument, naming);
         rig.until(|status| status.connected_workers == 0).await;
     }
+}
+
+#[tokio::test]
+async fn a_worker_that_hangs_up_after_a_page_has_it_taken_or_refused() {
+    let rig = Rig::start(|_| {});
+    let _registered = rig.join("w", &[]).await;
+    rig.settle(1).await;
+    let list_and_hang_up = async |id: &str| {
+        let mut worker = rig.open().await;
+        worker.say(Said::Hello(hello("w"))).await;
+        worker.say(inventory(&[id.to_owned()], false)).await;
+        worker.requests = mpsc::channel(1).0;
+        worker.ending().await
+    };
+    assert_refused(list_and_hang_up("").await, Code::InvalidArgument, "chunks[0].id");
+    list_and_hang_up("stray").await.unwrap();
+    assert_eq!(rig.until(|_| true).await.orphan_chunks, 1);
 }
 
 #[tokio::test]

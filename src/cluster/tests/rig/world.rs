@@ -3,7 +3,7 @@
 //! Workers are numbered from zero, and `world[3]` is the machine whose ID is `w3`. What a test
 //! does takes effect when it next lets time pass.
 
-use std::{ops, time::Duration};
+use std::{mem, ops, time::Duration};
 
 use rand::{SeedableRng, rngs::StdRng};
 
@@ -310,11 +310,20 @@ impl World {
     /// One round, as the server's driver makes it.
     fn step(&mut self) {
         let now = self.now;
+        let mut pages = Vec::new();
         for worker in 0..self.machines.len() {
             for message in self.machines[worker].work(&self.source, now) {
+                if let Kind::Inventory(page) = message {
+                    pages.push((worker, page));
+                    continue;
+                }
+                if pages.iter().any(|(sender, _)| *sender == worker) {
+                    self.receive_pages(mem::take(&mut pages));
+                }
                 self.receive(worker, message).expect("a worker that keeps the contract is refused");
             }
         }
+        self.receive_pages(pages);
         let is_due = self.cluster.next_deadline().is_some_and(|deadline| deadline <= now);
         if !self.changed && !is_due {
             return;
@@ -328,6 +337,19 @@ impl World {
         if let Some(checkpoint) = self.cluster.take_checkpoint() {
             self.checkpoint = Some(checkpoint.to_bytes());
         }
+    }
+
+    fn receive_pages(&mut self, pages: Vec<(usize, Inventory)>) {
+        let mut batch = Vec::new();
+        for (worker, page) in pages {
+            let Some(session) = self[worker].session else { continue };
+            self.trace(format_args!("w{worker} says {page:?}"));
+            self.checker.heard(worker, &Kind::Inventory(page.clone()), self.now);
+            self.changed = true;
+            batch.push((session, page));
+        }
+        let refused = self.cluster.receive_pages(batch, self.now);
+        assert!(refused.is_empty(), "workers that keep the contract are refused: {refused:?}");
     }
 
     fn check_no_spare_is_named(&self) {
