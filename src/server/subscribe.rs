@@ -91,12 +91,14 @@ impl Subscription {
         let hello = self.hello(&mut incoming).await?;
         let worker = hello.worker_id.clone();
         let welcome = self.welcome(&hello);
-        let Connected { session, resumed, orders } = self.leader.driver.connect(hello).await?;
+        let Connected { session, resumed, mut orders } = self.leader.driver.connect(hello).await?;
         tracing::info!(worker, "worker connected");
         let ending = tokio::select! {
             biased;
-            ending = self.speak(Welcome { resumed, ..welcome }, orders) => ending.map_err(Status::from),
-            ending = self.listen(&worker, session, incoming) => ending,
+            ending = self.speak(Welcome { resumed, ..welcome }, &mut orders) => ending.map_err(Status::from),
+            ending = self.listen(&worker, session, incoming) => {
+                ending.and_then(|()| unread_refusal(orders).map_err(Status::from))
+            }
             () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
         };
         let reason = ending.as_ref().err().map_or("its stream has closed", Status::message);
@@ -175,7 +177,7 @@ impl Subscription {
     async fn speak(
         &self,
         welcome: Welcome,
-        mut orders: mpsc::UnboundedReceiver<Order>,
+        orders: &mut mpsc::UnboundedReceiver<Order>,
     ) -> Result<(), Refusal> {
         self.tell(Told::Welcome(welcome), Instant::now()).await?;
         loop {
@@ -205,4 +207,14 @@ impl Subscription {
         let sent = timeout_at(queued + self.patience, self.outgoing.send(message.into())).await;
         sent.map(drop).or(Err(Refusal::NotReading(self.patience)))
     }
+}
+
+/// A worker may close its side before its last message has been refused.
+fn unread_refusal(mut orders: mpsc::UnboundedReceiver<Order>) -> Result<(), Refusal> {
+    while let Ok(order) = orders.try_recv() {
+        if let Order::Close(outcome) = order {
+            outcome?;
+        }
+    }
+    Ok(())
 }
