@@ -139,6 +139,25 @@ impl Catalog {
         found
     }
 
+    /// Takes out of what a worker has `listed` the true copies that tell nothing new of their
+    /// content, and returns their chunks. A list with a bad entry is left whole, for the error to
+    /// say where that is.
+    pub fn take_familiar(&self, listed: &mut Vec<Chunk>, cleared: u64) -> Vec<ChunkIx> {
+        let Ok(contents) = Content::of_each("", listed) else { return Vec::new() };
+        let mut found = Vec::with_capacity(listed.len());
+        for (run, contents) in listed.chunks(RUN).zip(contents.chunks(RUN)) {
+            self.table.preload_ids(run.iter().map(|chunk| &chunk.id));
+            found.extend(run.iter().zip(contents).map(|(Chunk { id, .. }, held)| {
+                self.table.find(id).filter(|&chunk| {
+                    self.matches(chunk, held, cleared) && !held.says_more_than(&self.content(chunk))
+                })
+            }));
+        }
+        let mut is_unfamiliar = found.iter().map(Option::is_none);
+        listed.retain(|_| is_unfamiliar.next() == Some(true));
+        found.into_iter().flatten().collect()
+    }
+
     /// The chunks of the catalog proper.
     pub fn listed(&self) -> impl Iterator<Item = (ChunkIx, &Entry)> {
         self.table.entries().filter(|(_, entry)| entry.in_catalog())

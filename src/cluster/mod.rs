@@ -23,6 +23,7 @@ use std::{
 };
 
 use prost::DecodeError;
+use rayon::prelude::*;
 
 use self::offers::Negotiator;
 pub use self::{
@@ -397,7 +398,7 @@ impl Cluster {
                 self.require_listing(worker).and_then(|()| self.holdings.take_sums(worker, sums))
             }
             Kind::Inventory(page) => {
-                let mut rejected = self.receive_pages([(session, page)], now);
+                let mut rejected = self.receive_pages(vec![(session, page)], now);
                 return rejected.remove(&session).map_or(Ok(()), Err);
             }
             Kind::Report(report) => self.take_report(worker, &report, now),
@@ -408,22 +409,28 @@ impl Cluster {
     }
 
     /// Takes many pages of inventories, and returns the errors that have ended sessions. That is far
-    /// quicker than one at a time: a page's chunks lie all over the table, while those of many
-    /// pages, in order of index, lie close together.
+    /// quicker than one at a time. Their IDs are found on every core, and while one page's chunks lie
+    /// all over the table, those of many, in order of index, lie close together.
     pub fn receive_pages(
         &mut self,
-        pages: impl IntoIterator<Item = (Session, Inventory)>,
+        pages: Vec<(Session, Inventory)>,
         now: Time,
     ) -> BTreeMap<Session, Rejection> {
+        let (catalog, workers) = (&self.catalog, self.fleet.workers());
+        let sifted = pages.into_par_iter().filter_map(|(session, mut page)| {
+            let cleared = workers[workers.of(session)?].marks.cleared;
+            let familiar = catalog.take_familiar(&mut page.chunks, cleared);
+            Some((session, page, familiar))
+        });
         let (mut true_copies, mut rejected) = (Vec::new(), BTreeMap::new());
-        for (session, page) in pages {
-            if let Some(worker) = self.fleet.workers().of(session)
-                && !rejected.contains_key(&session)
-            {
-                match self.take_page(worker, &page, now) {
-                    Ok(chunks) => true_copies.extend(chunks.into_iter().map(|it| (it, worker))),
-                    Err(rejection) => drop(rejected.insert(session, rejection)),
-                }
+        for (session, page, familiar) in sifted.collect::<Vec<_>>() {
+            if rejected.contains_key(&session) {
+                continue;
+            }
+            let worker = session.worker();
+            match self.take_page(worker, &page, familiar, now) {
+                Ok(chunks) => true_copies.extend(chunks.into_iter().map(|it| (it, worker))),
+                Err(rejection) => drop(rejected.insert(session, rejection)),
             }
         }
         true_copies.sort_unstable();
@@ -502,18 +509,22 @@ impl Cluster {
             .negotiate(request, now)
     }
 
-    /// Returns the chunks whose true copies are still to be confirmed.
+    /// The `familiar` chunks have been taken out of the page. Returns all those whose true copies are
+    /// still to be confirmed.
     fn take_page(
         &mut self,
         worker: WorkerIx,
         page: &Inventory,
+        familiar: Vec<ChunkIx>,
         now: Time,
     ) -> Result<Vec<ChunkIx>, Rejection> {
         self.require_listing(worker)?;
         let cleared = self.fleet.workers()[worker].marks.cleared;
-        let contents = self.holdings.check_page(&self.catalog, &self.config, worker, page)?;
+        let contents =
+            self.holdings.check_page(&self.catalog, &self.config, worker, page, familiar.len())?;
         self.released_spares.merge_page(&self.catalog, worker, &page.spares)?;
-        let (held, changes) = self.catalog.enter_held(&page.chunks, &contents, cleared, now);
+        let (mut held, changes) = self.catalog.enter_held(&page.chunks, &contents, cleared, now);
+        held.matching.extend(familiar);
         for change in changes {
             self.follow_catalog(change);
             // The hot set isn't stored, so this is how it comes back after a restart.
@@ -522,8 +533,9 @@ impl Cluster {
             }
         }
         let findings = self.holdings.merge_page(&self.catalog, (worker, cleared), &held);
-        if page.last || page.chunks.len() + page.spares.len() > 0 {
-            let (copies, new_copies) = (page.chunks.len(), findings.discovered.len());
+        let (copies, new_copies) =
+            (held.matching.len() + held.others.len(), findings.discovered.len());
+        if page.last || copies + page.spares.len() > 0 {
             let progress = Progress { copies, new_copies, is_complete: page.last };
             self.fleet.advance_inventory(worker, progress, now);
         }

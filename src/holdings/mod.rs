@@ -17,6 +17,8 @@ use std::{
     mem,
 };
 
+use rayon::prelude::*;
+
 pub use self::{
     account::Account,
     checkpoint::checkpoint,
@@ -38,6 +40,9 @@ use crate::{
     policy::{Bytes, Config, Rejection},
     table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, Sums, WorkerIx},
 };
+
+/// A thread looks up this many chunks at a time, so short inventories stay on the caller's.
+const CHUNKS_PER_TASK: usize = 2048;
 
 /// What a merge leaves for other owners to act on.
 #[must_use]
@@ -234,14 +239,16 @@ impl Holdings {
     }
 
     /// Checks a page of an inventory against the contract and the limits, and returns its contents.
+    /// It has had `familiar` more chunks, which have been taken out of it.
     pub fn check_page<'a>(
         &mut self,
         catalog: &Catalog,
         config: &Config,
         worker: WorkerIx,
         page: &'a Inventory,
+        familiar: usize,
     ) -> Result<Vec<Content<'a>>, Rejection> {
-        let entries = page.chunks.len() + page.spares.len();
+        let entries = familiar + page.chunks.len() + page.spares.len();
         self.recalled.forget_worker(worker);
         self.inventories.entry(worker).or_default().count_page(entries, config)?;
         let contents = Content::of_each("inventory.chunks", &page.chunks)?;
@@ -460,7 +467,8 @@ impl Holdings {
             }
             self.copies.changed.extend(listed.iter().copied());
             findings.review.extend(&listed);
-            let copies = listed.iter().filter(|&&chunk| self.copies.get(chunk, worker).is_some());
+            let copies = listed.par_chunks(CHUNKS_PER_TASK).flatten_iter();
+            let copies = copies.filter(|&&chunk| self.copies.get(chunk, worker).is_some());
             if copies.count() as u64 != self.copies.account(worker).copies {
                 lacking.insert(worker, listed);
             }

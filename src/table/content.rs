@@ -61,6 +61,12 @@ impl<'a> Content<'a> {
         self.size == other.size && self.compare(other).is_some_and(|(_, is_same)| is_same)
     }
 
+    /// It has a digest or a version where `other` has none.
+    pub fn says_more_than(&self, other: &Content) -> bool {
+        (self.digest.is_some() && other.digest.is_none())
+            || (!self.version.is_empty() && other.version.is_empty())
+    }
+
     /// The field that shows that the two differ.
     pub fn difference(&self, other: &Content) -> Option<&'static str> {
         if self.size != other.size {

@@ -13,7 +13,7 @@ mod note;
 mod pages;
 mod sums;
 
-use std::{hint::black_box, sync::Arc};
+use std::hint::black_box;
 
 use self::index::Index;
 pub use self::{
@@ -79,7 +79,7 @@ impl Entry {
 pub struct Table {
     entries: Column<Entry>,
     /// By page, the first ID that it had. IDs come in listings, so neighbours start alike.
-    stems: Column<Arc<[u8]>>,
+    stems: Lists<u8>,
     /// What each chunk's ID has after its part of the stem, followed by its [note](Self::note).
     names: Lists<u8>,
     index: Index,
@@ -115,7 +115,7 @@ impl Table {
         self.index.insert(hash, chunk);
         let (id, page) = (id.as_bytes(), chunk.index() / PAGE);
         if self.stems.get(page).is_empty() {
-            *self.stems.get_mut(page) = id.into();
+            self.stems.set(page, id);
         }
         let shared = self.stems.get(page).iter().zip(id).take_while(|(a, b)| a == b).count();
         self.names.set(chunk.index(), &id[shared..]);
@@ -210,6 +210,7 @@ impl Table {
         let likely: Vec<_> = hashes.iter().filter_map(|&hash| self.likely(hash)).collect();
         self.preload_entries(&likely);
         self.preload_names(&likely);
+        self.stems.preload(likely.iter().map(|chunk| chunk.index() / PAGE));
         likely
     }
 

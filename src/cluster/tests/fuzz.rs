@@ -122,7 +122,7 @@ fn pages_taken_together_say_the_same_of_disks_as_one_by_one() {
             let mut refused = BTreeMap::new();
             for pages in pages.chunks(batch) {
                 let pages = pages.iter().map(|(worker, page)| (sessions[*worker], page.clone()));
-                refused.extend(cluster.receive_pages(pages, *now));
+                refused.extend(cluster.receive_pages(pages.collect(), *now));
             }
             audit(cluster);
             let copies = cluster.holdings.copies();

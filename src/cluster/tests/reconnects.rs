@@ -2,8 +2,8 @@
 
 use super::rig::{Vintage, World, chunks, copies, room_for, secs};
 use crate::{
-    api::{Hello, Inventory, InventorySums, subscribe_request::Kind},
-    cluster::Rejection,
+    api::{Chunk, Hello, Inventory, InventorySums, subscribe_request::Kind},
+    cluster::{Config, Rejection},
     table::ChunkIx,
 };
 
@@ -176,5 +176,17 @@ fn sums_come_once_before_any_page_and_within_their_limits() {
         first.into_iter().for_each(|first| world.receive(0, first).unwrap());
         let refusal = world.receive(0, second).unwrap_err();
         assert_eq!(matches!(refusal, Rejection::OutOfOrder(_)), is_out_of_order, "{refusal}");
+    }
+}
+
+#[test]
+fn known_chunks_count_towards_an_inventorys_limit_and_the_place_of_a_bad_entry() {
+    let known_then_bad = [chunks(0..2), vec![Chunk::default()]].concat();
+    for (listed, naming) in [(chunks(0..4), "max_inventory"), (known_then_bad, "chunks[2].id")] {
+        let mut world = World::settled(Config { max_inventory: 3, ..copies(1) }, 0, 4);
+        world.join(Hello::default());
+        let page = Inventory { chunks: listed, ..Inventory::default() };
+        let refusal = world.receive(0, Kind::Inventory(page)).unwrap_err();
+        assert!(refusal.to_string().contains(naming), "{refusal}");
     }
 }

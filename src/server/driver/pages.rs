@@ -1,6 +1,6 @@
 //! Pages of inventories that wait for the cluster to take many at once.
 
-use std::{collections::BTreeMap, mem};
+use std::{collections::BTreeMap, iter, mem};
 
 use prost::Message;
 
@@ -45,9 +45,9 @@ impl WaitingPages {
     }
 
     /// Each session's pages come in the order in which it sent them.
-    pub fn take(&mut self) -> impl Iterator<Item = (Session, Inventory)> + use<> {
+    pub fn take(&mut self) -> Vec<(Session, Inventory)> {
         let by_session = mem::take(self).by_session.into_iter();
-        by_session.flat_map(|(session, pages)| pages.into_iter().map(move |page| (session, page)))
+        by_session.flat_map(|(session, pages)| iter::repeat(session).zip(pages)).collect()
     }
 }
 
@@ -74,7 +74,7 @@ mod tests {
                 waiting.add(session, Inventory { chunks: chunks.clone(), ..Inventory::default() });
             }
             assert!(waiting.is_full());
-            assert_eq!(waiting.take().count(), MAX_BYTES.div_ceil(memory));
+            assert_eq!(waiting.take().len(), MAX_BYTES.div_ceil(memory));
             assert!(waiting.is_empty() && !waiting.is_full());
         }
     }
