@@ -144,14 +144,11 @@ impl Catalog {
     /// say where that is.
     pub fn take_familiar(&self, listed: &mut Vec<Chunk>, cleared: u64) -> Vec<ChunkIx> {
         let Ok(contents) = Content::of_each("", listed) else { return Vec::new() };
-        let mut found = Vec::with_capacity(listed.len());
-        for (run, contents) in listed.chunks(RUN).zip(contents.chunks(RUN)) {
-            self.table.preload_ids(run.iter().map(|chunk| &chunk.id));
-            found.extend(run.iter().zip(contents).map(|(Chunk { id, .. }, held)| {
-                self.table.find(id).filter(|&chunk| {
-                    self.matches(chunk, held, cleared) && !held.says_more_than(&self.content(chunk))
-                })
-            }));
+        let mut found = self.find_each(listed, |chunk| &chunk.id);
+        for (found, held) in found.iter_mut().zip(&contents) {
+            *found = found.filter(|&chunk| {
+                self.matches(chunk, held, cleared) && !held.says_more_than(&self.content(chunk))
+            });
         }
         let mut is_unfamiliar = found.iter().map(Option::is_none);
         listed.retain(|_| is_unfamiliar.next() == Some(true));
