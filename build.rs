@@ -7,7 +7,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use protox::prost::Message;
 use tonic_prost_build::{Config, FileDescriptorSet};
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -22,24 +21,15 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
-    let mut growing = Config::new();
-    growing.message_attribute(".", "#[non_exhaustive]");
-    generate_contract(compiler.file_descriptor_set(), growing, &out_dir)?;
-
-    let released = FileDescriptorSet::decode(fs::read("proto/released.binpb")?.as_slice())?;
-    generate_contract(released, Config::new(), &out_dir.join("released"))?;
+    generate_contract(compiler.file_descriptor_set(), &out_dir)?;
     generate_router_server(compiler.file_descriptor_set(), &out_dir.join("server"))
 }
 
-/// Messages, clients and servers. These options shape the released `chunkherd::proto` too, so one
-/// that is meant only for `chunkherd::api` belongs in `messages`.
-fn generate_contract(
-    descriptors: FileDescriptorSet,
-    mut messages: Config,
-    out_dir: &Path,
-) -> Result<(), Box<dyn Error>> {
-    fs::create_dir_all(out_dir)?;
-    // Enums are open and methods have defaults, so a new value or RPC breaks nobody's program.
+/// Messages, clients and servers.
+fn generate_contract(descriptors: FileDescriptorSet, out_dir: &Path) -> Result<(), Box<dyn Error>> {
+    // Types are open and methods have defaults, so a new field, value or RPC breaks nobody's program.
+    let mut messages = Config::new();
+    messages.message_attribute(".", "#[non_exhaustive]");
     messages.enable_type_names().enum_attribute(".", "#[non_exhaustive]");
     tonic_prost_build::configure()
         .generate_default_stubs(true)

@@ -2,17 +2,21 @@
 //!
 //! `IDS=100000 cargo bench --bench on_demand` is a quick run.
 
+#[macro_use]
+#[path = "../tests/e2e/support/message.rs"]
+mod message;
+
 #[path = "support/scheduler.rs"]
 mod scheduler;
 
 use std::time::Instant;
 
 use chunkherd::{
-    client::Connection,
-    proto::{
+    api::{
         BatchLocateRequest, ListEpochsRequest, RunEpochRequest,
         router_service_client::RouterServiceClient,
     },
+    client::Connection,
 };
 
 use self::scheduler::{Outcome, Scheduler};
@@ -24,7 +28,7 @@ const SETTINGS: &[&str] = &[r#"datasets=[{ prefix = "lake/", on_demand = true }]
 async fn counted(scheduler: &Scheduler) -> Outcome<u64> {
     let mut admin = scheduler.admin()?;
     admin.run_epoch(RunEpochRequest::default()).await?;
-    let epochs = admin.list_epochs(ListEpochsRequest {}).await?.into_inner().epochs;
+    let epochs = admin.list_epochs(message!(ListEpochsRequest {})).await?.into_inner().epochs;
     Ok(epochs.iter().map(|epoch| epoch.accesses).sum())
 }
 
@@ -42,7 +46,7 @@ async fn main() -> Outcome {
         for start in ids.clone().step_by(BATCH) {
             let id = |number| format!("lake/day={:06}/part-{number:010}.parquet", number / 1000);
             let chunk_ids = (start..ids.end.min(start + BATCH)).map(id).collect();
-            let request = BatchLocateRequest { chunk_ids, ..BatchLocateRequest::default() };
+            let request = message!(BatchLocateRequest { chunk_ids });
             let locations = router.batch_locate(request).await?.into_inner().locations;
             assert!(locations.iter().all(|location| location.found && !location.retry));
         }

@@ -3,6 +3,10 @@
 //! The table comes from a real scheduler on loopback, whose workers pretend to download.
 //! `CHUNKS=10000 cargo bench --bench router` is a quick run.
 
+#[macro_use]
+#[path = "../tests/e2e/support/message.rs"]
+mod message;
+
 #[path = "support/scheduler.rs"]
 mod scheduler;
 
@@ -14,8 +18,8 @@ use std::{
 };
 
 use chunkherd::{
-    client::{ChunkStore, Connection, Router, StoreError, Worker},
-    proto::{AddChunksRequest, Chunk, LocateRequest, router_service_client::RouterServiceClient},
+    api::{AddChunksRequest, Chunk, LocateRequest, router_service_client::RouterServiceClient},
+    client::{ChunkStore, Connection, Fetch, Router, StoreError, Worker},
 };
 use rand::prelude::*;
 use rand_distr::Zipf;
@@ -39,8 +43,8 @@ impl ChunkStore for Pretend {
         Ok(Vec::new())
     }
 
-    async fn fetch(&self, _: &Chunk) -> Result<(), StoreError> {
-        Ok(())
+    async fn fetch(&self, _: &Fetch) -> Result<Chunk, StoreError> {
+        Ok(Chunk::default())
     }
 
     async fn remove(&self, _: &str) -> Result<(), StoreError> {
@@ -60,10 +64,10 @@ async fn fill(scheduler: &Scheduler, chunks: usize) -> Outcome<Vec<Worker>> {
     };
     let workers = (0..WORKERS).map(start).collect::<Outcome<_>>()?;
     scheduler.until(|status| status.connected_workers == WORKERS).await?;
-    let chunk = |number| Chunk { id: id(number), size_bytes: Some(1 << 20), ..Chunk::default() };
+    let chunk = |number| message!(Chunk { id: id(number), size_bytes: Some(1 << 20) });
     for first in (0..chunks).step_by(10_000) {
         let chunks = (first..chunks.min(first + 10_000)).map(chunk).collect();
-        scheduler.admin()?.add_chunks(AddChunksRequest { chunks }).await?;
+        scheduler.admin()?.add_chunks(message!(AddChunksRequest { chunks })).await?;
     }
     scheduler.until(|status| status.settled && status.replicas == 2 * chunks as u64).await?;
     Ok(workers)
@@ -113,9 +117,7 @@ async fn main() -> Outcome {
 
     let (mut remote, started) = (RouterServiceClient::new(connection), Instant::now());
     for number in 0..CALLS {
-        remote
-            .locate(LocateRequest { chunk_id: id(number % chunks), ..Default::default() })
-            .await?;
+        remote.locate(message!(LocateRequest { chunk_id: id(number % chunks) })).await?;
     }
     println!("one Locate call after another: {:.0?} each", started.elapsed() / CALLS as u32);
 

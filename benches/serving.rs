@@ -2,6 +2,10 @@
 //!
 //! It needs `nginx` and `wrk`. `SECONDS=1 cargo bench --bench serving` is a quick run.
 
+#[macro_use]
+#[path = "../tests/e2e/support/message.rs"]
+mod message;
+
 #[path = "support/herd.rs"]
 mod herd;
 #[path = "support/scheduler.rs"]

@@ -4,6 +4,10 @@
 //! Reads come at a fixed rate, whatever became of the earlier ones. Every worker is behind a relay,
 //! and one relay holds requests back. `SECONDS=5 cargo bench --bench tail` is a quick run.
 
+#[macro_use]
+#[path = "../tests/e2e/support/message.rs"]
+mod message;
+
 #[path = "support/herd.rs"]
 mod herd;
 #[path = "support/scheduler.rs"]

@@ -14,9 +14,8 @@ use std::{
 
 use axum::{body::Bytes, extract, http::StatusCode, routing::get};
 use chunkherd::{
-    api::{self, FailureCause},
+    api::{Chunk, FailureCause},
     client::{ChunkStore, Connection, Fetch, StoreError, StoreFailure, Worker},
-    proto::Chunk,
 };
 use sha2::{Digest, Sha256};
 use tokio::{net::TcpListener, sync::RwLock, time::timeout};
@@ -31,13 +30,9 @@ impl ChunkStore for Memory {
         Ok(self.copies.read().await.values().map(|(chunk, _)| chunk.clone()).collect())
     }
 
-    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
-        self.fetch_versioned(&Fetch::new(chunk.clone().into())).await.map(drop)
-    }
-
     /// A directory has no versions, so the digest is what ties all copies of a chunk together.
-    async fn fetch_versioned(&self, fetch: &Fetch) -> Result<api::Chunk, StoreError> {
-        let chunk = Chunk::from(fetch.chunk().clone());
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+        let chunk = fetch.chunk();
         // To the scheduler an ID is just text, so it may well be `../x`.
         if !Path::new(&chunk.id).components().all(|part| matches!(part, Component::Normal(_))) {
             return Err("the ID is not a path inside the source".into());
@@ -55,9 +50,10 @@ impl ChunkStore for Memory {
             let reason = "the file has another size or digest";
             return Err(StoreFailure::new(FailureCause::Changed, reason).into());
         }
-        let copy = Chunk { sha256: digest, ..chunk };
+        let mut copy = chunk.clone();
+        (copy.sha256, copy.version) = (digest, String::new());
         self.copies.write().await.insert(copy.id.clone(), (copy.clone(), bytes.into()));
-        Ok(copy.into())
+        Ok(copy)
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {

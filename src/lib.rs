@@ -4,15 +4,13 @@
 //! - [`client`] is what a worker or a router embeds.
 //! - [`rendezvous`] ranks workers for a key, and is useful on its own.
 //! - [`api`] is the generated wire contract, which grows with each release.
-//! - [`proto`] is that contract as it was first released. Its types never change.
 //!
-//! With `default-features = false` the crate is those four alone, without the server's
+//! With `default-features = false` the crate is those three alone, without the server's
 //! dependencies.
 
 pub mod api;
 #[warn(missing_docs)]
 pub mod client;
-pub mod proto;
 #[warn(missing_docs)]
 pub mod rendezvous;
 

@@ -6,9 +6,8 @@ use std::sync::{
 };
 
 use chunkherd::{
-    api,
-    client::{ChunkStore, Connection, StoreError, Worker},
-    proto::Chunk,
+    api::Chunk,
+    client::{ChunkStore, Connection, Fetch, StoreError, Worker},
 };
 use tokio::{sync::Semaphore, task::spawn_blocking};
 
@@ -26,19 +25,15 @@ struct Store {
 
 impl ChunkStore for Store {
     async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
-        Ok(self.inventory_versioned().await?.into_iter().map(Into::into).collect())
-    }
-
-    async fn inventory_versioned(&self) -> Result<Vec<api::Chunk>, StoreError> {
         // The fleet has this one process. Were all to list at once, none could send a heartbeat.
         static TURN: Semaphore = Semaphore::const_new(1);
         let (_turn, disk) = (TURN.acquire().await?, Arc::clone(&self.disk));
         self.inventories.fetch_add(1, Relaxed);
-        Ok(spawn_blocking(move || disk.iter().map(|&it| chunk(it).into()).collect()).await?)
+        Ok(spawn_blocking(move || disk.iter().map(|&it| chunk(it)).collect()).await?)
     }
 
-    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
-        self.remove(&chunk.id).await
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+        self.remove(&fetch.chunk().id).await.map(|()| Chunk::default())
     }
 
     async fn remove(&self, _: &str) -> Result<(), StoreError> {

@@ -3,11 +3,11 @@
 use std::{collections::HashSet, time::Duration};
 
 use chunkherd::{
-    client::Connection,
-    proto::{
+    api::{
         Hello, Inventory, Report, SubscribeRequest, subscribe_request::Kind as Said,
         subscribe_response::Kind as Told, worker_service_client::WorkerServiceClient,
     },
+    client::Connection,
 };
 use futures::{StreamExt, stream};
 use tokio::{
@@ -76,12 +76,11 @@ impl Fleet {
 }
 
 pub fn hello(at: usize) -> Hello {
-    Hello {
+    message!(Hello {
         worker_id: format!("worker-{at}"),
         address: format!("http://worker-{at}:7090"),
-        zone: format!("zone-{}", at % 3),
-        ..Hello::default()
-    }
+        zone: format!("zone-{}", at % 3)
+    })
 }
 
 async fn work(
@@ -94,8 +93,8 @@ async fn work(
     let (reports, outgoing) = mpsc::unbounded_channel();
     let pages =
         stream::iter(Vec::from_iter(disk.iter().copied())).map(chunk).chunks(CHUNKS_PER_PAGE);
-    let pages = pages.map(|chunks| Inventory { chunks, ..Inventory::default() });
-    let pages = pages.chain(stream::iter([Inventory { last: true, ..Inventory::default() }]));
+    let pages = pages.map(|chunks| message!(Inventory { chunks }));
+    let pages = pages.chain(stream::iter([message!(Inventory { last: true })]));
     let outgoing = tokio_stream::StreamExt::timeout_repeating(
         UnboundedReceiverStream::new(outgoing),
         tokio::time::interval(HEARTBEAT),
@@ -103,7 +102,7 @@ async fn work(
     let messages = stream::iter([Said::Hello(hello)])
         .chain(pages.map(Said::Inventory))
         .chain(outgoing.map(|report| Said::Report(report.unwrap_or_default())))
-        .map(|kind| SubscribeRequest { kind: Some(kind) });
+        .map(|kind| message!(SubscribeRequest { kind: Some(kind) }));
     let mut client = WorkerServiceClient::new(Connection::new(&address)?);
     let mut incoming = client.subscribe(messages).await?.into_inner();
 
@@ -131,7 +130,7 @@ async fn work(
                     fetched.iter().try_for_each(|id| number(id).map(|n| _ = disk.insert(n)))?;
                     delta.drop.iter().try_for_each(|id| number(id).map(|n| _ = disk.remove(&n)))?;
                     // It fails only once the stream has broken, which the next read shows.
-                    drop(reports.send(Report { fetched, dropped: delta.drop, ..Report::default() }));
+                    drop(reports.send(message!(Report { fetched, dropped: delta.drop })));
                 }
             }
         }

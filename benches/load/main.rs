@@ -6,6 +6,10 @@
 //! as the first release did. With `ETCD=1`, a standby takes over in place of the restart, which needs
 //! `etcd` and the feature of that name.
 
+#[macro_use]
+#[path = "../../tests/e2e/support/message.rs"]
+mod message;
+
 mod clients;
 mod etcd;
 mod fleet;
@@ -20,11 +24,11 @@ use std::{
 };
 
 use chunkherd::{
-    client::Connection,
-    proto::{
+    api::{
         AddChunksRequest, Chunk, GetStatusResponse, LocateRequest,
         router_service_client::RouterServiceClient,
     },
+    client::Connection,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{sleep, timeout};
@@ -67,7 +71,7 @@ fn chunk(number: u32) -> Chunk {
         }
     }
     let id = str::from_utf8(&id).unwrap_or_default().to_owned();
-    Chunk { id, size_bytes: Some(u64::from(number % 199 + 1) << 20), ..Chunk::default() }
+    message!(Chunk { id, size_bytes: Some(u64::from(number % 199 + 1) << 20) })
 }
 
 fn number(id: &str) -> Outcome<u32> {
@@ -176,7 +180,7 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
 async fn until_it_has_routes(standby: &Scheduler, chunks: u32) -> Outcome {
     let mut client = RouterServiceClient::new(Connection::new(standby.address())?);
     loop {
-        let request = LocateRequest { chunk_id: chunk(chunks - 1).id, ..LocateRequest::default() };
+        let request = message!(LocateRequest { chunk_id: chunk(chunks - 1).id });
         let mut request = tonic::Request::new(request);
         request.metadata_mut().insert("chunkherd-forwarded", 1.into());
         if client.locate(request).await.is_ok() {
@@ -202,7 +206,7 @@ async fn import(scheduler: &Scheduler, chunks: u32) -> Outcome {
     let calls =
         stream::iter((0..chunks).step_by(CHUNKS_PER_CALL as usize)).map(|first| async move {
             let chunks = (first..chunks.min(first + CHUNKS_PER_CALL)).map(chunk).collect();
-            scheduler.admin()?.add_chunks(AddChunksRequest { chunks }).await?;
+            scheduler.admin()?.add_chunks(message!(AddChunksRequest { chunks })).await?;
             Outcome::Ok(())
         });
     calls.buffer_unordered(2).try_collect().await

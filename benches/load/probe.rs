@@ -11,8 +11,8 @@ use std::{
 };
 
 use chunkherd::{
+    api::{LocateRequest, router_service_client::RouterServiceClient},
     client::Connection,
-    proto::{LocateRequest, router_service_client::RouterServiceClient},
 };
 use rand::prelude::*;
 use tokio::{runtime, time::MissedTickBehavior};
@@ -81,7 +81,7 @@ impl Probe {
 /// A refusal is an answer too: the chunk may not be imported yet, or listed again.
 async fn call(mut client: RouterServiceClient<Connection>, chunk_id: String, shared: Arc<Shared>) {
     let started = Instant::now();
-    let answer = client.locate(LocateRequest { chunk_id, ..LocateRequest::default() }).await;
+    let answer = client.locate(message!(LocateRequest { chunk_id })).await;
     let is_found = answer.is_ok_and(|it| !it.get_ref().replicas.is_empty());
     shared.misses.fetch_add((!is_found).into(), Relaxed);
     shared.latencies.lock().unwrap_or_else(PoisonError::into_inner).push(started.elapsed());

@@ -2,7 +2,7 @@
 
 use std::io::{ErrorKind, Write};
 
-use chunkherd::proto::{BatchLocateRequest, LocateRequest};
+use chunkherd::api::{BatchLocateRequest, LocateRequest};
 use prost::Message;
 use tempfile::NamedTempFile;
 use tokio::process::Command;
@@ -22,9 +22,9 @@ pub async fn measure(address: &str, chunks: u32) -> Outcome<String> {
     {
         return Ok("  call rates: h2load is not installed".into());
     }
-    let one = LocateRequest { chunk_id: chunk(chunks / 2).id, ..LocateRequest::default() };
+    let one = message!(LocateRequest { chunk_id: chunk(chunks / 2).id });
     let chunk_ids = (0..BATCH).map(|at| chunk(at * (chunks / BATCH)).id).collect();
-    let batch = BatchLocateRequest { chunk_ids, ..BatchLocateRequest::default() };
+    let batch = message!(BatchLocateRequest { chunk_ids });
     let calls = [
         ("grpc.health.v1.Health/Check", Vec::new(), 100_000),
         ("chunkherd.v1.RouterService/Locate", one.encode_to_vec(), 100_000),

@@ -3,6 +3,10 @@
 //!
 //! It needs a `python3` with the packages `duckdb` and `duckdb-extension-httpfs`.
 
+#[macro_use]
+#[path = "../../tests/e2e/support/message.rs"]
+mod message;
+
 mod bucket;
 #[path = "../support/herd.rs"]
 mod herd;

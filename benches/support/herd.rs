@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use chunkherd::proto::{AddChunksRequest, Chunk};
+use chunkherd::api::{AddChunksRequest, Chunk};
 use tempfile::TempDir;
 use tokio::{
     process::{Child, Command},
@@ -83,9 +83,9 @@ impl Herd {
         let mut chunks = Vec::new();
         for (id, content) in files {
             fs::write(self.source().join(&id), &content)?;
-            chunks.push(Chunk { id, size_bytes: Some(content.len() as u64), ..Chunk::default() });
+            chunks.push(message!(Chunk { id, size_bytes: Some(content.len() as u64) }));
         }
-        self.scheduler.admin()?.add_chunks(AddChunksRequest { chunks }).await?;
+        self.scheduler.admin()?.add_chunks(message!(AddChunksRequest { chunks })).await?;
         self.scheduler.until(|status| status.settled && status.under_replicated_chunks == 0).await
     }
 

@@ -5,8 +5,8 @@
 use std::{env, error::Error, fs, net::TcpListener, process::Stdio, time::Duration};
 
 use chunkherd::{
+    api::{GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
     client::Connection,
-    proto::{GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
 };
 use tempfile::TempDir;
 use tokio::{
@@ -49,7 +49,11 @@ impl Scheduler {
     pub async fn until(&self, holds: impl Fn(&GetStatusResponse) -> bool) -> Outcome {
         let mut admin = self.admin()?;
         let polling = async {
-            while !admin.get_status(GetStatusRequest {}).await.is_ok_and(|s| holds(s.get_ref())) {
+            while !admin
+                .get_status(message!(GetStatusRequest {}))
+                .await
+                .is_ok_and(|s| holds(s.get_ref()))
+            {
                 sleep(POLL).await;
             }
         };

@@ -34,7 +34,7 @@ const MIN_STAY: Duration = Duration::from_millis(500);
 ///
 /// ```no_run
 /// use chunkherd::client::Connection;
-/// use chunkherd::proto::{GetStatusRequest, admin_service_client::AdminServiceClient};
+/// use chunkherd::api::{GetStatusRequest, admin_service_client::AdminServiceClient};
 ///
 /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
 /// let connection = Connection::builder(["scheduler-0:7070", "scheduler-1:7070"])

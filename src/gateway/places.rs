@@ -13,8 +13,8 @@ use super::{
     upstream::{Ask, Upstream},
 };
 use crate::{
+    api::Endpoint,
     client::{Attempt, Location, Router},
-    proto::Endpoint,
     reads::Read,
     source::{enclosing_folders, is_folder},
 };

@@ -11,7 +11,7 @@ use std::{
 
 use tokio::time::Instant;
 
-use crate::proto::Endpoint;
+use crate::api::Endpoint;
 
 const SUSPICION: Duration = Duration::from_secs(10);
 

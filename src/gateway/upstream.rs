@@ -7,9 +7,9 @@ use futures::{TryStreamExt, stream::BoxStream};
 use http::{HeaderValue, StatusCode};
 
 use crate::{
+    api::Endpoint,
     client::{Attempt, Spare},
     net::root_cause,
-    proto::Endpoint,
     reads::About,
     source::{self, Source},
 };

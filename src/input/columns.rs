@@ -1,7 +1,6 @@
 //! Which column holds what, from the ways people spell a header.
 
-use super::error::Cause;
-use super::{size, time};
+use super::{error::Cause, size, time};
 
 /// A column that a reader looks for.
 #[derive(Clone)]

@@ -1,8 +1,10 @@
 //! Dates as logs and spreadsheets write them.
 
-use jiff::Timestamp;
-use jiff::civil::{Date, DateTime, Time};
-use jiff::tz::Offset;
+use jiff::{
+    Timestamp,
+    civil::{Date, DateTime, Time},
+    tz::Offset,
+};
 
 const MONTHS: [&str; 12] = [
     "january",

@@ -5,12 +5,14 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::columns::{Column, Found};
-use super::error::{Cause, Fault, Flaw};
-use super::lines::{Line, Lines, MAX_RECORD_BYTES, is_remark};
-use super::options::Format;
-use super::reading::Reading;
-use super::row::{Cell, Row};
+use super::{
+    columns::{Column, Found},
+    error::{Cause, Fault, Flaw},
+    lines::{Line, Lines, MAX_RECORD_BYTES, is_remark},
+    options::Format,
+    reading::Reading,
+    row::{Cell, Row},
+};
 
 /// An indented object is parsed again for each line that may end it, so those are bounded.
 const MAX_OBJECT_LINES: u64 = 1000;

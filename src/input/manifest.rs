@@ -2,16 +2,20 @@
 
 use std::io::Read;
 
-use super::columns::{Column, DIGEST, ETAG, ID, SIZE};
-use super::error::{Cause, Error, Flaw};
-use super::number::Numbers;
-use super::options::{Kilo, Options};
-use super::reading::Reading;
-use super::row::{Cell, Row};
-use super::rows::Rows;
-use super::size;
-use crate::api::Chunk;
-use crate::table::{IdFlaw, MAX_CHUNK_BYTES};
+use super::{
+    columns::{Column, DIGEST, ETAG, ID, SIZE},
+    error::{Cause, Error, Flaw},
+    number::Numbers,
+    options::{Kilo, Options},
+    reading::Reading,
+    row::{Cell, Row},
+    rows::Rows,
+    size,
+};
+use crate::{
+    api::Chunk,
+    table::{IdFlaw, MAX_CHUNK_BYTES},
+};
 
 const MAX_VERSION_BYTES: usize = 256;
 

@@ -1,7 +1,6 @@
 //! Numbers as locales and spreadsheets write them: `1,234.5`, `1.234,5`, `1 234`, `1.2E+03`.
 
-use super::error::Flaw;
-use super::options::Mark;
+use super::{error::Flaw, options::Mark};
 
 /// Marks that only ever set off thousands.
 const GROUPERS: [char; 7] = [' ', '\u{A0}', '\u{202F}', '\u{2009}', '\'', '\u{2019}', '_'];

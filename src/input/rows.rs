@@ -1,15 +1,17 @@
 //! The wanted columns of each record, whatever the format.
 
-use super::columns::Column;
-use super::error::{Cause, Fault};
-use super::json::{self, Objects};
-use super::lines::{Bytes, Line, Lines};
-use super::number::Numbers;
-use super::options::{Format, Options};
-use super::reading::Reading;
-use super::row::Row;
-use super::table::Table;
-use super::tools::{self, Records};
+use super::{
+    columns::Column,
+    error::{Cause, Fault},
+    json::{self, Objects},
+    lines::{Bytes, Line, Lines},
+    number::Numbers,
+    options::{Format, Options},
+    reading::Reading,
+    row::Row,
+    table::Table,
+    tools::{self, Records},
+};
 
 /// How many lines with text are searched for the header or the first object.
 const HEAD_LINES: usize = 64;

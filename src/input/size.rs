@@ -1,9 +1,6 @@
 //! Sizes, in bytes or with a unit.
 
-use super::error::Flaw;
-use super::number::Numbers;
-use super::options::Kilo;
-use super::row::Cell;
+use super::{error::Flaw, number::Numbers, options::Kilo, row::Cell};
 
 /// A unit in the cell wins over one in the header. A fraction of a unit is rounded to bytes.
 pub fn parse(cell: &Cell, numbers: &mut Numbers, kilo: Option<Kilo>) -> Result<u64, Flaw> {

@@ -2,11 +2,13 @@
 
 use std::cmp::Reverse;
 
-use super::cells::{self, SPACES};
-use super::columns::{Column, Found};
-use super::error::{Cause, Fault};
-use super::lines::{Line, Lines, MAX_RECORD_BYTES, is_remark};
-use super::row::{Cell, Row};
+use super::{
+    cells::{self, SPACES},
+    columns::{Column, Found},
+    error::{Cause, Fault},
+    lines::{Line, Lines, MAX_RECORD_BYTES, is_remark},
+    row::{Cell, Row},
+};
 
 const SEPARATORS: [char; 5] = [',', '\t', ';', '|', SPACES];
 

@@ -1,9 +1,11 @@
 //! The times of one trace: numbers in some unit, or dates, but the same kind throughout.
 
-use super::date;
-use super::error::Flaw;
-use super::number::Numbers;
-use super::options::{DateOrder, TimeOptions, TimeUnit};
+use super::{
+    date,
+    error::Flaw,
+    number::Numbers,
+    options::{DateOrder, TimeOptions, TimeUnit},
+};
 
 const DAY: f64 = 86_400.0;
 

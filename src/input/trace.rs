@@ -1,18 +1,20 @@
 //! Access logs.
 
-use std::collections::HashMap;
-use std::io::Read;
-use std::path::Path;
+use std::{collections::HashMap, io::Read, path::Path};
 
-use super::columns::{COUNT, Column, DATE, ID, SIZE, TIME};
-use super::error::{Cause, Error, Fault, Flaw};
-use super::number::Numbers;
-use super::options::{DateOrder, Options, TimeOptions};
-use super::reading;
-use super::row::{Cell, Row};
-use super::rows::Rows;
-use super::time::{Reading, Times};
-use super::{date, lines, size};
+use super::{
+    columns::{COUNT, Column, DATE, ID, SIZE, TIME},
+    date,
+    error::{Cause, Error, Fault, Flaw},
+    lines,
+    number::Numbers,
+    options::{DateOrder, Options, TimeOptions},
+    reading,
+    row::{Cell, Row},
+    rows::Rows,
+    size,
+    time::{Reading, Times},
+};
 use crate::table::IdFlaw;
 
 /// Bounds the memory that a replay takes, at a few gigabytes.

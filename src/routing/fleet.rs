@@ -4,7 +4,6 @@ use std::{collections::HashMap, sync::OnceLock};
 
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker},
-    proto,
     rendezvous::{Candidate, Ranker, Simd, hash_id},
     table::{DatasetIx, WorkerIx, check_id},
 };
@@ -30,8 +29,6 @@ impl Gauge {
 pub struct RouteFleet {
     workers: Vec<Option<RouteWorker>>,
     gauges: Vec<Gauge>,
-    /// These are converted in advance, so that an embedded router's lookup only borrows them.
-    released_endpoints: Vec<Option<proto::Endpoint>>,
     slots_by_id: OnceLock<HashMap<String, WorkerIx>>,
     /// How many workers are due a share of the load, and their mean weight.
     sharing: usize,
@@ -54,9 +51,6 @@ impl RouteFleet {
         };
         let gauges: Vec<_> =
             workers.iter().map(|worker| worker.as_ref().map(gauge).unwrap_or_default()).collect();
-        let released =
-            |worker: &Option<RouteWorker>| Some(worker.as_ref()?.endpoint.clone()?.into());
-        let released_endpoints = workers.iter().map(released).collect();
         let weights = gauges.iter().filter(|gauge| gauge.has_share()).map(|gauge| gauge.weight);
         let sharing = weights.clone().count();
         Self {
@@ -66,7 +60,6 @@ impl RouteFleet {
             slots_by_id: OnceLock::new(),
             workers,
             gauges,
-            released_endpoints,
             sharing,
             datasets,
         }
@@ -84,11 +77,6 @@ impl RouteFleet {
 
     pub fn endpoint(&self, worker: WorkerIx) -> Option<&Endpoint> {
         self.worker(worker)?.endpoint.as_ref()
-    }
-
-    /// The worker's endpoint, as the type that `client::Location` was released with.
-    pub fn released_endpoint(&self, worker: WorkerIx) -> Option<&proto::Endpoint> {
-        self.released_endpoints.get(worker.index())?.as_ref()
     }
 
     /// One past the highest slot.

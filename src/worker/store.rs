@@ -20,7 +20,6 @@ use super::{
 use crate::{
     api::{Chunk, ReadTotals, WorkerActivity},
     client::{ChunkStore, Fetch, StoreError},
-    proto,
     reads::{ReadMetrics, Sampled},
     routing::combine,
     source::Source,
@@ -117,20 +116,12 @@ impl Store {
 }
 
 impl ChunkStore for Store {
-    async fn inventory(&self) -> Result<Vec<proto::Chunk>, StoreError> {
-        Ok(self.inventory_versioned().await?.into_iter().map(Into::into).collect())
-    }
-
-    async fn inventory_versioned(&self) -> Result<Vec<Chunk>, StoreError> {
+    async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
         let copies = self.disk.copies().await.into_iter();
         Ok(copies.filter(|copy| copy.kind() == Kind::Planned).map(|it| it.to_chunk()).collect())
     }
 
-    async fn fetch(&self, chunk: &proto::Chunk) -> Result<(), StoreError> {
-        self.fetch_versioned(&Fetch::new(chunk.clone().into())).await.map(drop)
-    }
-
-    async fn fetch_versioned(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
         let content = self.fetcher.fetch(fetch).await.map_err(|error| {
             self.failed_fetches.inc();
             warn!(chunk = fetch.chunk().id, "cannot fetch: {error}");
@@ -175,7 +166,7 @@ impl ChunkStore for Store {
         true
     }
 
-    async fn spares_versioned(&self) -> Result<Vec<Chunk>, StoreError> {
+    async fn spares(&self) -> Result<Vec<Chunk>, StoreError> {
         let spares = self.disk.complete_spares().await?;
         Ok(blocking(move || Ok(spares.iter().map(|copy| copy.to_chunk()).collect())).await?)
     }
@@ -199,7 +190,7 @@ impl ChunkStore for Store {
         Ok(self.disk.remove_spares(ids).await?)
     }
 
-    async fn measure_versioned(&self, id: &str) -> Result<Chunk, StoreError> {
+    async fn measure(&self, id: &str) -> Result<Chunk, StoreError> {
         self.fetcher.measure(id).await.map_err(|error| error.with_cause(&self.source_for_readers))
     }
 }

@@ -24,9 +24,8 @@ use walkdir::WalkDir;
 use self::bucket::Bucket;
 use super::{fetch_error::FetchError, *};
 use crate::{
-    api::{self, FailureCause},
+    api::{self, Chunk, FailureCause},
     client::{ChunkStore, Fetch, StoreFailure},
-    proto::Chunk,
     reads,
     source::testing::{self, Files},
 };
@@ -92,11 +91,15 @@ impl Rig {
     }
 
     async fn fetch(&self, id: &str, size_bytes: usize) -> Result<(), String> {
-        self.store.fetch(&chunk(id, size_bytes)).await.map_err(|error| error.to_string())
+        self.store
+            .fetch(&Fetch::new(chunk(id, size_bytes)))
+            .await
+            .map(drop)
+            .map_err(|error| error.to_string())
     }
 
     async fn fetch_as(&self, chunk: api::Chunk) -> Result<api::Chunk, FailureCause> {
-        let fetched = self.store.fetch_versioned(&Fetch::new(chunk)).await;
+        let fetched = self.store.fetch(&Fetch::new(chunk)).await;
         fetched.map_err(|error| StoreFailure::cause_of(&error))
     }
 
@@ -105,7 +108,7 @@ impl Rig {
     }
 
     async fn spares(&self) -> Vec<String> {
-        let spares = self.store.spares_versioned().await.unwrap();
+        let spares = self.store.spares().await.unwrap();
         let mut ids: Vec<_> = spares.into_iter().map(|chunk| chunk.id).collect();
         ids.sort();
         ids
@@ -259,7 +262,7 @@ async fn a_failed_fetch_has_a_reason_and_leaves_nothing() {
         (Chunk { sha256: "0".repeat(64), ..chunk("a", 3) }, "wrong digest"),
         (chunk("a", 1 << 50), "the disk is full"),
     ] {
-        let error = rig.store.fetch(&chunk).await.unwrap_err().to_string();
+        let error = rig.store.fetch(&Fetch::new(chunk)).await.unwrap_err().to_string();
         assert!(error.starts_with(reason), "{error}");
     }
     assert!(rig.held().await.is_empty() && rig.data_files().is_empty());
@@ -286,7 +289,7 @@ async fn a_folder_is_one_copy_with_a_listing() {
     assert_eq!(source.digest(&folder.clone().into()).await.unwrap(), folder.sha256);
 
     let rig = Rig::new(source);
-    rig.store.fetch(&folder).await.unwrap();
+    rig.store.fetch(&Fetch::new(folder.clone())).await.unwrap();
     assert_eq!(rig.held().await, ["t/"]);
     let listing = r#"{"files":[{"name":"a/1","size_bytes":1},{"name":"b","size_bytes":2}]}"#;
     assert_eq!(rig.read("t/").await.unwrap().trim_ascii(), listing.as_bytes());

@@ -2,7 +2,7 @@
 
 use std::{fs, process::Stdio};
 
-use chunkherd::proto::{AddChunksRequest, DrainWorkerRequest, RunEpochRequest};
+use chunkherd::api::{AddChunksRequest, DrainWorkerRequest, RunEpochRequest};
 
 use crate::support::{Cluster, catalog, chunks, noise, run};
 
@@ -12,7 +12,11 @@ async fn a_backup_brings_back_a_lost_data_directory_under_live_workers() {
     cluster.add_workers(3, &[]).await;
     let files = cluster.import_files(30, 100).await;
     cluster.settle(3).await;
-    cluster.admin().drain_worker(DrainWorkerRequest { worker_id: "w2".into() }).await.unwrap();
+    cluster
+        .admin()
+        .drain_worker(message!(DrainWorkerRequest { worker_id: "w2".into() }))
+        .await
+        .unwrap();
     cluster.admin().run_epoch(RunEpochRequest::default()).await.unwrap();
     let before = cluster.settle(3).await;
     assert!(cluster.cli(&["backup", "herd.backup"]).await.ok().contains("30 chunks"));
@@ -36,7 +40,11 @@ async fn a_restore_changes_nothing_unless_the_backup_is_whole_and_the_catalog_ma
     let mut cluster = Cluster::start(&[]).await;
     cluster.settle(0).await;
     let add = async |cluster: &Cluster, ids: &[String]| {
-        cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(ids) }).await.unwrap();
+        cluster
+            .admin()
+            .add_chunks(message!(AddChunksRequest { chunks: chunks(ids) }))
+            .await
+            .unwrap();
     };
     // Several entries' worth.
     let ids: Vec<_> = (0..3000).map(|seed| hex::encode(noise(seed, 500))).collect();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use chunkherd::proto::{
+use chunkherd::api::{
     GetSurvivalCurveRequest, LocateRequest, LocateResponse,
     router_service_client::RouterServiceClient,
 };
@@ -51,7 +51,7 @@ async fn downloads(cluster: &Cluster) -> usize {
 }
 
 async fn peek(cluster: &Cluster, id: &str) -> LocateResponse {
-    let request = LocateRequest { chunk_id: id.into(), peek: true, ..LocateRequest::default() };
+    let request = message!(LocateRequest { chunk_id: id.into(), peek: true });
     RouterServiceClient::new(cluster.connection()).locate(request).await.unwrap().into_inner()
 }
 
@@ -98,7 +98,8 @@ async fn spares_are_found_after_joins_and_the_status_page_plots_their_survival()
     assert_eq!(downloads(&cluster).await, 20);
 
     eventually("the probes are counted", async || {
-        let curve = cluster.admin().get_survival_curve(GetSurvivalCurveRequest {}).await.unwrap();
+        let curve =
+            cluster.admin().get_survival_curve(message!(GetSurvivalCurveRequest {})).await.unwrap();
         curve.get_ref().points.iter().map(|point| point.probes).sum::<f64>() > 19.0
     })
     .await;
@@ -153,7 +154,7 @@ async fn a_dropped_chunk_comes_back_for_free_and_a_removed_one_is_gone_even_from
     let chunk_ids = files.into_keys().collect();
     cluster
         .admin()
-        .remove_chunks(chunkherd::proto::RemoveChunksRequest { chunk_ids })
+        .remove_chunks(message!(chunkherd::api::RemoveChunksRequest { chunk_ids }))
         .await
         .unwrap();
     cluster.workers[0].start().await;

@@ -133,7 +133,7 @@ async fn reads_through_the_gateway_earn_a_chunk_more_copies() {
         for _ in 0..20 {
             gateway.read("part-0000").await;
         }
-        cluster.admin().run_epoch(chunkherd::proto::RunEpochRequest::default()).await.unwrap();
+        cluster.admin().run_epoch(chunkherd::api::RunEpochRequest::default()).await.unwrap();
         cluster.replicas("part-0000").await.len() == 4
     })
     .await;

@@ -1,9 +1,6 @@
 //! Clusters that hand prefixes to other clusters.
 
-use chunkherd::{
-    api::{self, router_service_client::RouterServiceClient},
-    proto::{AddChunksRequest, Chunk},
-};
+use chunkherd::api::{self, AddChunksRequest, Chunk, router_service_client::RouterServiceClient};
 use tonic::Code;
 
 use crate::support::{Authority, Cluster, eventually};
@@ -47,8 +44,8 @@ async fn one_address_serves_two_levels_and_a_dead_cluster_costs_only_its_prefix(
     }
     assert_eq!(gateway.get("/chunks/logs/old/none").await.status(), 404);
     assert_eq!(locate(&root, "logs/old/none").await, Err(Code::NotFound));
-    let chunks = vec![Chunk { id: "logs/raw".into(), size_bytes: Some(1), ..Chunk::default() }];
-    let refusal = root.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap_err();
+    let chunks = vec![message!(Chunk { id: "logs/raw".into(), size_bytes: Some(1) })];
+    let refusal = root.admin().add_chunks(message!(AddChunksRequest { chunks })).await.unwrap_err();
     assert!(refusal.message().contains(&logs.scheduler.port.to_string()), "{refusal}");
 
     root.cli(&["chunks", "remove", "--prefix", "logs/old/", "--yes"]).await.ok();

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fs, process::Command, time::Duration};
 
-use chunkherd::proto::{AddChunksRequest, RemoveChunksRequest};
+use chunkherd::api::{AddChunksRequest, RemoveChunksRequest};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::{
     sync::watch,
@@ -45,11 +45,11 @@ async fn a_hundred_kills_under_writes_lose_nothing_and_halve_nothing() {
             async move {
                 for number in first.. {
                     let (touched, outcome) = if mine.len() < 5 {
-                        let request = AddChunksRequest { chunks: chunks(batch(number)) };
+                        let request = message!(AddChunksRequest { chunks: chunks(batch(number)) });
                         (number, admin.add_chunks(request).await.map(|_| mine.push(number)))
                     } else {
                         let oldest = mine.remove(0);
-                        let request = RemoveChunksRequest { chunk_ids: batch(oldest) };
+                        let request = message!(RemoveChunksRequest { chunk_ids: batch(oldest) });
                         (oldest, admin.remove_chunks(request).await.map(drop))
                     };
                     if outcome.is_err() {
@@ -98,8 +98,9 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
     cluster.settle(0).await;
 
     let mut admin = cluster.admin();
-    let mut add =
-        async |number| admin.add_chunks(AddChunksRequest { chunks: chunks(batch(number)) }).await;
+    let mut add = async |number| {
+        admin.add_chunks(message!(AddChunksRequest { chunks: chunks(batch(number)) })).await
+    };
     let mut stored = 0;
     let refusal = loop {
         match add(stored).await {
@@ -110,7 +111,7 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
     };
     assert_eq!(refusal.code(), Code::ResourceExhausted, "{refusal}");
     assert!(refusal.message().contains("out of space"), "{refusal}");
-    let warns = |status: &chunkherd::proto::GetStatusResponse| {
+    let warns = |status: &chunkherd::api::GetStatusResponse| {
         status.warnings.concat().contains("out of space")
     };
     assert_eq!(cluster.until("it warns", warns).await.chunks, stored * BATCH as u64);
@@ -130,7 +131,11 @@ async fn a_full_disk_refuses_writes_by_name_until_there_is_room() {
 async fn a_corrupt_store_stops_the_start_and_is_never_an_empty_catalog() {
     let mut cluster = Cluster::start(&[]).await;
     cluster.settle(0).await;
-    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(batch(0)) }).await.unwrap();
+    cluster
+        .admin()
+        .add_chunks(message!(AddChunksRequest { chunks: chunks(batch(0)) }))
+        .await
+        .unwrap();
     cluster.scheduler.kill();
     let whole = fs::read(cluster.path("data/store.redb")).unwrap();
     let id = batch(0).swap_remove(7);

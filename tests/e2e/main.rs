@@ -2,6 +2,10 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 
+#[macro_use]
+#[path = "support/message.rs"]
+mod message;
+
 #[cfg(feature = "etcd")]
 mod availability;
 mod backup;
@@ -19,7 +23,6 @@ mod layers;
 mod messages;
 mod operators;
 mod proxies;
-mod released_api;
 mod reserve;
 mod s3;
 mod serve;

@@ -1,6 +1,6 @@
 //! `chunkherd serve` as a process: how it starts, and how it stops.
 
-use chunkherd::proto::{WatchRoutesRequest, router_service_client::RouterServiceClient};
+use chunkherd::api::{WatchRoutesRequest, router_service_client::RouterServiceClient};
 
 use crate::support::{Cluster, Port};
 

@@ -3,9 +3,9 @@
 
 use std::{fs::File, io::Read, process::Command};
 
-use chunkherd::{
-    api::{WatchRoutesRequest, router_service_client::RouterServiceClient},
-    proto::{AddChunksRequest, Chunk, ExplainChunkRequest, ListChunksRequest, ListWorkersRequest},
+use chunkherd::api::{
+    AddChunksRequest, Chunk, ExplainChunkRequest, ListChunksRequest, ListWorkersRequest,
+    WatchRoutesRequest, router_service_client::RouterServiceClient,
 };
 use flate2::read::GzDecoder;
 use sha2::{Digest, Sha256};
@@ -38,7 +38,8 @@ async fn assert_state_of_format_1(cluster: &Cluster) {
         workers.workers.iter().map(|w| (&*w.worker_id, &*w.zone, w.drained)).collect();
     assert_eq!(workers, [("w0", "a", false), ("w1", "b", false), ("w2", "c", true)]);
 
-    let hot = admin.explain_chunk(ExplainChunkRequest { chunk_id: "part-00".into() }).await;
+    let hot =
+        admin.explain_chunk(message!(ExplainChunkRequest { chunk_id: "part-00".into() })).await;
     assert!(hot.unwrap().into_inner().chunk.unwrap().demand_share > 0.9);
 }
 
@@ -100,12 +101,13 @@ async fn etcd_keys_of_format_1_open() {
 async fn a_worker_directory_of_format_1_is_served_with_no_download() {
     let mut cluster = start_with_lake().await;
     let plain: Vec<_> = (0..300_000).map(|n| (n % 251) as u8).collect();
-    let chunk = |id: &str, size, sha256| Chunk { id: id.into(), size_bytes: Some(size), sha256 };
+    let chunk =
+        |id: &str, size, sha256| message!(Chunk { id: id.into(), size_bytes: Some(size), sha256 });
     let chunks = vec![
         chunk("plain.bin", 300_000, hex::encode(Sha256::digest(&plain))),
         chunk("folder/", 11, FOLDER_SHA256.into()),
     ];
-    cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
+    cluster.admin().add_chunks(message!(AddChunksRequest { chunks })).await.unwrap();
 
     unpack_worker(&cluster, FORMAT_1).await;
     cluster.add_workers(1, &[]).await;
@@ -147,9 +149,11 @@ async fn a_worker_directory_of_format_3_is_served_with_its_pages() {
 /// The directory has a plain chunk, a folder chunk and a spare, all from a bucket. The source is empty.
 async fn serve_directory_from_a_bucket(format: &str) -> Cluster {
     let mut cluster = start_with_lake().await;
-    let chunk = |id: &str, size| Chunk { id: id.into(), size_bytes: Some(size), sha256: "".into() };
+    let chunk = |id: &str, size| {
+        message!(Chunk { id: id.into(), size_bytes: Some(size), sha256: "".into() })
+    };
     let chunks = vec![chunk("plain", 5), chunk("folder/", 11)];
-    cluster.admin().add_chunks(AddChunksRequest { chunks }).await.unwrap();
+    cluster.admin().add_chunks(message!(AddChunksRequest { chunks })).await.unwrap();
 
     unpack_worker(&cluster, format).await;
     cluster.add_workers(1, &[]).await;

@@ -11,16 +11,18 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tonic::Status;
 
 use self::negotiation::Negotiation;
-use super::chunks::Catalog;
-use super::shared::{
-    blocker::{blocker, stall},
-    connect::{Admin, ConnectArgs},
-    exit::Exit,
-    manifest, output,
-    source::SourceArgs,
-    spool::Chunks,
-    values,
-    wait::{Left, WaitArgs},
+use super::{
+    chunks::Catalog,
+    shared::{
+        blocker::{blocker, stall},
+        connect::{Admin, ConnectArgs},
+        exit::Exit,
+        manifest, output,
+        source::SourceArgs,
+        spool::Chunks,
+        values,
+        wait::{Left, WaitArgs},
+    },
 };
 use crate::{
     api::{GetStatusRequest, Reservation, Want},

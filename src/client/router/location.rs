@@ -5,7 +5,7 @@ use std::{fmt, iter, sync::Arc};
 use arc_swap::Guard;
 
 use crate::{
-    proto::Endpoint,
+    api::Endpoint,
     routing::{Answer, Routes, Target, Traffic},
     table::WorkerIx,
 };
@@ -34,7 +34,7 @@ pub(super) struct Delegate {
 impl Location {
     /// The workers that have confirmed the chunk. Taking the first spreads load evenly.
     pub fn replicas(&self) -> impl Iterator<Item = &Endpoint> {
-        self.replicas.iter().filter_map(|&worker| self.routes.fleet.released_endpoint(worker))
+        self.replicas.iter().filter_map(|&worker| self.routes.fleet.endpoint(worker))
     }
 
     /// Up to `max` other workers, those most likely to have the chunk first. They are ranked only
@@ -46,7 +46,7 @@ impl Location {
             self.routes.order_fallbacks(self.target, max, &mut answer);
             answer.fallbacks
         });
-        ranked.flatten().filter_map(|worker| self.routes.fleet.released_endpoint(worker))
+        ranked.flatten().filter_map(|worker| self.routes.fleet.endpoint(worker))
     }
 
     /// Whether it is an on-demand object, and no chunk of the catalog.
@@ -60,7 +60,7 @@ impl Location {
         let Answer { spares, fallbacks, .. } = self.without_replicas();
         let delegate = self.delegate.as_ref().map(|delegate| delegate.serial);
         spares.into_iter().filter_map(move |hint| {
-            let worker = self.routes.fleet.released_endpoint(fallbacks[hint.fallback as usize])?;
+            let worker = self.routes.fleet.endpoint(fallbacks[hint.fallback as usize])?;
             Some((
                 worker,
                 Spare { probability: hint.probability, age_interval: hint.age_interval, delegate },
@@ -72,7 +72,7 @@ impl Location {
     /// router has the same order, so the object is fetched once. Empty for a chunk of the catalog.
     pub fn read_through(&self) -> impl Iterator<Item = &Endpoint> {
         let workers = self.without_replicas().read_through.into_iter();
-        workers.filter_map(|worker| self.routes.fleet.released_endpoint(worker))
+        workers.filter_map(|worker| self.routes.fleet.endpoint(worker))
     }
 
     #[cfg(feature = "cli")]

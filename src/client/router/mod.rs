@@ -32,8 +32,7 @@ use super::{
     referral::{MAX_DELEGATIONS, Referral},
 };
 use crate::{
-    api::{RouteDataset, WatchRoutesRequest},
-    proto::Endpoint,
+    api::{Endpoint, RouteDataset, WatchRoutesRequest},
     routing::{Answer, Query, Routes, Target, Traffic, Usage, is_amount},
 };
 

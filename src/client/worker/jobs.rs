@@ -246,7 +246,7 @@ impl<S: ChunkStore> Jobs<S> {
             let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&id));
             self.measurements.spawn(id.clone(), async move {
                 allowed?;
-                store.measure_versioned(&id).await
+                store.measure(&id).await
             });
         }
         while self.fetches.len() < self.concurrent_fetches.get()
@@ -256,7 +256,7 @@ impl<S: ChunkStore> Jobs<S> {
             let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&id));
             let task = self.fetches.spawn(id.clone(), async move {
                 allowed?;
-                store.fetch_versioned(&fetch).await
+                store.fetch(&fetch).await
             });
             self.jobs.insert(id, Job::Fetching(task, watched));
         }

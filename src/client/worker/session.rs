@@ -194,9 +194,8 @@ impl<S: ChunkStore> Session<S> {
     }
 
     async fn list_store(&self) -> Result<Stock, StoreError> {
-        let held = self.store.inventory_versioned().await?;
-        let spares =
-            if self.hello.keeps_spares { self.store.spares_versioned().await? } else { Vec::new() };
+        let held = self.store.inventory().await?;
+        let spares = if self.hello.keeps_spares { self.store.spares().await? } else { Vec::new() };
         Ok(Stock { held, spares })
     }
 
@@ -268,10 +267,7 @@ impl<S: ChunkStore> Session<S> {
 
 /// A store that can't list its spares is taken to have none, until it is asked again.
 async fn take_snapshot(store: Arc<impl ChunkStore>) -> SpareSnapshot {
-    let spares = store
-        .spares_versioned()
-        .await
-        .inspect_err(|error| warn!("cannot list the spares: {error}"));
+    let spares = store.spares().await.inspect_err(|error| warn!("cannot list the spares: {error}"));
     let spares = spares.unwrap_or_default();
     SpareFilter::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
 }

@@ -8,29 +8,24 @@ use std::{
     },
 };
 
-use crate::{
-    api::{self, FailureCause},
-    proto::Chunk,
-};
+use crate::api::{self, Chunk, FailureCause};
 
 /// Whatever went wrong in a [`ChunkStore`]. Operators see its text.
 pub type StoreError = Box<dyn Error + Send + Sync>;
 
 /// Where a worker keeps its copies: the part of a worker that you write.
-///
-/// The session calls the methods that are named `…_versioned`, which by default call the plain ones.
-/// Override them to keep each copy's version and to report progress.
 pub trait ChunkStore: Send + Sync + 'static {
-    /// Every complete copy, with its size and, if it is known, its digest. Called once for each
+    /// Every complete copy, with its size and, where they are known, its digest and version. Called once for each
     /// stream to the scheduler, when no removal is running, and no fetch unless it
     /// [resumes them](Self::resumes_fetches).
     fn inventory(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send;
 
-    /// Copies a chunk from storage, and returns once it can be served.
+    /// Copies a chunk from storage, and returns once it can be served. The copy must be what
+    /// [`Fetch::chunk`] describes. Returns its digest and its version, each empty if it is not known.
     ///
     /// A fetch is cancelled by dropping its future. One that fails or is cancelled must leave
     /// nothing that could be served as if it were complete.
-    fn fetch(&self, chunk: &Chunk) -> impl Future<Output = Result<(), StoreError>> + Send;
+    fn fetch(&self, fetch: &Fetch) -> impl Future<Output = Result<Chunk, StoreError>> + Send;
 
     /// Deletes a chunk's copy. Having none is success. A failure is tried again.
     fn remove(&self, id: &str) -> impl Future<Output = Result<(), StoreError>> + Send;
@@ -85,8 +80,9 @@ pub trait ChunkStore: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// The size of an on-demand object in storage, found without downloading it.
-    fn measure(&self, _id: &str) -> impl Future<Output = Result<u64, StoreError>> + Send {
+    /// The size and the version that an on-demand object has in storage now, found without
+    /// downloading it. A spare of another version should be deleted.
+    fn measure(&self, _id: &str) -> impl Future<Output = Result<Chunk, StoreError>> + Send {
         async { Err("this worker cannot measure objects".into()) }
     }
 
@@ -96,7 +92,7 @@ pub trait ChunkStore: Send + Sync + 'static {
         is_purged: impl Fn(&str) -> bool + Send + Sync + 'static,
     ) -> impl Future<Output = Result<(), StoreError>> + Send {
         async move {
-            for spare in self.spares_versioned().await? {
+            for spare in self.spares().await? {
                 if is_purged(&spare.id) {
                     self.discard(&spare.id).await?;
                 }
@@ -104,50 +100,19 @@ pub trait ChunkStore: Send + Sync + 'static {
             Ok(())
         }
     }
-
-    /// [`fetch`](Self::fetch), with the version that is wanted and a way to note progress.
-    ///
-    /// Returns the digest and the version of the copy, each empty if it is not known.
-    fn fetch_versioned(
-        &self,
-        fetch: &Fetch,
-    ) -> impl Future<Output = Result<api::Chunk, StoreError>> + Send {
-        async { self.fetch(&fetch.chunk.clone().into()).await.map(|()| api::Chunk::default()) }
-    }
-
-    /// [`inventory`](Self::inventory), with each copy's version.
-    fn inventory_versioned(
-        &self,
-    ) -> impl Future<Output = Result<Vec<api::Chunk>, StoreError>> + Send {
-        async { Ok(self.inventory().await?.into_iter().map(Into::into).collect()) }
-    }
-
-    /// [`spares`](Self::spares), with each one's version.
-    fn spares_versioned(&self) -> impl Future<Output = Result<Vec<api::Chunk>, StoreError>> + Send {
-        async { Ok(self.spares().await?.into_iter().map(Into::into).collect()) }
-    }
-
-    /// [`measure`](Self::measure), with the version that storage has now. A spare of another version
-    /// should be deleted.
-    fn measure_versioned(
-        &self,
-        id: &str,
-    ) -> impl Future<Output = Result<api::Chunk, StoreError>> + Send {
-        async { Ok(api::Chunk { size_bytes: Some(self.measure(id).await?), ..Default::default() }) }
-    }
 }
 
 /// A request for one copy. Its clones share their progress.
 #[derive(Debug, Clone)]
 pub struct Fetch {
-    chunk: api::Chunk,
+    chunk: Chunk,
     peers: Vec<api::Endpoint>,
     progressed: Arc<AtomicBool>,
 }
 
 impl Fetch {
     /// The session makes these. A store's own tests may too.
-    pub fn new(chunk: api::Chunk) -> Self {
+    pub fn new(chunk: Chunk) -> Self {
         Self { chunk, peers: Vec::new(), progressed: Arc::default() }
     }
 
@@ -164,7 +129,7 @@ impl Fetch {
     }
 
     /// What the copy must be. Its digest decides if it has one, and otherwise its version.
-    pub fn chunk(&self) -> &api::Chunk {
+    pub fn chunk(&self) -> &Chunk {
         &self.chunk
     }
 

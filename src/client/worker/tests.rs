@@ -14,13 +14,12 @@ use tonic::{Status, Streaming, codegen::BoxStream, service::Routes};
 use super::*;
 use crate::{
     api::{
-        Delta, Report, SubscribeRequest, SubscribeResponse, Welcome,
+        Chunk, Delta, Report, SubscribeRequest, SubscribeResponse, Welcome,
         subscribe_request::Kind as Request,
         subscribe_response::Kind as Response,
         worker_service_server::{WorkerService, WorkerServiceServer},
     },
     net::listener::{Bounds, Listener},
-    proto::Chunk,
 };
 
 /// A chunk whose ID starts with `slow` never arrives, and one with `bad` fails.
@@ -35,7 +34,8 @@ impl ChunkStore for Memory {
         Ok(self.held.lock().unwrap().iter().map(|id| chunk(id)).collect())
     }
 
-    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+        let chunk = fetch.chunk();
         self.begun.add_permits(1);
         if chunk.id.starts_with("slow") {
             std::future::pending::<()>().await;
@@ -44,7 +44,7 @@ impl ChunkStore for Memory {
             return Err("no such object".into());
         }
         self.held.lock().unwrap().insert(chunk.id.clone());
-        Ok(())
+        Ok(Chunk::default())
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {

@@ -3,8 +3,7 @@
 use super::rig::{SIZE, World, chunk, chunks, copies, ids, room_for, secs};
 use crate::{
     api::Chunk,
-    cluster::ORPHANS_PER_RECORD,
-    cluster::{Command, Config, Rejection},
+    cluster::{Command, Config, ORPHANS_PER_RECORD, Rejection},
     policy::Policy,
 };
 

@@ -2,11 +2,8 @@
 
 use std::io::Cursor;
 
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::IndexedRandom;
-use rand::{RngExt, SeedableRng};
+use proptest::{prelude::*, test_runner::RngSeed};
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IndexedRandom};
 
 use super::{Manifest, Needs, Options, Sizes, gzip, manifest, trace, utf16};
 

@@ -3,11 +3,13 @@
 mod listings;
 mod logs;
 
-use super::columns::{Column, Found};
-use super::error::{Cause, Fault};
-use super::lines::{Line, Lines, is_remark};
-use super::options::Format;
-use super::row::{Cell, Row};
+use super::{
+    columns::{Column, Found},
+    error::{Cause, Fault},
+    lines::{Line, Lines, is_remark},
+    options::Format,
+    row::{Cell, Row},
+};
 
 /// What every such format is taken to call its fields.
 pub const FIELDS: [&str; 4] = ["key", "size", "time", "etag"];

@@ -28,7 +28,7 @@ async fn holder(files: &Files) -> Rig {
 
 async fn take(rig: &Rig, chunk: api::Chunk, peers: &[&api::Endpoint]) -> Option<api::Chunk> {
     let fetch = Fetch::new(chunk).with_peers(peers.iter().copied().cloned().collect());
-    rig.store.fetch_versioned(&fetch).await.ok()
+    rig.store.fetch(&fetch).await.ok()
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ impl Rig {
     /// Fetches `chunk`, and returns the longest time for which it noted no progress, in whole seconds.
     async fn longest_silence(&self, chunk: Chunk) -> u32 {
         let fetch = Fetch::new(chunk.into());
-        let mut fetching = std::pin::pin!(self.store.fetch_versioned(&fetch));
+        let mut fetching = std::pin::pin!(self.store.fetch(&fetch));
         let (mut silence, mut longest) = (0, 0);
         loop {
             if let Ok(fetched) = timeout(SECOND, &mut fetching).await {
@@ -76,6 +76,7 @@ async fn a_reader_is_not_kept_in_silence_behind_a_download() {
         let tail = async { body(rig.get(id, &[(header::RANGE, "bytes=-2")]).await).await };
         assert_eq!(timeout(7 * SECOND, tail).await.unwrap().unwrap(), b"89");
     });
+    let checked = Fetch::new(checked);
     tokio::join!(rig.store.fetch(&checked), join_all(reads)).0.unwrap();
 }
 

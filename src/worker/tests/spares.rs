@@ -51,8 +51,8 @@ async fn only_a_plain_read_of_an_on_demand_object_downloads_it() {
     }
     let head = rig.send(plain().method("HEAD"), "lake/a").await;
     assert_eq!(head.headers()[header::CONTENT_LENGTH], "3");
-    assert_eq!(rig.store.measure_versioned("lake/a").await.unwrap().size_bytes, Some(3));
-    assert!(rig.store.measure_versioned("lake/missing").await.is_err());
+    assert_eq!(rig.store.measure("lake/a").await.unwrap().size_bytes, Some(3));
+    assert!(rig.store.measure("lake/missing").await.is_err());
     assert_eq!(rig.downloaded(), 0);
 }
 

@@ -18,13 +18,13 @@ async fn a_fetch_is_pinned_and_its_version_and_digest_outlast_a_restart() {
     let before = rig.get("a", &[]).await.headers().clone();
 
     let rig = rig.restart(bucket.source());
-    assert_eq!(rig.store.inventory_versioned().await.unwrap(), std::slice::from_ref(&content));
+    assert_eq!(rig.store.inventory().await.unwrap(), std::slice::from_ref(&content));
     let after = rig.get("a", &[]).await;
     assert_eq!(after.headers(), &before);
     assert_eq!(after.headers()[reads::VERSION], version);
     assert!(after.headers().contains_key(header::LAST_MODIFIED));
     rig.store.release("a").await.unwrap();
-    assert_eq!(rig.store.spares_versioned().await.unwrap(), [content]);
+    assert_eq!(rig.store.spares().await.unwrap(), [content]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -128,14 +128,14 @@ async fn a_measurement_is_of_the_source_and_discards_a_spare_that_is_out_of_date
     let rig = Rig::new(bucket.source());
     for content in ["old", "new"] {
         let version = bucket.write("lake/a", content).await;
-        let measured = rig.store.measure_versioned("lake/a").await.unwrap();
+        let measured = rig.store.measure("lake/a").await.unwrap();
         assert_eq!(measured, pinned("", &version));
         assert_eq!(rig.read_and_keep("lake/a").await.unwrap(), content.as_bytes());
-        rig.store.measure_versioned("lake/a").await.unwrap();
+        rig.store.measure("lake/a").await.unwrap();
         assert_eq!(rig.spares().await, ["lake/a"]);
     }
     bucket.delete(&"lake/a".into()).await.unwrap();
-    let error = rig.store.measure_versioned("lake/a").await.unwrap_err();
+    let error = rig.store.measure("lake/a").await.unwrap_err();
     assert_eq!(StoreFailure::cause_of(&error), FailureCause::Missing);
     assert!(rig.spares().await.is_empty());
 }

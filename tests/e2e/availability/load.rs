@@ -7,11 +7,11 @@ use std::{
 };
 
 use chunkherd::{
-    client::{ChunkStore, Connection, Router, StoreError},
-    proto::{
+    api::{
         AddChunksRequest, Chunk, ListChunksRequest, LocateRequest,
         admin_service_client::AdminServiceClient, router_service_client::RouterServiceClient,
     },
+    client::{ChunkStore, Connection, Fetch, Router, StoreError},
 };
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Request};
@@ -63,10 +63,11 @@ impl ChunkStore for Disk {
         Ok(self.held.lock().unwrap().values().cloned().collect())
     }
 
-    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+        let chunk = fetch.chunk();
         self.note_move(&chunk.id);
         self.held.lock().unwrap().insert(chunk.id.clone(), chunk.clone());
-        Ok(())
+        Ok(Chunk::default())
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {
@@ -81,7 +82,7 @@ pub async fn write(node: usize, connection: Connection, record: Shared) {
     let mut admin = AdminServiceClient::new(connection);
     for number in 0u64.. {
         let id = [format!("written/{node}/{number:08}")];
-        match admin.add_chunks(AddChunksRequest { chunks: chunks(&id) }).await {
+        match admin.add_chunks(message!(AddChunksRequest { chunks: chunks(&id) })).await {
             Ok(_) => record.lock().unwrap().acknowledged.extend(id),
             // A connection that breaks in mid-answer has no code of the scheduler's.
             Err(status) if matches!(status.code(), Code::Unavailable | Code::Unknown) => {}
@@ -99,7 +100,7 @@ pub async fn locate(node: usize, connection: Connection, record: Shared) {
         let end = format!("written/{}/~", (node + 1) % 3);
         let newest = record.lock().unwrap().acknowledged.range(..end).next_back().cloned();
         let Some(chunk_id) = newest else { continue };
-        let request = LocateRequest { chunk_id, peek: true, ..LocateRequest::default() };
+        let request = message!(LocateRequest { chunk_id, peek: true });
         if let Err(status) = router.locate(request).await
             && status.code() == Code::NotFound
         {
@@ -137,8 +138,7 @@ pub async fn witness(node: usize, connection: Connection, record: Shared) {
         let (mut admin, record) =
             (AdminServiceClient::new(connection.clone()), Arc::clone(&record));
         calls.spawn(async move {
-            let mut request =
-                Request::new(ListChunksRequest { page_size: 1, ..Default::default() });
+            let mut request = Request::new(message!(ListChunksRequest { page_size: 1 }));
             request.metadata_mut().insert("chunkherd-forwarded", 1.into());
             let asked = Instant::now();
             let answer = timeout(Duration::from_secs(60), admin.list_chunks(request)).await;

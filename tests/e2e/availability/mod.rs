@@ -7,7 +7,7 @@ mod service;
 
 use std::time::Instant;
 
-use chunkherd::proto::{
+use chunkherd::api::{
     AddChunksRequest, LocateRequest, admin_service_client::AdminServiceClient,
     router_service_client::RouterServiceClient,
 };
@@ -73,13 +73,13 @@ async fn etcd_loses_each_member_in_turn_and_then_all() {
     for node in &service.nodes {
         let mut admin = AdminServiceClient::new(connect([node]));
         eventually("it says that it has lost etcd", async || {
-            let write = AddChunksRequest { chunks: chunks(["refused"]) };
+            let write = message!(AddChunksRequest { chunks: chunks(["refused"]) });
             let refusal = admin.add_chunks(write).await.unwrap_err();
             assert_eq!(refusal.code(), Code::Unavailable, "{refusal}");
             refusal.message().contains("no leader") && refusal.message().contains("etcd")
         })
         .await;
-        let lookup = LocateRequest { chunk_id: "settled/0".into(), ..LocateRequest::default() };
+        let lookup = message!(LocateRequest { chunk_id: "settled/0".into() });
         let found = RouterServiceClient::new(connect([node])).locate(lookup).await.unwrap();
         assert_eq!(found.get_ref().replicas.len(), 2);
     }
@@ -113,7 +113,7 @@ async fn a_backup_moves_a_catalog_from_one_node_to_several_and_back() {
     let single = Cluster::start(&[]).await;
     single.settle(0).await;
     let ids: Vec<_> = (0..50_000).map(|number| format!("blocks/{number:060}")).collect();
-    single.admin().add_chunks(AddChunksRequest { chunks: chunks(&ids) }).await.unwrap();
+    single.admin().add_chunks(message!(AddChunksRequest { chunks: chunks(&ids) })).await.unwrap();
     single.cli(&["backup", "one"]).await.ok();
 
     let etcd = Etcd::start(&single.path(""), 1, "http", &[]).await;
@@ -124,7 +124,7 @@ async fn a_backup_moves_a_catalog_from_one_node_to_several_and_back() {
     }
     let standby = nodes[1].port.to_string();
     single.cli(&["restore", "one", "--scheduler", &standby]).await.ok();
-    let more = AddChunksRequest { chunks: chunks(["more"]) };
+    let more = message!(AddChunksRequest { chunks: chunks(["more"]) });
     let mut admin = AdminServiceClient::new(connect(&nodes));
     eventually("a write goes through", async || admin.add_chunks(more.clone()).await.is_ok()).await;
     settle(connect([&nodes[1]]), 0).await;

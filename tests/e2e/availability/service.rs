@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Instant};
 
 use chunkherd::{
+    api::{AddChunksRequest, GetStatusRequest, admin_service_client::AdminServiceClient},
     client::{Connection, Router, Worker},
-    proto::{AddChunksRequest, GetStatusRequest, admin_service_client::AdminServiceClient},
 };
 use tempfile::TempDir;
 use tokio::{
@@ -48,7 +48,8 @@ pub fn connect<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Connection {
 pub async fn settle(connection: Connection, workers: u32) {
     let mut admin = AdminServiceClient::new(connection);
     eventually("it settles", async || {
-        let status = admin.get_status(GetStatusRequest {}).await.map(|status| status.into_inner());
+        let status =
+            admin.get_status(message!(GetStatusRequest {})).await.map(|status| status.into_inner());
         status.is_ok_and(|status| status.connected_workers == workers && status.settled)
     })
     .await;
@@ -74,7 +75,7 @@ impl Service {
         let _workers = (0..WORKERS).map(worker).collect();
         settle(from(0), WORKERS).await;
         let ids: Vec<_> = (0..200).map(|number| format!("{SETTLED}{number}")).collect();
-        let request = AddChunksRequest { chunks: chunks(&ids) };
+        let request = message!(AddChunksRequest { chunks: chunks(&ids) });
         AdminServiceClient::new(from(0)).add_chunks(request).await.unwrap();
         settle(from(0), WORKERS).await;
         record.lock().unwrap().moves = 0;
@@ -112,7 +113,7 @@ impl Service {
         eventually("one leads", async || !self.record.lock().unwrap().tenures.is_empty()).await;
         eventually("the workers are back", async || {
             let mut admin = AdminServiceClient::new(connect([&self.nodes[self.leader().node]]));
-            let status = admin.get_status(GetStatusRequest {}).await;
+            let status = admin.get_status(message!(GetStatusRequest {})).await;
             status.is_ok_and(|status| status.get_ref().connected_workers == WORKERS)
         })
         .await;

@@ -2,8 +2,8 @@
 
 use std::fmt::Debug;
 
-use chunkherd::proto::{
-    AddChunksRequest, GetStatusRequest, Hello, Inventory, admin_service_client::AdminServiceClient,
+use chunkherd::api::{
+    AddChunksRequest, GetStatusRequest, Inventory, admin_service_client::AdminServiceClient,
     subscribe_request::Kind,
 };
 use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
@@ -35,7 +35,7 @@ async fn ending(cluster: &Cluster, said: Vec<Kind>) -> Result<(), Status> {
 }
 
 fn holding(count: usize) -> Vec<Kind> {
-    let inventory = Inventory { chunks: chunks(0..count), last: true, ..Inventory::default() };
+    let inventory = message!(Inventory { chunks: chunks(0..count), last: true });
     vec![Kind::Hello(hello("big")), Kind::Inventory(inventory)]
 }
 
@@ -43,10 +43,10 @@ fn holding(count: usize) -> Vec<Kind> {
 async fn message_size() {
     let cluster = limited("limits.max_message_size=4KiB").await;
     let mut admin = cluster.admin();
-    let too_many = AddChunksRequest { chunks: chunks(0..1000) };
+    let too_many = message!(AddChunksRequest { chunks: chunks(0..1000) });
     assert_past("limits.max_message_size", admin.add_chunks(too_many).await);
     assert_past("limits.max_message_size", ending(&cluster, holding(1000)).await);
-    admin.add_chunks(AddChunksRequest { chunks: chunks(0..100) }).await.unwrap();
+    admin.add_chunks(message!(AddChunksRequest { chunks: chunks(0..100) })).await.unwrap();
 }
 
 #[tokio::test]
@@ -57,13 +57,16 @@ async fn connections() {
         // The connection that found the port open may still have its place.
         eventually("there is room", async || {
             *admin = cluster.admin();
-            admin.get_status(GetStatusRequest {}).await.is_ok()
+            admin.get_status(message!(GetStatusRequest {})).await.is_ok()
         })
         .await;
     }
-    assert_past("limits.max_connections", cluster.admin().get_status(GetStatusRequest {}).await);
+    assert_past(
+        "limits.max_connections",
+        cluster.admin().get_status(message!(GetStatusRequest {})).await,
+    );
     let [mut staying, leaving] = admitted;
-    staying.get_status(GetStatusRequest {}).await.unwrap();
+    staying.get_status(message!(GetStatusRequest {})).await.unwrap();
     drop(leaving);
     eventually("its place is free", async || cluster.cli(&["status"]).await.code == Some(0)).await;
 }
@@ -75,11 +78,13 @@ async fn streams() {
     let first = join(&connection, hello("w1")).await.unwrap();
     let _second = join(&connection, hello("w2")).await.unwrap();
     let mut admin = AdminServiceClient::new(connection);
-    assert_past("limits.max_streams", admin.get_status(GetStatusRequest {}).await);
+    assert_past("limits.max_streams", admin.get_status(message!(GetStatusRequest {})).await);
     cluster.settle(2).await;
     drop(first);
-    eventually("its place is free", async || admin.get_status(GetStatusRequest {}).await.is_ok())
-        .await;
+    eventually("its place is free", async || {
+        admin.get_status(message!(GetStatusRequest {})).await.is_ok()
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -94,8 +99,9 @@ async fn workers() {
 #[tokio::test]
 async fn catalog_size() {
     let cluster = limited("limits.max_chunks=10").await;
-    let add =
-        async |ids| cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(ids) }).await;
+    let add = async |ids| {
+        cluster.admin().add_chunks(message!(AddChunksRequest { chunks: chunks(ids) })).await
+    };
     add(0..8).await.unwrap();
     assert_past("limits.max_chunks", add(8..11).await);
     assert_eq!(add(0..10).await.unwrap().get_ref().added, 2);
@@ -112,9 +118,10 @@ async fn inventory_size() {
 #[tokio::test]
 async fn labels() {
     let cluster = limited("limits.max_labels=2").await;
-    let with = |count| Hello {
-        labels: (0..count).map(|n| (format!("label-{n}"), "set".into())).collect(),
-        ..hello("w")
+    let with = |count| {
+        let mut hello = hello("w");
+        hello.labels = (0..count).map(|n| (format!("label-{n}"), "set".into())).collect();
+        hello
     };
     assert_past("limits.max_labels", join(&cluster.connection(), with(3)).await);
     join(&cluster.connection(), with(2)).await.unwrap();

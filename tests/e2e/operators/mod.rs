@@ -11,12 +11,12 @@ mod tls;
 mod waiting;
 
 use chunkherd::{
-    client::Connection,
-    proto::{
+    api::{
         Hello, Inventory, LocateRequest, RunEpochRequest, SubscribeRequest, SubscribeResponse,
         router_service_client::RouterServiceClient, subscribe_request::Kind,
         worker_service_client::WorkerServiceClient,
     },
+    client::Connection,
 };
 use serde_json::Value;
 use tokio::sync::mpsc;
@@ -46,7 +46,7 @@ async fn json(cluster: &Cluster, args: &[&str]) -> Value {
 async fn locate(cluster: &Cluster, id: &str, times: usize) {
     let mut router = RouterServiceClient::new(cluster.connection());
     for _ in 0..times {
-        router.locate(LocateRequest { chunk_id: id.into(), ..Default::default() }).await.unwrap();
+        router.locate(message!(LocateRequest { chunk_id: id.into() })).await.unwrap();
     }
 }
 
@@ -55,7 +55,7 @@ async fn end_epoch(cluster: &Cluster) {
 }
 
 fn hello(id: &str) -> Hello {
-    Hello { worker_id: id.into(), address: "127.0.0.1:1".into(), ..Hello::default() }
+    message!(Hello { worker_id: id.into(), address: "127.0.0.1:1".into() })
 }
 
 /// A worker's stream, which stays open until this is dropped.
@@ -67,7 +67,8 @@ struct Subscription {
 
 async fn subscribe(connection: &Connection, said: Vec<Kind>) -> Result<Subscription, Status> {
     let (requests, queued) = mpsc::unbounded_channel();
-    said.into_iter().for_each(|kind| requests.send(SubscribeRequest { kind: Some(kind) }).unwrap());
+    said.into_iter()
+        .for_each(|kind| requests.send(message!(SubscribeRequest { kind: Some(kind) })).unwrap());
     let mut client = WorkerServiceClient::new(connection.clone());
     let responses = client.subscribe(UnboundedReceiverStream::new(queued)).await?.into_inner();
     Ok(Subscription { responses, _requests: requests })
@@ -75,7 +76,7 @@ async fn subscribe(connection: &Connection, said: Vec<Kind>) -> Result<Subscript
 
 /// A worker that holds nothing and fetches nothing, once it has been welcomed.
 async fn join(connection: &Connection, hello: Hello) -> Result<Subscription, Status> {
-    let inventory = Kind::Inventory(Inventory { last: true, ..Inventory::default() });
+    let inventory = Kind::Inventory(message!(Inventory { last: true }));
     let mut subscription = subscribe(connection, vec![Kind::Hello(hello), inventory]).await?;
     subscription.responses.message().await?.expect("a welcome");
     Ok(subscription)

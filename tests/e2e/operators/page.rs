@@ -2,12 +2,12 @@
 
 use std::{env, fs};
 
-use chunkherd::proto::{
+use chunkherd::api::{
     AddChunksRequest, BatchLocateRequest, Hello, router_service_client::RouterServiceClient,
 };
 use futures::future::try_join_all;
 
-use super::{NO_HEARTBEATS, chunks, end_epoch, fleet, hello, join, locate};
+use super::{NO_HEARTBEATS, chunks, end_epoch, fleet, join, locate};
 use crate::support::{Browser, Cluster, http};
 
 const MARKUP: &str = r#"<img src=x onerror="document.title=1"> & "more"?#"#;
@@ -43,7 +43,11 @@ async fn it_refreshes_itself_explains_a_chunk_and_keeps_text_as_text() {
 
     // The source lacks this chunk, so its ID comes back in a failure's reason too.
     cluster.add_workers(1, &["--zone", MARKUP]).await;
-    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks([MARKUP]) }).await.unwrap();
+    cluster
+        .admin()
+        .add_chunks(message!(AddChunksRequest { chunks: chunks([MARKUP]) }))
+        .await
+        .unwrap();
     locate(&cluster, MARKUP, 3).await;
     for text in ["1 connected", "1 failing to fetch", MARKUP] {
         browser.shows(text).await;
@@ -71,7 +75,13 @@ async fn it_stays_small_with_two_thousand_workers() {
     let cluster = Cluster::start(&[NO_HEARTBEATS]).await;
     cluster.settle(0).await;
     let connection = cluster.connection();
-    let worker = |n| Hello { zone: format!("zone-{}", n % 4), ..hello(&format!("w{n:04}")) };
+    let worker = |n| {
+        message!(Hello {
+            worker_id: format!("w{n:04}"),
+            address: "127.0.0.1:1".into(),
+            zone: format!("zone-{}", n % 4)
+        })
+    };
     let mut workers = try_join_all((0..2000).map(|n| join(&connection, worker(n)))).await.unwrap();
     cluster.settle(2000).await;
     workers.pop();
@@ -108,8 +118,7 @@ async fn it_shows_a_fleet_at_work() {
         cluster.settle(cluster.workers.len() as u32).await;
         let by_rank =
             (1..).zip(files.keys()).flat_map(|(rank, id)| vec![id.clone(); 150 / rank + 1]);
-        let request =
-            BatchLocateRequest { chunk_ids: by_rank.take(1000).collect(), ..Default::default() };
+        let request = message!(BatchLocateRequest { chunk_ids: by_rank.take(1000).collect() });
         router.batch_locate(request).await.unwrap();
         end_epoch(&cluster).await;
     }

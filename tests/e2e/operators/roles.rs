@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 
 use chunkherd::{
-    api::FILE_DESCRIPTOR_SET,
-    client::Connection,
-    proto::{
-        GetStatusRequest, WatchRoutesRequest, admin_service_client::AdminServiceClient,
-        router_service_client::RouterServiceClient,
+    api::{
+        FILE_DESCRIPTOR_SET, GetStatusRequest, WatchRoutesRequest,
+        admin_service_client::AdminServiceClient, router_service_client::RouterServiceClient,
     },
+    client::Connection,
 };
 use prost_reflect::DescriptorPool;
 use reqwest::StatusCode;
@@ -134,7 +133,7 @@ async fn tokens_rotate_on_both_sides_without_a_restart() {
     let following = Connection::builder([cluster.scheduler.port.to_string()]);
     let following = following.token_file(cluster.path("mine")).build().unwrap();
     let works = async |connection| {
-        AdminServiceClient::new(connection).get_status(GetStatusRequest {}).await.is_ok()
+        AdminServiceClient::new(connection).get_status(message!(GetStatusRequest {})).await.is_ok()
     };
     assert!(works(following.clone()).await);
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use chunkherd::proto::{AddChunksRequest, Hello, InspectChunksRequest, ListWorkersRequest};
+use chunkherd::api::{AddChunksRequest, Hello, InspectChunksRequest, ListWorkersRequest};
 use futures::future::try_join_all;
 use tonic::Code;
 
@@ -46,7 +46,11 @@ async fn a_workers_share_of_queries_includes_what_gateways_route() {
 #[tokio::test]
 async fn a_failing_chunk_is_listed_with_its_reason() {
     let cluster = fleet(&[], 2, 2).await;
-    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(["ghost"]) }).await.unwrap();
+    cluster
+        .admin()
+        .add_chunks(message!(AddChunksRequest { chunks: chunks(["ghost"]) }))
+        .await
+        .unwrap();
     cluster.until("it fails", |status| status.failing_chunks == 1).await;
     let listed = cluster.cli(&["chunks", "failing"]).await;
     assert_eq!((listed.code, listed.stdout.lines().count()), (Some(3), 2), "{listed:?}");
@@ -59,7 +63,7 @@ async fn listings_longer_than_a_message_come_whole() {
     let cluster = Cluster::start(&[]).await;
     cluster.settle(0).await;
     let ids = (0..6000).map(|n| format!("{n:01000}"));
-    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(ids) }).await.unwrap();
+    cluster.admin().add_chunks(message!(AddChunksRequest { chunks: chunks(ids) })).await.unwrap();
     let listed = cluster.cli(&["chunks", "short", "--all"]).await.stdout;
     assert_eq!(listed.lines().collect::<HashSet<_>>().len(), 6001);
 }
@@ -71,7 +75,7 @@ async fn workers_are_paged_in_order_of_id_within_a_prefix() {
     let connection = cluster.connection();
     let joins = ["b2", "a", "b1", "c", "b3"].map(|id| join(&connection, hello(id)));
     let _workers = try_join_all(joins).await.unwrap();
-    let mut request = ListWorkersRequest { prefix: "b".into(), page_size: 2, ..Default::default() };
+    let mut request = message!(ListWorkersRequest { prefix: "b".into(), page_size: 2 });
     for (expected, is_last) in [("b1 b2", false), ("b3", true)] {
         let page = cluster.admin().list_workers(request.clone()).await.unwrap().into_inner();
         let ids: Vec<_> = page.workers.into_iter().map(|worker| worker.worker_id).collect();
@@ -85,7 +89,7 @@ async fn a_senseless_inspection_names_its_field() {
     let cluster = Cluster::start(&[]).await;
     cluster.settle(0).await;
     for (view, token, field) in [(0, "", "view"), (99, "", "view"), (1, "1-x", "page_token")] {
-        let request = InspectChunksRequest { view, page_token: token.into(), ..Default::default() };
+        let request = message!(InspectChunksRequest { view, page_token: token.into() });
         let status = cluster.admin().inspect_chunks(request).await.unwrap_err();
         assert!(status.code() == Code::InvalidArgument && status.message().starts_with(field));
     }
@@ -95,9 +99,9 @@ async fn a_senseless_inspection_names_its_field() {
 async fn text_from_a_worker_cannot_steer_the_terminal() {
     let cluster = Cluster::start(&[NO_HEARTBEATS]).await;
     cluster.settle(0).await;
-    let reversing = Hello { zone: "z\u{202e}".into(), ..hello("w\u{2028}") };
+    let reversing = message!(Hello { worker_id: "w\u{2028}".into(), zone: "z\u{202e}".into() });
     let _worker = join(&cluster.connection(), reversing).await.unwrap();
-    cluster.admin().add_chunks(AddChunksRequest { chunks: chunks(["a"]) }).await.unwrap();
+    cluster.admin().add_chunks(message!(AddChunksRequest { chunks: chunks(["a"]) })).await.unwrap();
     for args in [&["workers"][..], &["workers", "--json"], &["explain", "a"]] {
         let printed = cluster.cli(args).await.ok();
         assert!(

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use chunkherd::{
+    api::{Chunk, ListChunksRequest, admin_service_client::AdminServiceClient},
     client::Connection,
-    proto::{Chunk, ListChunksRequest, admin_service_client::AdminServiceClient},
 };
 
 pub fn chunks(ids: impl IntoIterator<Item: ToString>) -> Vec<Chunk> {
     ids.into_iter()
-        .map(|id| Chunk { id: id.to_string(), size_bytes: Some(100), ..Chunk::default() })
+        .map(|id| message!(Chunk { id: id.to_string(), size_bytes: Some(100) }))
         .collect()
 }
 

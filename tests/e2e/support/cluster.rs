@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, fs, path::PathBuf, process::Command};
 
 use chunkherd::{
-    client::Connection,
-    proto::{
+    api::{
         GetStatusRequest, GetStatusResponse, LocateRequest,
         admin_service_client::AdminServiceClient, router_service_client::RouterServiceClient,
     },
+    client::Connection,
 };
 use tempfile::TempDir;
 
@@ -141,7 +141,7 @@ impl Cluster {
 
     /// The IDs of a chunk's replicas, sorted. Counts no access.
     pub async fn replicas(&self, id: &str) -> Vec<String> {
-        let request = LocateRequest { chunk_id: id.into(), peek: true, ..Default::default() };
+        let request = message!(LocateRequest { chunk_id: id.into(), peek: true });
         let found = RouterServiceClient::new(self.connection()).locate(request).await.unwrap();
         let mut ids: Vec<_> =
             found.into_inner().replicas.into_iter().map(|at| at.worker_id).collect();

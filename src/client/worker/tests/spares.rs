@@ -24,8 +24,8 @@ impl ChunkStore for Keeper {
         Ok(Vec::new())
     }
 
-    async fn fetch(&self, chunk: &Chunk) -> Result<(), StoreError> {
-        self.change("fetch", &chunk.id, 0).await
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
+        self.change("fetch", &fetch.chunk().id, 0).await.map(|()| Chunk::default())
     }
 
     async fn remove(&self, id: &str) -> Result<(), StoreError> {
@@ -51,8 +51,8 @@ impl ChunkStore for Keeper {
         self.change("discard", id, 10).await
     }
 
-    async fn measure(&self, _: &str) -> Result<u64, StoreError> {
-        Ok(1)
+    async fn measure(&self, _: &str) -> Result<Chunk, StoreError> {
+        Ok(chunk(""))
     }
 }
 

@@ -1,24 +1,16 @@
 //! The session of a worker whose store knows versions, progress and causes.
 
 use super::*;
-use crate::api::{self, FailureCause};
+use crate::api::FailureCause;
 
 /// Its source has the version `v1` of everything. The fetch of `slow` notes progress once, and hangs.
 struct Versioned;
 
-fn known(id: &str) -> api::Chunk {
-    api::Chunk { sha256: "ab".repeat(32), version: "v1".into(), ..chunk(id).into() }
+fn known(id: &str) -> Chunk {
+    Chunk { sha256: "ab".repeat(32), version: "v1".into(), ..chunk(id).into() }
 }
 
 impl ChunkStore for Versioned {
-    async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
-        Ok(Vec::new())
-    }
-
-    async fn fetch(&self, _: &Chunk) -> Result<(), StoreError> {
-        Err("the version was lost".into())
-    }
-
     async fn remove(&self, _: &str) -> Result<(), StoreError> {
         Ok(())
     }
@@ -27,15 +19,15 @@ impl ChunkStore for Versioned {
         true
     }
 
-    async fn inventory_versioned(&self) -> Result<Vec<api::Chunk>, StoreError> {
+    async fn inventory(&self) -> Result<Vec<Chunk>, StoreError> {
         Ok(vec![known("held")])
     }
 
-    async fn spares_versioned(&self) -> Result<Vec<api::Chunk>, StoreError> {
+    async fn spares(&self) -> Result<Vec<Chunk>, StoreError> {
         Ok(vec![known("spare")])
     }
 
-    async fn fetch_versioned(&self, fetch: &Fetch) -> Result<api::Chunk, StoreError> {
+    async fn fetch(&self, fetch: &Fetch) -> Result<Chunk, StoreError> {
         if fetch.chunk().id == "slow" {
             fetch.note_progress();
             std::future::pending::<()>().await;
@@ -43,7 +35,7 @@ impl ChunkStore for Versioned {
         if fetch.chunk().version != "v1" {
             return Err(StoreFailure::new(FailureCause::Changed, "it is v1").into());
         }
-        Ok(api::Chunk { version: "v1".into(), ..Default::default() })
+        Ok(Chunk { version: "v1".into(), ..Default::default() })
     }
 }
 
@@ -53,7 +45,7 @@ async fn a_fetch_gets_its_version_and_reports_its_content_or_its_cause() {
     let mut call = calls.recv().await.unwrap();
     call.welcome(NEVER).await;
     let of = |version: &str| {
-        vec![api::Chunk { id: "a".into(), version: version.into(), ..Default::default() }]
+        vec![Chunk { id: "a".into(), version: version.into(), ..Default::default() }]
     };
     call.send(Response::Delta(Delta { fetch: of("v1"), ..Delta::default() }));
     assert_eq!(call.report().await.contents, of("v1"));
