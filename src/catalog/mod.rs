@@ -18,9 +18,9 @@ pub use self::{
     removals::{Purge, Removals, StoredRemovals},
 };
 use crate::{
-    api::Chunk,
+    api::{Chunk, content::Content},
     policy::{Bytes, Config, Dataset, PoolIx, Time},
-    table::{ChunkIx, Content, DatasetIx, Entry, Listing, Note, Origin, RUN, Table},
+    table::{ChunkIx, DatasetIx, Entry, Listing, Note, Origin, RUN, Table},
 };
 
 /// One chunk's entry has changed.

@@ -2,7 +2,9 @@
 
 use std::{
     fs::File,
-    io::{self, IsTerminal, Write},
+    io::{
+        IsTerminal, Write, {self},
+    },
     path::{Path, PathBuf},
 };
 

@@ -9,10 +9,14 @@ use super::shared::{
 };
 use crate::{
     client::Router,
-    gateway::{self, Options, s3},
+    gateway::{
+        Options, s3, {self},
+    },
     net::{
         access_keys::AccessKeys,
-        listener::{self, Listener},
+        listener::{
+            Listener, {self},
+        },
     },
     reads::Caller,
 };

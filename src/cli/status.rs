@@ -12,7 +12,9 @@ use super::shared::{
 };
 use crate::{
     api::{GetStatusRequest, GetStatusResponse},
-    human::{self, Health},
+    human::{
+        Health, {self},
+    },
 };
 
 const EXAMPLES: &str = "\

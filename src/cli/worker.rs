@@ -14,9 +14,13 @@ use super::shared::{
 };
 use crate::{
     client::{Worker, WorkerBuilder},
-    net::listener::{self, Listener},
+    net::listener::{
+        Listener, {self},
+    },
     reads::Caller,
-    worker::{self, Options, Peers},
+    worker::{
+        Options, Peers, {self},
+    },
 };
 
 const EXAMPLES: &str = "\

@@ -5,7 +5,9 @@ use tonic::Status;
 use super::shared::{
     blocker::blocker,
     connect::{Admin, ConnectArgs},
-    output::{self, safe},
+    output::{
+        safe, {self},
+    },
     wait::{Left, WaitArgs},
 };
 use crate::{

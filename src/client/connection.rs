@@ -9,7 +9,9 @@ use std::{
     time::Duration,
 };
 
-use futures::future::{self, BoxFuture, FutureExt};
+use futures::future::{
+    BoxFuture, FutureExt, {self},
+};
 use http::{Request, Response, header::AUTHORIZATION};
 use tokio::time::Instant;
 use tonic::{Status, TimeoutExpired, body::Body};

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 
 use super::record::Record;
 use crate::{
-    api::{Chunk, FailureCause},
+    api::{Chunk, FailureCause, content::Content},
     catalog::Purge,
     inspect::View,
     policy::Rejection,
-    table::{ChunkIx, Content},
+    table::ChunkIx,
 };
 
 #[derive(Clone, Copy, PartialEq)]

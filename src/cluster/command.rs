@@ -4,12 +4,11 @@ use std::collections::HashSet;
 
 use super::{additions, record::Record};
 use crate::{
-    api::Chunk,
+    api::{Chunk, id::check_id},
     catalog::Purge,
     demand::{StoredClaim, StoredReservation},
     inspect::View,
     policy::Rejection,
-    table::check_id,
 };
 
 /// One record releases at most this many orphans, which keeps it to a few megabytes.

@@ -37,19 +37,23 @@ pub use self::{
 use crate::{
     api::{
         BucketList, Delta, FailureCause, GetStatusResponse, Hello, Inventory, ProbeCount, Report,
-        ReserveRequest, SurvivalPoint, subscribe_request::Kind,
+        ReserveRequest, SurvivalPoint, content::Content, subscribe_request::Kind,
     },
     catalog::{Catalog, Change},
     delivery::{Context, Delivery, Failure, Step},
     demand::{Checkpoint, Demand, Reservations, StoredReservation},
     fleet::{Fleet, Marks, Progress},
     holdings::{Findings, Holdings, ResolvedReport, SumsAnswer},
-    inspect::{self, View},
-    placement::{self, Placement, PlanReport, PlanView, Planner},
+    inspect::{
+        View, {self},
+    },
+    placement::{
+        Placement, PlanReport, PlanView, Planner, {self},
+    },
     rendezvous::{Ranking, Simd},
     routing::{Outcome, Routes, Usage},
     spares::{Filters, Released},
-    table::{ChunkIx, Content, Listing, PAGE, RUN, WorkerIx},
+    table::{ChunkIx, Listing, PAGE, RUN, WorkerIx},
 };
 pub use crate::{
     fleet::Session,

@@ -7,6 +7,8 @@ use prost_types::Timestamp;
 use crate::{
     api::{
         Bid, Held, Offer, RefusalReason, Refused, ReserveRequest, ReserveResponse, Want,
+        content::check_size,
+        id::{BadField, check_id},
         offer::Kind,
     },
     delivery::Delivery,
@@ -17,7 +19,7 @@ use crate::{
     policy::{Bytes, PoolIx, Rejection, Time},
     rendezvous::{Ranking, hash_id},
     routing::{SPARE_DEPTH, SpareEstimates},
-    table::{BadField, Intent, Listing, State, WorkerIx, check_id, check_size},
+    table::{Intent, Listing, State, WorkerIx},
 };
 
 /// In each list of one request.

@@ -6,14 +6,16 @@ use std::collections::BTreeMap;
 use super::{Cluster, command::Command, epoch::EpochSummary};
 use crate::{
     api::{
-        Hello, Inventory, NewWorkers, PreviewPlanRequest, PreviewPlanResponse,
+        Hello, Inventory, NewWorkers, PreviewPlanRequest, PreviewPlanResponse, id::BadField,
         subscribe_request::Kind,
     },
     fleet::Workers,
-    inspect::{self, View},
+    inspect::{
+        View, {self},
+    },
     placement::PlanReport,
     policy::{Policy, Rejection, Time},
-    table::{BadField, DatasetIx},
+    table::DatasetIx,
 };
 
 /// On full disks each plan can free room for the next. This many are looked ahead.

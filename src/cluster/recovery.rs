@@ -4,8 +4,8 @@ use prost::{DecodeError, Message};
 
 use super::{Cluster, record::Record};
 use crate::{
+    api::{content::Content, id::BadField},
     policy::{Config, Time},
-    table::{BadField, Content},
 };
 
 #[derive(Debug, thiserror::Error)]

@@ -36,7 +36,9 @@ use self::{
 use crate::{
     api::{Delta, FailureCause},
     catalog::{Catalog, Change, ChunkSet},
-    fleet::{self, Session, Workers},
+    fleet::{
+        Session, Workers, {self},
+    },
     holdings::Copies,
     placement::Placement,
     policy::{Bytes, Config, Time},

@@ -6,9 +6,12 @@ use prost::Message;
 
 use super::health::Health;
 use crate::{
-    api::{Endpoint, Hello},
+    api::{
+        Endpoint, Hello,
+        id::{BadField, check_id},
+    },
     policy::{Rejection, Time},
-    table::{BadField, WorkerIx, check_id},
+    table::WorkerIx,
 };
 
 /// Wide enough for a weight in bytes, and narrow enough for every score to be finite.

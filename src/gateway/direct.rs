@@ -10,7 +10,9 @@ use super::{
 };
 use crate::{
     api::ReadTotals,
-    reads::{self, About, Read},
+    reads::{
+        About, Read, {self},
+    },
     source::{Key, Source, folder_version, is_folder},
 };
 

@@ -35,15 +35,17 @@ use self::{
     trouble::SOURCE_ATTEMPTS,
 };
 use crate::{
+    api::id::IdFlaw,
     client::Router,
     net::{
         auth::AuthLayer,
         listener::{App, Listener},
         probes,
     },
-    reads::{self, Caller, Read, ReadMetrics, Sampled},
+    reads::{
+        Caller, Read, ReadMetrics, Sampled, {self},
+    },
     source::Source,
-    table::IdFlaw,
 };
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);

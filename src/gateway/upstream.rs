@@ -11,7 +11,9 @@ use crate::{
     client::{Attempt, Spare},
     net::root_cause,
     reads::About,
-    source::{self, Source},
+    source::{
+        Source, {self},
+    },
 };
 
 #[derive(Debug, Clone)]

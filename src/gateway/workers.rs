@@ -8,7 +8,9 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use super::upstream::{Miss, Opened};
 use crate::{
     net::root_cause,
-    reads::{self, ABSENT_FROM_SOURCE, About, Caller, ContentRange, Pieces, Read},
+    reads::{
+        ABSENT_FROM_SOURCE, About, Caller, ContentRange, Pieces, Read, {self},
+    },
 };
 
 const MAX_REASON_BYTES: usize = 300;

@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use super::{copies::Copies, mismatches::Mismatches, recalled::Recalled};
 use crate::{
-    api::Chunk,
+    api::{Chunk, content::Content},
     catalog::Catalog,
-    table::{ChunkIx, Content, Intent, RUN, Sums, Term, WorkerIx},
+    table::{ChunkIx, Intent, RUN, Sums, Term, WorkerIx},
 };
 
 /// One worker's part in a comparison.

@@ -34,11 +34,13 @@ use self::{
     recalled::Recalled,
 };
 use crate::{
-    api::{Chunk, Inventory, InventorySums},
+    api::{Chunk, Inventory, InventorySums, content::Content},
     catalog::{Catalog, Change, ChunkSet, Held},
-    fleet::{self, Fleet, Progress, Worker},
+    fleet::{
+        Fleet, Progress, Worker, {self},
+    },
     policy::{Bytes, Config, Rejection},
-    table::{ChunkCopy, ChunkIx, Content, Intent, Listing, RUN, State, Sums, WorkerIx},
+    table::{ChunkCopy, ChunkIx, Intent, Listing, RUN, State, Sums, WorkerIx},
 };
 
 /// A thread looks up this many chunks at a time, so short inventories stay on the caller's.

@@ -9,9 +9,10 @@ use prost::Message;
 
 use super::checkpoint::Page;
 use crate::{
+    api::content::Content,
     catalog::Catalog,
     fleet::Workers,
-    table::{ChunkIx, Content, Lists, Note, WorkerIx},
+    table::{ChunkIx, Lists, Note, WorkerIx},
 };
 
 #[derive(Default)]

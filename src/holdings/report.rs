@@ -3,10 +3,14 @@
 use std::collections::HashMap;
 
 use crate::{
-    api::{FetchFailure, Report},
+    api::{
+        FetchFailure, Report,
+        content::Content,
+        id::{BadField, check_id},
+    },
     catalog::Catalog,
     routing::is_amount,
-    table::{BadField, ChunkIx, Content, check_id},
+    table::ChunkIx,
 };
 
 pub struct ResolvedReport<'a> {

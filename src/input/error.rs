@@ -3,7 +3,7 @@
 use std::{fmt, io};
 
 use super::options::Format;
-use crate::table::IdFlaw;
+use crate::api::id::IdFlaw;
 
 /// A fault in a named file.
 #[derive(Debug)]

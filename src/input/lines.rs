@@ -3,7 +3,9 @@
 use std::{
     collections::VecDeque,
     fs::File,
-    io::{self, BufRead, BufReader, Cursor, Read},
+    io::{
+        BufRead, BufReader, Cursor, Read, {self},
+    },
     path::Path,
 };
 

@@ -12,10 +12,7 @@ use super::{
     rows::Rows,
     size,
 };
-use crate::{
-    api::Chunk,
-    table::{IdFlaw, MAX_CHUNK_BYTES},
-};
+use crate::api::{Chunk, content::MAX_CHUNK_BYTES, id::IdFlaw};
 
 const MAX_VERSION_BYTES: usize = 256;
 

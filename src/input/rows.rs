@@ -3,14 +3,18 @@
 use super::{
     columns::Column,
     error::{Cause, Fault},
-    json::{self, Objects},
+    json::{
+        Objects, {self},
+    },
     lines::{Bytes, Line, Lines},
     number::Numbers,
     options::{Format, Options},
     reading::Reading,
     row::Row,
     table::Table,
-    tools::{self, Records},
+    tools::{
+        Records, {self},
+    },
 };
 
 /// How many lines with text are searched for the header or the first object.

@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 
 use super::{
-    cells::{self, SPACES},
+    cells::{
+        SPACES, {self},
+    },
     columns::{Column, Found},
     error::{Cause, Fault},
     lines::{Line, Lines, MAX_RECORD_BYTES, is_remark},

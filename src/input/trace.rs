@@ -15,7 +15,7 @@ use super::{
     size,
     time::{Reading, Times},
 };
-use crate::table::IdFlaw;
+use crate::api::id::IdFlaw;
 
 /// Bounds the memory that a replay takes, at a few gigabytes.
 const MAX_ACCESSES: u64 = 200_000_000;

@@ -6,7 +6,9 @@ use super::{chunks::chunk_status, view::View};
 use crate::{
     api::{ChunkStatus, CopyState, ExplainChunkResponse, RankedWorker},
     fleet::Standing,
-    human::{self, counted},
+    human::{
+        counted, {self},
+    },
     placement::Shares,
     table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
 };

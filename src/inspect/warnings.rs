@@ -4,7 +4,9 @@ use super::view::{View, saturate};
 use crate::{
     api::{FailureCause, GetStatusResponse},
     fleet::{Symptom, Worker},
-    human::{self, counted},
+    human::{
+        counted, {self},
+    },
     table::{DatasetIx, State},
 };
 

@@ -1,6 +1,6 @@
 //! Why the cluster refuses a command or ends a session. A refusal changes nothing.
 
-use crate::table::BadField;
+use crate::api::id::BadField;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Rejection {

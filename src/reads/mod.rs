@@ -31,7 +31,9 @@ pub use self::{
     pages::{PAGE_BYTES, page_span},
     range::{ByteRange, ContentRange},
 };
-use crate::source::{self, Download, Key, Source, is_folder};
+use crate::source::{
+    Download, Key, Source, is_folder, {self},
+};
 
 /// What the target of a [`Read`] starts with.
 const PREFIX: &str = "/chunks/";

@@ -5,7 +5,7 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use crate::table::IdFlaw;
+use crate::api::id::IdFlaw;
 
 const MAX_WORKERS: usize = 256;
 

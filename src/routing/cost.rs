@@ -11,7 +11,7 @@ use std::{
     },
 };
 
-use crate::table::BadField;
+use crate::api::id::BadField;
 
 /// No query has more than this load, or less than its inverse. So one wild number does little harm.
 const MAX_LOAD: f64 = 1000.0;

@@ -3,9 +3,9 @@
 use std::{collections::HashMap, sync::OnceLock};
 
 use crate::{
-    api::{Endpoint, Presence, RouteDataset, RouteWorker},
+    api::{Endpoint, Presence, RouteDataset, RouteWorker, id::check_id},
     rendezvous::{Candidate, Ranker, Simd, hash_id},
-    table::{DatasetIx, WorkerIx, check_id},
+    table::{DatasetIx, WorkerIx},
 };
 
 /// What a lookup reads of a worker, apart from the rest so that the whole fleet stays in cache.

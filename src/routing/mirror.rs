@@ -10,11 +10,12 @@ use super::{
     spares::{Odds, SpareEstimate, SpareEstimates},
 };
 use crate::{
-    api::{Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse},
-    table::{
-        BadField, ChunkCopy, ChunkIx, Content, CopyLists, DatasetIx, Listing, Note, State, Table,
-        WorkerIx, check_id,
+    api::{
+        Route, RouteDataset, RouteSpares, RouteWorker, WatchRoutesResponse,
+        content::Content,
+        id::{BadField, check_id},
     },
+    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, Note, State, Table, WorkerIx},
 };
 
 /// The scheduler broke the contract of `WatchRoutes`. The mirror needs a fresh snapshot.

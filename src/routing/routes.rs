@@ -6,9 +6,9 @@ use rand::Rng;
 
 use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic, Usage, mix};
 use crate::{
-    api::{Presence, SpareHint},
+    api::{Presence, SpareHint, content::Content},
     rendezvous::{Ranking, hash_id},
-    table::{ChunkCopy, ChunkIx, Content, CopyLists, DatasetIx, State, Table, WorkerIx},
+    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, State, Table, WorkerIx},
 };
 
 /// How far down an ID's rendezvous order its spares are looked for. A spare is made at or near the

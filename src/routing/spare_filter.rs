@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::{api::SpareSnapshot, table::BadField};
+use crate::api::{SpareSnapshot, id::BadField};
 
 /// It fits in one message of 1 MiB, beside a full page of anything else that routers are sent.
 const MAX_BYTES: usize = 720 * 1024;

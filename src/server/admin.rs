@@ -4,10 +4,9 @@ use tonic::{Request, Response, Status};
 
 use super::{error::Refusal, inspect, listing, node::Node, unblock::unblock};
 use crate::{
-    api::{admin_service_server::AdminService, *},
+    api::{admin_service_server::AdminService, id::check_id, *},
     cluster::{Applied, Command, ORPHANS_PER_RECORD},
     inspect::explain,
-    table::check_id,
 };
 
 type Reply<T> = Result<Response<T>, Status>;

@@ -14,7 +14,9 @@ use crate::{
         backup_service_server::BackupService,
     },
     human,
-    store::archive::{self, ArchiveError},
+    store::archive::{
+        ArchiveError, {self},
+    },
 };
 
 const PIECE_BYTES: usize = 1 << 20;

@@ -12,8 +12,9 @@ use tonic::{Code, Request, Response, Status, metadata::MetadataMap};
 
 use crate::{
     api::{
-        self, BatchLocateRequest, LocateRequest, LocateResponse, Location,
+        BatchLocateRequest, LocateRequest, LocateResponse, Location,
         router_service_client::RouterServiceClient,
+        {self},
     },
     client::{
         Connection,

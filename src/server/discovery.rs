@@ -9,7 +9,9 @@ use super::{error::Refusal, leader::Leader};
 use crate::{
     client::paging::page,
     cluster::Command,
-    source::{self, Source, Watch},
+    source::{
+        Source, Watch, {self},
+    },
 };
 
 /// How often a round that takes long is checked for a source in trouble.

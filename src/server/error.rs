@@ -5,11 +5,11 @@ use std::{io, time::Duration};
 use tonic::{Code, Status};
 
 use crate::{
+    api::id::BadField,
     cluster::Rejection,
     net::listener::BindError,
     settings::SettingsError,
     store::{StoreError, archive::ArchiveError},
-    table::BadField,
 };
 
 /// Why the process cannot go on.

@@ -7,11 +7,13 @@ use prost::Message;
 use crate::{
     api::{
         ChunkView, InspectChunksRequest, InspectChunksResponse, ListWorkersRequest,
-        ListWorkersResponse,
+        ListWorkersResponse, id::BadField,
     },
     client::paging::page,
-    inspect::{self, Position, View},
-    table::{BadField, ChunkIx},
+    inspect::{
+        Position, View, {self},
+    },
+    table::ChunkIx,
 };
 
 const DEFAULT_PAGE_SIZE: usize = 1000;

@@ -7,9 +7,9 @@ use prost::Message;
 
 use super::error::Refusal;
 use crate::{
-    api::{ListChunksRequest, ListChunksResponse},
+    api::{ListChunksRequest, ListChunksResponse, id::BadField},
     catalog::Catalog,
-    table::{BadField, ChunkIx},
+    table::ChunkIx,
 };
 
 const DEFAULT_PAGE_SIZE: usize = 1000;

@@ -4,9 +4,11 @@ use std::collections::HashMap;
 
 use super::{error::Refusal, tables::Tables};
 use crate::{
-    api::{ProbeCount, ReportAccessesRequest, ReportAccessesResponse, WorkerOutcome},
+    api::{
+        ProbeCount, ReportAccessesRequest, ReportAccessesResponse, WorkerOutcome,
+        id::{BadField, check_id},
+    },
     routing::{AGE_INTERVALS, Outcome, Usage, check_amount},
-    table::{BadField, check_id},
 };
 
 const MAX_COUNT: u64 = 1_000_000_000_000_000;

@@ -20,9 +20,12 @@ use super::{
     watch,
 };
 use crate::{
-    api::*,
+    api::{
+        id::{BadField, check_id},
+        *,
+    },
     routing::{Answer, Query, check_amount},
-    table::{BadField, RUN, WorkerIx, check_id},
+    table::{RUN, WorkerIx},
 };
 
 const MAX_BATCH: usize = 1000;

@@ -22,14 +22,13 @@ use super::{
 };
 use crate::{
     api::{
-        Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome,
+        Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome, id::BadField,
         subscribe_request::Kind as Said, subscribe_response::Kind as Told,
         worker_service_server::WorkerService,
     },
     cluster::{Rejection, Session},
     net::tokens::BoundWorker,
     policy::Dataset,
-    table::BadField,
 };
 
 /// Heartbeats to one `heartbeat_timeout`.

@@ -7,7 +7,9 @@ use prost::Message;
 use tokio::sync::watch;
 
 use crate::{
-    feed::{self, Lookup},
+    feed::{
+        Lookup, {self},
+    },
     routing::{Answer, Query, Routes, Target, Traffic},
     store::Tenure,
     table::WorkerIx,

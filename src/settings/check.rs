@@ -5,7 +5,7 @@ use std::{collections::HashSet, time::Duration};
 use bytesize::ByteSize;
 
 use super::{Cache, Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
-use crate::{client::Connection, policy::Policy, table::check_id};
+use crate::{api::id::check_id, client::Connection, policy::Policy};
 
 const MAX_REPLICAS: u32 = Policy::MAX_REPLICAS as u32;
 /// The chunk table keeps a dataset in 8 bits, and a worker in 16.

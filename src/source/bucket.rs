@@ -4,7 +4,9 @@ use std::{fmt, ops::Range, sync::Arc};
 
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
+    stream::{
+        BoxStream, {self},
+    },
 };
 use object_store::{
     GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreScheme, RetryConfig,

@@ -3,7 +3,7 @@
 use std::path::{Component, Path};
 
 use super::Error;
-use crate::table::{IdFlaw, MAX_ID_BYTES};
+use crate::api::id::{IdFlaw, MAX_ID_BYTES};
 
 /// A relative path of plain names, separated by single slashes.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]

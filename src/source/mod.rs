@@ -27,7 +27,9 @@ use std::{fmt, ops::Range, path::Path, time::Duration};
 
 use futures::{
     Stream, StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
+    stream::{
+        BoxStream, {self},
+    },
 };
 use tokio_util::task::AbortOnDropHandle;
 

@@ -184,8 +184,10 @@ mod tests {
 
     use super::*;
     use crate::{
-        source::testing::{self, Files},
-        table::Content,
+        api::content::Content,
+        source::testing::{
+            Files, {self},
+        },
     };
 
     /// Each has one byte.

@@ -6,10 +6,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    api::Chunk,
+    api::{Chunk, content::Content, id::BadField},
     catalog::{Catalog, Change},
     fleet::{Session, Worker, Workers},
-    table::{BadField, ChunkIx, Content, Listing, WorkerIx},
+    table::{ChunkIx, Listing, WorkerIx},
 };
 
 /// Past this many remembered spares of catalog chunks, one is discarded for each new one.

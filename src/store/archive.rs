@@ -11,7 +11,9 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{
     FORMAT,
-    frame::{self, Codec},
+    frame::{
+        Codec, {self},
+    },
 };
 
 const MAGIC: &[u8; 17] = b"chunkherd backup\n";

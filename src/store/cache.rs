@@ -2,13 +2,19 @@
 //! a frame. Nothing waits for the disk, since a power loss only damages what may be lost.
 
 use std::{
-    fs::{self, File},
-    io::{self, Read, Write},
+    fs::{
+        File, {self},
+    },
+    io::{
+        Read, Write, {self},
+    },
     iter,
     path::Path,
 };
 
-use super::frame::{self, Codec};
+use super::frame::{
+    Codec, {self},
+};
 
 /// Replaces the file. After an error, the old one is still there.
 pub fn write(path: &Path, entries: impl Iterator<Item = io::Result<Vec<u8>>>) -> io::Result<()> {

@@ -4,8 +4,12 @@
 //! compaction. So a file that is empty or lacks a table is damaged, never new.
 
 use std::{
-    fs::{self, File, TryLockError},
-    io::{self, ErrorKind},
+    fs::{
+        File, TryLockError, {self},
+    },
+    io::{
+        ErrorKind, {self},
+    },
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -15,7 +19,9 @@ use tokio::{sync::Mutex, task};
 
 use super::{
     FORMAT, StoreError,
-    frame::{self, Codec},
+    frame::{
+        Codec, {self},
+    },
 };
 
 pub(super) const FILE: &str = "store.redb";

@@ -4,9 +4,7 @@
 //! Each ID is stored once and stands for a dense index from then on. Nothing is allocated per
 //! chunk or per copy, and a clone is a cheap snapshot.
 
-mod content;
 mod copy;
-mod id;
 mod index;
 mod ix;
 mod note;
@@ -17,15 +15,13 @@ use std::hint::black_box;
 
 use self::index::Index;
 pub use self::{
-    content::{Content, MAX_CHUNK_BYTES, check_size},
     copy::{ChunkCopy, CopyLists, Intent, State, Urgency},
-    id::{BadField, IdFlaw, MAX_ID_BYTES, check_id},
     ix::{ChunkIx, DatasetIx, WorkerIx},
     note::{Note, Origin},
     pages::{Column, Lists, PAGE},
     sums::{Sums, Term},
 };
-use crate::rendezvous::hash_id;
+use crate::{api::content::Content, rendezvous::hash_id};
 
 /// How many chunks to preload at a time. The first of them must stay in the cache until its turn.
 pub const RUN: usize = 64;

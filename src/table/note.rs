@@ -1,6 +1,6 @@
 //! What is kept beside a chunk's ID. Each part takes room only if the chunk has it.
 
-use super::content::{Content, Digest};
+use crate::api::content::{Content, Digest};
 
 const HAS_DIGEST: u8 = 1 << 4;
 const HAS_GENERATION: u8 = 1 << 5;

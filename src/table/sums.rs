@@ -3,9 +3,8 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{content::Content, id::BadField};
 use crate::{
-    api::{Chunk, InventorySums, SumProof},
+    api::{Chunk, InventorySums, SumProof, content::Content, id::BadField},
     rendezvous::hash_id,
 };
 

@@ -1,11 +1,15 @@
 //! The ways in which a fetch fails.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 
 use crate::{
     api::FailureCause,
     client::{StoreError, StoreFailure},
-    source::{self, Source},
+    source::{
+        Source, {self},
+    },
 };
 
 /// Why a fetch failed. The scheduler shows the text to operators.

@@ -17,7 +17,9 @@ use super::{
 use crate::{
     api::{Chunk, Endpoint},
     client::Fetch,
-    source::{self, Download, Entry, Key, Source, folder_version, is_folder},
+    source::{
+        Download, Entry, Key, Source, folder_version, is_folder, {self},
+    },
 };
 
 /// How often a fetch that waits for room looks whether the downloads that hold it are moving.

@@ -14,7 +14,9 @@ use super::{
 };
 use crate::{
     reads::{About, PAGE_BYTES, Read, page_span},
-    source::{self, Download, Key, Meta, Source},
+    source::{
+        Download, Key, Meta, Source, {self},
+    },
 };
 
 /// Downloads at once that a reader waits for. Further readers wait their turn.

@@ -5,7 +5,9 @@ use std::{num::NonZeroU64, sync::Arc};
 use bytes::Bytes;
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
+    stream::{
+        BoxStream, {self},
+    },
 };
 use prometheus_client::metrics::counter::Counter;
 

@@ -6,7 +6,9 @@ use std::{collections::BTreeMap, io, ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
+    stream::{
+        BoxStream, {self},
+    },
 };
 
 use super::{
@@ -20,7 +22,9 @@ use super::{
 };
 use crate::{
     reads::{About, PAGE_BYTES, Read, page_span},
-    source::{self, Key, Meta},
+    source::{
+        Key, Meta, {self},
+    },
 };
 
 /// The pages that one read has on their way at once.

@@ -19,7 +19,9 @@ use super::{
 use crate::{
     client::Worker,
     net::listener::App,
-    reads::{self, About, Read},
+    reads::{
+        About, Read, {self},
+    },
     source::{Meta, is_folder},
 };
 

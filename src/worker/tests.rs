@@ -24,10 +24,14 @@ use walkdir::WalkDir;
 use self::bucket::Bucket;
 use super::{fetch_error::FetchError, *};
 use crate::{
-    api::{self, Chunk, FailureCause},
+    api::{
+        Chunk, FailureCause, {self},
+    },
     client::{ChunkStore, Fetch, StoreFailure},
     reads,
-    source::testing::{self, Files},
+    source::testing::{
+        Files, {self},
+    },
 };
 
 const SECOND: Duration = Duration::from_secs(1);

@@ -21,8 +21,12 @@ use super::{
     store::Store,
 };
 use crate::{
-    reads::{self, ABSENT_FROM_SOURCE, About, ByteRange, PAGE_BYTES, Read},
-    source::{self, Key, Meta, versions_differ},
+    reads::{
+        ABSENT_FROM_SOURCE, About, ByteRange, PAGE_BYTES, Read, {self},
+    },
+    source::{
+        Key, Meta, versions_differ, {self},
+    },
 };
 
 /// How long a read waits for the first bytes of a planned fetch, before it does without.

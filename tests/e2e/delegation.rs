@@ -1,6 +1,10 @@
 //! Clusters that hand prefixes to other clusters.
 
-use chunkherd::api::{self, AddChunksRequest, Chunk, router_service_client::RouterServiceClient};
+use chunkherd::api::{
+    AddChunksRequest, Chunk,
+    router_service_client::RouterServiceClient,
+    {self},
+};
 use tonic::Code;
 
 use crate::support::{Authority, Cluster, eventually};

@@ -1,6 +1,8 @@
 //! `chunkherd chunks export`
 
-use std::io::{self, BufWriter, Write};
+use std::io::{
+    BufWriter, Write, {self},
+};
 
 use anyhow::Context;
 use serde::Serialize;

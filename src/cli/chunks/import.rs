@@ -1,7 +1,9 @@
 //! `chunkherd chunks import`
 
 use std::{
-    io::{self, Write},
+    io::{
+        Write, {self},
+    },
     path::Path,
     time::Duration,
 };
@@ -9,7 +11,9 @@ use std::{
 use anyhow::{Context, ensure};
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{self, LocalBoxStream},
+    stream::{
+        LocalBoxStream, {self},
+    },
 };
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -21,8 +25,12 @@ use crate::{
     cli::shared::{manifest, manifest_files, output, source::SourceArgs},
     client::paging::Room,
     human,
-    input::{self, Sizes},
-    source::{self, BATCH_ATTEMPTS, PageRequest, Selection, Source},
+    input::{
+        Sizes, {self},
+    },
+    source::{
+        BATCH_ATTEMPTS, PageRequest, Selection, Source, {self},
+    },
 };
 
 const EXAMPLES: &str = "\

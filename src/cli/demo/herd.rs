@@ -17,7 +17,9 @@ use crate::{
     server::Server,
     settings::Settings,
     source::Source,
-    worker::{self, Peers},
+    worker::{
+        Peers, {self},
+    },
 };
 
 pub const WORKERS: [&str; 6] = ["w1", "w2", "w3", "w4", "w5", "w6"];

@@ -28,7 +28,9 @@ use crate::{
     api::{GetStatusRequest, Reservation, Want},
     cluster::MAX_AHEAD,
     human,
-    input::{self, Sizes},
+    input::{
+        Sizes, {self},
+    },
     source::{BATCH_ATTEMPTS, Selection},
 };
 

@@ -1,7 +1,9 @@
 //! Turns a command's outcome into one line and an exit code.
 
 use std::{
-    io::{self, Write},
+    io::{
+        Write, {self},
+    },
     process::ExitCode,
 };
 

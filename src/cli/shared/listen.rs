@@ -5,7 +5,9 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::ensure;
 
 use crate::net::{
-    auth::{self, AuthLayer},
+    auth::{
+        AuthLayer, {self},
+    },
     listener::{Bounds, Listener, is_exposed},
     server_tls::ServerTls,
     tokens::Tokens,

@@ -1,6 +1,8 @@
 //! Logs, on standard error.
 
-use std::io::{self, IsTerminal};
+use std::io::{
+    IsTerminal, {self},
+};
 
 use tracing_subscriber::EnvFilter;
 

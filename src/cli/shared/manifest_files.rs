@@ -1,7 +1,9 @@
 //! Finds the files of a manifest: on a disk or in a bucket, one or all those of an S3 Inventory.
 
 use std::{
-    io::{self, Cursor, Read},
+    io::{
+        Cursor, Read, {self},
+    },
     path::Path,
 };
 
@@ -12,7 +14,9 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::source::SourceArgs;
 use crate::{
-    input::{self, Bytes},
+    input::{
+        Bytes, {self},
+    },
     source::{BATCH_ATTEMPTS, Key, Source},
 };
 

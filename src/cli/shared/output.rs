@@ -3,7 +3,9 @@
 use std::{
     borrow::Cow,
     fmt::Display,
-    io::{self, Write},
+    io::{
+        Write, {self},
+    },
 };
 
 use anyhow::Context;

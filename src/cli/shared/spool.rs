@@ -3,7 +3,9 @@
 use std::{
     env,
     fs::File,
-    io::{self, BufRead, BufReader, BufWriter, Seek, Write},
+    io::{
+        BufRead, BufReader, BufWriter, Seek, Write, {self},
+    },
     mem,
 };
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
+use crate::api::id::check_id;
 pub use crate::settings::value::duration::parse as duration;
-use crate::table::check_id;
 
 /// An ID, or a name that follows the same rules.
 pub fn id(text: &str) -> Result<String, String> {

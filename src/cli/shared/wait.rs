@@ -1,7 +1,9 @@
 //! `--wait`: asking the scheduler again until the cluster has got somewhere.
 
 use std::{
-    io::{self, Write},
+    io::{
+        Write, {self},
+    },
     time::Duration,
 };
 

@@ -82,7 +82,7 @@ impl Location {
 
     /// What the ID stands for, if it has a route and the table says.
     #[cfg(feature = "cli")]
-    pub(crate) fn content(&self) -> Option<crate::table::Content<'_>> {
+    pub(crate) fn content(&self) -> Option<crate::api::content::Content<'_>> {
         let Target::Routed(chunk) = self.target else { return None };
         self.routes.content(chunk)
     }

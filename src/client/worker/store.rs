@@ -8,7 +8,9 @@ use std::{
     },
 };
 
-use crate::api::{self, Chunk, FailureCause};
+use crate::api::{
+    Chunk, FailureCause, {self},
+};
 
 /// Whatever went wrong in a [`ChunkStore`]. Operators see its text.
 pub type StoreError = Box<dyn Error + Send + Sync>;

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use tokio::task::{self, AbortHandle, JoinSet};
+use tokio::task::{
+    AbortHandle, JoinSet, {self},
+};
 
 use super::store::StoreError;
 

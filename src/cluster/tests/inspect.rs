@@ -6,7 +6,9 @@ use crate::{
         Command, Config,
         tests::rig::{World, chunks, copies, in_zone, room_for},
     },
-    inspect::{self, Position},
+    inspect::{
+        Position, {self},
+    },
     policy::Policy,
 };
 

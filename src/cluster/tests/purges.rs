@@ -1,7 +1,10 @@
 //! On-demand objects that change or go at their source.
 
 use super::rig::{SIZE, Vintage, World, chunks, copies, secs, with_objects};
-use crate::{api::Hello, cluster::Command, table::MAX_ID_BYTES};
+use crate::{
+    api::{Hello, id::MAX_ID_BYTES},
+    cluster::Command,
+};
 
 /// Three workers that keep spares, and edition 1 of the object `o0`.
 fn cache(vintage: Vintage) -> World {

@@ -8,7 +8,9 @@ use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs, with_object
 use crate::{
     api::{Hello, Inventory, subscribe_request::Kind},
     cluster::{Command, Config},
-    feed::{self, Lookup},
+    feed::{
+        Lookup, {self},
+    },
     policy::Policy,
     routing::{Answer, Query, Traffic},
 };

@@ -9,11 +9,10 @@ use super::rig::{
     with_objects,
 };
 use crate::{
-    api::{Chunk, Hello},
+    api::{Chunk, Hello, content::Content},
     cluster::{Command, Config},
     policy::{Dataset, Policy},
     routing::Outcome,
-    table::Content,
 };
 
 const FAULTS: usize = 50;

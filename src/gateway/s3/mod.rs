@@ -18,7 +18,9 @@ use super::Gateway;
 use crate::{
     net::{access_keys::AccessKeys, listener::App},
     reads::ReadMetrics,
-    source::{self, Source},
+    source::{
+        Source, {self},
+    },
 };
 
 /// The bucket's name when the source is a directory.

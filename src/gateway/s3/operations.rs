@@ -16,11 +16,15 @@ use s3s::{
 };
 
 use super::{
-    listing::{self, Encoding},
+    listing::{
+        Encoding, {self},
+    },
     objects::{Objects, about},
 };
 use crate::{
-    reads::{self, Read},
+    reads::{
+        Read, {self},
+    },
     source::PageRequest,
 };
 

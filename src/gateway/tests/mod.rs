@@ -28,7 +28,9 @@ use crate::{
     api::{Chunk, Endpoint, Presence, Route, RouteDataset, RouteWorker, WatchRoutesResponse},
     client::Connection,
     net::{client_tls::ClientTls, listener::Bounds},
-    source::testing::{self, Files},
+    source::testing::{
+        Files, {self},
+    },
 };
 
 const TEXT: &str = "0123456789abcdefghij";

@@ -1,4 +1,6 @@
-use std::io::{self, Cursor, Read};
+use std::io::{
+    Cursor, Read, {self},
+};
 
 use super::{Manifest, Options, Sizes, assert_fails, gzip, manifest, utf16};
 

@@ -1,7 +1,9 @@
 //! A connection's bytes, with or without TLS, on a socket that can change runtimes.
 
 use std::{
-    io::{self, IoSlice},
+    io::{
+        IoSlice, {self},
+    },
     pin::Pin,
     sync::{
         Arc,

@@ -5,7 +5,9 @@ use maud::{Markup, html};
 use super::chart::Chart;
 use crate::{
     api::{EpochRecord, GetStatusResponse},
-    human::{self, Health},
+    human::{
+        Health, {self},
+    },
 };
 
 pub fn health(status: &GetStatusResponse) -> Markup {

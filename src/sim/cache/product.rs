@@ -17,7 +17,9 @@ use crate::{
         subscribe_request::Kind,
     },
     cluster::{Action, Cluster, Command, Config, Session, Time},
-    feed::{self, Changes},
+    feed::{
+        Changes, {self},
+    },
     policy::Dataset,
     routing::{Answer, Mirror, Query, Routes, Traffic},
     sim::{Error, setup::Worker},

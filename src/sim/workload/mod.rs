@@ -14,7 +14,9 @@ use super::{
     setup::{Setup, count, name_of, size},
     strategy::{Change, Queries},
 };
-use crate::input::{self, Needs, Trace};
+use crate::input::{
+    Needs, Trace, {self},
+};
 
 const MAX_EPOCHS: usize = 100_000;
 

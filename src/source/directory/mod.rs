@@ -5,7 +5,9 @@ mod pager;
 
 use std::{
     fmt, fs,
-    io::{self, ErrorKind},
+    io::{
+        ErrorKind, {self},
+    },
     ops::Range,
     path::Path,
     sync::Arc,
@@ -14,7 +16,9 @@ use std::{
 
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
+    stream::{
+        BoxStream, {self},
+    },
 };
 use tracing::warn;
 use walkdir::{DirEntry, WalkDir};

@@ -20,7 +20,9 @@ use super::{
 };
 use crate::store::{
     FORMAT, StoreError,
-    frame::{self, Codec},
+    frame::{
+        Codec, {self},
+    },
 };
 
 /// A third of what etcd takes in one request by default.

@@ -5,7 +5,9 @@
 use std::{
     collections::HashSet,
     fs,
-    io::{self, ErrorKind},
+    io::{
+        ErrorKind, {self},
+    },
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
@@ -16,7 +18,9 @@ use super::{
     copy::Copy,
     draft::Draft,
     index::Index,
-    layout::{self, Name},
+    layout::{
+        Name, {self},
+    },
     record::{Kind, Record, damaged, is_damage},
     upgrade,
 };

@@ -2,8 +2,12 @@
 
 use std::{
     borrow::Cow,
-    fs::{self, File},
-    io::{self, Seek, SeekFrom, Write},
+    fs::{
+        File, {self},
+    },
+    io::{
+        Seek, SeekFrom, Write, {self},
+    },
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };

@@ -1,9 +1,13 @@
 //! A copy that is being written. Every method that touches a file blocks.
 
 use std::{
-    fs::{self, File},
+    fs::{
+        File, {self},
+    },
     hash::Hasher,
-    io::{self, Seek, SeekFrom, Write},
+    io::{
+        Seek, SeekFrom, Write, {self},
+    },
     num::NonZeroU64,
     ops::Range,
     path::{Path, PathBuf},

@@ -14,7 +14,9 @@
 
 use std::{
     fs,
-    io::{self, ErrorKind},
+    io::{
+        ErrorKind, {self},
+    },
     path::{Path, PathBuf},
     sync::Arc,
 };

@@ -18,7 +18,9 @@ mod upgrade;
 
 use std::{
     fmt::Display,
-    fs::{self, File, TryLockError},
+    fs::{
+        File, TryLockError, {self},
+    },
     io, iter,
     path::{Path, PathBuf},
     sync::Arc,

@@ -8,7 +8,9 @@
 
 use std::{
     fs::File,
-    io::{self, ErrorKind, Read, Seek, SeekFrom},
+    io::{
+        ErrorKind, Read, Seek, SeekFrom, {self},
+    },
     num::NonZeroU64,
     ops::Range,
     time::{Duration, SystemTime, UNIX_EPOCH},

@@ -4,7 +4,9 @@
 //! in by the size of its content: the scheduler leaves room for the rest, unless it is too old to
 //! know of it, and then a refusal would only have it ask again.
 
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 
 use tokio::sync::watch;
 

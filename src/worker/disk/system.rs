@@ -35,7 +35,9 @@ mod statistics {
 mod caches {
     use std::{
         fs::File,
-        io::{self, ErrorKind, IoSliceMut},
+        io::{
+            ErrorKind, IoSliceMut, {self},
+        },
         path::Path,
     };
 
@@ -64,7 +66,9 @@ mod caches {
 mod caches {
     use std::{
         fs::File,
-        io::{self, ErrorKind},
+        io::{
+            ErrorKind, {self},
+        },
         path::Path,
     };
 

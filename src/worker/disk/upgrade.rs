@@ -5,8 +5,12 @@
 //! conversion that is cut short starts over. Nothing is synced: a power cut costs a download at worst.
 
 use std::{
-    fs::{self, File},
-    io::{self, ErrorKind, Write},
+    fs::{
+        File, {self},
+    },
+    io::{
+        ErrorKind, Write, {self},
+    },
     num::NonZeroU64,
     path::Path,
 };

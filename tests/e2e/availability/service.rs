@@ -14,7 +14,9 @@ use tokio::{
 
 use super::{
     etcd::{Etcd, Wires},
-    load::{self, Disk, SETTLED, Shared, Tenure},
+    load::{
+        Disk, SETTLED, Shared, Tenure, {self},
+    },
 };
 use crate::support::{Node, catalog, chunkherd, chunks, eventually};
 

@@ -2,7 +2,9 @@
 
 use std::{
     env,
-    fs::{self, Permissions},
+    fs::{
+        Permissions, {self},
+    },
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::Command,

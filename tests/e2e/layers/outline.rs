@@ -8,7 +8,9 @@ use syn::{
     Attribute, ImplItemFn, Item, ItemImpl, ItemMod, Macro, Meta, Token, Type, TypeParamBound,
     UseTree, Visibility,
     punctuated::Punctuated,
-    visit::{self, Visit},
+    visit::{
+        Visit, {self},
+    },
 };
 
 /// A path in the code, such as `super::node::Node`.

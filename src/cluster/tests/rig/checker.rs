@@ -13,11 +13,11 @@ use prost::Message;
 
 use super::{jobs::Promise, stream::Stream};
 use crate::{
-    api::{Chunk, Delta, subscribe_request::Kind},
+    api::{Chunk, Delta, content::Content, subscribe_request::Kind},
     cluster::{Applied, Cluster, Command, Time},
     policy::Policy,
     routing::Routes,
-    table::{Content, WorkerIx},
+    table::WorkerIx,
 };
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Machine, World};
-use crate::{api::Chunk, table::Content};
+use crate::api::{Chunk, content::Content};
 
 impl World {
     /// Every chunk has its copies, in as many zones as can be, unless there is no room for more

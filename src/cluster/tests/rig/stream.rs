@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    api::{Chunk, Delta, Hello, subscribe_request::Kind},
+    api::{Chunk, Delta, Hello, content::Content, subscribe_request::Kind},
     cluster::Time,
-    table::Content,
 };
 
 #[derive(Default)]

@@ -1,9 +1,6 @@
 //! How much of the contract a model worker knows.
 
-use crate::{
-    api::{Chunk, FailureCause, FetchFailure},
-    table::Content,
-};
+use crate::api::{Chunk, FailureCause, FetchFailure, content::Content};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Vintage {

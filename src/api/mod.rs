@@ -21,6 +21,9 @@
 
 #![allow(missing_docs, reason = "generated code has only the comments of the .proto files")]
 
+pub(crate) mod content;
+pub(crate) mod id;
+
 tonic::include_proto!("chunkherd.v1");
 
 /// The encoded `FileDescriptorSet` of the contract, with its comments.
