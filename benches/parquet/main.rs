@@ -29,7 +29,8 @@ const ROWS_PER_FILE: usize = 1 << 20;
 const COLUMNS: usize = 24;
 const WORKERS: usize = 2;
 const CAPACITY: &str = "500MB";
-const ON_DEMAND: &[&str] = &[r#"datasets=[{ prefix = "lake/", on_demand = true }]"#];
+const ON_DEMAND: &[&str] =
+    &[r#"datasets=[{ prefix = "lake/", on_demand = true, write_once = ["*.parquet"] }]"#];
 
 /// Returns the last statement's result, and the seconds that it took.
 async fn duckdb(statements: &str) -> Outcome<(String, f64)> {

@@ -21,8 +21,12 @@
 
 #![allow(missing_docs, reason = "generated code has only the comments of the .proto files")]
 
+#[cfg_attr(not(feature = "cli"), allow(unused, reason = "the bundled programs use more of it"))]
 pub(crate) mod content;
+pub(crate) mod dataset;
 pub(crate) mod id;
+#[cfg_attr(not(feature = "cli"), allow(unused, reason = "the bundled programs use more of it"))]
+pub(crate) mod stripe;
 
 tonic::include_proto!("chunkherd.v1");
 

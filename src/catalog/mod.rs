@@ -6,19 +6,23 @@
 
 mod chunk_map;
 mod chunk_set;
+mod drift;
 mod orphans;
 mod removals;
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use self::orphans::Orphans;
 pub use self::{
     chunk_map::ChunkMap,
     chunk_set::ChunkSet,
+    drift::{Drift, MAX_REWRITTEN},
     removals::{Purge, Removals, StoredRemovals},
 };
 use crate::{
-    api::{Chunk, content::Content},
+    api::{
+        Chunk, SourceChange, content::Content, dataset::first_match, id::check_id, stripe::Stripe,
+    },
     policy::{Bytes, Config, Dataset, PoolIx, Time},
     table::{ChunkIx, DatasetIx, Entry, Listing, Note, Origin, RUN, Table},
 };
@@ -63,14 +67,26 @@ pub struct Catalog {
     removed: ChunkSet,
     orphans: Orphans,
     removals: Removals,
+    drift: Drift,
 }
 
 impl Catalog {
     pub fn new(config: Arc<Config>) -> Self {
-        let (pools, (table, objects, object_totals, removed, orphans, removals)) =
+        let (pools, (table, objects, object_totals, removed, orphans, removals, drift)) =
             (config.policy.pools(), Default::default());
         let totals = vec![Totals::default(); pools.len()];
-        Self { config, table, pools, totals, objects, object_totals, removed, orphans, removals }
+        Self {
+            config,
+            table,
+            pools,
+            totals,
+            objects,
+            object_totals,
+            removed,
+            orphans,
+            removals,
+            drift,
+        }
     }
 
     #[inline]
@@ -121,7 +137,7 @@ impl Catalog {
     pub fn would_gain(&self, chunk: ChunkIx, content: &Content) -> bool {
         let given = self.given(chunk);
         (content.digest.is_some() && given.digest.is_none())
-            || (!content.version.is_empty() && content.version != given.version)
+            || (content.version.is_some() && content.version != given.version)
     }
 
     /// Finds an ID only if it is in the catalog proper.
@@ -189,6 +205,10 @@ impl Catalog {
         &self.removals
     }
 
+    pub fn drift(&self) -> &Drift {
+        &self.drift
+    }
+
     pub fn orphans(&self) -> &ChunkSet {
         &self.orphans.chunks
     }
@@ -217,6 +237,10 @@ impl Catalog {
         self.config.policy.dataset(self.config.policy.dataset_of(id))
     }
 
+    pub fn has_on_demand_under(&self, prefix: &str) -> bool {
+        self.config.policy.has_on_demand_under(prefix)
+    }
+
     /// Puts a chunk in the catalog proper. One that is there already is replaced by a later
     /// `generation`, and is otherwise only amended, which changes no entry.
     pub fn add(&mut self, id: &str, content: Content, generation: u64) -> Option<Change> {
@@ -230,7 +254,7 @@ impl Catalog {
                 self.fill_in(chunk, &content, Origin::Completed);
                 return None;
             }
-            // A released worker checks a digest that its fetch names, and nothing else.
+            // A worker of the minimal protocol checks a digest that its fetch names, and nothing else.
             Listing::Catalog | Listing::Removed => {
                 let was_checked = note.digest_origin == Origin::Added && old.digest.is_some();
                 was_checked && (old.size, old.digest) == (content.size, content.digest)
@@ -250,6 +274,7 @@ impl Catalog {
     /// Marks any ID as removed on purpose, so that workers drop what they hold of it.
     pub fn remove(&mut self, id: &str) -> Change {
         self.removals.insert(id);
+        self.drift.forget_rewritten(id, |key| key == id);
         let change = match self.table.find(id) {
             Some(chunk) => self.relist(chunk, Listing::Removed),
             None => self.insert(id, Listing::Removed, Content::default(), 0),
@@ -258,12 +283,60 @@ impl Catalog {
         Change { outdates_copies: self.dataset_of(id).on_demand, ..change }
     }
 
-    /// Outdates all that workers have of an on-demand object.
-    pub fn purge(&mut self, purge: Purge) -> Option<Change> {
-        let object = self.table.find(&purge.id).filter(|&chunk| self.objects.contains(chunk));
-        let generation = purge.generation;
-        self.removals.purge(purge);
-        object.map(|chunk| self.unpin(chunk, generation))
+    /// Outdates all that workers have of some on-demand objects, and of their stripes.
+    pub fn purge(&mut self, purges: Vec<Purge>) -> Vec<Change> {
+        if purges.is_empty() {
+            return Vec::new();
+        }
+        let by_id: HashMap<_, _> = purges.iter().map(|purge| (&*purge.id, purge)).collect();
+        let by_prefix: Vec<_> = purges.iter().filter(|purge| purge.is_prefix).collect();
+        let purged = self.objects.iter().filter_map(|chunk| {
+            let id = self.id(chunk);
+            let id = Stripe::parse(&id).map_or(&*id, |stripe| stripe.object);
+            let covering = by_id.get(id).into_iter().chain(&by_prefix).filter(|it| it.covers(id));
+            Some((chunk, covering.map(|purge| purge.generation).max()?))
+        });
+        let purged: Vec<_> = purged.collect();
+        for purge in purges {
+            self.drift.forget_rewritten(&purge.id, |key| purge.covers(key));
+            self.removals.purge(purge);
+        }
+        purged.into_iter().map(|(chunk, generation)| self.unpin(chunk, generation)).collect()
+    }
+
+    /// Takes what a read has found out about the source. An on-demand object that is out of date
+    /// loses its version, and with it its planned copies.
+    pub fn observe_source_change(&mut self, found: &SourceChange, now: Time) -> Option<Change> {
+        if !found.deleted {
+            self.note_rewritten(&found.key);
+        }
+        let outdated = found.outdated.as_ref()?;
+        let (chunk, content) = (self.table.find(&outdated.id)?, Content::of(outdated).ok()?);
+        match self.entry(chunk).listing {
+            // The report may be older than a replacement.
+            _ if !self.content(chunk).agrees_with(&content) => {}
+            Listing::Catalog => self.drift.note_changed(chunk, now),
+            Listing::OnDemand => return Some(self.unpin(chunk, self.generation(chunk))),
+            _ => {}
+        }
+        None
+    }
+
+    /// Does nothing unless `key` matches a `write_once` pattern.
+    pub fn note_rewritten(&mut self, key: &str) {
+        if check_id("", key).is_ok() && first_match(&self.dataset_of(key).write_once, key).is_some()
+        {
+            self.drift.note_rewritten(key);
+        }
+    }
+
+    /// The rewritten keys that the log has yet to be told of.
+    pub fn take_unsaved(&mut self) -> Vec<String> {
+        self.drift.take_unsaved()
+    }
+
+    pub fn end_epoch(&mut self, now: Time) {
+        self.drift.expire(now);
     }
 
     /// Forgets which version an on-demand object stands for, so that it is measured again.
@@ -280,8 +353,8 @@ impl Catalog {
     pub fn learn(&mut self, chunk: ChunkIx, copy: &Content) {
         let known = self.content(chunk);
         // A copy that doesn't name the chunk's version may have been fetched without regard to it.
-        let is_credible = known.version.is_empty() || known.version == copy.version;
-        let version = if known.version.is_empty() { copy.version } else { "" };
+        let is_credible = known.version.is_none() || known.version == copy.version;
+        let version = copy.version.filter(|_| known.version.is_none());
         let digest = copy.digest.filter(|_| known.digest.is_none());
         if is_credible && self.entry(chunk).is_routed() {
             self.fill_in(chunk, &Content { digest, version, ..*copy }, Origin::Learned);
@@ -401,13 +474,17 @@ impl Catalog {
         Content {
             size: self.entry(chunk).size,
             digest: note.digest.filter(|_| note.digest_origin != Origin::Learned),
-            version: if note.version_origin == Origin::Learned { "" } else { note.version },
+            version: note.version.filter(|_| note.version_origin != Origin::Learned),
         }
     }
 
     /// Objects aren't stored, so one that has been purged is taken to have been purged last.
     fn generation_of_object(&self, id: &str) -> u64 {
-        if self.removals.may_include(id) { self.removals.latest_purge() } else { 0 }
+        let object = Stripe::parse(id).map_or(id, |stripe| stripe.object);
+        match self.removals.may_include(object) {
+            true => self.removals.latest_purge(),
+            false => self.removals.latest_prefix_purge(),
+        }
     }
 
     /// Takes over the digest and the version of `content`, as far as it has them.
@@ -417,7 +494,7 @@ impl Catalog {
             if content.digest.is_some() && self.given(chunk).digest.is_none() {
                 (note.digest, note.digest_origin) = (content.digest, origin);
             }
-            if !content.version.is_empty() {
+            if content.version.is_some() {
                 (note.version, note.version_origin) = (content.version, origin);
             }
             self.table.set_note(chunk, &note.encode());
@@ -452,6 +529,7 @@ impl Catalog {
         let after = *entry;
         self.count(chunk, &before, -1);
         self.count(chunk, &after, 1);
+        self.drift.forget_changed(chunk);
         Change { chunk, before, after, outdates_copies: false }
     }
 

@@ -23,9 +23,16 @@ pub struct Purge {
     pub id: String,
     #[prost(uint64, tag = "2")]
     pub generation: u64,
+    /// It stands for every on-demand object whose ID starts with `id`.
+    #[prost(bool, tag = "3")]
+    pub is_prefix: bool,
 }
 
 impl Purge {
+    pub fn covers(&self, id: &str) -> bool {
+        if self.is_prefix { id.starts_with(&self.id) } else { id == self.id }
+    }
+
     /// About what it takes, in memory or in a message.
     pub fn bytes(&self) -> usize {
         self.id.len() + size_of::<Self>()
@@ -46,6 +53,8 @@ pub struct StoredRemovals {
     purges: Vec<Purge>,
     #[prost(uint64, tag = "5")]
     unnamed_through: u64,
+    #[prost(uint64, tag = "6")]
+    latest_prefix_purge: u64,
 }
 
 /// A clone is a cheap snapshot.
@@ -56,6 +65,7 @@ pub struct Removals {
     /// In order of generation.
     purges: Arc<VecDeque<Purge>>,
     purge_bytes: usize,
+    latest_prefix_purge: u64,
     unnamed_through: u64,
 }
 
@@ -76,6 +86,11 @@ impl Removals {
         self.purges.back().map_or(0, |purge| purge.generation)
     }
 
+    /// The generation of the latest purge of a prefix. The filter has none of its IDs.
+    pub fn latest_prefix_purge(&self) -> u64 {
+        self.latest_prefix_purge
+    }
+
     /// The purges after `generation`, and whether there are more that have lost their names.
     pub fn purges_after(&self, generation: u64) -> (impl Iterator<Item = &Purge>, bool) {
         let first = self.purges.partition_point(|purge| purge.generation <= generation);
@@ -85,9 +100,16 @@ impl Removals {
     pub fn to_stored(&self) -> StoredRemovals {
         let all = (0..FILTER_WORDS).map(|position| (position as u32, *self.filter.get(position)));
         let (positions, words) = all.filter(|&(_, word)| word != 0).unzip();
-        let Self { generation, unnamed_through, .. } = *self;
+        let Self { generation, unnamed_through, latest_prefix_purge, .. } = *self;
         let purges = self.purges.iter().cloned().collect();
-        StoredRemovals { generation, positions, words, purges, unnamed_through }
+        StoredRemovals {
+            generation,
+            positions,
+            words,
+            purges,
+            unnamed_through,
+            latest_prefix_purge,
+        }
     }
 
     pub(super) fn restore(&mut self, stored: StoredRemovals) {
@@ -96,6 +118,7 @@ impl Removals {
         }
         stored.purges.into_iter().for_each(|purge| self.purge(purge));
         self.unnamed_through = self.unnamed_through.max(stored.unnamed_through);
+        self.latest_prefix_purge = self.latest_prefix_purge.max(stored.latest_prefix_purge);
         self.reach(stored.generation);
     }
 
@@ -112,7 +135,10 @@ impl Removals {
         if purge.generation <= self.latest_purge() {
             return;
         }
-        self.insert(&purge.id);
+        match purge.is_prefix {
+            true => self.latest_prefix_purge = purge.generation,
+            false => self.insert(&purge.id),
+        }
         self.reach(purge.generation);
         self.purge_bytes += purge.bytes();
         let purges = Arc::make_mut(&mut self.purges);

@@ -9,14 +9,10 @@ use super::shared::{
 };
 use crate::{
     client::Router,
-    gateway::{
-        Options, s3, {self},
-    },
+    gateway::{self, Options, s3},
     net::{
         access_keys::AccessKeys,
-        listener::{
-            Listener, {self},
-        },
+        listener::{self, Listener},
     },
     reads::Caller,
 };
@@ -105,6 +101,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     let port = args.port.bind(args.listen)?;
     let s3_port = args.s3.bind(&args.port)?;
-    gateway::run(Router::follow(connection, false), options, port, s3_port, stop).await;
+    gateway::run(Router::start_with_content(connection), options, port, s3_port, stop).await;
     Ok(())
 }

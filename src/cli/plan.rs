@@ -100,5 +100,6 @@ fn print(preview: &PreviewPlanResponse) -> anyhow::Result<()> {
         human::bytes(preview.fetch_bytes),
         human::counted(preview.drops, "drop"),
         if preview.fits { " It fits." } else { "" },
-    ))
+    ))?;
+    human::lost_spares(preview.lost_spare_bytes).into_iter().try_for_each(output::line)
 }

@@ -6,7 +6,10 @@ use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::shared::output;
-use crate::sim::{Comparison, Experiment, Outcome, cache, report};
+use crate::{
+    human,
+    sim::{Comparison, Experiment, Outcome, cache, report},
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -87,6 +90,13 @@ fn print_cache(
 ) -> anyhow::Result<()> {
     output::line(format_args!("{}\n", experiment.caption()))?;
     output::table(cache::Figures::HEADINGS, all.iter().map(|(name, figures)| figures.cells(name)))?;
+    output::line("\nHit rates of one worker, by eviction policy:\n")?;
+    let jobs = all.values().flat_map(|figures| &figures.eviction).map(|(job, rates)| {
+        let [own, lru, s3_fifo, optimum] =
+            cache::POLICIES.map(|(name, _)| human::percent(rates[name]));
+        [(*job).to_owned(), own, lru, s3_fifo, optimum]
+    });
+    output::table(["JOB", ">CHUNKHERD", ">LRU", ">S3-FIFO", ">OPTIMUM"], jobs)?;
     output::line("\nProbes for spares, by the probability that Locate gave them:\n")?;
     let bands = all.values().flat_map(|figures| &figures.calibration);
     output::table(cache::Band::HEADINGS, bands.map(|(&percent, band)| band.cells(percent)))

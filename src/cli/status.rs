@@ -12,9 +12,7 @@ use super::shared::{
 };
 use crate::{
     api::{GetStatusRequest, GetStatusResponse},
-    human::{
-        Health, {self},
-    },
+    human::{self, Health},
 };
 
 const EXAMPLES: &str = "\
@@ -79,8 +77,9 @@ fn print(status: &GetStatusResponse) -> anyhow::Result<()> {
         let health = if it.problem.is_empty() { "answers" } else { "does not answer" };
         ("Delegate", format!("{:?} at {} {health}", it.prefix, it.served_by))
     }))?;
-    if !status.warnings.is_empty() {
+    if status.warnings.len() + status.advice.len() > 0 {
         output::line("")?;
     }
-    output::facts(status.warnings.iter().map(|warning| ("Warning", warning.clone())))
+    output::facts(status.warnings.iter().map(|warning| ("Warning", warning.clone())))?;
+    output::facts(status.advice.iter().map(|advice| ("Advice", advice.clone())))
 }

@@ -14,13 +14,9 @@ use super::shared::{
 };
 use crate::{
     client::{Worker, WorkerBuilder},
-    net::listener::{
-        Listener, {self},
-    },
+    net::listener::{self, Listener},
     reads::Caller,
-    worker::{
-        Options, Peers, {self},
-    },
+    worker::{self, Options, OtherSource, Peers},
 };
 
 const EXAMPLES: &str = "\
@@ -44,6 +40,9 @@ pub struct Args {
     /// Where its copies live
     #[arg(long)]
     dir: PathBuf,
+    /// What to do if the copies in --dir came from another source
+    #[arg(long, value_name = "WHAT", default_value = "refuse")]
+    other_source: OtherSource,
     /// Where it serves chunks, /metrics, /healthz and /readyz
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7090")]
     #[arg(value_parser = listener::resolve)]
@@ -117,6 +116,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         source,
         peers: (args.peers != PeerChoice::None).then_some(Peers { caller, zone }),
         dir: args.dir,
+        other_source: args.other_source,
         capacity_bytes: args.capacity,
         bytes_per_second: args.bandwidth,
         stall_timeout: args.stall_timeout,

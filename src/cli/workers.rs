@@ -5,9 +5,7 @@ use tonic::Status;
 use super::shared::{
     blocker::blocker,
     connect::{Admin, ConnectArgs},
-    output::{
-        safe, {self},
-    },
+    output::{self, safe},
     wait::{Left, WaitArgs},
 };
 use crate::{
@@ -76,7 +74,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             return print(&workers);
         }
         Action::Drain { id, wait } => {
-            admin.drain_worker(DrainWorkerRequest { worker_id: id.clone() }).await?;
+            let drain = admin.drain_worker(DrainWorkerRequest { worker_id: id.clone() }).await?;
+            human::lost_spares(drain.get_ref().lost_spare_bytes).map(output::note).transpose()?;
             if wait.wait {
                 wait.until(async || left_to_drain(&mut admin, &id).await).await?;
             }

@@ -9,9 +9,7 @@ use std::{
     time::Duration,
 };
 
-use futures::future::{
-    BoxFuture, FutureExt, {self},
-};
+use futures::future::{self, BoxFuture, FutureExt};
 use http::{Request, Response, header::AUTHORIZATION};
 use tokio::time::Instant;
 use tonic::{Status, TimeoutExpired, body::Body};
@@ -146,7 +144,7 @@ impl Connection {
         if headers.contains_key(Status::GRPC_STATUS) || (is_grpc(headers) && http.is_success()) {
             return None;
         }
-        let by_proxy = format!("a proxy at {self} answered {http}");
+        let by_proxy = format!("a proxy at self answered {http}");
         Some(match http.as_u16() {
             401 => Status::unauthenticated(by_proxy),
             403 => Status::permission_denied(by_proxy),
@@ -161,11 +159,11 @@ impl Connection {
     fn status_of(&self, error: &(dyn Error + 'static)) -> Status {
         let cause = root_cause(error);
         if cause.is::<TimeoutExpired>() {
-            Status::deadline_exceeded(format!("the scheduler at {self} did not answer in time"))
+            Status::deadline_exceeded(format!("the scheduler at self did not answer in time"))
         } else if cause.is::<Unreachable>() {
             Status::unavailable(format!("cannot reach the scheduler at {cause}"))
         } else {
-            Status::unavailable(format!("the connection to the scheduler at {self} broke: {cause}"))
+            Status::unavailable(format!("the connection to the scheduler at self broke: {cause}"))
         }
     }
 }

@@ -35,7 +35,7 @@ pub fn prepare(view: &View, chunks: Vec<Chunk>, replace: bool) -> Result<Record,
         };
         generation = generation.saturating_add(has_past.into());
         if verdict == Verdict::Replacement && view.catalog.dataset_of(&chunk.id).on_demand {
-            record.purged.push(Purge { id: chunk.id.clone(), generation });
+            record.purged.push(Purge { id: chunk.id.clone(), generation, is_prefix: false });
         }
         record.add(chunk, if has_past { generation } else { 0 });
     }
@@ -78,7 +78,8 @@ fn judge(
     replace: bool,
 ) -> Result<Verdict, &'static str> {
     // A file in a directory can change with nothing to show for it but the workers' digests.
-    let has_changed = view.delivery.backoffs().last_cause(chunk) == Some(FailureCause::Changed);
+    let has_changed = view.delivery.backoffs().last_cause(chunk) == Some(FailureCause::Changed)
+        || view.catalog.drift().has_changed(chunk);
     match view.catalog.content(chunk).difference(content) {
         Some(field) if !replace => Err(field),
         Some(_) => Ok(Verdict::Replacement),

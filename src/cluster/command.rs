@@ -20,6 +20,8 @@ pub enum Command {
     /// The same, but other content under a known ID takes the place of the old.
     ReplaceChunks(Vec<Chunk>),
     RemoveChunks(Vec<String>),
+    /// Purges every on-demand object whose ID starts with this.
+    PurgePrefix(String),
     /// These three take a worker's ID.
     Drain(String),
     Undrain(String),
@@ -44,6 +46,14 @@ pub fn prepare(view: &View, command: Command) -> Result<Record, Rejection> {
         Command::AddChunks(chunks) => record = additions::prepare(view, chunks, false)?,
         Command::ReplaceChunks(chunks) => record = additions::prepare(view, chunks, true)?,
         Command::RemoveChunks(ids) => record = removal(view, ids)?,
+        Command::PurgePrefix(id) => {
+            if !id.is_empty() {
+                check_id("purge_prefix", &id)?;
+            }
+            let generation = view.catalog.removals().generation().saturating_add(1);
+            let is_needed = view.config.policy.has_on_demand_under(&id);
+            record.purged.extend(is_needed.then_some(Purge { id, generation, is_prefix: true }));
+        }
         // A drain outlasts the worker's grace, so that it can't come back undrained.
         Command::Drain(id) if view.fleet.drained().contains(&id) => {}
         Command::Drain(id) => {
@@ -111,6 +121,7 @@ fn removal(view: &View, mut ids: Vec<String>) -> Result<Record, Rejection> {
     let purge = |(id, after): (&String, _)| Purge {
         id: id.clone(),
         generation: latest.saturating_add(after),
+        is_prefix: false,
     };
     let purged = on_demand.zip(1..).map(purge).collect();
     ids.retain(|id| view.catalog.find_listed(id).is_some());

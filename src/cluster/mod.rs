@@ -37,30 +37,27 @@ pub use self::{
 use crate::{
     api::{
         BucketList, Delta, FailureCause, GetStatusResponse, Hello, Inventory, ProbeCount, Report,
-        ReserveRequest, SurvivalPoint, content::Content, subscribe_request::Kind,
+        ReserveRequest, SourceChange, SurvivalPoint, content::Content, subscribe_request::Kind,
     },
-    catalog::{Catalog, Change},
+    catalog::{Catalog, Change, ChunkSet, Purge},
     delivery::{Context, Delivery, Failure, Step},
     demand::{Checkpoint, Demand, Reservations, StoredReservation},
     fleet::{Fleet, Marks, Progress},
     holdings::{Findings, Holdings, ResolvedReport, SumsAnswer},
-    inspect::{
-        View, {self},
-    },
-    placement::{
-        Placement, PlanReport, PlanView, Planner, {self},
-    },
+    inspect::{self, View},
+    placement::{self, Placement, PlanReport, PlanView, Planner},
     rendezvous::{Ranking, Simd},
     routing::{Outcome, Routes, Usage},
     spares::{Filters, Released},
     table::{ChunkIx, Listing, PAGE, RUN, WorkerIx},
 };
 pub use crate::{
-    fleet::Session,
+    fleet::{Complaint, Session},
     policy::{Config, Rejection, Time},
 };
 
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::large_enum_variant, reason = "nearly every action is a delta")]
 pub enum Action {
     Send(Session, Delta),
     /// End the stream, with this status.
@@ -83,6 +80,8 @@ pub struct Cluster {
     /// The epoch that the log has.
     saved_epoch: u64,
     planned_this_epoch: PlanReport,
+    /// The chunks that have been replaced during the warm-up. No copy of them is waited for.
+    replaced_early: ChunkSet,
     actions: Vec<Action>,
 }
 
@@ -120,7 +119,7 @@ impl Cluster {
     fn of(config: Arc<Config>, catalog: Catalog, fleet: Fleet, demand: Demand) -> Self {
         let (holdings, spare_filters, released_spares, reservations, placement, delivery) =
             Default::default();
-        let (epoch, saved_epoch, planned_this_epoch, actions) = Default::default();
+        let (epoch, saved_epoch, planned_this_epoch, replaced_early, actions) = Default::default();
         Self {
             config,
             catalog,
@@ -135,6 +134,7 @@ impl Cluster {
             epoch,
             saved_epoch,
             planned_this_epoch,
+            replaced_early,
             actions,
         }
     }
@@ -180,11 +180,22 @@ impl Cluster {
             has_content: true,
             cleared_generation: self.fleet.cleared_generation(),
             warming: self.fleet.is_warming(),
+            corrected: self.corrected(),
         }
     }
 
     pub fn survival_curve(&self) -> Vec<SurvivalPoint> {
         self.spare_filters.survival_curve()
+    }
+
+    /// The chunks of which a router's table from before the warm-up is wrong.
+    fn corrected(&self) -> Arc<[ChunkIx]> {
+        if !self.fleet.is_warming() {
+            return Arc::default();
+        }
+        let mut chunks = self.replaced_early.clone();
+        chunks.add_all(self.catalog.removed());
+        chunks.iter().collect()
     }
 }
 
@@ -200,10 +211,11 @@ impl Cluster {
             self.placement.retry_if_due(now);
             self.plan(now);
         }
+        self.plan_replaced(now);
         self.reconcile(now);
         self.hand_over(now);
         self.deliver(now);
-        self.fleet.publish(now);
+        self.fleet.publish(self.catalog.drift(), now);
         mem::take(&mut self.actions)
     }
 
@@ -240,6 +252,7 @@ impl Cluster {
         if !self.view().plan_is_current() {
             summary.plan = self.plan(now);
         }
+        self.catalog.end_epoch(now);
         self.fleet.end_epoch(now);
         let is_paused = self.placement.constraints().is_paused();
         self.demand.end_epoch(&self.catalog, self.fleet.roster(), is_paused);
@@ -318,6 +331,19 @@ impl Cluster {
         report
     }
 
+    /// A warm-up waits for copies that workers may bring back, and a replaced chunk has none.
+    fn plan_replaced(&mut self, now: Time) {
+        if !self.fleet.is_warming() {
+            self.replaced_early.clear();
+        } else if !self.replaced_early.is_empty() {
+            self.follow_demand();
+            self.follow_holdings(now);
+            let chunks = self.replaced_early.clone();
+            placement::plan_only(&mut self.planner(), chunks);
+            self.delivery.follow_plan();
+        }
+    }
+
     fn reconcile(&mut self, now: Time) {
         self.follow_holdings(now);
         let (delivery, mut context, ..) = self.delivering();
@@ -355,9 +381,6 @@ impl Cluster {
     }
 
     fn deliver(&mut self, now: Time) {
-        if self.fleet.is_warming() {
-            return;
-        }
         let epoch = self.epoch;
         let asked = self.spare_filters.advance(self.fleet.workers(), &self.config, now).into_iter();
         let request = Delta { epoch, snapshot_spares: true, ..Delta::default() };
@@ -495,10 +518,15 @@ impl Cluster {
         self.spare_filters.observe_probes(probes);
     }
 
-    /// A router has found an object that this worker said the source lacks.
-    pub fn observe_contradiction(&mut self, worker_id: &str) {
+    pub fn observe_complaint(&mut self, worker_id: &str, complaint: Complaint) {
         if let Some(worker) = self.fleet.workers().find(worker_id) {
-            self.fleet.observe_contradiction(worker);
+            self.fleet.observe_complaint(worker, complaint);
+        }
+    }
+
+    pub fn observe_source_change(&mut self, found: &SourceChange, now: Time) {
+        if let Some(change) = self.catalog.observe_source_change(found, now) {
+            self.follow_catalog(change);
         }
     }
 
@@ -588,6 +616,7 @@ impl Cluster {
                 self.delivery.drop_answered(worker);
             }
         }
+        report.source_changes.iter().for_each(|found| self.observe_source_change(found, now));
         let purged = report.purge_mark.min(self.catalog.removals().latest_purge());
         self.fleet.raise_marks(worker, Marks { cleared: 0, purged });
         report.utilization.inspect(|&value| self.fleet.observe_utilization(worker, value, now));
@@ -667,7 +696,7 @@ impl Cluster {
         let backoffs = self.delivery.backoffs();
         let denier = backoffs.recent_denier(chunk).and_then(other);
         let outdone = backoffs.last_failure(chunk).and_then(|failure| other(&failure.worker_id));
-        denier.inspect(|&denier| self.fleet.observe_contradiction(denier));
+        denier.inspect(|&denier| self.fleet.observe_complaint(denier, Complaint::Contradicted));
         outdone.inspect(|&outdone| self.fleet.observe_outdone(outdone, now));
         if self.delivery.clear_failures(chunk) {
             self.placement.avoid_none(chunk);
@@ -716,12 +745,21 @@ impl Cluster {
     /// Applies a record that is durable by now.
     pub fn apply(&mut self, mut record: Record, now: Time) -> Applied {
         record.removals.take().into_iter().for_each(|stored| self.catalog.restore_removals(stored));
-        let mut purged = 0;
-        for purge in mem::take(&mut record.purged) {
-            purged += usize::from(self.catalog.find_listed(&purge.id).is_none());
-            self.catalog.purge(purge).into_iter().for_each(|change| self.follow_catalog(change));
+        let is_object = |it: &&Purge| !it.is_prefix && self.catalog.find_listed(&it.id).is_none();
+        let purged = record.purged.iter().filter(is_object).count();
+        for change in self.catalog.purge(mem::take(&mut record.purged)) {
+            self.follow_catalog(change);
         }
+        record.rewritten.iter().for_each(|key| self.catalog.note_rewritten(key));
         let changes = self.add_chunks(&record);
+        if self.fleet.is_warming() {
+            let has_past = |change: &&Change| self.catalog.generation(change.chunk) > 0;
+            let has_no_copy = |change: &&Change| {
+                change.outdates_copies || change.before.listing == Listing::Vacant
+            };
+            let replaced = changes.iter().filter(has_past).filter(has_no_copy);
+            self.replaced_early.extend(replaced.map(|change| change.chunk));
+        }
         let added = changes.iter().filter(|change| !change.before.in_catalog());
         let added: Vec<_> = added.map(|change| change.chunk).collect();
         let (replaced, amended) = (changes.len() - added.len(), record.added.len() - changes.len());
@@ -733,8 +771,8 @@ impl Cluster {
         record.registered.into_iter().for_each(|hello| self.fleet.restore(hello));
         record.marks.iter().for_each(|(id, &marks)| self.fleet.restore_marks(id, marks));
         record.forgotten.into_iter().for_each(|id| self.fleet.forget(id, now));
-        record.drained.into_iter().for_each(|id| self.fleet.set_drained(id, true));
-        record.undrained.into_iter().for_each(|id| self.fleet.set_drained(id, false));
+        record.drained.into_iter().for_each(|id| self.fleet.set_drained(id, true, now));
+        record.undrained.into_iter().for_each(|id| self.fleet.set_drained(id, false, now));
         self.follow_fleet(now);
         record.paused.inspect(|&paused| self.placement.set_paused(paused));
         self.epoch = record.epoch.unwrap_or(self.epoch);
@@ -753,7 +791,10 @@ impl Cluster {
     /// Whether [`take_unsaved`](Self::take_unsaved) or
     /// [`take_checkpoint`](Self::take_checkpoint) has anything to give.
     pub fn has_unsaved(&self) -> bool {
-        self.fleet.has_unsaved() || self.saved_epoch != self.epoch || self.demand.is_unsaved()
+        self.fleet.has_unsaved()
+            || self.catalog.drift().has_unsaved()
+            || self.saved_epoch != self.epoch
+            || self.demand.is_unsaved()
     }
 
     /// A record for the log that is in effect already.
@@ -762,7 +803,8 @@ impl Cluster {
         let epoch =
             (mem::replace(&mut self.saved_epoch, self.epoch) != self.epoch).then_some(self.epoch);
         let marks = self.fleet.take_unsaved_marks();
-        Some(Record { registered, forgotten, marks, epoch, ..Record::default() })
+        let rewritten = self.catalog.take_unsaved();
+        Some(Record { registered, forgotten, marks, epoch, rewritten, ..Record::default() })
             .filter(|r| !r.is_empty())
     }
 
@@ -791,6 +833,7 @@ impl Cluster {
     fn start(&mut self, checkpoint: Option<&[u8]>, now: Time) -> Result<(), DecodeError> {
         checkpoint.map(|bytes| self.demand.restore(&self.catalog, bytes)).transpose()?;
         self.saved_epoch = self.epoch;
+        self.catalog.take_unsaved();
         self.fleet.start_warm_up(now);
         if self.fleet.is_warming() {
             self.placement.presume_copies(&self.catalog, &self.demand);

@@ -10,9 +10,7 @@ use crate::{
         subscribe_request::Kind,
     },
     fleet::Workers,
-    inspect::{
-        View, {self},
-    },
+    inspect::{self, View},
     placement::PlanReport,
     policy::{Policy, Rejection, Time},
     table::DatasetIx,
@@ -74,6 +72,7 @@ impl Snapshot {
             fits: after.short_chunks == 0,
             after: Some(after),
             movements: inspect::movements(&change),
+            ..PreviewPlanResponse::default()
         })
     }
 }

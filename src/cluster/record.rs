@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use crate::{
-    api::{Chunk, Hello},
+    api::{Chunk, Hello, id::MAX_ID_BYTES},
     catalog::{Purge, StoredRemovals},
     demand::{StoredReservation, stored_claims},
     fleet::Marks,
@@ -56,6 +56,9 @@ pub struct Record {
     /// In a compacted log, what is left of all the removals that it leaves out.
     #[prost(message, optional, tag = "14")]
     pub(super) removals: Option<StoredRemovals>,
+    /// Keys that have changed although they match a `write_once` pattern.
+    #[prost(string, repeated, tag = "15")]
+    pub(super) rewritten: Vec<String>,
 }
 
 /// What a record has changed.
@@ -124,5 +127,8 @@ pub fn compacted_log(view: &View) -> impl Iterator<Item = Vec<u8>> + Send + use<
     });
     let claims = stored_claims(view.catalog.table().clone(), view.reservations.claims().clone());
     let claims = claims.map(|claims| Record { reserved: Some(claims), ..Record::default() });
-    first.chain(rest).chain(claims).map(|record| record.to_bytes())
+    let rewritten = Vec::from_iter(view.catalog.drift().rewritten().iter().cloned());
+    let rewritten = rewritten.chunks(RECORD_BYTES / MAX_ID_BYTES);
+    let rewritten = rewritten.map(|keys| Record { rewritten: keys.into(), ..Record::default() });
+    first.chain(rest).chain(claims).chain(Vec::from_iter(rewritten)).map(|record| record.to_bytes())
 }

@@ -36,9 +36,7 @@ use self::{
 use crate::{
     api::{Delta, FailureCause},
     catalog::{Catalog, Change, ChunkSet},
-    fleet::{
-        Session, Workers, {self},
-    },
+    fleet::{self, Session, Workers},
     holdings::Copies,
     placement::Placement,
     policy::{Bytes, Config, Time},

@@ -27,7 +27,8 @@ pub const URGENCIES: [Urgency; 6] = [
 
 pub struct Outbox {
     pub session: Session,
-    /// A plan has taken the session's inventory into account. Until then it is sent nothing.
+    /// A plan has taken the session's inventory into account. Until then it is sent only the
+    /// drops of outdated copies.
     pub is_planned_for: bool,
     pub queues: FetchQueues,
     pub fetches: Window,
@@ -66,12 +67,8 @@ impl Outbox {
     }
 
     pub fn has_work(&self) -> bool {
-        self.is_planned_for
-            && self.queues.len()
-                + self.to_measure.len()
-                + self.to_drop.len()
-                + self.urgent_drops.len()
-                > 0
+        let waiting = self.queues.len() + self.to_measure.len() + self.to_drop.len();
+        !self.urgent_drops.is_empty() || (self.is_planned_for && waiting > 0)
     }
 }
 

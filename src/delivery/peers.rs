@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use super::context::Context;
 use crate::{
-    api::{Endpoint, Peers},
+    api::{Endpoint, Peers, stripe::Stripe},
+    policy::Revalidation,
+    rendezvous::{Ranking, hash_id},
     table::{ChunkIx, WorkerIx},
 };
 
@@ -25,14 +27,11 @@ pub fn of_fetches(
 }
 
 fn holders(context: &Context, receiver: WorkerIx, chunk: ChunkIx) -> Vec<Endpoint> {
-    // Workers that find a copy stale, one after the other, would give it back to each other.
-    if context
-        .config
-        .policy
-        .dataset(context.catalog.entry(chunk).dataset)
-        .revalidate_after
-        .is_some()
-    {
+    let Context { catalog, config, .. } = context;
+    let dataset = catalog.entry(chunk).dataset;
+    // Workers that discard an outdated copy, one after the other, would give it back to each other.
+    let discards = matches!(config.policy.dataset(dataset).revalidation, Revalidation::After(_));
+    if discards && catalog.drift().has_changed(chunk) {
         return Vec::new();
     }
     let (workers, roster) = (context.fleet.workers(), context.fleet.roster());
@@ -41,6 +40,14 @@ fn holders(context: &Context, receiver: WorkerIx, chunk: ChunkIx) -> Vec<Endpoin
         workers[at].is_serving() && workers[at].hello.shares_copies && !roster.member(at).is_unwell
     };
     let mut holders: Vec<_> = confirmed.map(|copy| copy.worker).filter(can_give).collect();
+    if holders.is_empty() && catalog.entry(chunk).is_on_demand() {
+        let id = catalog.id(chunk);
+        let id = Stripe::parse(&id).map_or(id.clone(), Stripe::routed_as);
+        let (ranker, mut ranking) =
+            (&roster.candidates(catalog.pool(dataset)).ranker, Ranking::default());
+        let first = ranker.rank(hash_id(id.as_bytes()), 1, &mut ranking).next();
+        holders.extend(first.filter(|&first| first != receiver).filter(can_give));
+    }
     // Each receiver has an order of its own, so that a hot chunk's new copies don't all ask one holder.
     let (own, hash) = (roster.member(receiver), context.catalog.entry(chunk).hash);
     holders.sort_by_key(|&at| {

@@ -62,14 +62,19 @@ impl Purges {
 }
 
 fn page_after(removals: &Removals, generation: u64) -> Delta {
-    let (mut purges, discard_on_demand) = removals.purges_after(generation);
-    let (mut page, mut bytes) = (Delta { discard_on_demand, ..Delta::default() }, 0);
+    let (mut purges, has_unnamed) = removals.purges_after(generation);
+    let (mut page, mut bytes) = (Delta::default(), 0);
     while bytes < PAGE_BYTES
         && let Some(purge) = purges.next()
     {
-        page.discard.push(purge.id.clone());
+        let list = if purge.is_prefix { &mut page.discard_prefixes } else { &mut page.discard };
+        list.push(purge.id.clone());
         page.purge_mark = purge.generation;
         bytes += purge.bytes();
+    }
+    page.discard_on_demand = has_unnamed || !page.discard_prefixes.is_empty();
+    if has_unnamed {
+        page.discard_prefixes.clear();
     }
     page
 }

@@ -21,7 +21,7 @@ pub struct Reconciler<'a, 'b> {
 }
 
 impl Reconciler<'_, '_> {
-    /// For a chunk that routers are told of. Returns whether it has copies out of the plan.
+    /// For a chunk that routers are told of. Returns whether it waits for a plan.
     #[inline]
     pub fn routed(&mut self, chunk: ChunkIx) -> bool {
         let (mut lacks, mut has_extra, mut is_back) = (false, false, false);
@@ -43,7 +43,10 @@ impl Reconciler<'_, '_> {
         if has_extra {
             self.retire_extra(chunk);
         }
-        if lacks && !self.backoffs.is_backing_off(chunk) {
+        // A worker may yet bring it back, unless it has been replaced.
+        if lacks && self.context.fleet.is_warming() && self.context.catalog.generation(chunk) == 0 {
+            return true;
+        } else if lacks && !self.backoffs.is_backing_off(chunk) {
             self.queue_fetches(chunk);
         }
         has_extra

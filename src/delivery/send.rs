@@ -43,8 +43,12 @@ pub fn next_delta(
     now: Time,
 ) -> Draft {
     let mut delta = Delta { drop: std::mem::take(&mut outbox.urgent_drops), ..Delta::default() };
+    if !outbox.is_planned_for {
+        return Draft { worker, fetches: Vec::new(), rest: delta };
+    }
     let (catalog, holder) = (context.catalog, &context.fleet.workers()[worker]);
     while outbox.open_drops < DROP_WINDOW
+        && !context.fleet.is_warming()
         && let Some(chunk) = outbox.to_drop.pop_first()
     {
         if let Some(copy) = copy_in_state(context, chunk, worker, State::Expired) {

@@ -24,6 +24,7 @@ pub struct Changes {
     old: Routes,
     new: Routes,
     snapshot: bool,
+    has_new_datasets: bool,
     with_content: bool,
     next_slot: usize,
     next_spares: usize,
@@ -37,11 +38,12 @@ impl Changes {
         Self { snapshot: true, ..Self::between(Routes::default(), routes) }
     }
 
-    /// `new` must descend from `old`, with the same datasets.
+    /// `new` must descend from `old`, with datasets of the same prefixes.
     pub fn between(old: Routes, new: Routes) -> Self {
         let next_slot = if Arc::ptr_eq(&old.fleet, &new.fleet) { usize::MAX } else { 0 };
         let next_spares = if Arc::ptr_eq(&old.spares, &new.spares) { usize::MAX } else { 0 };
         Self {
+            has_new_datasets: old.fleet.datasets() != new.fleet.datasets(),
             old,
             new,
             snapshot: false,
@@ -148,9 +150,9 @@ impl Iterator for Changes {
         if self.done {
             return None;
         }
-        let mut message = WatchRoutesResponse::default();
-        if std::mem::take(&mut self.snapshot) {
-            message.snapshot = true;
+        let snapshot = std::mem::take(&mut self.snapshot);
+        let mut message = WatchRoutesResponse { snapshot, ..WatchRoutesResponse::default() };
+        if std::mem::take(&mut self.has_new_datasets) || message.snapshot {
             message.datasets = self.new.fleet.datasets().to_vec();
         }
         if !Arc::ptr_eq(&self.old.handicaps, &self.new.handicaps) {

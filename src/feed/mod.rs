@@ -2,11 +2,13 @@
 //! sent, the handicaps, and lookups on behalf of others.
 
 mod changes;
+mod corrections;
 mod lookup;
 mod scoreboard;
 
 pub use self::{
     changes::Changes,
+    corrections::corrections,
     lookup::{Lookup, locate},
     scoreboard::Scoreboard,
 };

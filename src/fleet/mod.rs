@@ -31,11 +31,12 @@ pub use self::{
     health::Symptom,
     member::{Member, Standing},
     roster::Roster,
-    worker::{Leave, Marks, Session, Worker},
+    worker::{Complaint, Leave, Marks, Session, Worker},
     workers::Workers,
 };
 use crate::{
     api::Hello,
+    catalog::Drift,
     policy::{Config, Disk, Rejection, Time},
     rendezvous::Simd,
     routing::{Outcome, RouteFleet},
@@ -48,8 +49,8 @@ const SMOOTHING: f64 = 0.5;
 const MAX_UTILIZATION: f64 = 2.0;
 /// A worker with this many failed fetches is given nothing optional.
 const FAILURES_TOLERATED: u32 = 16;
-/// Status names a contradicted worker for this many epochs.
-const CONTRADICTED_EPOCHS: u8 = 10;
+/// Status shows a complaint about a worker for this many epochs.
+const COMPLAINT_EPOCHS: u8 = 10;
 
 #[must_use]
 #[derive(Clone, Default)]
@@ -185,7 +186,13 @@ impl Fleet {
             [self.absence.gone_at(worker, &self.config), away_at]
         });
         let waits = [self.absence.warm_until, self.absence.regrouping.until];
-        deadlines.chain(waits).chain([self.published.stale_at, self.check_at]).flatten().min()
+        let drains = self.workers.iter().map(|(_, worker)| worker.draining_until);
+        deadlines
+            .chain(drains)
+            .chain(waits)
+            .chain([self.published.stale_at, self.check_at])
+            .flatten()
+            .min()
     }
 
     pub fn has_unsaved(&self) -> bool {
@@ -347,9 +354,8 @@ impl Fleet {
         self.follow_fetches(at, now);
     }
 
-    /// The worker has said that the source lacks an object, which another place has then found.
-    pub fn observe_contradiction(&mut self, at: WorkerIx) {
-        self.workers[at].contradicted_for = CONTRADICTED_EPOCHS;
+    pub fn observe_complaint(&mut self, at: WorkerIx, complaint: Complaint) {
+        self.workers[at].complaints.insert(complaint, COMPLAINT_EPOCHS);
     }
 
     /// Raises the worker's marks to `new`, where that is higher.
@@ -371,8 +377,8 @@ impl Fleet {
     }
 
     pub fn end_epoch(&mut self, now: Time) {
-        for at in self.workers.matching(|worker| worker.contradicted_for > 0) {
-            self.workers[at].contradicted_for -= 1;
+        for at in self.workers.matching(|worker| !worker.complaints.is_empty()) {
+            self.workers[at].complaints.retain(|_, epochs| mem::replace(epochs, *epochs - 1) > 1);
         }
         for at in self.workers.matching(|worker| worker.health.failed_fetches() > 0) {
             self.workers[at].health.end_epoch();
@@ -389,6 +395,9 @@ impl Fleet {
             (self.has_unseen, self.absence.warm_until, self.changes.all_seen) = (false, None, true);
         }
         self.absence.warm_until.take_if(|until| *until <= now);
+        for at in self.workers.matching(|it| it.draining_until.is_some_and(|until| until <= now)) {
+            self.workers[at].draining_until = None;
+        }
         if self.check_at.take_if(|at| *at <= now).is_some() {
             self.check_health(now);
         }
@@ -406,13 +415,18 @@ impl Fleet {
     }
 
     /// Brings what routers are shown up to date.
-    pub fn publish(&mut self, now: Time) {
-        self.published.refresh(&self.workers, self.roster.slots(), &self.config.policy, now);
+    pub fn publish(&mut self, drift: &Drift, now: Time) {
+        self.published.refresh(&self.workers, self.roster.slots(), &self.config.policy, drift, now);
     }
 
-    pub fn set_drained(&mut self, id: String, drained: bool) {
+    pub fn set_drained(&mut self, id: String, drained: bool, now: Time) {
         if let Some(at) = self.workers.find(&id) {
-            self.workers[at].drained = drained;
+            let worker = &mut self.workers[at];
+            let is_read_through = drained && worker.is_serving() && worker.hello.keeps_spares;
+            worker.draining_until =
+                is_read_through.then(|| now.saturating_add(self.config.drop_delay));
+            worker.drained = drained;
+            self.published.invalidate();
         }
         if drained {
             self.drained.insert(id);

@@ -1,11 +1,13 @@
 //! The fleet as routers were last shown it.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use super::{worker::Worker, workers::Workers};
 use crate::{
     api::{Presence, RouteDataset, RouteWorker},
-    policy::{Policy, Time},
+    catalog::{Drift, MAX_REWRITTEN},
+    policy::{Policy, Revalidation, Time},
+    rendezvous::hash_id,
     routing::RouteFleet,
     table::WorkerIx,
 };
@@ -18,11 +20,13 @@ const UTILIZATION_STEP: f64 = 0.03;
 pub struct Published {
     pub fleet: Arc<RouteFleet>,
     pub stale_at: Option<Time>,
+    /// The rewritten keys that its datasets were made with.
+    rewritten: Option<Arc<BTreeSet<String>>>,
 }
 
 impl Default for Published {
     fn default() -> Self {
-        Self { fleet: Arc::default(), stale_at: Some(Time::ZERO) }
+        Self { fleet: Arc::default(), stale_at: Some(Time::ZERO), rewritten: None }
     }
 }
 
@@ -38,23 +42,53 @@ impl Published {
         }
     }
 
-    pub fn refresh(&mut self, workers: &Workers, slots: usize, policy: &Policy, now: Time) {
-        if self.stale_at.take_if(|at| *at <= now).is_none() {
+    pub fn refresh(
+        &mut self,
+        workers: &Workers,
+        slots: usize,
+        policy: &Policy,
+        drift: &Drift,
+        now: Time,
+    ) {
+        let rewritten = self.rewritten.replace(Arc::clone(drift.rewritten()));
+        let has_datasets = rewritten.is_some_and(|shown| Arc::ptr_eq(&shown, drift.rewritten()));
+        if self.stale_at.take_if(|at| *at <= now).is_none() && has_datasets {
             return;
         }
         let mut shown = vec![None; slots];
         for (at, worker) in workers.iter().filter(|(_, worker)| worker.registered) {
             shown[at.index()] = Some(route_worker(at, worker, policy));
         }
-        let datasets = policy.datasets.iter().map(|dataset| RouteDataset {
-            prefix: dataset.prefix.clone(),
-            on_demand: dataset.on_demand,
-            cost_is_size: dataset.cost_is_size,
-            served_by: dataset.served_by.clone(),
-            ..Default::default()
-        });
-        self.fleet = Arc::new(RouteFleet::new(shown, datasets.collect()));
+        let datasets = match has_datasets {
+            true => Arc::clone(self.fleet.datasets()),
+            false => route_datasets(policy, drift.rewritten()).into(),
+        };
+        self.fleet = Arc::new(RouteFleet::new(shown, datasets));
     }
+}
+
+fn route_datasets(policy: &Policy, rewritten: &BTreeSet<String>) -> Vec<RouteDataset> {
+    let is_trusted = rewritten.len() < MAX_REWRITTEN;
+    let datasets = policy.datasets.iter().map(|dataset| RouteDataset {
+        prefix: dataset.prefix.clone(),
+        on_demand: dataset.on_demand,
+        revalidate_after: match dataset.revalidation {
+            Revalidation::After(period) => period.try_into().ok(),
+            Revalidation::EveryReadByKey | Revalidation::Never => None,
+        },
+        cost_is_size: dataset.cost_is_size,
+        served_by: dataset.served_by.clone(),
+        always_confirm: dataset.revalidation == Revalidation::EveryReadByKey
+            || !(is_trusted || dataset.write_once.is_empty()),
+        write_once: if is_trusted { dataset.write_once.clone() } else { Vec::new() },
+        rewritten: Vec::new(),
+    });
+    let mut datasets: Vec<_> = datasets.collect();
+    for key in rewritten {
+        datasets[policy.dataset_of(key).index()].rewritten.push(hash_id(key.as_bytes()));
+    }
+    datasets.iter_mut().for_each(|dataset| dataset.rewritten.sort_unstable());
+    datasets
 }
 
 fn route_worker(at: WorkerIx, worker: &Worker, policy: &Policy) -> RouteWorker {
@@ -64,7 +98,8 @@ fn route_worker(at: WorkerIx, worker: &Worker, policy: &Policy) -> RouteWorker {
         (false, true) => Presence::Departing,
         (false, false) => Presence::Away,
     };
-    let excluded = (0..).zip(&policy.datasets).filter(|(_, set)| !set.admits(&hello.labels));
+    let excluded =
+        (0..).zip(&policy.datasets).filter(|(_, set)| worker.drained || !set.admits(&hello.labels));
     RouteWorker {
         slot: at.0.into(),
         endpoint: Some(worker.endpoint()),
@@ -73,6 +108,7 @@ fn route_worker(at: WorkerIx, worker: &Worker, policy: &Policy) -> RouteWorker {
         presence: presence.into(),
         unwell: worker.health.verdict().is_unwell,
         slowness: worker.health.verdict().slowness,
+        keeps_stripes: hello.keeps_stripes,
         excluded_datasets: excluded.map(|(position, _)| position).collect(),
     }
 }

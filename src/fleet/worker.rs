@@ -1,6 +1,6 @@
 //! What the scheduler knows of one worker, and of its stream.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::{collections::BTreeMap, ops::RangeInclusive, sync::Arc};
 
 use prost::Message;
 
@@ -40,6 +40,8 @@ pub struct Worker {
     /// It is known only from the registry, so nobody knows yet what it holds.
     pub unseen: bool,
     pub drained: bool,
+    /// Until then, routers that haven't heard of its drain may still read through it.
+    pub draining_until: Option<Time>,
     /// When it last stopped serving.
     pub(super) absent_since: Time,
     /// It had announced its leave by then.
@@ -47,8 +49,17 @@ pub struct Worker {
     pub utilization: f64,
     pub health: Health,
     pub marks: Marks,
-    /// For how many more epochs status says that it has denied an object that exists.
-    pub contradicted_for: u8,
+    /// For how many more epochs status shows each.
+    pub complaints: BTreeMap<Complaint, u8>,
+}
+
+/// Something about a worker that an operator should see to, and that placement doesn't act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Complaint {
+    /// It has said that the source lacks an object, which another place has then found.
+    Contradicted,
+    /// A gateway with no source has passed on an answer of its that nobody had confirmed.
+    Unconfirmed,
 }
 
 /// How far a worker has caught up with removals, in generations. This is a stored format.
@@ -130,8 +141,10 @@ impl Worker {
     }
 
     pub fn endpoint(&self) -> Endpoint {
-        let Hello { worker_id, address, zone, .. } = &*self.hello;
-        Endpoint { worker_id: worker_id.clone(), address: address.clone(), zone: zone.clone() }
+        let Hello { worker_id, address, zone, identity, .. } = &*self.hello;
+        let [worker_id, address, zone, identity] =
+            [worker_id, address, zone, identity].map(String::clone);
+        Endpoint { worker_id, address, zone, identity }
     }
 
     /// Its held copies are replicas.
@@ -148,7 +161,9 @@ impl Worker {
 
 pub(super) fn check_hello(hello: &Hello, max_labels: usize) -> Result<(), Rejection> {
     check_id("worker_id", &hello.worker_id)?;
-    for (field, text) in [("address", &hello.address), ("zone", &hello.zone)] {
+    for (field, text) in
+        [("address", &hello.address), ("zone", &hello.zone), ("identity", &hello.identity)]
+    {
         if !text.is_empty() {
             check_id(field, text)?;
         }

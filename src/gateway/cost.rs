@@ -1,7 +1,6 @@
 //! What a read costs: the bytes that it sends, and some more for being a request at all.
 
-use super::pin::Expected;
-use crate::reads::{ByteRange, Read};
+use crate::{api::stripe::first_stripe_of, net::range::ByteRange, reads::Read};
 
 const PER_REQUEST: u64 = 64 << 10;
 
@@ -10,16 +9,13 @@ pub fn of_bytes(sent: u64) -> f64 {
 }
 
 /// `None` if only the answer will tell.
-pub fn expected(read: &Read, route: Option<&Expected>) -> Option<f64> {
-    let size = route.filter(|route| !route.is_folder).map(|route| route.size_bytes);
-    let bytes = match (read.range, size) {
-        _ if read.head => 0,
+pub fn expected(read: &Read, size_bytes: Option<u64>, is_one_stripe: bool) -> Option<f64> {
+    let part = match (read.range, size_bytes) {
+        _ if read.head => 0..0,
         (Some(ByteRange::Span { last: u64::MAX, .. }) | None, None) => return None,
-        (Some(range), size) => {
-            let part = range.within(size.unwrap_or(u64::MAX)).part;
-            part.end - part.start
-        }
-        (None, Some(size)) => size,
+        (Some(range), size) => range.within(size.unwrap_or(u64::MAX)).part,
+        (None, Some(size)) => 0..size,
     };
-    Some(of_bytes(bytes))
+    let part = if is_one_stripe { first_stripe_of(&part) } else { part };
+    Some(of_bytes(part.end - part.start))
 }

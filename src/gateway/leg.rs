@@ -3,19 +3,25 @@
 use std::{mem, ops::Range};
 
 use bytes::Bytes;
+use futures::TryStreamExt;
 
 use super::{
     cost,
     patience::Patience,
-    upstream::{Miss, Opened, Upstream},
+    upstream::{Miss, Upstream},
     workers::Workers,
 };
-use crate::{client::Attempt, reads::About};
+use crate::{
+    client::Attempt,
+    net::root_cause,
+    reads::{About, Answer},
+};
 
 /// Unless it has missed, it counts as its worker's success when it ends.
 pub struct Leg {
     pub upstream: Upstream,
-    opened: Opened,
+    /// Its part starts with the next byte of its body.
+    answer: Answer,
     /// What has yet to come from upstream, and what has come but hasn't been taken.
     rest: Range<u64>,
     piece: Bytes,
@@ -24,27 +30,45 @@ pub struct Leg {
 }
 
 impl Leg {
+    /// It brings as much of the start of `wanted` as the answer has, which may be nothing.
     pub fn new(
         upstream: Upstream,
-        opened: Opened,
+        answer: Answer,
         wanted: Range<u64>,
         attempt: Option<Attempt>,
     ) -> Self {
-        Self { upstream, opened, rest: wanted, piece: Bytes::new(), received: 0, attempt }
+        let end = if answer.part.contains(&wanted.start) {
+            wanted.end.min(answer.part.end)
+        } else {
+            wanted.start
+        };
+        Self {
+            upstream,
+            answer,
+            rest: wanted.start..end,
+            piece: Bytes::new(),
+            received: 0,
+            attempt,
+        }
     }
 
     pub fn about(&self) -> &About {
-        &self.opened.about
+        &self.answer.about
     }
 
+    pub fn is_miss(&self) -> bool {
+        self.answer.is_miss
+    }
+
+    /// What has yet to be taken.
     pub fn rest(&self) -> Range<u64> {
-        self.rest.clone()
+        self.rest.start - self.piece.len() as u64..self.rest.end
     }
 
     /// Waits until there is a piece to [`take`](Self::take), or nothing is left to come.
     pub async fn receive(&mut self, patience: Patience, workers: &Workers) -> Result<(), Miss> {
         while self.piece.is_empty() && !self.rest.is_empty() {
-            let step = self.opened.next_of(&self.rest);
+            let step = next_piece(&mut self.answer, &self.rest);
             let piece = patience.wait(&self.upstream, step, |at| workers.is_alive(at)).await;
             self.piece = piece.inspect_err(|miss| miss.blame(self.attempt.take()))?;
             self.rest.start += self.piece.len() as u64;
@@ -57,8 +81,8 @@ impl Leg {
         Ok(())
     }
 
-    pub fn take(&mut self) -> Option<Bytes> {
-        Some(mem::take(&mut self.piece)).filter(|piece| !piece.is_empty())
+    pub fn take(&mut self) -> Bytes {
+        mem::take(&mut self.piece)
     }
 
     fn end(&mut self) {
@@ -72,4 +96,16 @@ impl Drop for Leg {
     fn drop(&mut self) {
         self.end();
     }
+}
+
+/// What the next piece has of `wanted`. A worker that ignores ranges sends more than that.
+async fn next_piece(answer: &mut Answer, wanted: &Range<u64>) -> Result<Bytes, Miss> {
+    let piece = answer.body.try_next().await.map_err(|error| {
+        error.downcast().unwrap_or_else(|other| Miss::BrokeOff(root_cause(&other).to_string()))
+    })?;
+    let piece = piece.ok_or(Miss::Protocol("stopped early"))?;
+    let offset = |at: u64| (at - answer.part.start).min(piece.len() as u64) as usize;
+    let part = piece.slice(offset(wanted.start)..offset(wanted.end));
+    answer.part.start += piece.len() as u64;
+    Ok(part)
 }

@@ -2,14 +2,17 @@
 
 mod cost;
 mod direct;
+mod goal;
 mod hedges;
+mod invalidations;
 mod leg;
 mod patience;
-mod pin;
 mod places;
 mod request;
+mod route;
 pub mod s3;
 mod search;
+mod segment;
 mod suspects;
 #[cfg(test)]
 mod tests;
@@ -31,20 +34,20 @@ use tracing::{info, warn};
 
 pub use self::workers::Workers;
 use self::{
-    hedges::Hedges, search::Search, suspects::Suspects, transfer::Transfer,
-    trouble::SOURCE_ATTEMPTS,
+    direct::SourceObserver, hedges::Hedges, invalidations::Invalidations, suspects::Suspects,
+    transfer::Transfer, trouble::SOURCE_ATTEMPTS,
 };
 use crate::{
     api::id::IdFlaw,
     client::Router,
+    content::{MetadataCache, Resolver},
     net::{
         auth::AuthLayer,
         listener::{App, Listener},
         probes,
     },
-    reads::{
-        Caller, Read, ReadMetrics, Sampled, {self},
-    },
+    reads::{self, About, Caller, Read, ReadMetrics, Runs, Sampled, SourceTag},
+    source,
     source::Source,
 };
 
@@ -64,16 +67,30 @@ pub struct Options {
 struct Gateway {
     router: Router,
     workers: Workers,
-    source: Option<Source>,
+    /// Of its own source.
+    resolver: Option<Resolver>,
+    source_tag: Option<SourceTag>,
+    /// What the source and the workers have said of each key.
+    known: Arc<MetadataCache>,
+    invalidations: Invalidations,
+    runs: Runs,
     worker_timeout: Duration,
     retry_for: Duration,
     started: Instant,
     suspects: Suspects,
-    hedges: Hedges,
+    /// For reads that wait for no confirmation, and for those that do.
+    hedges: [Hedges; 2],
     hedged: Counter,
     retries: Counter,
     source_reads: Counter,
     source_bytes: Counter,
+}
+
+/// Where a read came in. On the S3 endpoint every read is by key.
+#[derive(Clone, Copy, PartialEq)]
+enum Port {
+    Chunks,
+    S3,
 }
 
 /// Why a read has no bytes.
@@ -91,6 +108,11 @@ enum Unserved {
     NoRoute,
     #[error("nothing could serve the chunk: {0}")]
     Unavailable(String),
+    /// With what the source has now, if that is known.
+    #[error("the object has changed in the source during the read")]
+    Changed(Option<About>),
+    #[error(transparent)]
+    Source(source::Error),
 }
 
 /// Serves until `stop`, then lets the open reads finish. The S3 port needs a source.
@@ -118,9 +140,10 @@ fn apps(router: Router, options: Options, s3: Option<s3::Options>) -> (impl App,
     let own = registry.sub_registry_with_prefix("gateway");
     let metrics = Arc::new(ReadMetrics::new(own));
     let gateway = Arc::new(Gateway::new(router, options, own));
-    let s3 = gateway.source.clone().zip(s3).map(|(source, options)| {
-        s3::app(Arc::clone(&gateway), source, options, own.sub_registry_with_prefix("s3"))
-    });
+    let s3 =
+        gateway.resolver.as_ref().map(|it| it.source().clone()).zip(s3).map(|(source, options)| {
+            s3::app(Arc::clone(&gateway), source, options, own.sub_registry_with_prefix("s3"))
+        });
     let probed = Arc::clone(&gateway);
     let read = move |read: Read| {
         let (gateway, metrics) = (Arc::clone(&gateway), Arc::clone(&metrics));
@@ -132,7 +155,7 @@ fn apps(router: Router, options: Options, s3: Option<s3::Options>) -> (impl App,
 
 impl Gateway {
     fn new(router: Router, options: Options, registry: &mut Registry) -> Self {
-        let [hedged, retries, source_reads, source_bytes] =
+        let [hedged, retries, source_reads, source_bytes, requests] =
             std::array::from_fn(|_| Counter::default());
         registry.register(
             "hedges",
@@ -142,19 +165,31 @@ impl Gateway {
         registry.register("retries", "Attempts that failed and were passed on", retries.clone());
         registry.register("source_reads", "Reads that went to the source", source_reads.clone());
         registry.register("source_bytes", "Bytes that those reads took", source_bytes.clone());
+        registry.register(
+            "source_requests",
+            "Its own downloads and confirmations",
+            requests.clone(),
+        );
         let sampled = router.clone();
         let connected = Sampled::new(move || sampled.is_connected().into());
         registry.register("connected", "1 while its route table is being kept current", connected);
         let Options { caller, source, worker_timeout, retry_for } = options;
+        let (known, source_tag) = (Arc::default(), source.as_ref().map(SourceTag::of));
+        let observer = Arc::new(SourceObserver { router: router.clone(), requests });
+        let source = source.map(|source| source.with_attempts(SOURCE_ATTEMPTS));
         Self {
             router,
             workers: Workers(caller),
-            source: source.map(|source| source.with_attempts(SOURCE_ATTEMPTS)),
+            resolver: source.map(|source| Resolver::new(source, Arc::clone(&known), observer)),
+            source_tag,
+            known,
+            invalidations: Invalidations::default(),
+            runs: Runs::default(),
             worker_timeout,
             retry_for,
             started: Instant::now(),
             suspects: Suspects::default(),
-            hedges: Hedges::default(),
+            hedges: Default::default(),
             hedged,
             retries,
             source_reads,
@@ -164,15 +199,26 @@ impl Gateway {
 
     /// One with a source can do without a table, but gives it time to come: the workers are faster.
     fn is_ready(&self) -> bool {
-        self.router.is_ready() || self.source.is_some() && self.started.elapsed() >= self.retry_for
+        self.router.is_ready()
+            || self.resolver.is_some() && self.started.elapsed() >= self.retry_for
     }
 
     async fn answer(self: Arc<Self>, read: Read) -> Result<Response, Unserved> {
         if let Some(flaw) = IdFlaw::find(&read.path) {
             return Err(Unserved::BadPath(flaw));
         }
-        let transfer = Transfer::open(Search::start(self, &read).await?, &read).await?;
-        Ok(read.respond(transfer.about().clone(), transfer.into_body()))
+        let transfer = Transfer::open(&self, Port::Chunks, &read).await?;
+        Ok(read.respond(&transfer.about().clone(), transfer.into_body().into()))
+    }
+
+    fn hedges(&self, is_confirmed: bool) -> &Hedges {
+        &self.hedges[usize::from(is_confirmed)]
+    }
+
+    /// The next read of `key` gets what the source has from now on, whatever its dataset says.
+    fn invalidate(&self, key: &str) {
+        self.invalidations.add(key);
+        self.known.forget(key);
     }
 }
 
@@ -183,7 +229,7 @@ impl IntoResponse for Unserved {
             Self::BadPath(_) | Self::NotInCatalog | Self::NoSuchFile | Self::NoSuchObject => {
                 (StatusCode::NOT_FOUND, text).into_response()
             }
-            Self::NoRoute | Self::Unavailable(_) => {
+            Self::NoRoute | Self::Unavailable(_) | Self::Changed(_) | Self::Source(_) => {
                 (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], text).into_response()
             }
         }

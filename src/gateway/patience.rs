@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::upstream::{Ask, Miss, Upstream};
+use super::upstream::{Miss, Upstream};
+use crate::{api::Endpoint, reads::Declined};
 
 /// How long a live worker may wait for its source without a byte to pass on. It gives up sooner by
 /// itself, unless it has been told to be more patient or its disk hangs.
@@ -15,27 +16,34 @@ pub struct Patience {
     /// It doubles after a silence, so that a fleet that is merely slow still serves.
     limit: Duration,
     met_silence: bool,
+    /// Even a worker that has a copy waits for the source, to confirm it.
+    is_confirmed: bool,
 }
 
 impl Patience {
     pub fn new(worker_timeout: Duration) -> Self {
-        Self { limit: worker_timeout, met_silence: false }
+        Self { limit: worker_timeout, met_silence: false, is_confirmed: false }
+    }
+
+    /// For a step in which any worker may wait for its source, if `is_confirmed`.
+    pub fn with_source(self, is_confirmed: bool) -> Self {
+        Self { is_confirmed, ..self }
     }
 
     /// Waits for one step: a response's headers, or its next piece.
     ///
     /// A worker that reads through is silent while its source is, and breaks off when that does.
-    /// `is_alive` tells the two apart, given the worker's address.
+    /// `is_alive` tells the two apart.
     pub async fn wait<'a, T, Alive: Future<Output = bool>>(
         self,
         upstream: &'a Upstream,
         step: impl Future<Output = Result<T, Miss>>,
-        is_alive: impl Fn(&'a str) -> Alive,
+        is_alive: impl Fn(&'a Endpoint) -> Alive,
     ) -> Result<T, Miss> {
         // A source times its own requests out.
-        let Upstream::Worker(worker, ask) = upstream else { return step.await };
-        let (limit, reads_through) = (self.limit, matches!(ask, Ask::ReadThrough));
-        let answers = || async { timeout(limit, is_alive(&worker.address)).await.unwrap_or(false) };
+        let Upstream::Worker(worker, _) = upstream else { return step.await };
+        let (limit, reads_through) = (self.limit, upstream.reads_source() || self.is_confirmed);
+        let answers = || async { timeout(limit, is_alive(worker)).await.unwrap_or(false) };
         let silence = async {
             let began = Instant::now();
             loop {
@@ -56,7 +64,9 @@ impl Patience {
             miss = silence => miss,
         };
         Err(match miss {
-            Miss::BadGateway(reason) if answers().await => Miss::SourceTrouble(reason),
+            Miss::Declined(Declined::BadGateway(reason)) if answers().await => {
+                Miss::SourceTrouble(reason)
+            }
             Miss::BrokeOff(_) if reads_through && answers().await => {
                 Miss::SourceTrouble("the download has failed".into())
             }
@@ -79,7 +89,7 @@ impl Patience {
 mod tests {
     use std::future::{pending, ready};
 
-    use super::*;
+    use super::{super::upstream::Ask, *};
 
     const LIMIT: Duration = Duration::from_secs(2);
 
@@ -118,9 +128,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_502_or_a_broken_read_through_is_the_sources_trouble_only_if_the_worker_is_alive() {
+        let bad_gateway: fn(String) -> Miss = |reason| Declined::BadGateway(reason).into();
         for (ask, miss, alive, blamed) in [
-            (Ask::Held, Miss::BadGateway as fn(String) -> Miss, true, false),
-            (Ask::Held, Miss::BadGateway, false, true),
+            (Ask::Held, bad_gateway, true, false),
+            (Ask::Held, bad_gateway, false, true),
             (Ask::Held, Miss::BrokeOff, true, true),
             (Ask::ReadThrough, Miss::BrokeOff, true, false),
             (Ask::ReadThrough, Miss::BrokeOff, false, true),

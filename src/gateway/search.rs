@@ -1,4 +1,4 @@
-//! One read's search for a place that serves it, round after round.
+//! One read's search for a place that serves the start of it, round after round.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,29 +10,35 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, warn};
 
 use super::{
-    Gateway, Unserved, cost,
+    Gateway, Port, Unserved, cost,
+    goal::Goal,
     leg::Leg,
     patience::Patience,
-    pin::{Expected, Pin},
     places::{Kind, Places},
-    request::{Answer, Request},
+    request::{Outcome, Request},
+    route::Route,
     trouble::Trouble,
     upstream::{Ask, Miss, Upstream},
 };
 use crate::{
-    reads::{About, PAGE_BYTES, Read},
-    source::Meta,
+    api::{
+        Endpoint,
+        stripe::{STRIPE_BYTES, Stripe},
+    },
+    reads::{About, Declined, Read},
+    source,
 };
 
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(200);
+/// A read that waits for a confirmation is hedged no sooner, since that costs the source a request.
+const CONFIRMED_HEDGE_DELAY: Duration = Duration::from_millis(250);
 
-type Sent = BoxFuture<'static, Answer>;
+type Sent = BoxFuture<'static, Outcome>;
 
 pub struct Search {
     gateway: Arc<Gateway>,
-    path: String,
+    pub goal: Goal,
     places: Places,
-    pin: Pin,
     patience: Patience,
     trouble: Trouble,
     /// Whether a byte has come in this round, so that every place deserves another try.
@@ -40,34 +46,14 @@ pub struct Search {
 }
 
 impl Search {
-    pub async fn start(gateway: Arc<Gateway>, read: &Read) -> Result<Self, Unserved> {
-        let (places, expected) = Places::of(&gateway, read).await?;
-        Ok(Self::new(gateway, read, places, expected))
+    pub fn new(gateway: Arc<Gateway>, route: Route, goal: Goal, read: &Read) -> Self {
+        let (places, patience) =
+            (Places::new(&gateway, route, &goal, read), Patience::new(gateway.worker_timeout));
+        Self { gateway, goal, places, patience, trouble: Trouble::default(), progressed: false }
     }
 
-    /// Until its first byte it asks the workers alone, and each only once. `seen` is what the source
-    /// last said of the object. `None` if the object has no route.
-    pub fn among_workers(gateway: Arc<Gateway>, read: &Read, seen: Option<&Meta>) -> Option<Self> {
-        let (places, routed) = Places::by_route(&gateway, read)?;
-        // A worker that is asked for a version replaces its spare of another.
-        let newer = seen.filter(|seen| {
-            let is_routed = routed.as_ref().is_some_and(|routed| routed.version == seen.version);
-            places.kind == Kind::OnDemand && !seen.version.is_empty() && !is_routed
-        });
-        let expected = newer.map(Expected::on_demand).or(routed);
-        let trouble = Trouble::before_the_source();
-        Some(Self { trouble, ..Self::new(gateway, read, places, expected) })
-    }
-
-    fn new(gateway: Arc<Gateway>, read: &Read, places: Places, expected: Option<Expected>) -> Self {
-        let (mut pin, path) = (Pin::default(), read.path.clone());
-        pin.expect(expected);
-        let (patience, trouble) = (Patience::new(gateway.worker_timeout), Trouble::default());
-        Self { gateway, path, places, pin, patience, trouble, progressed: false }
-    }
-
-    pub fn path(&self) -> &str {
-        &self.path
+    pub fn is_striped(&self) -> bool {
+        self.places.stripe.is_some()
     }
 
     /// Goes on until some place has sent the first byte of `read`, of the right content.
@@ -80,8 +66,21 @@ impl Search {
             if self.trouble.allows(&upstream)
                 && let Some(leg) = self.try_at(upstream, read).await?
             {
+                if let Some(witness) = self.trouble.witness().filter(|_| leg.is_miss()) {
+                    Box::pin(report_if_contradicted(&self.gateway, witness, &self.places.chunk))
+                        .await;
+                }
+                self.note_progress();
                 return Ok(leg);
             }
+        }
+    }
+
+    /// The worker that a read would have to download it, if no other is likely to have it.
+    pub fn first_to_read_through(mut self) -> Option<Endpoint> {
+        match self.places.next(&self.gateway)? {
+            Upstream::Worker(worker, Ask::ReadThrough | Ask::ProbeOrReadThrough(_)) => Some(worker),
+            _ => None,
         }
     }
 
@@ -90,25 +89,25 @@ impl Search {
         leg.receive(self.patience, &self.gateway.workers).await
     }
 
-    /// The response begins with what `leg` has, so every later leg must have the same.
-    pub async fn settle_on(&mut self, upstream: &Upstream, about: About) {
-        self.pin.begin(about);
-        if let Some(witness) = self.trouble.witness().filter(|_| upstream.reads_source()) {
-            Box::pin(report_if_contradicted(&self.gateway, witness, &self.places.chunk)).await;
-        }
-        self.note_progress();
-    }
-
-    /// A planned copy is whole, so a large on-demand object must earn it by being read whole, or by as
-    /// many bytes in parts. A part counts as such a read with the chance that its size gives it.
-    pub fn count_access(&self, mut bytes_sent: u64, size_bytes: u64) {
-        if self.places.kind == Kind::OnDemand && size_bytes > PAGE_BYTES {
-            if rand::random_range(0..size_bytes) >= bytes_sent {
+    /// Counts a read of so many bytes from `start` on. A planned copy is whole, so an on-demand object
+    /// or a stripe must earn its first by being read whole, or by as many bytes in parts. A part counts
+    /// as such a read with the chance that its cost gives it.
+    pub fn count_access(&self, about: &About, start: u64, bytes_sent: u64) {
+        let Places { chunk, kind, stripe, has_replicas, .. } = &self.places;
+        let stripe =
+            stripe.filter(|_| about.size_bytes() > STRIPE_BYTES).map(|_| Stripe::at(chunk, start));
+        let span = stripe.map_or(0..about.size_bytes(), |stripe| stripe.span(about.size_bytes()));
+        let (mut cost, whole) = (cost::of_bytes(bytes_sent), cost::of_bytes(span.end - span.start));
+        if *kind == Kind::OnDemand && (!has_replicas || span.end - span.start > STRIPE_BYTES) {
+            if cost < whole && !rand::random_bool(cost / whole) {
                 return;
             }
-            bytes_sent = size_bytes;
+            cost = whole;
         }
-        self.gateway.router.count_access_with_cost(&self.places.chunk, cost::of_bytes(bytes_sent));
+        match stripe {
+            Some(stripe) => self.gateway.router.count_access_with_cost(&stripe.to_string(), cost),
+            None => self.gateway.router.count_access_with_cost(chunk, cost),
+        }
     }
 
     /// Gives the read a new budget.
@@ -118,17 +117,10 @@ impl Search {
 
     /// Fails if the miss is the read's answer.
     pub fn note_miss(&mut self, upstream: &Upstream, miss: Miss) -> Result<(), Unserved> {
-        let miss = match miss {
-            Miss::NoSuchFile(etag) if !self.pin.allows_etag(etag.as_ref()) => Miss::OtherContent,
-            Miss::NoSuchFile(_) => return Err(Unserved::NoSuchFile),
-            miss => miss,
-        };
-        // A chunk of the catalog exists whatever the source says.
-        if self.places.kind == Kind::OnDemand && self.trouble.settles_absence(upstream, &miss) {
-            return Err(Unserved::NoSuchObject);
-        }
+        let miss = self.unless_final(upstream, miss)?;
         let news = match (upstream, &miss) {
             (_, Miss::SourceTrouble(_)) => self.gateway.suspects.add("the source"),
+            (_, Miss::Source(error)) if error.may_pass() => self.gateway.suspects.add("the source"),
             (Upstream::Worker(worker, _), miss) if miss.is_workers_fault() => {
                 self.gateway.suspects.add(&worker.address)
             }
@@ -141,36 +133,69 @@ impl Search {
         }
         self.gateway.retries.inc();
         self.patience.note(&miss);
-        self.trouble.note(upstream, &miss);
+        self.trouble.note(self.goal.port, upstream, &miss);
         Ok(())
+    }
+
+    fn unless_final(&self, upstream: &Upstream, miss: Miss) -> Result<Miss, Unserved> {
+        let Self { gateway, goal, trouble, .. } = self;
+        // One place's word will do if that is the very bucket that the gateway reads.
+        let is_own_bucket =
+            |tag| gateway.source_tag.is_some_and(|own| own.is_bucket() && Some(own) == tag);
+        match miss {
+            Miss::NoSuchFile(folder) if !goal.allows_folder(&folder) => Ok(Miss::OtherContent),
+            Miss::NoSuchFile(_) => Err(Unserved::NoSuchFile),
+            // A chunk of the catalog exists whatever the source says.
+            miss if !goal.is_by_key => Ok(miss),
+            Miss::Outdated(now) => Err(Unserved::Changed(Some(now))),
+            Miss::Doubted => Err(Unserved::Changed(None)),
+            miss if goal.pinned.is_some() && miss.is_absence() => Err(Unserved::Changed(None)),
+            Miss::Source(source::Error::Changed(_)) => Err(Unserved::Changed(None)),
+            miss if miss.is_change() && upstream.reads_source() && goal.pinned.is_some() => {
+                Err(Unserved::Changed(None))
+            }
+            Miss::Declined(Declined::Absent(tag)) if is_own_bucket(tag) => {
+                Err(Unserved::NoSuchObject)
+            }
+            miss if trouble.settles_absence(&miss) => Err(Unserved::NoSuchObject),
+            Miss::Source(error) if goal.port == Port::S3 => Err(Unserved::Source(error)),
+            miss => Ok(miss),
+        }
     }
 
     /// Asks `upstream`, and if that is a replica and is late, the next one too.
     async fn try_at(&mut self, upstream: Upstream, read: &Read) -> Result<Option<Leg>, Unserved> {
-        let (began, cost) = (Instant::now(), self.places.cost);
+        let (began, cost, is_confirmed) =
+            (Instant::now(), self.places.cost, self.goal.may_wait_for_source());
         let is_for_a_copy = matches!(upstream, Upstream::Worker(_, Ask::Held));
+        let delay =
+            self.places.has_replica_left().then(|| self.gateway.hedges(is_confirmed).delay(cost));
         let mut first = self.send(upstream, read);
-        let leg = match self.gateway.hedges.delay(cost).filter(|_| self.places.has_replica_left()) {
+        let leg = match delay.flatten() {
             None => self.accept(first.await)?,
-            Some(delay) => match timeout(delay, &mut first).await {
-                Ok(answer) => self.accept(answer)?,
-                Err(_) => Box::pin(self.hedge(first, read)).await?,
-            },
+            Some(delay) => {
+                let delay = if is_confirmed { delay.max(CONFIRMED_HEDGE_DELAY) } else { delay };
+                match timeout(delay, &mut first).await {
+                    Ok(outcome) => self.accept(outcome)?,
+                    Err(_) => Box::pin(self.hedge(first, read)).await?,
+                }
+            }
         };
         if is_for_a_copy && leg.is_some() {
-            self.gateway.hedges.observe(cost, began.elapsed());
+            self.gateway.hedges(is_confirmed).observe(cost, began.elapsed());
         }
         Ok(leg)
     }
 
     async fn hedge(&mut self, late: Sent, read: &Read) -> Result<Option<Leg>, Unserved> {
-        let next = self.gateway.hedges.spend().then(|| self.places.next(&self.gateway));
+        let may_hedge = self.gateway.hedges(self.goal.may_wait_for_source()).spend();
+        let next = may_hedge.then(|| self.places.next(&self.gateway));
         let Some(next) = next.flatten().filter(|next| self.trouble.allows(next)) else {
             return self.accept(late.await);
         };
         self.gateway.hedged.inc();
-        let (answer, other) = select(late, self.send(next, read)).await.factor_first();
-        let Some(leg) = self.accept(answer)? else { return self.accept(other.await) };
+        let (outcome, other) = select(late, self.send(next, read)).await.factor_first();
+        let Some(leg) = self.accept(outcome)? else { return self.accept(other.await) };
         // Were it dropped, the scheduler would never hear how slow its worker is, or that it hangs.
         tokio::spawn(other);
         Ok(Some(leg))
@@ -182,15 +207,15 @@ impl Search {
             gateway: Arc::clone(&self.gateway),
             chunk: self.places.chunk.clone(),
             read: read.clone(),
-            pin: self.pin.clone(),
+            goal: self.goal.clone(),
             patience: self.patience,
-            has_witness: self.trouble.witness().is_some(),
+            is_one_stripe: self.is_striped(),
         };
         request.send(upstream, attempt).boxed()
     }
 
-    fn accept(&mut self, answer: Answer) -> Result<Option<Leg>, Unserved> {
-        match answer {
+    fn accept(&mut self, outcome: Outcome) -> Result<Option<Leg>, Unserved> {
+        match outcome {
             Ok(leg) => Ok(Some(leg)),
             Err((upstream, miss)) => self.note_miss(&upstream, miss).map(|()| None),
         }
@@ -198,25 +223,30 @@ impl Search {
 
     async fn next_round(&mut self, read: &Read) -> Result<(), Unserved> {
         if !std::mem::take(&mut self.progressed) {
-            if self.places.kind == Kind::OnDemand && self.has_the_only_word() {
+            if self.places.kind == Kind::OnDemand && self.is_sole_witness() {
                 return Err(Unserved::NoSuchObject);
-            } else if self.trouble.is_hopeless(self.gateway.retry_for) {
+            } else if self.goal.port == Port::S3 || self.trouble.is_hopeless(self.gateway.retry_for)
+            {
                 return Err(self.unserved());
             }
             sleep(PAUSE_BETWEEN_ROUNDS).await;
         }
         self.patience.next_round();
-        let (places, expected) = Places::of(&self.gateway, read).await?;
-        self.places = places;
-        self.pin.expect(expected);
+        let route = Route::of(&self.gateway, self.goal.port, &read.path).await?;
+        if self.goal.pinned.is_none() {
+            let is_unversioned = self.goal.is_unversioned;
+            self.goal =
+                Goal { is_unversioned, ..Goal::new(&self.gateway, self.goal.port, read, &route) };
+        }
+        self.places = Places::new(&self.gateway, route, &self.goal, read);
         Ok(())
     }
 
     /// Whether the worker that found no object is the only place that there is.
-    fn has_the_only_word(&self) -> bool {
-        let location = self.gateway.router.peek(&self.places.chunk);
+    fn is_sole_witness(&self) -> bool {
+        let location = self.places.locate(&self.gateway);
         self.trouble.has_only_possible_witness()
-            && location.is_ok_and(|location| !location.has_absent_workers())
+            && location.is_some_and(|it| !it.has_absent_workers())
     }
 
     fn unserved(&self) -> Unserved {
@@ -230,20 +260,20 @@ impl Search {
     }
 }
 
-/// Another place has found `object` in the source, where the worker at `address` found none. It is
-/// asked once more, since the object may have been written in between.
-async fn report_if_contradicted(gateway: &Gateway, address: &str, object: &str) {
+/// Another place has found `object` in the source, where `worker` found none. It is asked once more,
+/// since the object may have been written in between.
+async fn report_if_contradicted(gateway: &Gateway, worker: &Endpoint, object: &str) {
     let again = Read { path: object.to_owned(), head: true, ..Read::default() };
-    let answer = timeout(gateway.worker_timeout, gateway.workers.open(address, object, &again));
-    if !matches!(answer.await, Ok(Err(Miss::NoSuchObject))) {
+    let answer =
+        timeout(gateway.worker_timeout, gateway.workers.open(worker, object, &again)).await;
+    if !matches!(answer, Ok(Err(miss)) if miss.is_absence()) {
         return;
     }
-    if gateway.suspects.add(address) {
-        warn!(object, "the worker at {address} finds no such object in the source, and others do");
+    if gateway.suspects.add(&worker.address) {
+        warn!(
+            object,
+            "the worker at {} finds no such object in the source, and others do", worker.address
+        );
     }
-    let Ok(location) = gateway.router.peek(object) else { return };
-    let mut workers = location.replicas().chain(location.read_through());
-    if let Some(worker) = workers.find(|worker| worker.address == address) {
-        gateway.router.report_contradicted(object, worker);
-    }
+    gateway.router.report_contradicted(object, worker);
 }

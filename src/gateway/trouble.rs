@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::upstream::{Miss, Upstream};
+use super::{
+    Port,
+    upstream::{Miss, Upstream},
+};
+use crate::{api::Endpoint, reads::Declined};
 
 /// The requests that the gateway makes of its own source before that attempt fails. A worker makes
 /// as many for a read-through.
@@ -19,59 +23,59 @@ pub struct Trouble {
     reason: Option<String>,
     vain_read_throughs: u32,
     asked_source: bool,
-    /// The address of the one worker that has said that the source lacks the object.
-    witness: Option<String>,
+    /// No further worker would do better than the gateway's own source.
+    skips_workers: bool,
+    /// The one worker that has said that the source lacks the object.
+    witness: Option<Endpoint>,
     /// Whether a place that might have found the object gave no answer.
     in_doubt: bool,
-    /// Whether the caller will go to the source if one round of the workers fails.
-    spares_the_source: bool,
 }
 
 impl Trouble {
-    pub fn before_the_source() -> Self {
-        Self { spares_the_source: true, ..Self::default() }
-    }
-
     /// Whether the read's budget has room for an attempt there.
     pub fn allows(&self, upstream: &Upstream) -> bool {
         match upstream {
-            Upstream::Source(_) if self.spares_the_source => false,
-            Upstream::Worker(..) if self.spares_the_source && self.witness.is_some() => false,
             Upstream::Worker(worker, _) => {
-                !self.is_spent() && self.witness() != Some(&worker.address)
+                !self.is_spent() && !self.skips_workers && self.witness() != Some(worker)
             }
-            Upstream::Source(_) => !self.asked_source,
+            Upstream::Source => !self.asked_source,
         }
     }
 
     /// Whether this miss makes it final that the source lacks the object. It does when a second place
     /// agrees, and when the gateway's own source is the only place that reached the source.
-    pub fn settles_absence(&self, upstream: &Upstream, miss: &Miss) -> bool {
-        let sole_voice = matches!(upstream, Upstream::Source(_)) && self.vain_read_throughs == 0;
-        matches!(miss, Miss::NoSuchObject) && (self.witness.is_some() || sole_voice)
+    pub fn settles_absence(&self, miss: &Miss) -> bool {
+        let is_sole_voice = matches!(miss, Miss::Source(_)) && self.vain_read_throughs == 0;
+        miss.is_absence() && (self.witness.is_some() || is_sole_voice)
     }
 
-    pub fn note(&mut self, upstream: &Upstream, miss: &Miss) {
+    pub fn note(&mut self, port: Port, upstream: &Upstream, miss: &Miss) {
         self.since.get_or_insert_with(Instant::now);
-        let says_little = matches!(miss, Miss::NotHeld | Miss::NoSuchObject);
+        let says_little = miss.is_not_held() || miss.is_absence();
         self.in_doubt |= !says_little;
         if !says_little || self.reason.is_none() {
             self.reason = Some(format!("{upstream} {miss}"));
         }
-        match (upstream, miss) {
-            (Upstream::Source(_), _) => self.asked_source = true,
-            (Upstream::Worker(worker, _), Miss::NoSuchObject) => {
-                self.witness = Some(worker.address.clone());
+        let is_refusal = matches!(miss, Miss::Declined(Declined::SourceRefused(_)));
+        // The S3 endpoint always has a source, which has the last word.
+        self.skips_workers |=
+            port == Port::S3 && (is_refusal || miss.is_absence() || matches!(miss, Miss::Unproven));
+        match upstream {
+            Upstream::Source => self.asked_source = true,
+            Upstream::Worker(worker, _) if miss.is_absence() => self.witness = Some(worker.clone()),
+            _ if is_refusal || matches!(miss, Miss::SourceTrouble(_) | Miss::Source(_)) => {
+                self.vain_read_throughs += 1
             }
-            (_, Miss::SourceTrouble(_)) => self.vain_read_throughs += 1,
-            (_, Miss::OtherContent | Miss::Unproven) if upstream.reads_source() => {
+            _ if upstream.reads_source()
+                && (miss.is_change() || matches!(miss, Miss::OtherContent | Miss::Unproven)) =>
+            {
                 self.vain_read_throughs += 1;
             }
             _ => {}
         }
     }
 
-    pub fn witness(&self) -> Option<&String> {
+    pub fn witness(&self) -> Option<&Endpoint> {
         self.witness.as_ref()
     }
 
@@ -82,9 +86,7 @@ impl Trouble {
 
     /// Whether the read should end, now that every place has been tried.
     pub fn is_hopeless(&mut self, retry_for: Duration) -> bool {
-        self.spares_the_source
-            || self.is_spent()
-            || self.since.get_or_insert_with(Instant::now).elapsed() >= retry_for
+        self.is_spent() || self.since.get_or_insert_with(Instant::now).elapsed() >= retry_for
     }
 
     pub fn reason(&self) -> Option<&str> {

@@ -36,9 +36,7 @@ use self::{
 use crate::{
     api::{Chunk, Inventory, InventorySums, content::Content},
     catalog::{Catalog, Change, ChunkSet, Held},
-    fleet::{
-        Fleet, Progress, Worker, {self},
-    },
+    fleet::{self, Fleet, Progress, Worker},
     policy::{Bytes, Config, Rejection},
     table::{ChunkCopy, ChunkIx, Intent, Listing, RUN, State, Sums, WorkerIx},
 };

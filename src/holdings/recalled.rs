@@ -84,7 +84,7 @@ impl Recalled {
         let note = Some(self.notes.get(chunk.index())).filter(|note| !note.is_empty())?;
         let (Note { digest, version, .. }, known) = (Note::decode(note), catalog.content(chunk));
         let recalled = Content { size: known.size, digest, version };
-        let covers = (known.version.is_empty() || known.version == version)
+        let covers = (known.version.is_none() || known.version == version)
             && (known.digest.is_none() || known.digest == digest);
         (covers && recalled != known).then_some(recalled)
     }
@@ -111,7 +111,7 @@ impl Recalled {
         let known = catalog.table().note(chunk);
         if catalog.entry(chunk).in_catalog() && note.generation == known.generation {
             self.holders.set(chunk.index(), holders);
-            let says_anything = note.digest.is_some() || !note.version.is_empty();
+            let says_anything = note.digest.is_some() || note.version.is_some();
             if says_anything && (note.digest, note.version) != (known.digest, known.version) {
                 self.notes.set(chunk.index(), &note.encode());
             }

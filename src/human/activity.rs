@@ -1,6 +1,6 @@
 //! What has been served, in words. A dash stands for nothing to tell.
 
-use super::{bytes, count, counted, percent};
+use super::{bytes, count, counted, percent, usage};
 use crate::api::Activity;
 
 /// As the lines of a status.
@@ -8,15 +8,27 @@ pub fn activity_facts(activity: Option<Activity>) -> Vec<(&'static str, String)>
     let Some(total) = activity.and_then(|it| it.total).filter(|total| total.reads > 0) else {
         return Vec::new();
     };
-    let [rate, latency, errors, _] = read_cells(activity);
+    let [rate, latency, errors, hits] = read_cells(activity);
     let reads = match activity.and_then(|it| it.recent).unwrap_or_default().reads {
         0 => "none of late".to_owned(),
         _ => format!("{rate} a second, {latency} to the first byte, {errors} errors"),
     };
-    let (served, fetched) = (bytes(total.served_bytes), bytes(total.source_bytes));
-    let hits =
-        format!("{} of {}", good_share(total.misses, total.reads), counted(total.reads, "read"));
-    vec![("Reads", reads), ("Hits", format!("{hits}; {served} served, {fetched} from the source"))]
+    let spared = format!(
+        "{} of {}, and {} of {}",
+        bytes(total.served_bytes.saturating_sub(total.source_bytes)),
+        bytes(total.served_bytes),
+        count(total.reads.saturating_sub(total.source_requests)),
+        counted(total.reads, "request"),
+    );
+    let (waited, changes) = (counted(total.confirmed_reads, "read"), count(total.changes));
+    let confirmed = format!("{waited} waited for the source, and {changes} found a change");
+    let hits = format!(
+        "{hits} of {}; {} from the source",
+        counted(total.reads, "read"),
+        bytes(total.source_bytes)
+    );
+    let facts = [("Hits", hits), ("Spared", spared), ("Reads", reads)].into_iter();
+    facts.chain((total.confirmed_reads > 0).then_some(("Confirmed", confirmed))).collect()
 }
 
 /// Recent reads a second, their mean latency and their share of errors; and the share of hits in all.
@@ -36,14 +48,24 @@ pub fn read_cells(activity: Option<Activity>) -> [String; 4] {
     [rate, latency, errors, good_share(total.misses, total.reads)]
 }
 
-/// The planned copies' `usage`, and the spares beside them.
-pub fn with_spares(usage: String, activity: Option<Activity>) -> String {
-    match activity.filter(|activity| activity.spares > 0) {
-        Some(it) => {
-            format!("{usage} + {} in {}", bytes(it.spare_bytes), counted(it.spares, "spare"))
-        }
-        None => usage,
+/// How full some disks are, with planned copies and with spares.
+pub fn disk(planned_bytes: u64, capacity: Option<u64>, activity: Option<Activity>) -> String {
+    let Activity { spares, spare_bytes, .. } = activity.unwrap_or_default();
+    let usage = usage(planned_bytes.saturating_add(spare_bytes), capacity);
+    match spares {
+        0 => usage,
+        _ => format!("{usage}, {} in {}", bytes(spare_bytes), counted(spares, "spare")),
     }
+}
+
+/// What the removal of workers with so many bytes of spares costs, if anything.
+pub fn lost_spares(spare_bytes: u64) -> Option<String> {
+    (spare_bytes > 0).then(|| {
+        format!(
+            "{} of cached spares will be lost, and come from the source when read again.",
+            bytes(spare_bytes)
+        )
+    })
 }
 
 fn good_share(bad: u64, all: u64) -> String {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{activity_facts, bytes, count, counted, percent, usage, with_spares};
+use super::{activity_facts, bytes, count, counted, disk, percent};
 use crate::api::{ChunkStatus, CopyState, GetStatusResponse, WorkerState, WorkerStatus};
 
 /// A cluster's status in a word or two.
@@ -41,6 +41,11 @@ impl fmt::Display for Health {
     }
 }
 
+/// Whether all that the cluster holds has been read on demand.
+pub fn is_cache(status: &GetStatusResponse) -> bool {
+    status.chunks + status.orphan_chunks == 0 && status.activity.is_some_and(|it| it.spares > 0)
+}
+
 /// A status as labelled lines, without its warnings.
 pub fn status_facts(status: &GetStatusResponse) -> Vec<(&'static str, String)> {
     let workers = with_extras(
@@ -72,15 +77,13 @@ pub fn status_facts(status: &GetStatusResponse) -> Vec<(&'static str, String)> {
     if status.paused {
         movement += ", paused";
     }
-    let mut facts = vec![
-        ("Workers", workers),
-        ("Chunks", chunks),
-        ("Replicas", replicas),
-        ("Disk", with_spares(usage(status.used_bytes, status.capacity_bytes), status.activity)),
-        ("Movement", movement),
-    ];
-    facts.extend(activity_facts(status.activity));
-    facts
+    let disk = ("Disk", disk(status.used_bytes, status.capacity_bytes, status.activity));
+    let (workers, movement) = (("Workers", workers), ("Movement", movement));
+    let reads = activity_facts(status.activity);
+    if is_cache(status) {
+        return [reads, vec![disk, workers, movement]].concat();
+    }
+    [vec![workers, ("Chunks", chunks), ("Replicas", replicas), disk, movement], reads].concat()
 }
 
 /// A chunk as labelled lines. They hold text from outside.
@@ -121,7 +124,7 @@ pub fn worker_load(worker: &WorkerStatus) -> f64 {
 }
 
 pub fn worker_disk(worker: &WorkerStatus) -> String {
-    with_spares(usage(worker.used_bytes, worker.capacity_bytes), worker.activity)
+    disk(worker.used_bytes, worker.capacity_bytes, worker.activity)
 }
 
 pub fn copy_state(state: CopyState) -> &'static str {

@@ -5,8 +5,8 @@ mod activity;
 mod messages;
 mod numbers;
 
-pub use activity::{activity_facts, read_cells, with_spares};
+pub use activity::{activity_facts, disk, lost_spares, read_cells};
 pub use messages::{
-    Health, chunk_facts, copy_state, status_facts, worker_disk, worker_load, worker_state,
+    Health, chunk_facts, copy_state, is_cache, status_facts, worker_disk, worker_load, worker_state,
 };
 pub use numbers::{bytes, count, counted, duration, percent, time, times, usage};

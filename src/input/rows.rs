@@ -3,18 +3,14 @@
 use super::{
     columns::Column,
     error::{Cause, Fault},
-    json::{
-        Objects, {self},
-    },
+    json::{self, Objects},
     lines::{Bytes, Line, Lines},
     number::Numbers,
     options::{Format, Options},
     reading::Reading,
     row::Row,
     table::Table,
-    tools::{
-        Records, {self},
-    },
+    tools::{self, Records},
 };
 
 /// How many lines with text are searched for the header or the first object.

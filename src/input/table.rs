@@ -3,9 +3,7 @@
 use std::cmp::Reverse;
 
 use super::{
-    cells::{
-        SPACES, {self},
-    },
+    cells::{self, SPACES},
     columns::{Column, Found},
     error::{Cause, Fault},
     lines::{Line, Lines, MAX_RECORD_BYTES, is_remark},

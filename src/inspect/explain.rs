@@ -6,9 +6,7 @@ use super::{chunks::chunk_status, view::View};
 use crate::{
     api::{ChunkStatus, CopyState, ExplainChunkResponse, RankedWorker},
     fleet::Standing,
-    human::{
-        counted, {self},
-    },
+    human::{self, counted},
     placement::Shares,
     table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
 };

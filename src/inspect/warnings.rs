@@ -2,11 +2,10 @@
 
 use super::view::{View, saturate};
 use crate::{
-    api::{FailureCause, GetStatusResponse},
-    fleet::{Symptom, Worker},
-    human::{
-        counted, {self},
-    },
+    api::{FailureCause, GetStatusResponse, dataset::first_match},
+    catalog::MAX_REWRITTEN,
+    fleet::{Complaint, Symptom, Worker},
+    human::{self, counted},
     table::{DatasetIx, State},
 };
 
@@ -22,7 +21,9 @@ pub fn warnings(view: &View, status: &GetStatusResponse) -> Vec<String> {
         change_warning(view),
         failure_warning(view),
         stall_warning(view),
+        rewrite_warning(view),
         contradiction_warning(view),
+        unconfirmed_warning(view),
         reservation_warning(view),
         status.paused.then(|| "Optional movement is paused: `chunkherd resume` ends that.".into()),
     ];
@@ -163,15 +164,16 @@ fn failure_warning(view: &View) -> Option<String> {
 fn change_warning(view: &View) -> Option<String> {
     let backoffs = view.delivery.backoffs();
     let has_changed = |&chunk: &_| backoffs.last_cause(chunk) == Some(FailureCause::Changed);
-    let mut changed = backoffs.chunks().iter().filter(has_changed);
+    let read = view.catalog.drift().changed().filter(|chunk| !has_changed(chunk));
+    let mut changed = backoffs.chunks().iter().filter(has_changed).chain(read);
     let first = changed.next()?;
     let remedy = match view.catalog.entry(first).in_catalog() {
         true => "`chunkherd chunks import --replace`",
         false => "`chunkherd chunks remove`",
     };
     Some(format!(
-        "The source has changed for {}, such as {:?}, so no new copy can be made: put the old \
-         content back, or take the new with {remedy}.",
+        "The source has changed for {}, such as {:?}, so no new copy can be made, and reads by key \
+         go to the source: put the old content back, or take the new with {remedy}.",
         counted(1 + changed.count() as u64, "chunk"),
         view.catalog.id(first),
     ))
@@ -195,9 +197,33 @@ fn stall_warning(view: &View) -> Option<String> {
 }
 
 fn contradiction_warning(view: &View) -> Option<String> {
-    let workers = name_workers(view, |worker| worker.contradicted_for > 0)?;
+    let workers =
+        name_workers(view, |worker| worker.complaints.contains_key(&Complaint::Contradicted))?;
     Some(format!(
         "Objects that exist were reported missing by {workers}: check the source or the mount there."
+    ))
+}
+
+fn unconfirmed_warning(view: &View) -> Option<String> {
+    let workers =
+        name_workers(view, |worker| worker.complaints.contains_key(&Complaint::Unconfirmed))?;
+    Some(format!(
+        "Reads may be stale, since nobody confirms the answers of {workers} at the source: start \
+         the gateways with --source, or set write_once or revalidate_after = \"never\" where \
+         nothing changes."
+    ))
+}
+
+fn rewrite_warning(view: &View) -> Option<String> {
+    let rewritten = view.catalog.drift().rewritten();
+    let key = rewritten.first()?;
+    let pattern = first_match(&view.catalog.dataset_of(key).write_once, key)?;
+    let confirmed = if rewritten.len() < MAX_REWRITTEN { "them" } else { "any write_once key" };
+    Some(format!(
+        "The source has changed for {} that should be written once, such as {key:?} of the \
+         write_once pattern {pattern:?}, so every read of {confirmed} is now confirmed: narrow the \
+         pattern, or trust them again with `chunkherd chunks remove`.",
+        counted(rewritten.len() as u64, "key"),
     ))
 }
 

@@ -77,7 +77,9 @@ fn state(worker: &Worker, account: &Account) -> WorkerState {
         _ if worker.leave().is_some() => WorkerState::Leaving,
         _ if !worker.drained => WorkerState::Serving,
         // Orphans don't hold it back. Copies that are waiting out the drop delay do.
-        _ if account.replicas + account.drops > 0 => WorkerState::Draining,
+        _ if account.replicas + account.drops > 0 || worker.draining_until.is_some() => {
+            WorkerState::Draining
+        }
         _ => WorkerState::Drained,
     }
 }

@@ -16,6 +16,8 @@ pub mod listener;
 #[cfg(feature = "cli")]
 pub mod probes;
 #[cfg(feature = "cli")]
+pub mod range;
+#[cfg(feature = "cli")]
 mod refusal;
 #[cfg(feature = "cli")]
 mod revocation;

@@ -28,6 +28,8 @@ mod tests;
 mod victims;
 mod view;
 
+use std::mem;
+
 pub use self::{
     events::{adopt, end_epoch, follow_catalog, follow_claims, keep, withdraw},
     planner::Planner,
@@ -37,6 +39,7 @@ pub use self::{
     state::Placement,
     view::PlanView,
 };
+use crate::catalog::ChunkSet;
 
 /// Brings the plan up to date with everything that placement has been told.
 pub fn plan(planner: &mut Planner) -> PlanReport {
@@ -52,4 +55,14 @@ pub fn plan(planner: &mut Planner) -> PlanReport {
     moves::pull(planner);
     sites::place(planner);
     planner.finish()
+}
+
+/// Gives `chunks` their copies, and leaves all else to the next [`plan`].
+pub fn plan_only(planner: &mut Planner, chunks: ChunkSet) {
+    let agenda = &mut planner.state.agenda;
+    let postponed = (mem::replace(&mut agenda.chunks, chunks), mem::take(&mut agenda.everything));
+    while let Some(findings) = review::review(planner) {
+        fill::fill(planner, findings.gaps);
+    }
+    (planner.state.agenda.chunks, planner.state.agenda.everything) = postponed;
 }

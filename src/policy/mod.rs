@@ -10,7 +10,7 @@ pub use self::{
     brake::Brake,
     config::Config,
     disk::{Amount, Disk},
-    placement::{Dataset, Policy, PoolIx},
+    placement::{Dataset, Policy, PoolIx, Revalidation},
     rejection::Rejection,
 };
 

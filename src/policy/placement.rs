@@ -27,12 +27,24 @@ pub struct Dataset {
     pub selector: Labels,
     /// Any ID under the prefix can be read, whether or not the catalog has it.
     pub on_demand: bool,
-    /// How long workers serve a copy before they check its version at the source.
-    pub revalidate_after: Option<Duration>,
+    pub revalidation: Revalidation,
+    /// Patterns of keys that never change, and so are never confirmed.
+    pub write_once: Vec<String>,
     /// A query that has no cost of its own costs its chunk's size.
     pub cost_is_size: bool,
     /// Only for routers to hear: the other cluster that serves it. Empty for this one.
     pub served_by: String,
+}
+
+/// When a copy is confirmed at the source.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Revalidation {
+    /// For every read by key, and for no read of an imported chunk by its ID.
+    #[default]
+    EveryReadByKey,
+    /// For any read, once its last confirmation is this old.
+    After(Duration),
+    Never,
 }
 
 /// Datasets with the same selector share a pool of workers, and are balanced together. A pool is
@@ -64,7 +76,8 @@ impl Policy {
             max_replicas: u16::MAX,
             selector: Labels::new(),
             on_demand: false,
-            revalidate_after: None,
+            revalidation: Revalidation::default(),
+            write_once: Vec::new(),
             cost_is_size: false,
             served_by: String::new(),
         };
@@ -82,6 +95,12 @@ impl Policy {
 
     pub fn dataset_of(&self, id: &str) -> DatasetIx {
         DatasetIx::matching(id, self.datasets.iter().map(|dataset| dataset.prefix.as_str()))
+    }
+
+    /// Whether any ID that starts with `prefix` is on demand.
+    pub fn has_on_demand_under(&self, prefix: &str) -> bool {
+        self.dataset(self.dataset_of(prefix)).on_demand
+            || self.datasets.iter().any(|it| it.on_demand && it.prefix.starts_with(prefix))
     }
 
     /// The copies that a chunk starts with: the whole part of the replication factor.

@@ -13,7 +13,7 @@ use http::{Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use tower::{ServiceExt, service_fn};
 
-use super::{PREFIX, Read};
+use super::{IDENTITY, PREFIX, Read};
 use crate::net::listener::App;
 
 /// Serves reads with `answer`, and everything else with `others`.
@@ -40,6 +40,18 @@ pub fn app<F: Future<Output = Response> + Send + 'static>(
             Err(_) => (StatusCode::BAD_REQUEST, "the path is not UTF-8\n").into_response(),
         };
         std::future::ready(sent(refusal, head)).boxed()
+    })
+}
+
+/// Refuses a request that names another worker than the one with this identity.
+pub fn only_for(identity: String, app: impl App) -> impl App {
+    let identity: Arc<str> = identity.into();
+    service_fn(move |request: Request| {
+        if request.headers().get(IDENTITY).is_none_or(|named| *named == *identity) {
+            return app.clone().oneshot(request).left_future();
+        }
+        let refusal = (StatusCode::MISDIRECTED_REQUEST, "another worker has this address now\n");
+        std::future::ready(Ok(refusal.into_response())).right_future()
     })
 }
 

@@ -13,8 +13,8 @@ use std::{
 
 use bytes::Bytes;
 use futures::{Stream, ready};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
-use http_body::Body;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, header};
+use http_body::Body as _;
 use http_body_util::Empty;
 use hyper::{body::Incoming, client::conn::http1};
 use hyper_util::rt::TokioIo;
@@ -23,13 +23,19 @@ use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 use url::{Position, Url};
 
-use crate::net::{
-    FileError,
-    bearer::Bearer,
-    client_tls::{ClientTls, secure},
+use crate::{
+    api::Endpoint,
+    net::{
+        FileError,
+        bearer::Bearer,
+        client_tls::{ClientTls, secure},
+    },
 };
 
-/// Shorter than any release of the worker keeps an idle connection by default, so that none is closed under a request.
+/// Names the worker that a request is meant for. Any other answers 421.
+pub const IDENTITY: HeaderName = HeaderName::from_static("chunkherd-worker-identity");
+
+/// Shorter than a worker keeps an idle connection, so that none is closed under a request.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// It has no timeouts of its own.
@@ -54,7 +60,7 @@ struct Link {
 }
 
 /// The body of a response. Its connection serves the next request once it is dropped.
-pub struct Pieces {
+pub struct Body {
     body: Incoming,
     link: Option<Link>,
     caller: Caller,
@@ -70,12 +76,14 @@ impl Caller {
     /// `target` is a path, and perhaps a query.
     pub async fn send(
         &self,
-        address: &str,
+        Endpoint { address, identity, .. }: &Endpoint,
         method: Method,
         target: &str,
         mut headers: HeaderMap,
-    ) -> io::Result<Response<Pieces>> {
+    ) -> io::Result<Response<Body>> {
         headers.extend(self.0.bearer.iter().map(|it| (header::AUTHORIZATION, it.header())));
+        let identity = HeaderValue::from_str(identity).ok().filter(|it| !it.is_empty());
+        headers.extend(identity.map(|identity| (IDENTITY, identity)));
         let mut request = Request::new(Empty::new());
         (*request.method_mut(), *request.headers_mut()) = (method, headers);
         loop {
@@ -92,7 +100,7 @@ impl Caller {
             match link.sender.try_send_request(request).await {
                 Ok(response) => {
                     let (link, caller) = (Some(link), self.clone());
-                    return Ok(response.map(|body| Pieces { body, link, caller }));
+                    return Ok(response.map(|body| Body { body, link, caller }));
                 }
                 Err(mut error) => match error.take_message().filter(|_| !is_new) {
                     Some(unsent) => request = unsent,
@@ -147,7 +155,7 @@ impl Link {
     }
 }
 
-impl Stream for Pieces {
+impl Stream for Body {
     type Item = hyper::Result<Bytes>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
@@ -156,7 +164,7 @@ impl Stream for Pieces {
     }
 }
 
-impl Drop for Pieces {
+impl Drop for Body {
     /// A connection whose body is unfinished closes by itself, which its next user finds out.
     fn drop(&mut self) {
         if let Some(link) = self.link.take() {

@@ -2,106 +2,95 @@
 
 use std::iter;
 
-use http::{HeaderMap, HeaderName, StatusCode, header};
+use headers::{
+    ETag, Header, HeaderMapExt, IfMatch, IfModifiedSince, IfNoneMatch, IfUnmodifiedSince,
+    LastModified,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
-use super::about::{About, date_in};
+use super::About;
+use crate::api::content::Version;
 
-const NAMES: [HeaderName; 5] = [
+/// The conditions that can stop a read.
+const REFUSING: [HeaderName; 4] = [
     header::IF_MATCH,
     header::IF_UNMODIFIED_SINCE,
     header::IF_NONE_MATCH,
     header::IF_MODIFIED_SINCE,
-    header::IF_RANGE,
 ];
 
 #[derive(Debug, Clone, Default)]
-pub struct Conditions(HeaderMap);
-
-#[derive(Clone, Copy, PartialEq)]
-enum Comparison {
-    Strong,
-    Weak,
+pub struct Conditions {
+    refusing: HeaderMap,
+    if_range: Option<HeaderValue>,
 }
 
 impl Conditions {
     /// Picks them out of a request's headers.
     pub fn new(headers: &HeaderMap) -> Self {
-        let own = headers.iter().filter(|(name, _)| NAMES.contains(name));
-        Self(own.map(|(name, value)| (name.clone(), value.clone())).collect())
+        let refusing = headers.iter().filter(|(name, _)| REFUSING.contains(name));
+        Self {
+            refusing: refusing.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            if_range: headers.get(header::IF_RANGE).cloned(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.refusing.is_empty() && self.if_range.is_none()
     }
 
-    /// Whether any of them can stop a read.
-    pub fn may_refuse(&self) -> bool {
-        self.0.keys().any(|name| name != header::IF_RANGE)
+    /// Those that can stop a read, as they came.
+    pub fn refusing(&self) -> &HeaderMap {
+        &self.refusing
     }
 
-    /// The one condition that every worker honours.
-    pub fn if_range(&self) -> HeaderMap {
-        self.0
-            .get(header::IF_RANGE)
-            .map(|value| (header::IF_RANGE, value.clone()))
-            .into_iter()
-            .collect()
+    /// The one strong ETag that `If-Match` names, without its quotes.
+    pub(super) fn named_version(&self) -> Option<Version> {
+        let tag = self.refusing.get(header::IF_MATCH)?.to_str().ok()?;
+        Version::new(tag.strip_prefix('"')?.strip_suffix('"').filter(|tag| !tag.contains('"'))?)
     }
 
-    /// The 412 or 304 that is answered instead of the bytes, if any.
+    /// The 412 or 304 that is answered instead of the bytes, if any. A date that can't be read is
+    /// ignored.
     pub(super) fn refusal(&self, about: &About) -> Option<StatusCode> {
-        let changed_since = |name| Some(date_in(&self.0, name)? < about.last_modified()?);
-        let expected = (self.lists(header::IF_MATCH, about, Comparison::Strong))
-            .or_else(|| changed_since(header::IF_UNMODIFIED_SINCE).map(|changed| !changed));
-        if expected == Some(false) {
-            return Some(StatusCode::PRECONDITION_FAILED);
+        if self.refusing.is_empty() {
+            return None;
         }
-        let known = (self.lists(header::IF_NONE_MATCH, about, Comparison::Weak))
-            .or_else(|| changed_since(header::IF_MODIFIED_SINCE).map(|changed| !changed));
-        (known == Some(true)).then_some(StatusCode::NOT_MODIFIED)
+        let (headers, modified) = (&self.refusing, about.last_modified());
+        let tags = || about.tags().filter_map(|tag| decode::<ETag>(&tag));
+        let is_expected = match headers.typed_get::<IfMatch>() {
+            Some(listed) => listed.is_any() || tags().any(|tag| listed.precondition_passes(&tag)),
+            None => (headers.typed_get::<IfUnmodifiedSince>().zip(modified))
+                .is_none_or(|(since, modified)| since.precondition_passes(modified)),
+        };
+        let is_known = match headers.typed_get::<IfNoneMatch>() {
+            Some(listed) => {
+                listed == IfNoneMatch::any() || tags().any(|tag| !listed.precondition_passes(&tag))
+            }
+            None => (headers.typed_get::<IfModifiedSince>().zip(modified))
+                .is_some_and(|(since, modified)| !since.is_modified(modified)),
+        };
+        match is_expected {
+            true => is_known.then_some(StatusCode::NOT_MODIFIED),
+            false => Some(StatusCode::PRECONDITION_FAILED),
+        }
     }
 
-    /// Whether the reader's range is of this content. If not, it gets the whole.
+    /// Whether the reader's range is of this content. If not, it gets the whole. The `headers` crate
+    /// would also take a later date, where the RFC asks for the very same.
     pub(super) fn allow_range(&self, about: &About) -> bool {
-        let Some(validator) = self.0.get(header::IF_RANGE) else { return true };
-        match date_in(&self.0, header::IF_RANGE) {
-            Some(date) => Some(date) == about.last_modified(),
+        let Some(validator) = &self.if_range else { return true };
+        match decode::<LastModified>(validator) {
+            Some(date) => Some(date) == about.last_modified().map(LastModified::from),
             None => {
-                !validator.as_bytes().starts_with(b"W/") && about.tags().any(|t| t == validator)
+                !validator.as_bytes().starts_with(b"W/") && about.tags().any(|it| it == validator)
             }
         }
     }
-
-    /// Whether a list of entity tags names this content. `None` if the header is absent.
-    fn lists(&self, name: HeaderName, about: &About, comparison: Comparison) -> Option<bool> {
-        let is_ours = |theirs: Tag| {
-            about.tags().any(|ours| tags(ours.as_bytes()).any(|ours| ours.is(theirs, comparison)))
-        };
-        let lines = self.0.get_all(name).into_iter().map(|line| line.as_bytes());
-        lines.map(|line| line == b"*" || tags(line).any(is_ours)).reduce(|a, b| a || b)
-    }
 }
 
-#[derive(Clone, Copy)]
-struct Tag<'a> {
-    weak: bool,
-    opaque: &'a [u8],
-}
-
-impl Tag<'_> {
-    fn is(self, other: Tag, comparison: Comparison) -> bool {
-        self.opaque == other.opaque
-            && (comparison == Comparison::Weak || !(self.weak || other.weak))
-    }
-}
-
-/// A tag may hold a comma and never holds a quote, so the list is split at its quotes.
-fn tags(list: &[u8]) -> impl Iterator<Item = Tag<'_>> {
-    let mut parts = list.split_inclusive(|&byte| byte == b'"');
-    iter::from_fn(move || {
-        let weak = parts.next()?.ends_with(b"W/\"");
-        Some(Tag { weak, opaque: parts.next()?.strip_suffix(b"\"")? })
-    })
+fn decode<H: Header>(value: &HeaderValue) -> Option<H> {
+    H::decode(&mut iter::once(value)).ok()
 }
 
 #[cfg(test)]
@@ -109,20 +98,17 @@ mod tests {
     use std::time::{Duration, UNIX_EPOCH};
 
     use axum::body::Body;
-    use http::HeaderValue;
 
     use super::{super::Read, *};
+    use crate::source::Object;
 
     const BEFORE: &str = "Sun, 06 Nov 1994 08:49:36 GMT";
     const THEN: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
 
     fn known() -> About {
-        About {
-            size_bytes: 9,
-            etag: Some(HeaderValue::from_static("\"a,b\"")),
-            version: "v1".into(),
-            modified: Some(UNIX_EPOCH + Duration::from_millis(784_111_777_500)),
-        }
+        let modified = Some(UNIX_EPOCH + Duration::from_millis(784_111_777_500));
+        let object = Object { size_bytes: 9, version: Version::new("v1"), modified, headers: None };
+        About { object: object.into(), etag: Some(HeaderValue::from_static("\"a,b\"")) }
     }
 
     /// The status of a read of bytes 2 and 3, whose wanted bytes must agree with it.
@@ -132,7 +118,7 @@ mod tests {
         let conditions = Conditions::new(&headers.iter().map(header).collect());
         let read = Read { range: Some((2..4).into()), conditions, ..Read::default() };
         let wanted = read.wanted(&about);
-        let status = read.respond(about, Body::empty()).status().as_u16();
+        let status = read.respond(&about, Body::empty()).status().as_u16();
         let expected = [(200, 0..9), (206, 2..4), (304, 0..0), (412, 0..0)];
         assert!(expected.contains(&(status, wanted)), "{headers:?}");
         status
@@ -189,7 +175,8 @@ mod tests {
             (("if-modified-since", THEN), 206),
             (("if-range", THEN), 200),
         ] {
-            let about = About { size_bytes: 9, ..About::default() };
+            let about =
+                About { object: Object { size_bytes: 9, ..Object::default() }.into(), etag: None };
             assert_eq!(status(about, &[header]), expected, "{header:?}");
         }
     }

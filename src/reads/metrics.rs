@@ -21,7 +21,7 @@ use prometheus_client::{
 };
 use tokio::time::Instant;
 
-use super::ABSENT_FROM_SOURCE;
+use super::answer::is_absence;
 use crate::api::ReadTotals;
 
 pub struct ReadMetrics {
@@ -71,7 +71,8 @@ impl ReadMetrics {
     fn count(&self, started: Instant, response: Response) -> Response {
         let (waited, status) = (started.elapsed(), response.status());
         self.first_byte.observe(waited.as_secs_f64());
-        if status != StatusCode::NOT_FOUND || response.headers().contains_key(ABSENT_FROM_SOURCE.0)
+        if !matches!(status, StatusCode::NOT_FOUND | StatusCode::ACCEPTED)
+            || is_absence(response.headers())
         {
             self.answered.inc();
             self.errors.inc_by(status.is_server_error().into());

@@ -1,6 +1,9 @@
 //! The workers, as routers see them.
 
-use std::{collections::HashMap, sync::OnceLock};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
 
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker, id::check_id},
@@ -34,14 +37,20 @@ pub struct RouteFleet {
     sharing: usize,
     mean_weight: f32,
     has_slow: bool,
-    datasets: Vec<RouteDataset>,
+    datasets: Arc<[RouteDataset]>,
+    /// For each dataset, whether all of its serving workers keep stripes.
+    is_striped: Vec<OnceLock<bool>>,
     /// For each dataset, its serving workers.
     rankers: Vec<OnceLock<Ranker<WorkerIx>>>,
 }
 
 impl RouteFleet {
     /// `workers` is indexed by slot.
-    pub fn new(workers: Vec<Option<RouteWorker>>, datasets: Vec<RouteDataset>) -> Self {
+    pub fn new(
+        workers: Vec<Option<RouteWorker>>,
+        datasets: impl Into<Arc<[RouteDataset]>>,
+    ) -> Self {
+        let datasets = datasets.into();
         let gauge = |worker: &RouteWorker| Gauge {
             presence: worker.presence(),
             weight: worker.weight as f32,
@@ -57,6 +66,7 @@ impl RouteFleet {
             mean_weight: if sharing > 0 { weights.sum::<f32>() / sharing as f32 } else { 1.0 },
             has_slow: gauges.iter().any(|gauge| gauge.unwell || gauge.slowness > 1.0),
             rankers: datasets.iter().map(|_| OnceLock::new()).collect(),
+            is_striped: datasets.iter().map(|_| OnceLock::new()).collect(),
             slots_by_id: OnceLock::new(),
             workers,
             gauges,
@@ -117,7 +127,7 @@ impl RouteFleet {
         self.datasets.iter().find(|it| !it.served_by.is_empty() && id.starts_with(&it.prefix))
     }
 
-    pub fn datasets(&self) -> &[RouteDataset] {
+    pub fn datasets(&self) -> &Arc<[RouteDataset]> {
         &self.datasets
     }
 
@@ -128,16 +138,26 @@ impl RouteFleet {
 
     pub(super) fn ranker(&self, dataset: DatasetIx) -> Option<&Ranker<WorkerIx>> {
         Some(self.rankers.get(dataset.index())?.get_or_init(|| {
-            let eligible = self.workers.iter().flatten().filter(|worker| {
-                worker.presence() == Presence::Serving
-                    && !worker.excluded_datasets.contains(&dataset.0.into())
-            });
-            let candidates = eligible.filter_map(|worker| {
+            let candidates = self.serving(dataset).filter_map(|worker| {
                 let hash = hash_id(worker.endpoint.as_ref()?.worker_id.as_bytes());
                 Some(Candidate { tag: WorkerIx(worker.slot as u16), hash, weight: worker.weight })
             });
             Ranker::new(candidates, Simd::best())
         }))
+    }
+
+    /// Whether the dataset's large objects are routed by stripes.
+    pub fn is_striped(&self, dataset: DatasetIx) -> bool {
+        let all_keep_stripes =
+            || self.serving(dataset).map(|it| it.keeps_stripes).min() == Some(true);
+        self.is_striped.get(dataset.index()).is_some_and(|it| *it.get_or_init(all_keep_stripes))
+    }
+
+    fn serving(&self, dataset: DatasetIx) -> impl Iterator<Item = &RouteWorker> {
+        self.workers.iter().flatten().filter(move |worker| {
+            worker.presence() == Presence::Serving
+                && !worker.excluded_datasets.contains(&dataset.0.into())
+        })
     }
 }
 

@@ -38,7 +38,7 @@ pub struct Mirror {
     table: Table,
     copies: CopyLists,
     workers: Vec<Option<RouteWorker>>,
-    datasets: Vec<RouteDataset>,
+    datasets: Arc<[RouteDataset]>,
     /// `None` when `workers` or `datasets` have changed since it was made.
     fleet: Option<Arc<RouteFleet>>,
     spares: Arc<SpareEstimates>,
@@ -53,8 +53,10 @@ impl Mirror {
     pub fn apply(&mut self, update: WatchRoutesResponse) -> Result<Option<Routes>, BadUpdate> {
         if update.snapshot {
             self.listed = vec![false; self.table.end()];
-            (self.workers, self.datasets, self.fleet) = (Vec::new(), update.datasets, None);
-            (self.spares, self.handicaps) = Default::default();
+            (self.workers, self.spares, self.handicaps) = Default::default();
+        }
+        if update.snapshot || !update.datasets.is_empty() {
+            (self.datasets, self.fleet) = (update.datasets.into(), None);
         }
         if !update.handicaps.is_empty() {
             self.handicaps = update.handicaps.into();
@@ -164,6 +166,7 @@ impl Mirror {
             has_content: self.has_content,
             cleared_generation,
             warming: false,
+            corrected: Arc::default(),
         }
     }
 }

@@ -4,13 +4,13 @@
 //! is an immutable snapshot and [`Traffic`] counts its chunks in atomics, so a lookup of one waits
 //! for nothing.
 
-mod contradicted;
 mod cost;
 mod counters;
 mod fleet;
 mod flight;
 mod latency;
 mod mirror;
+mod notices;
 mod outcomes;
 mod quantile;
 mod routes;
@@ -24,6 +24,6 @@ mod traffic;
 mod unlisted;
 
 pub use self::{
-    cost::*, fleet::*, flight::*, latency::*, mirror::*, outcomes::*, quantile::*, routes::*,
-    shuffle::*, spare_filter::*, spares::*, totals::*, traffic::*,
+    cost::*, fleet::*, flight::*, latency::*, mirror::*, notices::*, outcomes::*, quantile::*,
+    routes::*, shuffle::*, spare_filter::*, spares::*, totals::*, traffic::*,
 };

@@ -6,9 +6,9 @@ use rand::Rng;
 
 use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic, Usage, mix};
 use crate::{
-    api::{Presence, SpareHint, content::Content},
+    api::{Correction, Presence, SpareHint, content::Content, stripe::Stripe},
     rendezvous::{Ranking, hash_id},
-    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, State, Table, WorkerIx},
+    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, Note, State, Table, WorkerIx},
 };
 
 /// How far down an ID's rendezvous order its spares are looked for. A spare is made at or near the
@@ -49,7 +49,13 @@ pub enum Target {
     /// A chunk of the catalog, or an on-demand object with planned copies.
     Routed(ChunkIx),
     /// Any other on-demand object.
-    Unlisted { hash: u64, dataset: DatasetIx },
+    Unlisted {
+        hash: u64,
+        dataset: DatasetIx,
+        /// For a stripe, the hash of its object's ID. The object's first worker has the stripes that
+        /// were read by a router that knows nothing of them.
+        object_hash: Option<u64>,
+    },
 }
 
 /// Where a lookup leaves its result. One that is used again allocates nothing.
@@ -112,6 +118,8 @@ pub struct Routes {
     pub cleared_generation: u64,
     /// The scheduler has just started, and inventories are still to come.
     pub warming: bool,
+    /// In ascending order, the chunks of which a table from before the warm-up is wrong.
+    pub corrected: Arc<[ChunkIx]>,
 }
 
 impl Routes {
@@ -146,7 +154,8 @@ impl Routes {
             Some(chunk) => Some(Target::Routed(chunk)),
             None => {
                 let dataset = self.fleet.on_demand_dataset(id)?;
-                Some(Target::Unlisted { hash: hash_id(id.as_bytes()), dataset })
+                let object_hash = Stripe::parse(id).map(|stripe| hash_id(stripe.object.as_bytes()));
+                Some(Target::Unlisted { hash: hash_id(id.as_bytes()), dataset, object_hash })
             }
         }
     }
@@ -154,6 +163,35 @@ impl Routes {
     /// Whether a worker may read it through, which the catalog's chunks never are.
     pub fn is_on_demand(&self, target: Target) -> bool {
         !matches!(target, Target::Routed(chunk) if self.table.entry(chunk).in_catalog())
+    }
+
+    pub fn dataset(&self, target: Target) -> DatasetIx {
+        match target {
+            Target::Routed(chunk) => self.table.entry(chunk).dataset,
+            Target::Unlisted { dataset, .. } => dataset,
+        }
+    }
+
+    /// This table, with what has become of its chunks during a scheduler's warm-up. No chunk changes
+    /// its index, so the counters that go by this table go by that one too.
+    pub fn with_corrections(&self, corrections: &[Correction]) -> Self {
+        let (mut routes, mut corrected) = (self.clone(), self.corrected.to_vec());
+        for Correction { chunk_id, content, generation, holders } in corrections {
+            let Some(chunk) = routes.table.find(chunk_id) else { continue };
+            let content = content.as_ref().and_then(|it| Content::of_unnamed(it).ok());
+            let entry = routes.table.entry_mut(chunk);
+            entry.listing = if content.is_some() { Listing::Catalog } else { Listing::Removed };
+            entry.size = content.unwrap_or_default().size;
+            let note = Note::new(content.unwrap_or_default(), *generation);
+            routes.table.set_note(chunk, &note.encode());
+            let holders = holders.iter().filter_map(|id| self.fleet.find(id));
+            let copies: Vec<_> = holders.map(|at| ChunkCopy::planned(at, State::Held)).collect();
+            routes.copies.set(chunk.index(), &copies);
+            corrected.push(chunk);
+        }
+        corrected.sort_unstable();
+        corrected.dedup();
+        Self { corrected: corrected.into(), ..routes }
     }
 
     /// Counts accesses that were routed elsewhere. Returns false if `id` stands for nothing.
@@ -229,7 +267,7 @@ impl Routes {
     /// looked for only if it has none.
     pub fn order_fallbacks(&self, target: Target, max: usize, answer: &mut Answer) {
         let (hash, dataset, unsettled) = match target {
-            Target::Unlisted { hash, dataset } => (hash, dataset, None),
+            Target::Unlisted { hash, dataset, .. } => (hash, dataset, None),
             Target::Routed(chunk) => {
                 let entry = self.table.entry(chunk);
                 let has_others = answer.replicas.len() < self.copies_of(chunk).len();
@@ -251,7 +289,13 @@ impl Routes {
         if answer.replicas.is_empty() {
             let first = ranker.rank(hash, SPARE_DEPTH, &mut answer.ranking).take(SPARE_DEPTH);
             answer.read_through.extend(first);
-            self.suggest_spares(hash, max, answer);
+            let home = match target {
+                Target::Unlisted { object_hash: Some(object), .. } => {
+                    ranker.rank(object, 1, &mut answer.ranking).next()
+                }
+                _ => None,
+            };
+            self.suggest_spares(hash, home, max, answer);
             if !self.is_on_demand(target) {
                 answer.read_through.clear();
             }
@@ -284,11 +328,12 @@ impl Routes {
             && self.table.entry(chunk).in_catalog()
     }
 
-    /// Adds to the fallbacks those of `answer.read_through` that are worth a probe.
-    fn suggest_spares(&self, hash: u64, max: usize, answer: &mut Answer) {
+    /// Adds to the fallbacks those of `answer.read_through` and `home` that are worth a probe.
+    fn suggest_spares(&self, hash: u64, home: Option<WorkerIx>, max: usize, answer: &mut Answer) {
         let Answer { fallbacks, spares, read_through, .. } = answer;
-        let mut found = [None; SPARE_DEPTH];
-        for (slot, &worker) in found.iter_mut().zip(&*read_through) {
+        let mut found = [None; SPARE_DEPTH + 1];
+        let home = home.filter(|home| !read_through.contains(home));
+        for (slot, &worker) in found.iter_mut().zip(read_through.iter().chain(&home)) {
             let odds = self.spares.odds(worker, hash).filter(|_| !fallbacks.contains(&worker));
             *slot = odds.map(|odds| (worker, odds));
         }

@@ -246,7 +246,7 @@ fn with_lake(workers: u32) -> Routes {
             RouteDataset { prefix: prefix.into(), on_demand, ..Default::default() }
         });
     let workers = (0..workers).map(|slot| Some(worker(slot, Presence::Serving))).collect();
-    Routes { fleet: Arc::new(RouteFleet::new(workers, datasets.into())), ..Routes::default() }
+    Routes { fleet: Arc::new(RouteFleet::new(workers, datasets.to_vec())), ..Routes::default() }
 }
 
 #[test]

@@ -34,5 +34,8 @@ pub fn combine(a: ReadTotals, b: ReadTotals, each: fn(u64, u64) -> u64) -> ReadT
         first_byte_micros: each(a.first_byte_micros, b.first_byte_micros),
         served_bytes: each(a.served_bytes, b.served_bytes),
         source_bytes: each(a.source_bytes, b.source_bytes),
+        confirmed_reads: each(a.confirmed_reads, b.confirmed_reads),
+        changes: each(a.changes, b.changes),
+        source_requests: each(a.source_requests, b.source_requests),
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::{
-    contradicted::Contradicted,
+    Notices,
     cost::Usage,
     counters::{Counters, Pair},
     outcomes::Outcomes,
@@ -12,7 +12,10 @@ use super::{
     totals::SharedTotals,
     unlisted::Unlisted,
 };
-use crate::table::{ChunkIx, Table, WorkerIx};
+use crate::{
+    api::SourceChange,
+    table::{ChunkIx, Table, WorkerIx},
+};
 
 /// A chunk's counter has its accesses in the low bits, and above them the low bits of how often its
 /// index has been reused. So accesses to a chunk that has gone are never taken for those of its successor.
@@ -47,7 +50,10 @@ pub struct Traffic {
     /// Accesses to on-demand objects that aren't in the table.
     pub unlisted: Unlisted,
     pub probes: Probes,
-    pub contradicted: Contradicted,
+    /// These two are by worker ID.
+    pub contradicted: Notices<()>,
+    pub unconfirmed: Notices<()>,
+    pub source_changes: Notices<SourceChange>,
     pub outcomes: Outcomes,
     /// What routers have served from the source, past every worker.
     pub source_reads: SharedTotals,

@@ -7,9 +7,11 @@ use tokio::time::Instant;
 use crate::{
     api::{Activity, ReadTotals, WorkerActivity},
     cluster::Session,
+    human,
     routing::combine,
 };
 
+const MANY_CONFIRMED_READS: u64 = 100;
 /// What is recent goes back one to two of these.
 const PERIOD: Duration = Duration::from_secs(30);
 
@@ -54,6 +56,11 @@ impl Activities {
         self.workers.get(worker_id).map(|(_, tally)| tally.summary())
     }
 
+    pub fn spare_bytes_of(&self, worker_ids: &[String]) -> u64 {
+        let chosen = self.workers.iter().filter(|(id, _)| worker_ids.contains(id));
+        chosen.map(|(_, (_, tally))| tally.spare_bytes).fold(0, u64::saturating_add)
+    }
+
     pub fn of_all(&self) -> Option<Activity> {
         let sum = |part: fn(&Tally) -> u64| {
             self.workers.values().map(|(_, tally)| part(tally)).fold(0, u64::saturating_add)
@@ -61,6 +68,18 @@ impl Activities {
         let (spares, spare_bytes) = (sum(|it| it.spares), sum(|it| it.spare_bytes));
         Some(Tally { spares, spare_bytes, ..self.all? }.summary())
     }
+}
+
+/// What an operator could do to spare the source, if anything.
+pub fn advice(activity: &Activity) -> Option<String> {
+    let ReadTotals { confirmed_reads, changes, .. } = activity.total?;
+    (confirmed_reads >= MANY_CONFIRMED_READS && changes == 0).then(|| {
+        format!(
+            "{} have waited for the source to confirm a copy, and none has found a change. For \
+             keys that never change, write_once = [\"*.parquet\"] in their dataset saves that.",
+            human::counted(confirmed_reads, "read"),
+        )
+    })
 }
 
 impl Tally {

@@ -31,8 +31,13 @@ impl AdminService for Node {
         &self,
         request: Request<RemoveChunksRequest>,
     ) -> Reply<RemoveChunksResponse> {
-        let RemoveChunksRequest { chunk_ids, ignore_delegation } = request.into_inner();
-        self.delegates.check_own(chunk_ids.iter().filter(|_| !ignore_delegation))?;
+        let RemoveChunksRequest { chunk_ids, ignore_delegation, purge_prefix } =
+            request.into_inner();
+        self.delegates
+            .check_own(chunk_ids.iter().chain(&purge_prefix).filter(|_| !ignore_delegation))?;
+        if let Some(prefix) = purge_prefix {
+            decide(self, Command::PurgePrefix(prefix)).await?;
+        }
         let removed = execute(self, Command::RemoveChunks(chunk_ids)).await?;
         Ok(RemoveChunksResponse { removed: removed as u32 }.into())
     }
@@ -116,16 +121,23 @@ impl AdminService for Node {
         request: Request<PreviewPlanRequest>,
     ) -> Reply<PreviewPlanResponse> {
         let leader = self.leader().await?;
-        let preview = leader.preview(|snapshot, now| snapshot.preview(request.into_inner(), now));
-        Ok(preview.await?.map_err(Refusal::from)?.into())
+        let request = request.into_inner();
+        let lost_spare_bytes =
+            leader.driver.history().lock().activities.spare_bytes_of(&request.remove_worker_ids);
+        let preview = leader.preview(|snapshot, now| snapshot.preview(request, now));
+        Ok(PreviewPlanResponse { lost_spare_bytes, ..preview.await?.map_err(Refusal::from)? }
+            .into())
     }
 
     async fn drain_worker(
         &self,
         request: Request<DrainWorkerRequest>,
     ) -> Reply<DrainWorkerResponse> {
-        decide(self, Command::Drain(request.into_inner().worker_id)).await?;
-        Ok(DrainWorkerResponse {}.into())
+        let id = request.into_inner().worker_id;
+        decide(self, Command::Drain(id.clone())).await?;
+        let lost_spare_bytes =
+            self.leader().await?.driver.history().lock().activities.spare_bytes_of(&[id]);
+        Ok(DrainWorkerResponse { lost_spare_bytes }.into())
     }
 
     async fn undrain_worker(

@@ -14,9 +14,7 @@ use crate::{
         backup_service_server::BackupService,
     },
     human,
-    store::archive::{
-        ArchiveError, {self},
-    },
+    store::archive::{self, ArchiveError},
 };
 
 const PIECE_BYTES: usize = 1 << 20;

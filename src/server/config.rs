@@ -42,7 +42,8 @@ fn policy(settings: &Settings) -> Policy {
             max_replicas: setting.max_replicas.map_or(u16::MAX, copies),
             selector: setting.selector.clone(),
             on_demand: setting.on_demand,
-            revalidate_after: setting.revalidate_after,
+            revalidation: setting.revalidate_after.unwrap_or_default(),
+            write_once: setting.write_once.clone(),
             cost_is_size: setting.cost_is_size,
             served_by: setting.served_by.clone().unwrap_or_default(),
         };

@@ -12,9 +12,8 @@ use tonic::{Code, Request, Response, Status, metadata::MetadataMap};
 
 use crate::{
     api::{
-        BatchLocateRequest, LocateRequest, LocateResponse, Location,
+        self, BatchLocateRequest, LocateRequest, LocateResponse, Location,
         router_service_client::RouterServiceClient,
-        {self},
     },
     client::{
         Connection,

@@ -9,9 +9,7 @@ use super::{error::Refusal, leader::Leader};
 use crate::{
     client::paging::page,
     cluster::Command,
-    source::{
-        Source, Watch, {self},
-    },
+    source::{self, Source, Watch},
 };
 
 /// How often a round that takes long is checked for a source in trouble.

@@ -11,8 +11,8 @@ use tonic_health::{
 
 use super::{error::ServeError, node::Node, router::service as router};
 use crate::api::{
-    admin_service_server as admin, backup_service_server as backup,
-    reservation_service_server as reservation, worker_service_server as worker, {self},
+    self, admin_service_server as admin, backup_service_server as backup,
+    reservation_service_server as reservation, worker_service_server as worker,
 };
 
 pub fn services(

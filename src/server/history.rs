@@ -9,10 +9,11 @@ use std::{
 
 use super::activity::Activities;
 use crate::{
-    api::EpochRecord,
+    api::{EpochRecord, ReadTotals},
     cluster::{Cluster, EpochSummary},
     inspect,
     placement::PlanReport,
+    routing::combine,
     table::WorkerIx,
 };
 
@@ -35,6 +36,8 @@ pub struct History {
     pub accesses: u64,
     pub planned: PlanReport,
     pub activities: Activities,
+    /// Up to the end of the last epoch.
+    reads: ReadTotals,
     /// The load of first choices by worker index: in the open epoch, and in the one before.
     open: Vec<f64>,
     previous: Vec<f64>,
@@ -55,6 +58,7 @@ impl History {
         if self.epochs.len() == EPOCHS_KEPT {
             self.epochs.pop_front();
         }
+        let reads = self.activities.of_all().and_then(|all| all.total).unwrap_or_default();
         self.epochs.push_back(EpochRecord {
             epoch: summary.epoch,
             end_time: Some(SystemTime::now().into()),
@@ -65,6 +69,7 @@ impl History {
             fetch_bytes: summary.whole.fetch_bytes(),
             drops: summary.whole.drops(),
             movements: inspect::movements(&summary.whole),
+            reads: Some(combine(reads, mem::replace(&mut self.reads, reads), u64::saturating_sub)),
         });
     }
 

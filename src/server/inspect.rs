@@ -10,9 +10,7 @@ use crate::{
         ListWorkersResponse, id::BadField,
     },
     client::paging::page,
-    inspect::{
-        Position, View, {self},
-    },
+    inspect::{self, Position, View},
     table::ChunkIx,
 };
 

@@ -16,7 +16,8 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    delegates::Delegates, driver::Driver, error::Refusal, unblock::unblock, writer::Writer,
+    activity::advice, delegates::Delegates, driver::Driver, error::Refusal, unblock::unblock,
+    writer::Writer,
 };
 use crate::{
     api::GetStatusResponse,
@@ -86,7 +87,8 @@ impl Leader {
         let troubled = delegates.iter().filter(|delegate| !delegate.problem.is_empty());
         warnings.extend(troubled.map(|it| format!("A delegate gives no answers: {}.", it.problem)));
         let status = self.driver.ask(move |cluster, _| {
-            let mut status = GetStatusResponse { activity, delegates, ..cluster.status() };
+            let advice = activity.iter().filter_map(advice).collect();
+            let mut status = GetStatusResponse { activity, delegates, advice, ..cluster.status() };
             let backlog = backlog.borrow();
             status.settled &= !cluster.has_unsaved() && !backlog.in_flight;
             if let Some(failure) = &backlog.failure {

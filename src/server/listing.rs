@@ -36,7 +36,8 @@ pub fn page(
         next += 1;
     }
     let token = (next < catalog.table().end()).then(|| format!("{tenure:016x}-{next}"));
-    Ok(ListChunksResponse { chunks, next_page_token: token.unwrap_or_default() })
+    let has_on_demand = catalog.has_on_demand_under(&request.prefix);
+    Ok(ListChunksResponse { chunks, next_page_token: token.unwrap_or_default(), has_on_demand })
 }
 
 fn start(token: &str, tenure: u64) -> Result<usize, Refusal> {

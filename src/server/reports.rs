@@ -6,6 +6,7 @@ use super::{error::Refusal, tables::Tables};
 use crate::{
     api::{
         ProbeCount, ReportAccessesRequest, ReportAccessesResponse, WorkerOutcome,
+        content::Content,
         id::{BadField, check_id},
     },
     routing::{AGE_INTERVALS, Outcome, Usage, check_amount},
@@ -39,7 +40,9 @@ pub fn count(
     }
     report.source_reads.inspect(|&totals| traffic.source_reads.add(totals));
     report.probes.iter().for_each(|probes| traffic.probes.add(probes));
-    report.contradicted_workers.iter().for_each(|id| traffic.contradicted.add(id));
+    report.contradicted_workers.iter().for_each(|id| traffic.contradicted.add(id, ()));
+    report.unconfirmed_workers.iter().for_each(|id| traffic.unconfirmed.add(id, ()));
+    report.source_changes.iter().for_each(|it| traffic.source_changes.add(&it.key, it.clone()));
     Ok(ReportAccessesResponse { unknown_chunks })
 }
 
@@ -53,6 +56,10 @@ fn check(report: &ReportAccessesRequest) -> Result<(), BadField> {
     report.costs.values().try_for_each(|&cost| check_amount("a value of costs", cost))?;
     for &cost in report.first_choice_costs.values() {
         check_amount("a value of first_choice_costs", cost)?;
+    }
+    for (index, change) in report.source_changes.iter().enumerate() {
+        let outdated = change.outdated.as_ref().map(Content::of).transpose();
+        outdated.map_err(|bad| bad.within("source_changes", index))?;
     }
     for (index, probes) in report.probes.iter().enumerate() {
         check_probes(probes).map_err(|bad| bad.within("probes", index))?;

@@ -36,7 +36,9 @@ impl Following {
             SettingsError::invalid("advertise", format!("cannot reach the leader: {error}"))
         })?;
         // Its own connection, so that a long snapshot holds up no forwarded call.
-        let router = Router::follow(connection.separate(), node.tables.load().whole.is_some());
+        let (tables, has_table) = (node.tables.clone(), node.tables.load().whole.is_some());
+        let correct = move |corrections: &[_]| tables.correct(corrections);
+        let router = Router::stand_by(connection.separate(), has_table, correct);
         let ended = node.stopping.child_token();
         let (tables, source) = (node.tables.clone(), ended.clone());
         let relay = router.clone().relay(move |routes, traffic| {

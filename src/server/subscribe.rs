@@ -89,12 +89,16 @@ impl Subscription {
     async fn converse(&self, mut incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
         let hello = self.hello(&mut incoming).await?;
         let worker = hello.worker_id.clone();
-        let welcome = self.welcome(&hello);
+        let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
+        let welcome =
+            Welcome { heartbeat_interval, accepts_sums: hello.offers_sums, ..Welcome::default() };
+        let admitted = self.datasets.iter().filter(|_| hello.keeps_spares);
+        let admitted = admitted.map(|dataset| dataset.admits(&hello.labels)).collect();
         let Connected { session, resumed, mut orders } = self.leader.driver.connect(hello).await?;
         tracing::info!(worker, "worker connected");
         let ending = tokio::select! {
             biased;
-            ending = self.speak(Welcome { resumed, ..welcome }, &mut orders) => ending.map_err(Status::from),
+            ending = self.speak(Welcome { resumed, ..welcome }, admitted, &mut orders) => ending.map_err(Status::from),
             ending = self.listen(&worker, session, incoming) => {
                 ending.and_then(|()| unread_refusal(orders).map_err(Status::from))
             }
@@ -155,31 +159,34 @@ impl Subscription {
         }
     }
 
-    fn welcome(&self, hello: &Hello) -> Welcome {
-        let datasets =
-            self.datasets.iter().filter(|_| hello.keeps_spares).map(|dataset| RouteDataset {
-                prefix: dataset.prefix.clone(),
-                on_demand: dataset.on_demand && dataset.admits(&hello.labels),
-                revalidate_after: dataset.revalidate_after.and_then(|after| after.try_into().ok()),
-                cost_is_size: dataset.cost_is_size,
-                served_by: String::new(),
-            });
-        let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
-        Welcome {
-            heartbeat_interval,
-            datasets: datasets.collect(),
-            accepts_sums: hello.offers_sums,
-            resumed: Vec::new(),
-        }
+    fn published_datasets(&self) -> Arc<[RouteDataset]> {
+        let tables = self.tables.load();
+        tables.latest().map(|view| Arc::clone(view.routes.fleet.datasets())).unwrap_or_default()
     }
 
+    /// `admitted` says for each dataset whether the worker may hold it. It is empty for a worker
+    /// that is told of none.
     async fn speak(
         &self,
         welcome: Welcome,
+        admitted: Vec<bool>,
         orders: &mut mpsc::UnboundedReceiver<Order>,
     ) -> Result<(), Refusal> {
-        self.tell(Told::Welcome(welcome), Instant::now()).await?;
+        // A worker reads no settings while it lists its copies, which it has done by the time
+        // that it is asked for its spares.
+        let mut is_serving = false;
+        let mut told = self.published_datasets();
+        let datasets = for_worker(&told, &admitted);
+        self.tell(Told::Welcome(Welcome { datasets, ..welcome }), Instant::now()).await?;
         loop {
+            let latest = self.published_datasets();
+            if is_serving && !admitted.is_empty() && !Arc::ptr_eq(&told, &latest) {
+                let (epoch, datasets) =
+                    (self.tables.load().epoch(), for_worker(&latest, &admitted));
+                let news = Delta { epoch, datasets, ..Delta::default() };
+                self.tell(Told::Delta(news), Instant::now()).await?;
+                told = latest;
+            }
             let (delta, queued) = match timeout_at(self.next_heartbeat(), orders.recv()).await {
                 Ok(Some(Order::Send(delta, queued))) => (*delta, queued.into()),
                 Ok(Some(Order::Close(outcome))) => return Ok(outcome?),
@@ -189,6 +196,7 @@ impl Subscription {
                     (Delta { epoch, ..Delta::default() }, Instant::now())
                 }
             };
+            is_serving |= delta.snapshot_spares;
             self.tell(Told::Delta(delta), queued).await?;
         }
     }
@@ -206,6 +214,15 @@ impl Subscription {
         let sent = timeout_at(queued + self.patience, self.outgoing.send(message.into())).await;
         sent.map(drop).or(Err(Refusal::NotReading(self.patience)))
     }
+}
+
+fn for_worker(datasets: &[RouteDataset], admitted: &[bool]) -> Vec<RouteDataset> {
+    let shown = datasets.iter().zip(admitted).map(|(dataset, &is_admitted)| RouteDataset {
+        on_demand: dataset.on_demand && is_admitted,
+        served_by: String::new(),
+        ..dataset.clone()
+    });
+    shown.collect()
 }
 
 /// A worker may close its side before its last message has been refused.

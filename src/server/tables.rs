@@ -7,9 +7,7 @@ use prost::Message;
 use tokio::sync::watch;
 
 use crate::{
-    feed::{
-        Lookup, {self},
-    },
+    feed::{self, Lookup},
     routing::{Answer, Query, Routes, Target, Traffic},
     store::Tenure,
     table::WorkerIx,
@@ -25,6 +23,7 @@ pub struct View {
 }
 
 /// Where a table comes from.
+#[derive(Clone)]
 pub enum Source {
     /// This node's own cluster.
     Own(Tenure),
@@ -79,8 +78,8 @@ pub enum Outcome<'a> {
 }
 
 impl Tables {
-    pub fn latest(&self) -> Option<&View> {
-        self.partial.as_deref().or(self.whole.as_deref())
+    pub fn latest(&self) -> Option<&Arc<View>> {
+        self.partial.as_ref().or(self.whole.as_ref())
     }
 
     pub fn epoch(&self) -> u64 {
@@ -147,5 +146,14 @@ impl Published {
         };
         self.tables.store(Arc::new(tables));
         self.changed.send_replace(());
+    }
+
+    /// Brings a standby's last table up to date while the leader warms up.
+    #[cfg(feature = "etcd")]
+    pub fn correct(&self, corrections: &[crate::api::Correction]) {
+        if let Some(last) = self.load().whole.clone() {
+            let routes = last.routes.with_corrections(corrections);
+            self.publish(routes, Arc::clone(&last.traffic), last.source.clone());
+        }
     }
 }

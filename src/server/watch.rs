@@ -3,6 +3,7 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
+use prost::Message;
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, timeout, timeout_at},
@@ -19,6 +20,8 @@ use super::{
 };
 use crate::{
     api::{WatchRoutesRequest, WatchRoutesResponse},
+    client::paging::page,
+    feed,
     feed::Changes,
     routing::Routes,
 };
@@ -53,6 +56,7 @@ pub async fn start(
         updates,
         with_content: request.with_content,
         has: None,
+        corrected_by: None,
         spoke: Instant::now(),
     };
     tokio::spawn(watcher.run(source, request.current_only));
@@ -64,6 +68,8 @@ struct Watcher {
     updates: mpsc::Sender<Update>,
     with_content: bool,
     has: Option<Arc<View>>,
+    /// The last table whose corrections it has been sent.
+    corrected_by: Option<Arc<View>>,
     spoke: Instant,
 }
 
@@ -95,6 +101,7 @@ impl Watcher {
             }
             changes.mark_unchanged();
             self.catch_up(current_only).await;
+            self.correct().await;
             if self.spoke.elapsed() >= HEARTBEAT {
                 self.send(WatchRoutesResponse::default()).await;
             }
@@ -132,6 +139,24 @@ impl Watcher {
             }
             changes = rest;
         }
+    }
+
+    async fn correct(&mut self) {
+        let old = self.corrected_by.take();
+        let new = self.tables.load().latest().filter(|it| !it.routes.corrected.is_empty()).cloned();
+        let Some(new) = new else { return };
+        if !old.as_ref().is_some_and(|old| Arc::ptr_eq(old, &new)) {
+            let (old, new) = (old.filter(|old| new.descends_from(old)), Arc::clone(&new));
+            let news = move || feed::corrections(old.as_ref().map(|it| &it.routes), &new.routes);
+            let mut news = unblock(news).await.into_iter().peekable();
+            while news.peek().is_some() {
+                let corrections = page(&mut news, Message::encoded_len);
+                if !self.send(WatchRoutesResponse { corrections, ..Default::default() }).await {
+                    return;
+                }
+            }
+        }
+        self.corrected_by = Some(new);
     }
 
     /// Returns false if the watcher has fallen behind.

@@ -8,6 +8,8 @@ use super::{Cache, Dataset, Delivery, Limits, Membership, Placement, Settings, S
 use crate::{api::id::check_id, client::Connection, policy::Policy};
 
 const MAX_REPLICAS: u32 = Policy::MAX_REPLICAS as u32;
+/// They all go to routers and workers in one message.
+const MAX_PATTERNS: usize = 256;
 /// The chunk table keeps a dataset in 8 bits, and a worker in 16.
 const MAX_DATASETS: usize = u8::MAX as usize;
 const MAX_WORKERS: u32 = u16::MAX as u32;
@@ -43,6 +45,9 @@ impl Settings {
         let few = self.datasets.len() <= MAX_DATASETS;
         require(few, "datasets", &format!("have at most {MAX_DATASETS} entries"))?;
         let mut prefixes = HashSet::new();
+        let patterns = self.datasets.iter().map(|it| it.write_once.len()).sum::<usize>();
+        let rule = format!("have at most {MAX_PATTERNS} write_once patterns in all");
+        require(patterns <= MAX_PATTERNS, "datasets", &rule)?;
         for (index, dataset) in self.datasets.iter().enumerate() {
             let key = format!("datasets[{index}]");
             let distinct = prefixes.insert(&dataset.prefix);
@@ -146,6 +151,13 @@ impl Dataset {
                 .map_err(|error| SettingsError::invalid(field("served_by"), error))?;
             require(check_id("", &self.prefix).is_ok(), &field("prefix"), "be the start of an ID")?;
             require(!self.on_demand, &field("on_demand"), "be set in the cluster that serves it")?;
+        }
+        for pattern in &self.write_once {
+            let start = pattern.split('*').next().unwrap_or_default();
+            let can_match = start.starts_with(&self.prefix)
+                || (pattern.contains('*') && self.prefix.starts_with(start));
+            let rule = format!("match whole IDs under {:?}, which {pattern:?} can't", self.prefix);
+            require(can_match && check_id("", pattern).is_ok(), &field("write_once"), &rule)?;
         }
         require(!self.selector.contains_key(""), &field("selector"), "have no empty label name")
     }

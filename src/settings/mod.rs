@@ -22,7 +22,7 @@ pub use self::{
     load::Sources,
     security::{Auth, Tls},
 };
-use crate::net::listener::Bounds;
+use crate::{net::listener::Bounds, policy::Revalidation};
 
 /// Why there are no usable settings. Each names the file, the variable or the key at fault.
 #[derive(Debug, thiserror::Error)]
@@ -266,10 +266,12 @@ pub struct Dataset {
     /// Any ID under the prefix can be read, with no catalog.
     #[serde(default)]
     pub on_demand: bool,
-    /// Unset means never.
-    #[serde(default, deserialize_with = "value::some_duration")]
-    #[serde(serialize_with = "humantime_serde::serialize")]
-    pub revalidate_after: Option<Duration>,
+    /// Unset means that every read by key is confirmed.
+    #[serde(default, with = "value::revalidation")]
+    pub revalidate_after: Option<Revalidation>,
+    /// Patterns of keys that never change.
+    #[serde(default, deserialize_with = "value::list")]
+    pub write_once: Vec<String>,
     /// A query that has no cost of its own costs its chunk's size.
     #[serde(default)]
     pub cost_is_size: bool,

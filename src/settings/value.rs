@@ -1,7 +1,7 @@
 //! Reads single values the same way from the file, where they have types, and from variables and
 //! flags, where everything is text.
 
-use std::{net::SocketAddr, str::FromStr, time::Duration};
+use std::{net::SocketAddr, str::FromStr};
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, Serializer, de::Error};
@@ -67,8 +67,31 @@ pub fn some_joined<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>,
     Ok(Some(list(from)?.join(",")))
 }
 
-pub fn some_duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
-    duration::deserialize(from).map(Some)
+/// A [`duration`], or `never`.
+pub mod revalidation {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+
+    use crate::policy::Revalidation;
+
+    pub fn serialize<S: Serializer>(rule: &Option<Revalidation>, to: S) -> Result<S::Ok, S::Error> {
+        match rule {
+            None | Some(Revalidation::EveryReadByKey) => to.serialize_none(),
+            Some(Revalidation::After(period)) => super::duration::serialize(period, to),
+            Some(Revalidation::Never) => "never".serialize(to),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Option<Revalidation>, D::Error> {
+        let text = String::deserialize(from)?;
+        if text.trim().eq_ignore_ascii_case("never") {
+            return Ok(Some(Revalidation::Never));
+        }
+        let period = super::duration::parse(&text);
+        let period = period.map_err(|why| Error::custom(format!("{why}, nor \"never\"")))?;
+        Ok(Some(Revalidation::After(period)))
+    }
 }
 
 /// A duration with its unit, short enough to add to any clock.

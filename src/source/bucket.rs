@@ -1,17 +1,17 @@
 //! A source in S3 or a compatible store, Google Cloud Storage, or Azure Blob Storage.
 
-use std::{fmt, ops::Range, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{
-        BoxStream, {self},
-    },
+    stream::{self, BoxStream},
 };
+use http::{HeaderMap, StatusCode};
 use object_store::{
-    GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreScheme, RetryConfig,
+    GetOptions, GetRange, GetResult, ObjectMeta, ObjectStore, ObjectStoreScheme, RetryConfig,
     aws::AmazonS3Builder,
     azure::MicrosoftAzureBuilder,
+    client::HttpConnector,
     gcp::GoogleCloudStorageBuilder,
     list::{PaginatedListOptions, PaginatedListStore},
     path::Path,
@@ -20,16 +20,16 @@ use tracing::warn;
 use url::Url;
 
 use super::{
-    Credentials, Download, Entry, Error, Key, Meta, Page, PageRequest,
+    Credentials, Download, Entry, Error, Get, Headers, Key, Object, Page, PageRequest,
     aws_profile::Profile,
-    connector::{Connector, Purpose},
+    connector::{Answer, Connector, Exchange, Purpose},
     credentials,
     exact_names::unescape,
     retry::Retry,
-    store_error::{failed, failed_on},
+    store_error::{failed, refused},
     version,
 };
-use crate::net::provider;
+use crate::net::{provider, range::ByteRange};
 
 /// The objects under one prefix.
 #[derive(Clone)]
@@ -44,7 +44,11 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    pub(super) fn open(url: &Url, credentials: &Credentials) -> Result<Self, Error> {
+    pub(super) fn open(
+        url: &Url,
+        credentials: &Credentials,
+        network: Arc<dyn HttpConnector>,
+    ) -> Result<Self, Error> {
         let location =
             format!("{}://{}{}", url.scheme(), url.host_str().unwrap_or_default(), url.path());
         let invalid = |reason: &str| Error::Location {
@@ -70,7 +74,7 @@ impl Bucket {
                     credentials.client_options($cloud.prefix).map_err(|it| invalid(&it))?;
                 let accepts_gzip = scheme == ObjectStoreScheme::GoogleCloudStorage;
                 let mut builder = $builder.with_client_options(client).with_retry(retry);
-                builder = builder.with_http_connector(Connector { accepts_gzip });
+                builder = builder.with_http_connector(Connector { network, accepts_gzip });
                 for (key, value) in credentials.settings($cloud.prefix) {
                     builder = builder.with_config(key, value);
                 }
@@ -108,18 +112,12 @@ impl Bucket {
         Ok(Self { store, pages, name, prefix, location: location.into() })
     }
 
-    #[cfg(test)]
-    pub fn over(
-        store: Arc<dyn ObjectStore>,
-        pages: Arc<dyn PaginatedListStore>,
-        prefix: &str,
-    ) -> Self {
-        let (name, prefix) = ("bucket".into(), with_slash(prefix));
-        Self { location: store.to_string().into(), store, pages, name, prefix }
-    }
-
     pub(super) fn name_and_prefix(&self) -> (&str, &str) {
         (&self.name, &self.prefix)
+    }
+
+    pub(super) fn url(&self) -> &str {
+        self.location.trim_end_matches('/')
     }
 
     /// Each page is a request of its own, so a failure repeats only that page.
@@ -155,57 +153,76 @@ impl Bucket {
             page_token: request.token.clone(),
             ..PaginatedListOptions::default()
         };
-        options.extensions.insert(Purpose::Listing);
+        let exchange = Exchange::new(Purpose::Listing);
+        options.extensions.insert(Arc::clone(&exchange));
         let prefix = given(&format!("{}{}", self.prefix, request.prefix));
-        let page = self.pages.list_paginated(prefix.as_deref(), options).await.map_err(failed)?;
+        let page = self.pages.list_paginated(prefix.as_deref(), options).await;
+        let refusal = || refused(exchange.answer.get()?, None);
+        let page = page.map_err(|error| refusal().unwrap_or_else(|| failed(error)))?;
         let name = |path: &Path| unescape(path).strip_prefix(&*self.prefix).map(String::from);
         let objects = page.result.objects.iter();
         Ok(Page {
-            files: objects.filter_map(|it| Some((name(&it.location)?, meta(it)))).collect(),
+            files: objects.filter_map(|it| Some((name(&it.location)?, object(it, None)))).collect(),
             folders: page.result.common_prefixes.iter().filter_map(name).collect(),
             // Azure ends a listing with an empty token.
             next: page.page_token.filter(|token| !token.is_empty()),
         })
     }
 
-    pub(super) async fn stat(&self, key: &Key) -> Result<Meta, Error> {
-        match self.head(key).await {
-            // Only a response with a body says whether the object or the bucket is missing.
-            Err(absent @ Error::NotFound(_)) => {
-                // SeaweedFS gives an empty body for a folder.
-                let meta = self.get(key, None, "").await?.meta;
-                if meta.size_bytes > 0 { Ok(meta) } else { Err(absent) }
-            }
-            other => other,
-        }
-    }
-
-    async fn head(&self, key: &Key) -> Result<Meta, Error> {
-        Ok(meta(&self.request(key, GetOptions::new().with_head(true)).await?.meta))
+    /// Makes one request. Its answer has no body, and so doesn't say whether the object or the bucket
+    /// is missing.
+    pub(super) async fn stat(&self, key: &Key) -> Result<Object, Error> {
+        Ok(self.request(key, GetOptions::new().with_head(true), HeaderMap::new()).await?.0)
     }
 
     /// Makes one request.
-    pub(super) async fn get(
-        &self,
-        key: &Key,
-        part: Option<Range<u64>>,
-        version: &str,
-    ) -> Result<Download, Error> {
-        let options = GetOptions::new().with_range(part).with_if_match(version::as_etag(version));
-        let got = self.request(key, options).await?;
-        let meta = meta(&got.meta);
-        // Some stores and proxies ignore the condition.
-        if version::differ(version, &meta.version) {
-            return Err(Error::Changed(key.clone().into()));
-        }
-        Ok(Download { meta, body: got.into_stream().map_err(failed).boxed() })
+    pub(super) async fn get(&self, key: &Key, get: &Get) -> Result<Download, Error> {
+        let range = get.range.map(|range| match range {
+            ByteRange::Span { first, last: u64::MAX } => GetRange::Offset(first),
+            ByteRange::Span { first, last } => GetRange::Bounded(first..last + 1),
+            ByteRange::Tail(length) => GetRange::Suffix(length),
+        });
+        let pin = get.version.as_deref().and_then(version::as_etag);
+        let conditions = if pin.is_some() { HeaderMap::new() } else { get.conditions.clone() };
+        let options = GetOptions::new().with_range(range).with_if_match(pin);
+        let changed = || Error::Changed(key.clone().into());
+        let (object, got) = match self.request(key, options, conditions).await {
+            Err(Error::NoBytes(StatusCode::PRECONDITION_FAILED)) if get.version.is_some() => {
+                Err(changed())
+            }
+            // Some stores and proxies ignore the condition.
+            Ok((object, _)) if object.contradicts(get.version.as_ref()) => Err(changed()),
+            other => other,
+        }?;
+        let (object, part) = (Arc::new(object), got.range.clone());
+        Ok(Download { object, part, body: got.into_stream().map_err(failed).boxed() })
     }
 
-    async fn request(&self, key: &Key, mut options: GetOptions) -> Result<GetResult, Error> {
+    async fn request(
+        &self,
+        key: &Key,
+        mut options: GetOptions,
+        further: HeaderMap,
+    ) -> Result<(Object, GetResult), Error> {
         let path = Path::parse(format!("{}{}", self.prefix, key.as_str()));
         let path = path.map_err(|_| Error::Outside(key.clone().into()))?;
-        options.extensions.insert(Purpose::Object);
-        self.store.get_opts(&path, options).await.map_err(failed_on(key))
+        let (exchange, has_range) =
+            (Exchange::new(Purpose::Object(further)), options.range.is_some());
+        options.extensions.insert(Arc::clone(&exchange));
+        let (got, answer) = (self.store.get_opts(&path, options).await, exchange.answer.get());
+        let got = got.map_err(|error| match (error, answer) {
+            // Azure takes no range from the end, and some stores none of an empty object.
+            (object_store::Error::NotSupported { .. }, _)
+            | (_, Some(Answer { status: StatusCode::OK, .. }))
+                if has_range =>
+            {
+                Error::NoBytes(StatusCode::RANGE_NOT_SATISFIABLE)
+            }
+            (error, _) => {
+                answer.and_then(|it| refused(it, Some(key))).unwrap_or_else(|| failed(error))
+            }
+        })?;
+        Ok((object(&got.meta, answer.map(|it| Headers::of_response(&it.headers))), got))
     }
 }
 
@@ -222,7 +239,7 @@ impl fmt::Display for Bucket {
 }
 
 /// `None` for what is no file of a chunk. Consoles mark a folder with an object named like it.
-fn entry((name, Meta { size_bytes, version, .. }): (String, Meta)) -> Option<Entry> {
+fn entry((name, Object { size_bytes, version, .. }): (String, Object)) -> Option<Entry> {
     let key = Key::parse(&name).ok();
     if key.is_none() && !name.is_empty() && !name.ends_with('/') {
         warn!(name, "skipped: a chunk ID is a plain path of at most 1,024 bytes");
@@ -245,8 +262,9 @@ fn with_slash(prefix: &str) -> Arc<str> {
     if prefix.is_empty() { "".into() } else { format!("{prefix}/").into() }
 }
 
-fn meta(object: &ObjectMeta) -> Meta {
+fn object(meta: &ObjectMeta, headers: Option<Headers>) -> Object {
     // The library gives the epoch for a missing Last-Modified.
-    let modified = (object.last_modified.timestamp() > 0).then(|| object.last_modified.into());
-    Meta { size_bytes: object.size, version: version::of_etag(object.e_tag.as_deref()), modified }
+    let modified = (meta.last_modified.timestamp() > 0).then(|| meta.last_modified.into());
+    let version = version::of_etag(meta.e_tag.as_deref());
+    Object { size_bytes: meta.size, version, modified, headers }
 }

@@ -1,11 +1,13 @@
 //! The ways in which a source fails.
 
-use std::{io, time::Duration};
+use std::{fmt, io, sync::Arc, time::Duration};
+
+use http::StatusCode;
 
 use crate::api::FailureCause;
 
 /// Why a source couldn't be opened, listed or read.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("{location} is not a source: {reason}")]
     Location { location: String, reason: String },
@@ -20,10 +22,15 @@ pub enum Error {
     NotFound(String),
     #[error("{0:?} has changed in the source: it is not the version that was asked for")]
     Changed(String),
+    /// A request's range or conditions leave nothing to send. A `HEAD` tells more.
+    #[error("the source answered {0}")]
+    NoBytes(StatusCode),
+    #[error("cannot read the bucket: {0}")]
+    Refused(Refusal),
     #[error("the source stalled: nothing came for {}", humantime::format_duration(*.0))]
     Stalled(Duration),
     #[error("cannot read {path}: {cause}")]
-    Io { path: String, cause: io::Error },
+    Io { path: String, cause: Arc<io::Error> },
     #[error("cannot read the bucket: {0}")]
     Store(String),
     #[error("cannot read the bucket: {0}")]
@@ -39,16 +46,46 @@ pub enum Error {
     #[error("cannot read from a peer: {0}")]
     Peer(String),
     #[error("the read was interrupted")]
-    Interrupted(#[from] tokio::task::JoinError),
+    Interrupted,
+}
+
+/// A bucket's answer that no further attempt would change, such as `AccessDenied`.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub status: StatusCode,
+    /// These two are empty for an answer without a body.
+    pub code: String,
+    pub message: String,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&*self.code, &*self.message) {
+            ("", "") => write!(formatter, "{}", self.status),
+            ("", message) => write!(formatter, "{}: {message}", self.status),
+            (code, message) => write!(formatter, "{code}: {message}"),
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(_: tokio::task::JoinError) -> Self {
+        Self::Interrupted
+    }
 }
 
 impl Error {
     /// Whether the same request may go better a moment later.
-    pub(super) fn may_pass(&self) -> bool {
+    pub fn may_pass(&self) -> bool {
         matches!(
             self,
             Self::Stalled(_) | Self::Unreachable(_) | Self::Failing(_) | Self::Throttled(_)
         )
+    }
+
+    /// Whether the source has said that it has nothing under the key.
+    pub fn is_absence(&self) -> bool {
+        matches!(self, Self::NotFound(_) | Self::Outside(_))
     }
 
     /// What a worker tells the scheduler. None of these is the worker's own fault.

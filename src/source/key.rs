@@ -1,13 +1,16 @@
 //! Names that can't leave their source.
 
-use std::path::{Component, Path};
+use std::{
+    path::{Component, Path},
+    sync::Arc,
+};
 
 use super::Error;
 use crate::api::id::{IdFlaw, MAX_ID_BYTES};
 
 /// A relative path of plain names, separated by single slashes.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(String);
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key(Arc<str>);
 
 impl Key {
     /// Takes `text` as it is or not at all: two spellings never name one file.
@@ -17,7 +20,7 @@ impl Key {
             matches!((parts.next(), parts.next()), (Some(Component::Normal(_)), None))
         };
         if IdFlaw::find(text).is_none() && text.split('/').all(plain) {
-            Ok(Self(text.to_owned()))
+            Ok(Self(text.into()))
         } else {
             Err(Error::Outside(text.to_owned()))
         }
@@ -41,7 +44,7 @@ impl Key {
 
 impl From<Key> for String {
     fn from(key: Key) -> Self {
-        key.0
+        key.0.to_string()
     }
 }
 

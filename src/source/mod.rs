@@ -13,6 +13,7 @@ mod directory;
 mod error;
 mod exact_names;
 mod file;
+mod headers;
 mod key;
 mod pace;
 mod page;
@@ -23,14 +24,13 @@ mod transfer;
 mod version;
 mod watch;
 
-use std::{fmt, ops::Range, path::Path, time::Duration};
+use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use futures::{
     Stream, StreamExt, TryStreamExt,
-    stream::{
-        BoxStream, {self},
-    },
+    stream::{self, BoxStream},
 };
+use object_store::client::ReqwestConnector;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
@@ -39,15 +39,19 @@ use self::{
 pub use self::{
     credentials::Credentials,
     digest::Digester,
-    error::Error,
-    file::{Download, Entry, Meta},
+    error::{Error, Refusal},
+    file::{Download, Entry, Get, Object, file_version},
+    headers::Headers,
     key::{Key, enclosing_folders, is_folder},
     page::{Page, PageRequest},
     selection::Selection,
-    version::{differ as versions_differ, folder_version},
+    version::folder_version,
     watch::Watch,
 };
-use crate::api::Chunk;
+use crate::api::{
+    Chunk,
+    content::{Content, Version},
+};
 
 /// Enough attempts for an import or a listing to outlast a minute of throttling.
 pub const BATCH_ATTEMPTS: u32 = 45;
@@ -77,7 +81,8 @@ impl Source {
         let invalid = |reason: String| Error::Location { location: location.to_owned(), reason };
         let url = url::Url::parse(location).map_err(|error| invalid(error.to_string()))?;
         if url.scheme() != "file" {
-            return Bucket::open(&url, credentials).map(Place::Bucket).map(Self::at);
+            let network = Arc::new(ReqwestConnector::default());
+            return Bucket::open(&url, credentials, network).map(Place::Bucket).map(Self::at);
         }
         let path = url.to_file_path().map_err(|()| invalid("write file:///PATH".into()))?;
         Self::directory(&path)
@@ -110,8 +115,17 @@ impl Source {
         location.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'))
     }
 
-    /// Whether a file can be listed while it is still being written.
-    pub fn shows_partial_files(&self) -> bool {
+    /// Where it is, in one spelling and without its endpoint.
+    pub fn url(&self) -> String {
+        match &self.place {
+            Place::Directory(directory) => directory.to_string(),
+            Place::Bucket(bucket) => bucket.url().to_owned(),
+        }
+    }
+
+    /// A directory can list a file that is still being written, and its versions may differ from those
+    /// that another mount of it gives.
+    pub fn is_directory(&self) -> bool {
         matches!(self.place, Place::Directory(_))
     }
 
@@ -157,11 +171,15 @@ impl Source {
     /// The files that `chunk` consists of, in order, each with the version to read it at.
     pub async fn parts_of(&self, chunk: &Chunk) -> Result<Vec<Entry>, Error> {
         if !is_folder(&chunk.id) {
-            let (key, version) = (Key::parse(&chunk.id)?, chunk.version.clone());
+            let version = Version::new(&chunk.version).filter(|_| !self.is_directory());
+            let key = Key::parse(&chunk.id)?;
             return Ok(vec![Entry { key, size_bytes: chunk.size_bytes(), version }]);
         }
         let files = self.files_of(&chunk.id).await?;
-        if version::differ(&chunk.version, &folder_version(&files)) {
+        let (ours, theirs) = (Version::new(&chunk.version), folder_version(&files));
+        let [ours, theirs] =
+            [&ours, &theirs].map(|it| Content { version: it.as_deref(), ..Content::default() });
+        if !ours.agrees_with(&theirs) {
             return Err(Error::Changed(chunk.id.clone()));
         }
         Ok(files)
@@ -193,8 +211,9 @@ impl Source {
     pub async fn digest(&self, chunk: &Chunk) -> Result<String, Error> {
         let mut digester = Digester::default();
         for file in self.parts_of(chunk).await? {
-            let Download { meta, mut body } = self.read(&file.key, None, &file.version).await?;
-            if meta.size_bytes != file.size_bytes {
+            let get = Get { version: file.version.clone(), ..Get::default() };
+            let Download { object, mut body, .. } = self.get(&file.key, &get).await?;
+            if object.size_bytes != file.size_bytes {
                 return Err(Error::Changed(file.key.into()));
             }
             while let Some(piece) = body.try_next().await? {
@@ -210,7 +229,7 @@ impl Source {
         let found = if is_folder(id) {
             self.files_of(id).await.map(drop)
         } else {
-            self.stat(&Key::of_chunk(id)?).await.map(drop)
+            self.has_file(&Key::of_chunk(id)?).await
         };
         match found {
             Ok(()) => Ok(true),
@@ -219,34 +238,42 @@ impl Source {
         }
     }
 
-    /// The facts of one file.
-    pub async fn stat(&self, key: &Key) -> Result<Meta, Error> {
+    /// Only a response with a body says whether the object or the bucket is missing.
+    async fn has_file(&self, key: &Key) -> Result<(), Error> {
+        let absent = match self.stat(key).await {
+            Err(absent @ Error::NotFound(_)) => absent,
+            found => return found.map(drop),
+        };
+        // SeaweedFS gives an empty body for a folder.
+        let found = self.get(key, &Get::default()).await?.object;
+        if found.size_bytes > 0 { Ok(()) } else { Err(absent) }
+    }
+
+    /// What the source has under `key` now.
+    pub async fn stat(&self, key: &Key) -> Result<Arc<Object>, Error> {
         match &self.place {
-            Place::Directory(_) => Ok(self.read(key, None, "").await?.meta),
-            Place::Bucket(bucket) => self.retry.run(|| bucket.stat(key)).await,
+            Place::Directory(_) => Ok(self.get(key, &Get::default()).await?.object),
+            Place::Bucket(bucket) => self.retry.run(|| bucket.stat(key)).await.map(Arc::new),
         }
     }
 
-    /// Streams a file, or a part of it that is neither empty nor past its end.
-    ///
-    /// Unless `version` is empty, a file that has another is [`Error::Changed`]. A source without
-    /// versions, such as a directory, can't tell, and gives what it has.
-    pub async fn read(
-        &self,
-        key: &Key,
-        part: Option<Range<u64>>,
-        version: &str,
-    ) -> Result<Download, Error> {
+    /// Streams a file, or a part of it.
+    pub async fn get(&self, key: &Key, get: &Get) -> Result<Download, Error> {
         let (key, retry) = (key.clone(), self.retry.clone());
         match self.place.clone() {
-            Place::Directory(directory) => directory.read(key, part, retry).await,
-            Place::Bucket(bucket) => Transfer::start(bucket, retry, key, part, version).await,
+            Place::Directory(directory) => directory.get(key, get.clone(), retry).await,
+            Place::Bucket(bucket) => Transfer::start(bucket, retry, key, get).await,
         }
     }
 
     /// Why the latest request failed, if that is worth trying again.
     pub fn trouble(&self) -> Option<String> {
         self.retry.pace.trouble()
+    }
+
+    /// A caller has given up on a request after so long. That is [`trouble`](Self::trouble) too.
+    pub fn note_silence(&self, waited: Duration) {
+        self.retry.pace.record(tokio::time::Instant::now(), Some(&Error::Stalled(waited)));
     }
 
     fn list(&self, folder: Option<&Key>) -> BoxStream<'static, Result<Entry, Error>> {

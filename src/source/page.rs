@@ -1,6 +1,6 @@
 //! A listing as S3 gives it: in order, a page at a time, with names that need not be keys.
 
-use super::Meta;
+use super::Object;
 
 /// Names start at the source's root.
 #[derive(Debug, Clone, Default)]
@@ -18,7 +18,7 @@ pub struct PageRequest {
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Page {
-    pub files: Vec<(String, Meta)>,
+    pub files: Vec<(String, Object)>,
     /// Each ends in the delimiter.
     pub folders: Vec<String>,
     pub next: Option<String>,

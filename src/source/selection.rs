@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use tracing::{debug, warn};
 
 use super::{Entry, Key, version::FolderVersion};
-use crate::{api::Chunk, human};
+use crate::{
+    api::{Chunk, content::Version},
+    human,
+};
 
 /// By default, every file is a chunk.
 #[derive(Debug, Clone, Default)]
@@ -126,6 +129,7 @@ impl Grouping {
     }
 }
 
-fn chunk(id: String, size_bytes: u64, version: String) -> Chunk {
+fn chunk(id: String, size_bytes: u64, version: Option<Version>) -> Chunk {
+    let version = version.as_deref().unwrap_or_default().to_owned();
     Chunk { id, size_bytes: Some(size_bytes), version, ..Chunk::default() }
 }

@@ -1,59 +1,48 @@
 //! What an object store's errors mean.
-//!
-//! The library keeps a response's status and body private, so they are read from its text.
 
 use std::{error::Error as _, iter};
 
+use http::StatusCode;
 use object_store::client::HttpError;
 
-use super::{Error, Key};
+use super::{Error, Key, Refusal, connector::Answer};
 use crate::net::root_cause;
 
 /// The codes of a 404 that is about one object.
 const NO_OBJECT: [&str; 4] = ["NoSuchKey", "BlobNotFound", "PathNotFound", "NotFound"];
+const MAX_MESSAGE_BYTES: usize = 500;
 
-/// The library's own text has timings and request IDs, and hides the cause at its end.
+/// For a failure without an answer. The library's own text has timings and request IDs, and hides
+/// the cause at its end.
 pub(super) fn failed(error: object_store::Error) -> Error {
-    if let object_store::Error::InvalidPath { source } = &error {
-        return Error::Store(format!(
-            "a key is not a plain path, so rename or delete it: {source}"
-        ));
-    }
-    let cause = root_cause(&error).to_string();
-    let code = element(&cause, "Code");
-    let said = code.zip(element(&cause, "Message"));
-    let text = said.map_or_else(|| cause.clone(), |(code, message)| format!("{code}: {message}"));
-    let mut causes = iter::successors(error.source(), |&cause| cause.source());
-    match (response(&cause).map(|(status, _)| status), code) {
-        (Some(429 | 503), _) => Error::Throttled(text),
-        (Some(408 | 500..), _) | (_, Some("RequestTimeout")) => Error::Failing(text),
-        _ if causes.any(|cause| cause.is::<HttpError>()) => Error::Unreachable(text),
-        _ => Error::Store(text),
+    let text = root_cause(&error).to_string();
+    match iter::successors(error.source(), |&cause| cause.source()).any(|it| it.is::<HttpError>()) {
+        true => Error::Unreachable(text),
+        false => Error::Store(text),
     }
 }
 
-/// Like [`failed`], for a request that names one object.
-pub(super) fn failed_on(key: &Key) -> impl FnOnce(object_store::Error) -> Error {
-    |error| match error {
-        object_store::Error::NotFound { .. } if is_about_an_object(&error) => {
-            Error::NotFound(key.clone().into())
+/// For a request that names the object `key`, or none. `None` if the status is no error's.
+pub(super) fn refused(Answer { status, body, .. }: &Answer, key: Option<&Key>) -> Option<Error> {
+    let code = element(body, "Code");
+    let message = element(body, "Message").unwrap_or(body.lines().next().unwrap_or_default());
+    let message = message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)].to_owned();
+    let refusal = Refusal { status: *status, code: code.unwrap_or_default().to_owned(), message };
+    // A 404 can also be about the bucket, or come from a proxy that has lost the store behind it.
+    let is_absent = body.trim().is_empty() || code.is_some_and(|code| NO_OBJECT.contains(&code));
+    Some(match (status.as_u16(), key) {
+        (200..300, _) => return None,
+        (404, Some(key)) if is_absent => Error::NotFound(key.clone().into()),
+        (304 | 412 | 416, Some(_)) => Error::NoBytes(*status),
+        (429 | 503, _) => Error::Throttled(refusal.to_string()),
+        _ if status.is_server_error()
+            || *status == StatusCode::REQUEST_TIMEOUT
+            || code == Some("RequestTimeout") =>
+        {
+            Error::Failing(refusal.to_string())
         }
-        object_store::Error::Precondition { .. } => Error::Changed(key.clone().into()),
-        other => failed(other),
-    }
-}
-
-/// A 404 can also be about the bucket, or come from a proxy that has lost the store behind it.
-fn is_about_an_object(not_found: &object_store::Error) -> bool {
-    let cause = root_cause(not_found).to_string();
-    let body = response(&cause).map_or("", |(_, body)| body);
-    body.is_empty() || element(body, "Code").is_some_and(|code| NO_OBJECT.contains(&code))
-}
-
-/// The status and the body, if the store has answered.
-fn response(cause: &str) -> Option<(u16, &str)> {
-    let (status, body) = cause.split_once("status code: ")?.1.split_once(':')?;
-    Some((status.get(..3)?.parse().ok()?, body.trim()))
+        _ => Error::Refused(refusal),
+    })
 }
 
 fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {

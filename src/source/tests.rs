@@ -1,12 +1,13 @@
 mod clouds;
 mod unwell;
 
-use std::sync::Arc;
+use std::ops::Range;
 
-use object_store::{ObjectStoreExt, memory::InMemory};
-
-use super::{testing::Files, *};
-use crate::api::FailureCause;
+use super::{
+    testing::{Bucket, Files},
+    *,
+};
+use crate::{api::FailureCause, net::range::ByteRange};
 
 const FILES: [(&str, &[u8]); 5] = [
     ("top", b"0123456789"),
@@ -24,13 +25,10 @@ fn objects() -> impl Iterator<Item = (String, &'static [u8])> {
 
 /// The same files in a directory, and in buckets. `tests/e2e` has them behind a real S3 API.
 async fn every_kind() -> (Files, [Source; 4]) {
-    let store = Arc::new(InMemory::new());
-    for (key, content) in objects() {
-        let path = object_store::path::Path::parse(key).unwrap();
-        store.put(&path, content.into()).await.unwrap();
-    }
+    let bucket = Bucket::default();
+    objects().for_each(|(key, content)| _ = bucket.write(&key, content));
     let (files, [google, azure]) = (Files::new(&FILES), clouds::sources().await);
-    let sources = [files.source(), testing::bucket(store, "data"), google, azure];
+    let sources = [files.source(), bucket.source_under("data"), google, azure];
     (files, sources)
 }
 
@@ -47,7 +45,10 @@ async fn listed(source: &Source, depth: Option<usize>) -> Vec<String> {
 }
 
 async fn content(source: &Source, key: &str, part: Option<Range<u64>>) -> Result<Vec<u8>, Error> {
-    let body = source.read(&Key::parse(key)?, part, "").await?.body;
+    let body = source
+        .get(&Key::parse(key)?, &Get { range: part.map(Into::into), ..Get::default() })
+        .await?
+        .body;
     body.map_ok(Vec::from).try_concat().await
 }
 
@@ -153,25 +154,47 @@ async fn a_file_that_is_overwritten_while_it_is_read_is_cut_short() {
     let files = Files::new(&[("a", b"old")]);
     let file = std::fs::File::options().write(true).open(files.dir.path().join("a")).unwrap();
     file.set_modified(std::time::UNIX_EPOCH).unwrap();
-    let mut download = files.source().read(&Key::parse("a").unwrap(), None, "").await.unwrap();
+    let mut download =
+        files.source().get(&Key::parse("a").unwrap(), &Get::default()).await.unwrap();
     files.write("a", b"new");
     assert!(matches!(download.body.try_next().await, Err(Error::Changed(_))));
 }
 
 #[tokio::test]
-async fn chunks_from_a_bucket_have_versions_to_which_their_digests_are_pinned() {
-    let store = Arc::new(InMemory::new());
-    let put = async |key: &str| store.put(&key.into(), "1".into()).await.unwrap();
-    for key in ["file", "folder/1", "folder/2"] {
-        put(key).await;
+async fn a_files_size_version_and_tail_come_from_one_open_file() {
+    let (files, key) = (Files::new(&[("a", b"short")]), Key::parse("a").unwrap());
+    let (source, tail) =
+        (files.source(), Get { range: Some(ByteRange::Tail(2)), ..Get::default() });
+    let old = source.get(&key, &tail).await.unwrap();
+    files.write("next", b"much longer");
+    std::fs::rename(files.dir.path().join("next"), files.dir.path().join("a")).unwrap();
+    assert_eq!(old.body.map_ok(Vec::from).try_concat().await.unwrap(), b"rt");
+    let pinned = Get { version: old.object.version.clone(), ..tail };
+    assert!(matches!(source.get(&key, &pinned).await, Err(Error::Changed(_))));
+}
+
+#[tokio::test]
+async fn every_write_to_a_file_gives_it_another_version() {
+    let (files, mut versions) = (Files::new(&[]), std::collections::BTreeSet::new());
+    for number in 0..10 {
+        files.write("a", &[number]);
+        let object = files.source().stat(&Key::parse("a").unwrap()).await.unwrap();
+        assert!(versions.insert(object.version.clone().unwrap()));
     }
-    let (source, selection) =
-        (testing::bucket(store.clone(), ""), Selection::new("", Some(1)).unwrap());
+}
+
+#[tokio::test]
+async fn chunks_from_a_bucket_have_versions_to_which_their_digests_are_pinned() {
+    let bucket = Bucket::with(&[("file", b"1"), ("folder/1", b"1"), ("folder/2", b"1")]);
+    let (source, selection) = (bucket.source(), Selection::new("", Some(1)).unwrap());
     let chunks: Vec<_> = source.chunks(&selection).try_collect().await.unwrap();
-    assert_eq!(chunks[1].version, folder_version(&source.files_of("folder/").await.unwrap()));
+    assert_eq!(
+        Version::new(&chunks[1].version),
+        folder_version(&source.files_of("folder/").await.unwrap())
+    );
     for (chunk, key) in chunks.iter().zip(["file", "folder/2"]) {
         source.digest(chunk).await.unwrap();
-        put(key).await;
+        bucket.write(key, "1");
         assert!(matches!(source.digest(chunk).await, Err(Error::Changed(id)) if id == chunk.id));
     }
 

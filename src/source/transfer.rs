@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{
-    Download, Error, Key,
+    Download, Error, Get, Key,
     bucket::Bucket,
     retry::{Failures, Retry},
 };
@@ -28,32 +28,32 @@ impl Transfer {
         bucket: Bucket,
         retry: Retry,
         key: Key,
-        part: Option<Range<u64>>,
-        version: &str,
+        get: &Get,
     ) -> Result<Download, Error> {
         let mut failures = Failures::default();
-        let request = || bucket.get(&key, part.clone(), version);
-        let response = retry.run_after(&mut failures, request).await?;
-        let meta = response.meta.clone();
-        let left =
-            part.map_or(0..meta.size_bytes, |part| part.start..part.end.min(meta.size_bytes));
+        let response = retry.run_after(&mut failures, || bucket.get(&key, get)).await?;
+        let (object, part) = (response.object.clone(), response.part.clone());
+        let left = part.clone();
         let transfer = Self { bucket, retry, key, left, response, has_advanced: false, failures };
         let body = stream::try_unfold(transfer, |mut transfer| async {
             Ok(transfer.next_piece().await?.map(|piece| (piece, transfer)))
         });
-        Ok(Download { meta, body: body.boxed() })
+        Ok(Download { object, part, body: body.boxed() })
     }
 
     async fn next_piece(&mut self) -> Result<Option<Bytes>, Error> {
         loop {
             let error = match self.retry.unless_stalled(self.response.body.try_next()).await {
+                _ if self.left.is_empty() => return Ok(None),
                 Ok(Some(piece)) if piece.is_empty() => continue,
-                Ok(Some(piece)) => {
-                    self.left.start = self.left.start.saturating_add(piece.len() as u64);
+                Ok(Some(mut piece)) => {
+                    piece.truncate(
+                        (self.left.end - self.left.start).try_into().unwrap_or(usize::MAX),
+                    );
+                    self.left.start += piece.len() as u64;
                     (self.has_advanced, self.failures) = (true, Failures::default());
                     return Ok(Some(piece));
                 }
-                _ if self.left.is_empty() => return Ok(None),
                 Ok(None) => Error::Unreachable("the response ended early".into()),
                 Err(error) => error,
             };
@@ -64,23 +64,24 @@ impl Transfer {
     async fn resume(&mut self, error: Error) -> Result<(), Error> {
         // This closes the connection.
         self.response.body = stream::empty().boxed();
-        let first = &self.response.meta;
+        let first = &self.response.object;
         // Only a version proves that the rest belongs to the same content.
-        if first.version.is_empty() {
+        if first.version.is_none() {
             return Err(error);
         }
         if !std::mem::take(&mut self.has_advanced) {
             self.retry.back_off(&mut self.failures, error).await?;
         }
-        let request = || self.bucket.get(&self.key, Some(self.left.clone()), &first.version);
-        let rest = match self.retry.run_after(&mut self.failures, request).await {
-            Err(Error::NotFound(key)) => return Err(Error::Changed(key)),
-            rest => rest?,
+        let (range, version) = (Some(self.left.clone().into()), first.version.clone());
+        let get = Get { range, version, ..Get::default() };
+        let request = || self.bucket.get(&self.key, &get);
+        self.response = match self.retry.run_after(&mut self.failures, request).await {
+            Ok(rest) if rest.object.is(first) => rest,
+            Ok(_) | Err(Error::NotFound(_) | Error::NoBytes(_)) => {
+                return Err(Error::Changed(self.key.clone().into()));
+            }
+            Err(error) => return Err(error),
         };
-        if (rest.meta.size_bytes, &rest.meta.version) != (first.size_bytes, &first.version) {
-            return Err(Error::Changed(self.key.clone().into()));
-        }
-        self.response = rest;
         Ok(())
     }
 }

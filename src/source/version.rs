@@ -3,13 +3,11 @@
 use sha2::{Digest, Sha256};
 
 use super::Entry;
+use crate::api::content::{MAX_VERSION_BYTES, Version};
 
-/// The longest version that a chunk can carry.
-const MAX_VERSION_BYTES: usize = 256;
-
-/// The version of the folder chunk that has these files, in any order. It is empty if one of them
-/// has none.
-pub fn folder_version(files: &[Entry]) -> String {
+/// The version of the folder chunk that has these files, in any order. It has none if one of
+/// them has none.
+pub fn folder_version(files: &[Entry]) -> Option<Version> {
     let mut version = FolderVersion::default();
     files.iter().for_each(|file| version.add(file));
     version.finish()
@@ -24,26 +22,24 @@ pub(super) struct FolderVersion {
 
 impl FolderVersion {
     pub fn add(&mut self, file: &Entry) {
-        let hash = Sha256::digest(format!("{}\n{}", file.key.as_str(), file.version));
+        let hash = Sha256::digest(format!(
+            "{}\n{}",
+            file.key.as_str(),
+            file.version.as_deref().unwrap_or("")
+        ));
         let first_half = std::array::from_fn(|at| hash[at]);
         self.sum = self.sum.wrapping_add(u128::from_be_bytes(first_half));
-        self.has_gaps |= file.version.is_empty();
+        self.has_gaps |= file.version.is_none();
     }
 
-    pub fn finish(&self) -> String {
-        if self.has_gaps { String::new() } else { format!("{:032x}", self.sum) }
+    pub fn finish(&self) -> Option<Version> {
+        Version::new(&format!("{:032x}", self.sum)).filter(|_| !self.has_gaps)
     }
 }
 
-/// Whether both versions are known, and not the same.
-pub fn differ(one: &str, other: &str) -> bool {
-    !one.is_empty() && !other.is_empty() && one != other
-}
-
-/// Empty for a tag that no request can be pinned to, such as a weak one.
-pub(super) fn of_etag(etag: Option<&str>) -> String {
-    let version = etag.unwrap_or_default().trim_matches('"');
-    if fits_an_etag(version) { version.to_owned() } else { String::new() }
+/// `None` for a tag that no request can be pinned to, such as a weak one.
+pub(super) fn of_etag(etag: Option<&str>) -> Option<Version> {
+    Version::new(Some(etag?.trim_matches('"')).filter(|version| fits_an_etag(version))?)
 }
 
 /// `None` for text that has no place in a header.

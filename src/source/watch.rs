@@ -8,8 +8,12 @@ use std::collections::{HashMap, HashSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{BATCH_ATTEMPTS, Error, Selection, Source, is_folder, version};
-use crate::{api::Chunk, catalog::Catalog, human};
+use super::{BATCH_ATTEMPTS, Error, Selection, Source, is_folder};
+use crate::{
+    api::{Chunk, content::Content},
+    catalog::Catalog,
+    human,
+};
 
 /// Bounds the memory of one look. The rest is found by later ones.
 const MAX_NEW: usize = 1_000_000;
@@ -86,8 +90,9 @@ impl Watch {
                     listed[known.index()] = true;
                     let known = catalog.chunk(known);
                     let adds_version = known.version.is_empty() && !chunk.version.is_empty();
-                    if known.size_bytes() != size || version::differ(&known.version, &chunk.version)
-                    {
+                    if Content::of(&known).is_ok_and(|known| {
+                        Content::of(&chunk).is_ok_and(|listed| !known.agrees_with(&listed))
+                    }) {
                         changed.add(&chunk.id);
                     } else if adds_version && findings.versioned.len() < MAX_NEW {
                         findings.versioned.push(chunk);
@@ -104,7 +109,7 @@ impl Watch {
     }
 
     fn is_complete(&self, chunk: &Chunk) -> bool {
-        let appears_whole = !is_folder(&chunk.id) && !self.source.shows_partial_files();
+        let appears_whole = !is_folder(&chunk.id) && !self.source.is_directory();
         appears_whole || self.growing.get(&chunk.id) == Some(&chunk.size_bytes())
     }
 
@@ -180,14 +185,10 @@ fn unlisted(
 mod tests {
     use std::{fs, sync::Arc};
 
-    use object_store::{ObjectStoreExt, memory::InMemory};
-
     use super::*;
     use crate::{
         api::content::Content,
-        source::testing::{
-            Files, {self},
-        },
+        source::testing::{Bucket, Files},
     };
 
     /// Each has one byte.
@@ -220,23 +221,17 @@ mod tests {
 
     #[tokio::test]
     async fn an_object_is_added_at_once_and_a_folder_when_it_has_stopped_growing() {
-        let store = Arc::new(InMemory::new());
-        for key in ["object", "folder/1"] {
-            store.put(&key.into(), "1".into()).await.unwrap();
-        }
+        let bucket = Bucket::with(&[("object", b"1"), ("folder/1", b"1")]);
         let selection = Selection::new("", Some(1)).unwrap();
-        let mut watch = Watch::new(testing::bucket(store, ""), selection, None);
+        let mut watch = Watch::new(bucket.source(), selection, None);
         assert_eq!(look(&mut watch, &[]).await, "+object");
         assert_eq!(look(&mut watch, &["object"]).await, "+folder/");
     }
 
     #[tokio::test]
     async fn a_changed_chunk_is_named_and_a_missing_version_is_recorded() {
-        let store = Arc::new(InMemory::new());
-        for (key, content) in [("grown", "12"), ("same", "1")] {
-            store.put(&key.into(), content.into()).await.unwrap();
-        }
-        let mut watch = Watch::new(testing::bucket(store, ""), Selection::default(), None);
+        let bucket = Bucket::with(&[("grown", b"12"), ("same", b"1")]);
+        let mut watch = Watch::new(bucket.source(), Selection::default(), None);
         let found = watch.look(catalog(&["grown", "same"])).await.unwrap();
         let versioned: Vec<_> = found.versioned.iter().map(|c| (&*c.id, &*c.version)).collect();
         assert_eq!(versioned, [("same", "1")]);

@@ -11,9 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::{
     FORMAT,
-    frame::{
-        Codec, {self},
-    },
+    frame::{self, Codec},
 };
 
 const MAGIC: &[u8; 17] = b"chunkherd backup\n";

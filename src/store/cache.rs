@@ -2,19 +2,13 @@
 //! a frame. Nothing waits for the disk, since a power loss only damages what may be lost.
 
 use std::{
-    fs::{
-        File, {self},
-    },
-    io::{
-        Read, Write, {self},
-    },
+    fs::{self, File},
+    io::{self, Read, Write},
     iter,
     path::Path,
 };
 
-use super::frame::{
-    Codec, {self},
-};
+use super::frame::{self, Codec};
 
 /// Replaces the file. After an error, the old one is still there.
 pub fn write(path: &Path, entries: impl Iterator<Item = io::Result<Vec<u8>>>) -> io::Result<()> {

@@ -4,12 +4,8 @@
 //! compaction. So a file that is empty or lacks a table is damaged, never new.
 
 use std::{
-    fs::{
-        File, TryLockError, {self},
-    },
-    io::{
-        ErrorKind, {self},
-    },
+    fs::{self, File, TryLockError},
+    io::{self, ErrorKind},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -19,9 +15,7 @@ use tokio::{sync::Mutex, task};
 
 use super::{
     FORMAT, StoreError,
-    frame::{
-        Codec, {self},
-    },
+    frame::{self, Codec},
 };
 
 pub(super) const FILE: &str = "store.redb";

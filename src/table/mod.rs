@@ -274,7 +274,7 @@ mod tests {
                     let note = Note {
                         digest: rng.random::<bool>().then(|| rng.random()),
                         digest_origin: *origins.choose(&mut rng).unwrap(),
-                        version: ["", "v1", "été"].choose(&mut rng).unwrap(),
+                        version: *[None, Some("v1"), Some("été")].choose(&mut rng).unwrap(),
                         version_origin: *origins.choose(&mut rng).unwrap(),
                         generation: rng.random_range(0..3),
                     };

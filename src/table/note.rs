@@ -21,7 +21,7 @@ pub enum Origin {
 pub struct Note<'a> {
     pub digest: Option<Digest>,
     pub digest_origin: Origin,
-    pub version: &'a str,
+    pub version: Option<&'a str>,
     pub version_origin: Origin,
     /// Zero, unless the ID may have stood for other content before.
     pub generation: u64,
@@ -35,9 +35,7 @@ impl<'a> Note<'a> {
     /// A byte of flags, the digest, the generation, and then the version.
     pub fn encode(&self) -> Vec<u8> {
         let origins = self.digest_origin as u8 | (self.version_origin as u8) << 2;
-        // Comparing with the default would compare empty versions, which is slow with AVX-512.
-        if origins == 0 && self.digest.is_none() && self.generation == 0 && self.version.is_empty()
-        {
+        if *self == Self::default() {
             return Vec::new();
         }
         let mut bytes = vec![origins];
@@ -49,7 +47,7 @@ impl<'a> Note<'a> {
             bytes[0] |= HAS_GENERATION;
             bytes.extend(self.generation.to_le_bytes());
         }
-        bytes.extend(self.version.as_bytes());
+        bytes.extend(self.version.unwrap_or_default().as_bytes());
         bytes
     }
 
@@ -65,7 +63,7 @@ impl<'a> Note<'a> {
             digest: take(&mut rest, flags & HAS_DIGEST != 0),
             digest_origin: origin(flags),
             generation: take(&mut rest, flags & HAS_GENERATION != 0).map_or(0, u64::from_le_bytes),
-            version: str::from_utf8(rest).unwrap_or_default(),
+            version: str::from_utf8(rest).ok().filter(|it| !it.is_empty()),
             version_origin: origin(flags >> 2),
         }
     }

@@ -102,7 +102,7 @@ impl Sums {
         let proof = match (self.proof, &content.digest) {
             (SumProof::Unspecified, _) => &[][..],
             (SumProof::Sha256, Some(digest)) => digest,
-            _ => content.version.as_bytes(),
+            _ => content.version.unwrap_or_default().as_bytes(),
         };
         let facts = [hash, content.size, is_spare.into()].map(u64::to_le_bytes);
         let value = xxh3_64_with_seed(proof, xxh3_64(facts.as_flattened()));
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn any_change_to_an_entry_shows_in_its_bucket_alone() {
-        let chunk = |id: &str| Content { size: 1, digest: None, version: "v" }.to_chunk(id);
+        let chunk = |id: &str| Content { size: 1, digest: None, version: Some("v") }.to_chunk(id);
         let others: Vec<_> = (0..100).map(|number| chunk(&number.to_string())).collect();
         let with = |held: &[Chunk], spares| Sums::of(&[&others, held].concat(), spares).unwrap();
         let (before, spare) = ([&others[..], &[chunk("a")]].concat(), [chunk("a")]);

@@ -1,15 +1,11 @@
-//! The ways in which a fetch fails.
+//! The ways in which a fetch or a read fails.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 
 use crate::{
     api::FailureCause,
     client::{StoreError, StoreFailure},
-    source::{
-        Source, {self},
-    },
+    source::{self, Source},
 };
 
 /// Why a fetch failed. The scheduler shows the text to operators.
@@ -25,12 +21,17 @@ pub enum FetchError {
     DiskFull(String),
     #[error("cannot write to the disk: {0}")]
     Disk(io::Error),
+    #[error("cannot read from the disk: {0}")]
+    Unreadable(io::Error),
+    /// Only a read that may not download meets this.
+    #[error("the disk lacks some of it")]
+    NotHeld,
 }
 
 impl FetchError {
     /// Whether no other place to fetch from would do better.
     pub fn is_the_disks(&self) -> bool {
-        matches!(self, Self::DiskFull(_) | Self::Disk(_))
+        matches!(self, Self::DiskFull(_) | Self::Disk(_) | Self::Unreadable(_))
     }
 
     /// The error for the scheduler, which says where the fault lies.
@@ -38,7 +39,7 @@ impl FetchError {
         let cause = match &self {
             Self::Source(error) => error.cause(),
             Self::Size { .. } | Self::Digest { .. } => FailureCause::Changed,
-            Self::DiskFull(_) | Self::Disk(_) => FailureCause::Unspecified,
+            _ => FailureCause::Unspecified,
         };
         match self {
             Self::Source(source::Error::NotFound(_)) => {

@@ -1,29 +1,24 @@
 //! The bundled worker: copies chunks from a source to its disk, and serves them over HTTP.
 
+mod changes;
+mod datasets;
 mod disk;
 pub mod eviction;
 mod fetch_error;
 mod fetcher;
-mod flights;
-mod follower;
-mod giving;
-mod keeper;
+mod fill;
+mod key_read;
 mod load;
 mod meter;
-mod paged;
-mod parts;
 mod patrol;
 mod peer;
-mod pieces;
-mod revalidator;
-mod runs;
+mod peer_server;
 mod serve;
 mod store;
 #[cfg(test)]
 mod tests;
 mod throttle;
-mod through;
-mod writer;
+mod verifier;
 
 use std::{
     io,
@@ -39,11 +34,12 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tower::Layer;
 use tracing::{info, warn};
 
-pub use self::peer::Peers;
 use self::{
+    datasets::Datasets,
     disk::{Disk, Usage, blocking},
     store::Store,
 };
+pub use self::{disk::OtherSource, peer::Peers};
 use crate::{
     client::{Connection, Worker, WorkerBuilder, WorkerError},
     net::{auth::AuthLayer, listener::Listener, probes},
@@ -59,6 +55,7 @@ pub struct Options {
     /// Without them, every copy comes from the source.
     pub peers: Option<Peers>,
     pub dir: PathBuf,
+    pub other_source: OtherSource,
     pub capacity_bytes: Option<u64>,
     pub bytes_per_second: Option<NonZeroU64>,
     pub stall_timeout: Duration,
@@ -77,6 +74,7 @@ impl Options {
             source,
             peers: None,
             dir,
+            other_source: OtherSource::default(),
             capacity_bytes: None,
             bytes_per_second: None,
             stall_timeout: Duration::from_secs(30),
@@ -105,7 +103,7 @@ pub async fn run(
     stop: CancellationToken,
 ) -> Result<(), Error> {
     let (lost, losses) = mpsc::unbounded_channel();
-    let (disk, capacity_bytes) = open_disk(&options, lost)
+    let (disk, datasets, capacity_bytes) = open_disk(&options, lost)
         .await
         .map_err(|cause| Error::Directory { dir: options.dir.clone(), cause })?;
     let Usage { planned, spares } = disk.usage();
@@ -114,8 +112,9 @@ pub async fn run(
 
     let mut registry = probes::registry();
     let metrics = registry.sub_registry_with_prefix("worker");
-    let store = Arc::new(Store::new(&options, Arc::clone(&disk), metrics));
-    let identity = identity.copy_overhead(disk::OVERHEAD_BYTES, disk::OVERHEAD_PPM);
+    let store = Arc::new(Store::new(&options, Arc::clone(&disk), datasets, metrics));
+    let identity =
+        identity.copy_overhead(disk::OVERHEAD_BYTES, disk::OVERHEAD_PPM).identity(disk.identity());
     let session = identity.capacity_bytes(capacity_bytes).start(connection, Arc::clone(&store));
     let session = Arc::new(session);
     register_gauges(metrics, &session, capacity_bytes);
@@ -128,8 +127,9 @@ pub async fn run(
     // It stays ready while the scheduler is down, because routers still come to it.
     let probed = Arc::clone(&session);
     let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
-    let others = giving::routes(Arc::clone(&store)).merge(probes::routes(registry, ready));
-    let app = serve::app(store, Arc::clone(&session) as _, others);
+    let others =
+        peer_server::routes(Arc::clone(&store.server)).merge(probes::routes(registry, ready));
+    let app = serve::app(Arc::clone(&store.server), others);
 
     let released = CancellationToken::new();
     let work = async {
@@ -147,17 +147,18 @@ pub async fn run(
 async fn open_disk(
     options: &Options,
     lost: mpsc::UnboundedSender<String>,
-) -> io::Result<(Arc<Disk>, u64)> {
+) -> io::Result<(Arc<Disk>, Arc<Datasets>, u64)> {
     let (dir, told) = (options.dir.clone(), options.capacity_bytes);
+    let (source, other_source) = (options.source.clone(), options.other_source);
     blocking(move || {
-        let disk = Disk::open(&dir, lost)?;
+        let disk = Disk::open(&dir, (&source, other_source), lost)?;
         let room = disk.most_bytes()?;
         if told.is_some_and(|told| told > room) {
             warn!("the capacity is more than the {room} bytes that the disk has room for");
         }
         let capacity = told.unwrap_or((room as f64 * DISK_SHARE) as u64);
         disk.set_capacity(capacity)?;
-        Ok((disk, capacity))
+        Ok((disk, Datasets::load(&dir), capacity))
     })
     .await
 }

@@ -1,12 +1,17 @@
 //! Finds copies that have vanished or gone bad before a reader does.
 
-use std::{io, num::NonZeroU64, sync::Arc, time::Duration};
+use std::{
+    io,
+    num::NonZeroU64,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use tokio::time::sleep;
 use tracing::warn;
 
 use super::{
-    disk::{Copy, Disk, FileReader, blocking, is_damage},
+    disk::{Copy, Disk, blocking, is_damage},
     throttle::Throttle,
 };
 
@@ -16,7 +21,7 @@ const COPIES_PER_STEP: usize = 100;
 const PAUSE_BETWEEN_STEPS: Duration = Duration::from_millis(100);
 const SCRUB_BYTES_PER_SECOND: NonZeroU64 = NonZeroU64::new(32 << 20).unwrap();
 
-/// Looks at every copy's files, round after round, and reads each through once per
+/// Looks at the files of every complete copy, round after round, and reads each through once per
 /// `scrub_interval` or when something has written to it.
 pub async fn patrol(disk: Arc<Disk>, scrub_interval: Duration) {
     loop {
@@ -27,12 +32,12 @@ pub async fn patrol(disk: Arc<Disk>, scrub_interval: Duration) {
 
 pub(super) async fn round(disk: &Arc<Disk>, scrub_interval: Duration) {
     let throttle = Throttle::new(SCRUB_BYTES_PER_SECOND);
-    for step in disk.copies().await.chunks(COPIES_PER_STEP) {
-        for copy in step {
-            match inspect(disk, copy, scrub_interval, &throttle).await {
+    for step in disk.complete_copies().await.chunks(COPIES_PER_STEP) {
+        for copy in step.iter().filter_map(Weak::upgrade) {
+            match inspect(disk, &copy, scrub_interval, &throttle).await {
                 Ok(()) => {}
-                Err(error) if is_damage(&error) => disk.discard(Arc::clone(copy), &error).await,
-                Err(error) => warn!(chunk = copy.id(), "cannot check a copy: {error}"),
+                Err(error) if is_damage(&error) => disk.discard(copy, &error).await,
+                Err(error) => warn!(chunk = %copy.name, "cannot check a copy: {error}"),
             }
         }
         sleep(PAUSE_BETWEEN_STEPS).await;
@@ -49,10 +54,13 @@ async fn inspect(
     if !blocking(move || looked_at.needs_scrub(max_age)).await? {
         return Ok(());
     }
-    for (position, (_, size_bytes)) in copy.files().enumerate() {
-        let mut reader = FileReader::open(copy, position, 0..size_bytes).await?;
-        while let Some(block) = reader.next().await? {
-            throttle.admit(block.len()).await;
+    let record = Arc::clone(&copy.record());
+    for position in 0..record.files.len() {
+        let (file, mut rest) = (copy.open(position).await?, record.span(position));
+        while !rest.is_empty() {
+            let length = file.read(rest.clone()).await?.len();
+            rest.start += length as u64;
+            throttle.admit(length).await;
         }
     }
     disk.mark_scrubbed(Arc::clone(copy)).await

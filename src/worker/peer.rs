@@ -1,20 +1,22 @@
 //! How one bundled worker asks another for a chunk.
 //!
-//! `GET /peer?id=ID` gives a planned copy's [`Description`], and `&file=N` one of its files.
+//! `GET /peer?id=ID&version=VERSION` gives a copy's [`Description`], and `&file=N` one of its files.
 
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use http::{HeaderMap, Method};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
+use url::form_urlencoded;
 
-use super::disk::{from_nanos, is_wanted};
+use super::disk::{Name, StoredFile, StoredStripe};
 use crate::{
-    api::{Chunk, Endpoint},
+    api::{Chunk, Endpoint, content::Content},
     net::{auth::PEER_ROUTE, root_cause},
     reads::Caller,
-    source::{Download, Error, Meta, is_folder},
+    source::{Error, is_folder},
 };
 
 /// There are other places to ask, so a silent peer isn't waited for as long as a source is.
@@ -24,24 +26,20 @@ const MAX_DESCRIPTION_BYTES: usize = 16 << 20;
 #[derive(Deserialize)]
 pub struct Wanted {
     pub id: String,
+    /// By this, spares of an on-demand object can stand in for a planned copy.
+    #[serde(default)]
+    pub version: String,
     /// Its position in the description.
     pub file: Option<usize>,
 }
 
+/// Empty text stands for what isn't known.
 #[derive(Serialize, Deserialize)]
 pub struct Description {
     pub sha256: String,
     pub version: String,
-    pub files: Vec<DescribedFile>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct DescribedFile {
-    pub name: String,
-    pub size_bytes: u64,
-    /// These two are the source's. The time is in nanoseconds since 1970.
-    pub version: String,
-    pub modified_ns: Option<u64>,
+    pub files: Vec<StoredFile>,
+    pub stripe: Option<StoredStripe>,
 }
 
 #[derive(Clone)]
@@ -58,8 +56,7 @@ impl Peers {
 
     /// Fails unless the peer says that its copy is `chunk`.
     pub async fn describe(&self, peer: &Endpoint, chunk: &Chunk) -> Result<Description, Error> {
-        let (mut body, mut json) =
-            (self.get(peer, &chunk.id, None, Meta::default()).await?.body, Vec::new());
+        let (mut body, mut json) = (self.get(peer, chunk, None).await?, Vec::new());
         while json.len() <= MAX_DESCRIPTION_BYTES
             && let Some(piece) = body.try_next().await?
         {
@@ -72,50 +69,63 @@ impl Peers {
             .ok_or_else(|| Error::Changed(chunk.id.clone()))
     }
 
+    /// The file at `position` of its description.
     pub async fn read(
         &self,
         peer: &Endpoint,
-        id: &str,
-        (position, file): (usize, &DescribedFile),
-    ) -> Result<Download, Error> {
-        let DescribedFile { size_bytes, ref version, modified_ns, .. } = *file;
-        let modified = modified_ns.map(from_nanos);
-        self.get(peer, id, Some(position), Meta { size_bytes, version: version.clone(), modified })
-            .await
+        chunk: &Chunk,
+        position: usize,
+    ) -> Result<Pieces, Error> {
+        self.get(peer, chunk, Some(position)).await
     }
 
     async fn get(
         &self,
         peer: &Endpoint,
-        id: &str,
+        chunk: &Chunk,
         file: Option<usize>,
-        meta: Meta,
-    ) -> Result<Download, Error> {
-        let id: String = url::form_urlencoded::byte_serialize(id.as_bytes()).collect();
-        let file = file.map(|position| format!("&file={position}")).unwrap_or_default();
-        let target = format!("{PEER_ROUTE}?id={id}{file}");
-        let request = self.caller.send(&peer.address, Method::GET, &target, HeaderMap::new());
+    ) -> Result<Pieces, Error> {
+        let target = {
+            let mut query = form_urlencoded::Serializer::new(String::new());
+            query.extend_pairs([("id", &chunk.id), ("version", &chunk.version)]);
+            query.extend_pairs(file.map(|position| ("file", position.to_string())));
+            format!("{PEER_ROUTE}?{}", query.finish())
+        };
+        let request = self.caller.send(peer, Method::GET, &target, HeaderMap::new());
         let response = timeout(PATIENCE, request).await.map_err(failed)?.map_err(failed)?;
         if !response.status().is_success() {
             return Err(Error::Peer(format!("it answered {}", response.status())));
         }
         let pieces = tokio_stream::StreamExt::timeout(response.into_body(), PATIENCE);
-        Ok(Download {
-            meta,
-            body: pieces.map(|piece| piece.map_err(failed)?.map_err(failed)).boxed(),
-        })
+        Ok(pieces.map(|piece| piece.map_err(failed)?.map_err(failed)).boxed())
     }
 }
 
+type Pieces = BoxStream<'static, Result<Bytes, Error>>;
+
 impl Description {
     fn is_of(&self, chunk: &Chunk) -> bool {
-        let size_bytes = self.files.iter().map(|file| file.size_bytes).fold(0, u64::saturating_add);
-        let is_same = is_wanted(chunk, &self.sha256, |version| version == self.version);
-        let has_its_shape = match &self.files[..] {
-            [only] if !is_folder(&chunk.id) => only.name.is_empty(),
-            files => is_folder(&chunk.id) && files.is_sorted_by(|a, b| a.name < b.name),
+        let name = Name::parse(&chunk.id);
+        let has_its_shape = match (&self.files[..], self.stripe) {
+            ([only], Some(StoredStripe { number, object_bytes })) => {
+                let span = name.span(object_bytes);
+                only.name.is_empty()
+                    && name.stripe == Some(number)
+                    && span.end - span.start == only.size_bytes
+            }
+            ([only], None) if !is_folder(&chunk.id) => {
+                only.name.is_empty() && name.stripe.is_none()
+            }
+            (files @ [_, ..], None) => {
+                is_folder(&chunk.id) && files.is_sorted_by(|a, b| a.name < b.name)
+            }
+            _ => false,
         };
-        is_same && has_its_shape && size_bytes == chunk.size_bytes()
+        let size_bytes = self.files.iter().map(|file| file.size_bytes).fold(0, u64::saturating_add);
+        let (sha256, version) = (self.sha256.clone(), self.version.clone());
+        let theirs = Chunk { id: chunk.id.clone(), size_bytes: Some(size_bytes), sha256, version };
+        let contents = Content::of(chunk).ok().zip(Content::of(&theirs).ok());
+        has_its_shape && contents.is_some_and(|(wanted, theirs)| wanted.is_met_by(&theirs))
     }
 }
 

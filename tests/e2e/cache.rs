@@ -178,3 +178,20 @@ async fn a_worker_with_an_empty_mount_causes_no_404() {
     assert!(gateway.metric("chunkherd_gateway_retries_total").await > 0.0);
     assert_eq!(gateway.get("/chunks/lake/missing").await.status(), 404);
 }
+
+#[tokio::test]
+async fn a_drain_says_what_it_loses_and_no_read_comes_after_it() {
+    let (cluster, gateway) = start(2, &[]).await;
+    let objects = objects(&cluster, "day", 20);
+    read_all(&gateway, &objects).await;
+    let is_counted = async || {
+        let plan = cluster.cli(&["plan", "--remove", "w0"]).await.ok();
+        plan.contains("KiB of cached spares will be lost")
+    };
+    eventually("the spares are reported", is_counted).await;
+    let drain = cluster.cli(&["workers", "drain", "w0", "--wait"]).await;
+    assert!(drain.stderr.contains("KiB of cached spares will be lost"), "{drain:?}");
+    let served = total(&cluster.workers[..1], "served_bytes_total").await;
+    read_all(&gateway, &objects).await;
+    assert_eq!(total(&cluster.workers[..1], "served_bytes_total").await, served);
+}

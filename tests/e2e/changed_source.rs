@@ -3,7 +3,7 @@
 use futures::future::join_all;
 use serde_json::{Value, json};
 
-use crate::support::{Bucket, Cluster, Finished, Node, eventually};
+use crate::support::{Bucket, Cluster, Finished, Node, eventually, http};
 
 async fn listed(cluster: &Cluster) -> Value {
     let listing = cluster.cli(&["chunks", "list", "--json"]).await.ok();
@@ -111,7 +111,7 @@ async fn an_overwritten_object_is_named_by_discovery_and_by_an_import_until_it_i
 #[tokio::test]
 async fn removing_an_on_demand_object_purges_it() {
     let mut cluster = Cluster::new(&[]);
-    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
+    let datasets = r#"[{ prefix = "lake/", on_demand = true, write_once = ["*"] }]"#;
     cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
     cluster.scheduler.start().await;
     let gateway = load(&mut cluster).await;
@@ -121,6 +121,15 @@ async fn removing_an_on_demand_object_purges_it() {
     cluster.write("source/lake/a", "new");
     assert_eq!(cluster.cli(&["chunks", "remove", "lake/a"]).await.ok(), "Removed 1 chunk.\n");
     eventually("it is read anew", async || gateway.read("lake/a").await == b"new").await;
+    cluster.write("source/lake/a", "3rd");
+    assert!(
+        cluster
+            .cli(&["chunks", "remove", "--prefix", "lake/", "--yes"])
+            .await
+            .ok()
+            .starts_with("Purged")
+    );
+    eventually("it is read anew", async || gateway.read("lake/a").await == b"3rd").await;
     let said = cluster.cli(&["chunks", "remove", "lake/a", "pond/a"]).await.failed(4);
     assert!(said.contains("nor under an on-demand prefix: 1 chunk"), "{said}");
 }
@@ -130,7 +139,7 @@ async fn a_dataset_with_revalidation_follows_its_source() {
     let mut cluster = Cluster::new(&[]);
     let datasets = r#"[
         { prefix = "checked/", on_demand = true, revalidate_after = "100ms" },
-        { prefix = "trusted/", on_demand = true },
+        { prefix = "trusted/", on_demand = true, revalidate_after = "never" },
     ]"#;
     cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
     cluster.scheduler.start().await;
@@ -146,4 +155,48 @@ async fn a_dataset_with_revalidation_follows_its_source() {
     ["trusted/a", "checked/a"].iter().for_each(|id| cluster.write(&format!("source/{id}"), "new"));
     eventually("it is read anew", async || gateway.read("checked/a").await == b"new").await;
     assert_eq!(gateway.read("trusted/a").await, b"old");
+}
+
+#[tokio::test]
+async fn a_replace_a_removal_and_a_purge_take_effect_during_a_warm_up() {
+    let lake = r#"datasets=[{ prefix = "lake/", on_demand = true, write_once = ["*"] }]"#;
+    let mut cluster = Cluster::start(&[lake, "membership.warm_up=1h"]).await;
+    ["replaced", "removed"].iter().for_each(|id| cluster.write(&format!("source/{id}"), "old"));
+    let gateway = load(&mut cluster).await;
+    cluster.write("source/lake/a", "old");
+    for worker in &cluster.workers {
+        assert_eq!(worker.read("lake/a").await, b"old");
+    }
+    cluster.scheduler.kill();
+    cluster.workers[1].kill();
+    cluster.scheduler.start().await;
+    cluster.until("one worker is back", |status| status.connected_workers == 1).await;
+
+    ["replaced", "lake/a"].iter().for_each(|id| cluster.write(&format!("source/{id}"), "newer"));
+    cluster.write("manifest", "id,size\nreplaced,5");
+    cluster.cli(&["chunks", "import", "manifest", "--replace"]).await.ok();
+    cluster.cli(&["chunks", "remove", "removed", "lake/a"]).await.ok();
+    let text = async |id| gateway.get(&format!("/chunks/{id}")).await.text().await.unwrap();
+    eventually("it is replaced", async || text("replaced").await == "newer").await;
+    eventually("it is purged", async || text("lake/a").await == "newer").await;
+    eventually("it is removed", async || text("removed").await != "old").await;
+    assert!(cluster.until("it answers", |_| true).await.warming_up);
+}
+
+#[tokio::test]
+async fn a_write_once_key_that_is_found_changed_is_named_and_confirmed_from_then_on() {
+    let lake = r#"datasets=[{ prefix = "lake/", on_demand = true, write_once = ["*.bin"] }]"#;
+    let mut cluster = Cluster::start(&[lake]).await;
+    let gateway = load(&mut cluster).await;
+    cluster.write("source/lake/a.bin", "old");
+    assert_eq!(gateway.read("lake/a.bin").await, b"old");
+    cluster.write("source/lake/a.bin", "new");
+    let doubter = http().get(gateway.url("/chunks/lake/a.bin")).header("if-match", "\"other\"");
+    assert_eq!(doubter.send().await.unwrap().status(), 412);
+    let names_it = |warning: &String| warning.contains("lake/a.bin") && warning.contains("*.bin");
+    cluster.until("it is named", |status| status.warnings.iter().any(names_it)).await;
+    for content in ["3rd", "4th"] {
+        cluster.write("source/lake/a.bin", content);
+        assert_eq!(gateway.read("lake/a.bin").await, content.as_bytes());
+    }
 }

@@ -1,10 +1,6 @@
 //! Clusters that hand prefixes to other clusters.
 
-use chunkherd::api::{
-    AddChunksRequest, Chunk,
-    router_service_client::RouterServiceClient,
-    {self},
-};
+use chunkherd::api::{self, AddChunksRequest, Chunk, router_service_client::RouterServiceClient};
 use tonic::Code;
 
 use crate::support::{Authority, Cluster, eventually};

@@ -18,6 +18,7 @@ mod data_ports;
 mod delegation;
 mod durability;
 mod examples;
+mod freshness;
 mod health;
 mod layers;
 mod messages;

@@ -43,10 +43,10 @@ async fn assert_state_of_format_1(cluster: &Cluster) {
     assert!(hot.unwrap().into_inner().chunk.unwrap().demand_share > 0.9);
 }
 
-/// `lake/` is on demand.
+/// `lake/` is on demand, and its copies are served without a look at the source.
 async fn start_with_lake() -> Cluster {
     let mut cluster = Cluster::new(&[]);
-    let datasets = r#"[{ prefix = "lake/", on_demand = true }]"#;
+    let datasets = r#"[{ prefix = "lake/", on_demand = true, revalidate_after = "never" }]"#;
     cluster.scheduler.command.env("CHUNKHERD_DATASETS", datasets);
     cluster.scheduler.start().await;
     cluster

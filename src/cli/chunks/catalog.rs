@@ -91,7 +91,11 @@ impl Catalog {
         while let Some(owner) = unsent.first().map(|id| self.owners.of(id)) {
             let chunk_ids = unsent.extract_if(.., |id| self.owners.of(id) == owner).collect();
             let (request, mut admin) = (
-                RemoveChunksRequest { chunk_ids, ignore_delegation: self.ignore_delegation },
+                RemoveChunksRequest {
+                    chunk_ids,
+                    ignore_delegation: self.ignore_delegation,
+                    purge_prefix: None,
+                },
                 self.owners.admin(owner),
             );
             match self.patience.call(async || admin.remove_chunks(request.clone()).await).await {
@@ -106,6 +110,29 @@ impl Catalog {
             }
         }
         Ok(removed)
+    }
+
+    /// Whether the cluster that a listing of `prefix` has led to has on-demand objects under it.
+    pub async fn has_on_demand_under(&mut self, prefix: &str) -> Result<bool, Status> {
+        let Self { ignore_delegation, .. } = *self;
+        let request = ListChunksRequest {
+            prefix: prefix.into(),
+            page_size: 1,
+            ignore_delegation,
+            ..Default::default()
+        };
+        let mut admin = self.owners.admin(self.owners.of(prefix));
+        let page = self.patience.call(async || admin.list_chunks(request.clone()).await).await?;
+        Ok(page.has_on_demand)
+    }
+
+    /// Purges those objects from its workers.
+    pub async fn purge_under(&mut self, prefix: &str) -> Result<(), Status> {
+        let (ignore_delegation, purge_prefix) = (self.ignore_delegation, Some(prefix.into()));
+        let request =
+            RemoveChunksRequest { chunk_ids: Vec::new(), ignore_delegation, purge_prefix };
+        let mut admin = self.owners.admin(self.owners.of(prefix));
+        self.patience.call(async || admin.remove_chunks(request.clone()).await).await.map(drop)
     }
 
     pub async fn list(&mut self, prefix: &str) -> anyhow::Result<Vec<Chunk>> {

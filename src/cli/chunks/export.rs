@@ -1,8 +1,6 @@
 //! `chunkherd chunks export`
 
-use std::io::{
-    BufWriter, Write, {self},
-};
+use std::io::{self, BufWriter, Write};
 
 use anyhow::Context;
 use serde::Serialize;

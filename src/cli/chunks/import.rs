@@ -1,9 +1,7 @@
 //! `chunkherd chunks import`
 
 use std::{
-    io::{
-        Write, {self},
-    },
+    io::{self, Write},
     path::Path,
     time::Duration,
 };
@@ -11,9 +9,7 @@ use std::{
 use anyhow::{Context, ensure};
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{
-        LocalBoxStream, {self},
-    },
+    stream::{self, LocalBoxStream},
 };
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -25,12 +21,8 @@ use crate::{
     cli::shared::{manifest, manifest_files, output, source::SourceArgs},
     client::paging::Room,
     human,
-    input::{
-        Sizes, {self},
-    },
-    source::{
-        BATCH_ATTEMPTS, PageRequest, Selection, Source, {self},
-    },
+    input::{self, Sizes},
+    source::{self, BATCH_ATTEMPTS, PageRequest, Selection, Source},
 };
 
 const EXAMPLES: &str = "\

@@ -17,9 +17,7 @@ use crate::{
     server::Server,
     settings::Settings,
     source::Source,
-    worker::{
-        Peers, {self},
-    },
+    worker::{self, Peers},
 };
 
 pub const WORKERS: [&str; 6] = ["w1", "w2", "w3", "w4", "w5", "w6"];
@@ -70,7 +68,7 @@ impl Herd {
             retry_for: Duration::from_secs(5),
         };
         let (router, s3_port) =
-            (Router::follow(connect()?, false), (s3_listener, Default::default()));
+            (Router::start_with_content(connect()?), (s3_listener, Default::default()));
         let gateway = gateway::run(router, options, port, Some(s3_port), stop.clone());
         let scheduler = server.run(stop.clone());
         let services = tokio::spawn(async { Ok(tokio::join!(scheduler, gateway).0?) });

@@ -17,7 +17,9 @@ use tokio::{
 };
 
 use crate::{
-    api::{Chunk, LocateRequest, LocateResponse, router_service_client::RouterServiceClient},
+    api::{
+        Chunk, Endpoint, LocateRequest, LocateResponse, router_service_client::RouterServiceClient,
+    },
     client::Connection,
     gateway::Workers,
     net::client_tls::ClientTls,
@@ -132,7 +134,11 @@ impl Reader {
 
     async fn digest_at(&self, address: &str, id: &str) -> anyhow::Result<String> {
         let read = Read { path: id.into(), ..Read::default() };
-        let mut body = self.workers.open(address, id, &read).await?.body;
+        let mut body = self
+            .workers
+            .open(&Endpoint { address: address.into(), ..Endpoint::default() }, id, &read)
+            .await?
+            .body;
         let mut digest = Sha256::new();
         while let Some(piece) = body.try_next().await? {
             digest.update(piece);

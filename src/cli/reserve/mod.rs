@@ -28,9 +28,7 @@ use crate::{
     api::{GetStatusRequest, Reservation, Want},
     cluster::MAX_AHEAD,
     human,
-    input::{
-        Sizes, {self},
-    },
+    input::{self, Sizes},
     source::{BATCH_ATTEMPTS, Selection},
 };
 

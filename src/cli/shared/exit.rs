@@ -1,9 +1,7 @@
 //! Turns a command's outcome into one line and an exit code.
 
 use std::{
-    io::{
-        Write, {self},
-    },
+    io::{self, Write},
     process::ExitCode,
 };
 

@@ -5,9 +5,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::ensure;
 
 use crate::net::{
-    auth::{
-        AuthLayer, {self},
-    },
+    auth::{self, AuthLayer},
     listener::{Bounds, Listener, is_exposed},
     server_tls::ServerTls,
     tokens::Tokens,

@@ -1,8 +1,6 @@
 //! Logs, on standard error.
 
-use std::io::{
-    IsTerminal, {self},
-};
+use std::io::{self, IsTerminal};
 
 use tracing_subscriber::EnvFilter;
 

@@ -1,9 +1,7 @@
 //! Finds the files of a manifest: on a disk or in a bucket, one or all those of an S3 Inventory.
 
 use std::{
-    io::{
-        Cursor, Read, {self},
-    },
+    io::{self, Cursor, Read},
     path::Path,
 };
 
@@ -14,10 +12,8 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::source::SourceArgs;
 use crate::{
-    input::{
-        Bytes, {self},
-    },
-    source::{BATCH_ATTEMPTS, Key, Source},
+    input::{self, Bytes},
+    source::{BATCH_ATTEMPTS, Get, Key, Source},
 };
 
 /// An inventory's `manifest.json` is no longer than this, and names its schema near its start.
@@ -76,7 +72,7 @@ impl Opener {
             return Ok(input::open(Path::new(location))?);
         };
         let source = self.credentials.open(folder)?.with_attempts(BATCH_ATTEMPTS);
-        let download = Handle::current().block_on(source.read(&key, None, ""));
+        let download = Handle::current().block_on(source.get(&key, &Get::default()));
         let body = download.with_context(|| format!("cannot read {location}"))?.body;
         let reader = SyncIoBridge::new(StreamReader::new(body.map_err(io::Error::other)));
         Ok((location.to_owned(), Box::new(reader)))

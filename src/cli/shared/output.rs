@@ -3,9 +3,7 @@
 use std::{
     borrow::Cow,
     fmt::Display,
-    io::{
-        Write, {self},
-    },
+    io::{self, Write},
 };
 
 use anyhow::Context;

@@ -3,9 +3,7 @@
 use std::{
     env,
     fs::File,
-    io::{
-        BufRead, BufReader, BufWriter, Seek, Write, {self},
-    },
+    io::{self, BufRead, BufReader, BufWriter, Seek, Write},
     mem,
 };
 

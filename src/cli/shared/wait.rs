@@ -1,9 +1,7 @@
 //! `--wait`: asking the scheduler again until the cluster has got somewhere.
 
 use std::{
-    io::{
-        Write, {self},
-    },
+    io::{self, Write},
     time::Duration,
 };
 

@@ -42,7 +42,6 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
     let outcomes = traffic.outcomes.take().into_iter();
     let mut outcomes = outcomes.filter_map(|(at, outcome)| Some(outcome.to_message(id(at)?)));
     let mut probes = traffic.probes.take();
-    let mut contradicted = traffic.contradicted.take();
     let mut client = RouterServiceClient::new(shared.connection.clone());
     // An ID with a cost is in two maps.
     let bytes = |(id, usage): &(String, Usage)| id.len() << usize::from(usage.priced > 0);
@@ -59,7 +58,9 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
             outcomes: page(&mut outcomes, |outcome| outcome.worker_id.len()),
             source_reads: traffic.source_reads.take(),
             probes: std::mem::take(&mut probes),
-            contradicted_workers: std::mem::take(&mut contradicted),
+            contradicted_workers: traffic.contradicted.take().into_keys().collect(),
+            unconfirmed_workers: traffic.unconfirmed.take().into_keys().collect(),
+            source_changes: traffic.source_changes.take().into_values().collect(),
         };
         if request == ReportAccessesRequest::default() {
             return Ok(());

@@ -5,7 +5,7 @@ use std::{fmt, iter, sync::Arc};
 use arc_swap::Guard;
 
 use crate::{
-    api::Endpoint,
+    api::{Chunk, Endpoint, RouteDataset},
     routing::{Answer, Routes, Target, Traffic},
     table::WorkerIx,
 };
@@ -80,20 +80,28 @@ impl Location {
         Self { cost, ..self }
     }
 
-    /// What the ID stands for, if it has a route and the table says.
-    #[cfg(feature = "cli")]
-    pub(crate) fn content(&self) -> Option<crate::api::content::Content<'_>> {
+    /// What the ID stands for, if it has a route and its router [was started](super::Router::start_with_content)
+    /// to know that. The `id` is left empty.
+    pub fn content(&self) -> Option<Chunk> {
         let Target::Routed(chunk) = self.target else { return None };
-        self.routes.content(chunk)
+        Some(self.routes.content(chunk)?.to_chunk(""))
+    }
+
+    /// The settings of the ID's dataset, which say [how fresh](RouteDataset::max_age_by_key) an
+    /// answer must be.
+    pub fn dataset(&self) -> Option<&RouteDataset> {
+        self.routes.fleet.datasets().get(self.routes.dataset(self.target).index())
+    }
+
+    /// Whether it is an on-demand object whose stripes may each be looked up under their own IDs.
+    pub fn is_striped(&self) -> bool {
+        self.is_on_demand() && self.routes.fleet.is_striped(self.routes.dataset(self.target))
     }
 
     /// Whether its dataset has a worker that is away or leaving, and so is not asked to read through.
     #[cfg(feature = "cli")]
     pub(crate) fn has_absent_workers(&self) -> bool {
-        let dataset = match self.target {
-            Target::Routed(chunk) => self.routes.table.entry(chunk).dataset,
-            Target::Unlisted { dataset, .. } => dataset,
-        };
+        let dataset = self.routes.dataset(self.target);
         let fleet = &self.routes.fleet;
         (0..fleet.slots()).filter_map(|slot| fleet.worker(WorkerIx(slot as u16))).any(|worker| {
             worker.presence() != crate::api::Presence::Serving

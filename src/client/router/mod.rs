@@ -32,7 +32,7 @@ use super::{
     referral::{MAX_DELEGATIONS, Referral},
 };
 use crate::{
-    api::{Endpoint, RouteDataset, WatchRoutesRequest},
+    api::{Correction, Endpoint, RouteDataset, SourceChange, WatchRoutesRequest},
     routing::{Answer, Query, Routes, Target, Traffic, Usage, is_amount},
 };
 
@@ -86,12 +86,16 @@ struct Shared {
     /// The routers of the clusters that its own delegates to, by their addresses.
     delegates: ArcSwap<HashMap<String, Router>>,
     runtime: Handle,
+    /// Is shown the corrections that come, for a table that the router itself may not have.
+    on_corrections: Option<OnCorrections>,
 }
 
+type OnCorrections = Box<dyn Fn(&[Correction]) + Send + Sync>;
+
 impl Shared {
-    fn new(connection: Connection, watch: WatchRoutesRequest, depth: usize) -> Arc<Self> {
+    fn new(connection: Connection, watch: WatchRoutesRequest, depth: usize) -> Self {
         static ROUTERS: AtomicU64 = AtomicU64::new(0);
-        Arc::new(Self {
+        Self {
             connection,
             routes: ArcSwap::from_pointee(Routes { warming: true, ..Routes::default() }),
             traffic: Arc::default(),
@@ -102,7 +106,8 @@ impl Shared {
             depth,
             delegates: ArcSwap::default(),
             runtime: Handle::current(),
-        })
+            on_corrections: None,
+        }
     }
 }
 
@@ -112,18 +117,30 @@ impl Router {
     /// # Panics
     /// Outside a Tokio runtime.
     pub fn start(connection: Connection) -> Self {
-        Self::watching(connection, WatchRoutesRequest::default(), 0)
+        Self::watching(Shared::new(connection, WatchRoutesRequest::default(), 0))
     }
 
-    /// Like [`start`](Self::start), and its table also has each chunk's content. With
-    /// `current_only`, it refuses the table of a cut-off scheduler even while it has none.
-    #[cfg(feature = "cli")]
-    pub(crate) fn follow(connection: Connection, current_only: bool) -> Self {
-        Self::watching(connection, WatchRoutesRequest { current_only, with_content: true }, 0)
+    /// Like [`start`](Self::start), and its table also has [what each ID stands for](Location::content).
+    pub fn start_with_content(connection: Connection) -> Self {
+        let watch = WatchRoutesRequest { current_only: false, with_content: true };
+        Self::watching(Shared::new(connection, watch, 0))
     }
 
-    fn watching(connection: Connection, watch: WatchRoutesRequest, depth: usize) -> Self {
-        let shared = Shared::new(connection, watch, depth);
+    /// A standby's router. If the standby `has_table` already, it takes only a current one, and
+    /// hands on the corrections that come before that.
+    #[cfg(feature = "etcd")]
+    pub(crate) fn stand_by(
+        connection: Connection,
+        has_table: bool,
+        correct: impl Fn(&[Correction]) + Send + Sync + 'static,
+    ) -> Self {
+        let watch = WatchRoutesRequest { current_only: has_table, with_content: true };
+        let on_corrections = Some(Box::new(correct) as _);
+        Self::watching(Shared { on_corrections, ..Shared::new(connection, watch, 0) })
+    }
+
+    fn watching(shared: Shared) -> Self {
+        let shared = Arc::new(shared);
         let tasks = [
             tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
             tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
@@ -232,7 +249,22 @@ impl Router {
     /// found. The scheduler's status names the worker.
     pub fn report_contradicted(&self, id: &str, worker: &Endpoint) {
         if let Ok(owner) = self.owner(id) {
-            owner.shared.traffic.contradicted.add(&worker.worker_id);
+            owner.shared.traffic.contradicted.add(&worker.worker_id, ());
+        }
+    }
+
+    /// Notes that a worker's answer for `id` was passed on, although its dataset asks for a
+    /// confirmation that nobody could make. The scheduler's status names the worker.
+    pub fn report_unconfirmed(&self, id: &str, worker: &Endpoint) {
+        if let Ok(owner) = self.owner(id) {
+            owner.shared.traffic.unconfirmed.add(&worker.worker_id, ());
+        }
+    }
+
+    /// Tells the scheduler that the source no longer has what was cached under a key.
+    pub fn report_source_change(&self, change: SourceChange) {
+        if let Ok(owner) = self.owner(&change.key) {
+            owner.shared.traffic.source_changes.add(&change.key.clone(), change);
         }
     }
 
@@ -281,7 +313,7 @@ impl Router {
             .to(served_by)
             .map_err(|it| tonic::Status::failed_precondition(it.to_string()))?;
         let _context = runtime.enter();
-        let started = Self::watching(connection, *watch, depth + 1);
+        let started = Self::watching(Shared::new(connection, *watch, depth + 1));
         let earlier = delegates.rcu(|known| {
             let mut known = HashMap::clone(known);
             known.entry(served_by.clone()).or_insert_with(|| started.clone());

@@ -45,6 +45,10 @@ async fn follow_stream(shared: &Shared, mirror: &mut Mirror) -> Result<Infallibl
     loop {
         let update = timeout(SILENCE, updates.message()).await.map_err(silent)??;
         let update = update.ok_or_else(|| Status::unavailable("it ended the stream"))?;
+        if !update.corrections.is_empty() {
+            shared.routes.rcu(|routes| routes.with_corrections(&update.corrections));
+            shared.on_corrections.iter().for_each(|show| show(&update.corrections));
+        }
         let applied = mirror.apply(update).map_err(|bad| Status::internal(bad.to_string()))?;
         if let Some(routes) = applied {
             let is_named =

@@ -21,7 +21,8 @@ const PAUSE_AFTER_FAILED_DISCARD: Duration = Duration::from_secs(5);
 pub(super) enum Chore {
     Release(String),
     Discard(String),
-    DiscardOnDemand,
+    /// The on-demand objects whose IDs start with this.
+    DiscardUnder(String),
 }
 
 /// How a step of the chores ended.
@@ -76,8 +77,9 @@ impl<S: ChunkStore> Chores<S> {
     /// Whether the store may still have a spare of `id` that it was told to discard.
     pub fn failed_to_discard(&self, id: &str) -> bool {
         self.failed.contains(&Chore::Discard(id.to_owned()))
-            || (self.failed.contains(&Chore::DiscardOnDemand)
-                && on_demand_dataset(&self.datasets.borrow(), id).is_some())
+            || self.failed.iter().any(|chore| {
+                matches!(chore, Chore::DiscardUnder(prefix) if is_under(&self.datasets, prefix, id))
+            })
     }
 
     /// Runs the next chore, or waits for ever if there is none. Safe to cancel.
@@ -121,12 +123,14 @@ impl<S: ChunkStore> Chores<S> {
             match chore {
                 Chore::Release(id) => store.release(&id).await,
                 Chore::Discard(id) => store.discard(&id).await,
-                Chore::DiscardOnDemand => {
-                    let is_purged =
-                        move |id: &str| on_demand_dataset(&datasets.borrow(), id).is_some();
-                    store.discard_matching(is_purged).await
+                Chore::DiscardUnder(prefix) => {
+                    store.discard_matching(move |id| is_under(&datasets, &prefix, id)).await
                 }
             }
         });
     }
+}
+
+fn is_under(datasets: &watch::Receiver<Vec<RouteDataset>>, prefix: &str, id: &str) -> bool {
+    id.starts_with(prefix) && on_demand_dataset(&datasets.borrow(), id).is_some()
 }

@@ -89,8 +89,11 @@ impl<S: ChunkStore> Jobs<S> {
         for id in delta.discard {
             self.chores.push(Chore::Discard(id));
         }
-        if delta.discard_on_demand {
-            self.chores.push(Chore::DiscardOnDemand);
+        if delta.discard_on_demand && delta.discard_prefixes.is_empty() {
+            self.chores.push(Chore::DiscardUnder(String::new()));
+        }
+        for prefix in delta.discard_prefixes {
+            self.chores.push(Chore::DiscardUnder(prefix));
         }
         if delta.purge_mark != 0 {
             self.chores.mark(delta.purge_mark);

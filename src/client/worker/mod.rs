@@ -81,6 +81,13 @@ impl WorkerBuilder {
         self
     }
 
+    /// Random text that tells it from every other worker of any cluster. Routers find it in its
+    /// `Endpoint`, and can name it in their requests, so that no other worker at its address answers.
+    pub fn identity(mut self, identity: impl Into<String>) -> Self {
+        self.hello.identity = identity.into();
+        self
+    }
+
     /// Adds a label, which datasets can select workers by.
     pub fn label(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.hello.labels.insert(name.into(), value.into());
@@ -106,6 +113,7 @@ impl WorkerBuilder {
             connection,
             hello: Hello {
                 keeps_spares: store.keeps_spares(),
+                keeps_stripes: store.keeps_stripes(),
                 shares_copies: store.shares_copies(),
                 offers_sums: true,
                 ..self.hello
@@ -173,11 +181,12 @@ impl Worker {
     }
 
     /// How long a copy of `id` may be served before its version is checked against storage again, by
-    /// what the scheduler last said. `None` means for ever.
+    /// what the scheduler last said. `None` means for ever. At default settings it is zero for an
+    /// on-demand object: every read waits for a check.
     pub fn revalidate_after(&self, id: &str) -> Option<Duration> {
         let datasets = self.datasets.borrow();
-        let enclosing = datasets.iter().filter(|dataset| id.starts_with(&dataset.prefix));
-        enclosing.max_by_key(|dataset| dataset.prefix.len())?.revalidate_after?.try_into().ok()
+        let dataset = RouteDataset::of(&datasets, id)?;
+        if dataset.on_demand { dataset.max_age_by_key(id) } else { dataset.max_age_by_chunk(id) }
     }
 
     /// Reports a copy that has vanished or gone bad. Take it out of the store's inventory first.

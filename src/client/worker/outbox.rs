@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::store::{StoreError, StoreFailure};
 use crate::{
-    api::{Chunk, FailureCause, FetchFailure, Report},
+    api::{Chunk, FailureCause, FetchFailure, Report, SourceChange},
     client::paging::Room,
 };
 
@@ -36,11 +36,12 @@ impl News {
 pub(super) struct Outbox {
     news: BTreeMap<String, News>,
     purge_mark: u64,
+    source_changes: Vec<SourceChange>,
 }
 
 impl Outbox {
     pub fn is_empty(&self) -> bool {
-        self.news.is_empty() && self.purge_mark == 0
+        self.news.is_empty() && self.purge_mark == 0 && self.source_changes.is_empty()
     }
 
     pub fn add(&mut self, id: String, news: News) {
@@ -52,6 +53,13 @@ impl Outbox {
         self.news.insert(id, news);
     }
 
+    /// Calls `take` only once the earlier ones have been sent.
+    pub fn add_source_changes(&mut self, take: impl FnOnce() -> Vec<SourceChange>) {
+        if self.source_changes.is_empty() {
+            self.source_changes = take();
+        }
+    }
+
     pub fn echo(&mut self, purge_mark: u64) {
         self.purge_mark = purge_mark;
     }
@@ -59,7 +67,9 @@ impl Outbox {
     /// Takes as much as fits in one message.
     pub fn take_report(&mut self) -> Report {
         let purge_mark = std::mem::take(&mut self.purge_mark);
-        let (mut report, mut room) = (Report { purge_mark, ..Report::default() }, Room::new());
+        let source_changes = std::mem::take(&mut self.source_changes);
+        let (mut report, mut room) =
+            (Report { purge_mark, source_changes, ..Report::default() }, Room::new());
         while let Some((id, news)) = self.news.pop_first() {
             let mut bytes = id.len();
             match news {

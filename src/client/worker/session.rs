@@ -141,7 +141,7 @@ impl<S: ChunkStore> Session<S> {
         let heartbeat = welcome.heartbeat_interval.and_then(|every| every.try_into().ok());
         let heartbeat: Duration = heartbeat.unwrap_or(Duration::from_secs(1));
         let heartbeat = heartbeat.clamp(SHORTEST_HEARTBEAT, LONGEST_HEARTBEAT);
-        self.datasets.send_replace(welcome.datasets);
+        self.configure(welcome.datasets);
         let Welcome { accepts_sums, resumed, .. } = welcome;
         Ok(Stream { requests, responses, heartbeat, accepts_sums, resumed })
     }
@@ -219,7 +219,10 @@ impl<S: ChunkStore> Session<S> {
                 response = stream.responses.message() => {
                     heard = Instant::now();
                     match response?.map(|response| response.kind) {
-                        Some(Some(Response::Delta(delta))) => {
+                        Some(Some(Response::Delta(mut delta))) => {
+                            if !delta.datasets.is_empty() {
+                                self.configure(std::mem::take(&mut delta.datasets));
+                            }
                             if delta.snapshot_spares {
                                 snapshots.spawn(take_snapshot(Arc::clone(&self.store)));
                             }
@@ -240,7 +243,10 @@ impl<S: ChunkStore> Session<S> {
                     Outcome::Purged(mark) => outbox.echo(mark),
                 },
                 Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
-                _ = progress.tick() => self.jobs.report_progress(&mut outbox),
+                _ = progress.tick() => {
+                    self.jobs.report_progress(&mut outbox);
+                    outbox.add_source_changes(|| self.store.take_source_changes());
+                }
                 _ = heartbeats.tick() => heartbeat_due = true,
                 Ok(slot) = stream.requests.reserve(), if has_news => {
                     slot.send(request(match leave {
@@ -257,6 +263,11 @@ impl<S: ChunkStore> Session<S> {
                 () = sleep_until(heard + silence) => return Err(silent(silence)),
             }
         }
+    }
+
+    fn configure(&self, datasets: Vec<RouteDataset>) {
+        self.store.configure(&datasets);
+        self.datasets.send_replace(datasets);
     }
 
     fn report(&self, outbox: &mut Outbox) -> Report {

@@ -8,9 +8,7 @@ use std::{
     },
 };
 
-use crate::api::{
-    Chunk, FailureCause, {self},
-};
+use crate::api::{self, Chunk, FailureCause};
 
 /// Whatever went wrong in a [`ChunkStore`]. Operators see its text.
 pub type StoreError = Box<dyn Error + Send + Sync>;
@@ -62,6 +60,21 @@ pub trait ChunkStore: Send + Sync + 'static {
     /// spare by keeping it. It should also read through what [is on demand](super::Worker::is_on_demand).
     fn keeps_spares(&self) -> bool {
         false
+    }
+
+    /// Whether it caches large on-demand objects by stripes. It is then asked to
+    /// [`measure`](Self::measure) and [`fetch`](Self::fetch) IDs of the form `OBJECT//NUMBER`.
+    fn keeps_stripes(&self) -> bool {
+        false
+    }
+
+    /// Takes the settings of the datasets, with each new stream and whenever they change. Only a
+    /// store that keeps spares is told any.
+    fn configure(&self, _datasets: &[api::RouteDataset]) {}
+
+    /// What its reads have found out about storage since the last call, a few hundred at most.
+    fn take_source_changes(&self) -> Vec<api::SourceChange> {
+        Vec::new()
     }
 
     /// Every spare, as [`inventory`](Self::inventory) would list it. Those that are likely to stay

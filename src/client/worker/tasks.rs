@@ -2,9 +2,7 @@
 
 use std::collections::HashMap;
 
-use tokio::task::{
-    AbortHandle, JoinSet, {self},
-};
+use tokio::task::{self, AbortHandle, JoinSet};
 
 use super::store::StoreError;
 

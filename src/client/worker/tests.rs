@@ -111,7 +111,7 @@ impl Call {
     }
 
     fn delta(&self, fetch: &[&str], drop: &[&str]) {
-        let fetch = fetch.iter().map(|id| chunk(id).into()).collect();
+        let fetch = fetch.iter().map(|id| chunk(id)).collect();
         let drop = drop.iter().map(|&id| id.into()).collect();
         self.send(Response::Delta(Delta { fetch, drop, ..Delta::default() }));
     }

@@ -1,6 +1,6 @@
 //! Workers that keep their stream, and are slow, fail queries or fetches, or keep crashing.
 
-use super::rig::{FAILING, SLOW, WELL, World, chunks, copies, secs, with_objects};
+use super::rig::{FAILING, Protocol, SLOW, WELL, World, chunks, copies, secs, with_objects};
 use crate::{api::Hello, routing::Outcome};
 
 /// One router reports each second: `outcome` of the first `affected` workers, and the rest well.
@@ -168,6 +168,8 @@ fn failed_fetches_make_a_worker_unwell_only_if_others_complete_them() {
     for (failing, expected) in [(1, &["w0"][..]), (5, &[])] {
         let mut world = World::settled_on(copies(2), vec![Hello::default(); 5], Vec::new());
         for worker in 0..failing {
+            // It doesn't say that the fault is the source's.
+            world[worker].protocol = Protocol::Minimal;
             world[worker].unfetchable.extend(chunks(0..50).into_iter().map(|chunk| chunk.id));
         }
         world.add(chunks(0..50));

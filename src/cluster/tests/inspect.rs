@@ -6,9 +6,7 @@ use crate::{
         Command, Config,
         tests::rig::{World, chunks, copies, in_zone, room_for},
     },
-    inspect::{
-        Position, {self},
-    },
+    inspect::{self, Position},
     policy::Policy,
 };
 

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::rig::{Vintage, World, chunks, copies, secs};
+use super::rig::{Protocol, World, chunks, copies, secs};
 use crate::api::Hello;
 
 /// A little less than what one worker's copies earn.
 const QUICKLY: Duration = Duration::from_millis(90);
 
 /// Ten workers with 2,000 copies each, all of which have been cut off for a minute.
-fn cut_off(vintage: Vintage) -> World {
+fn cut_off(protocol: Protocol) -> World {
     let mut world = World::new(copies(1));
-    world.vintage = vintage;
+    world.protocol = protocol;
     (0..10).for_each(|_| _ = world.join(Hello::default()));
     world.add(chunks(0..20_000));
     world.settle();
@@ -31,8 +31,8 @@ fn start_in_turn(world: &mut World, workers: impl IntoIterator<Item = usize>) {
 
 #[test]
 fn nothing_is_planned_while_the_fleet_pours_back_in() {
-    for vintage in [Vintage::Released, Vintage::Current] {
-        let mut world = cut_off(vintage);
+    for protocol in [Protocol::Minimal, Protocol::Full] {
+        let mut world = cut_off(protocol);
         start_in_turn(&mut world, 0..9);
         assert_eq!(world.take_traffic(), (0, 0));
         assert!(world.warns_of("coming back after an outage"));
@@ -46,7 +46,7 @@ fn nothing_is_planned_while_the_fleet_pours_back_in() {
 
 #[test]
 fn a_worker_that_stays_away_is_replaced_once_the_others_are_in() {
-    let mut world = cut_off(Vintage::Current);
+    let mut world = cut_off(Protocol::Full);
     start_in_turn(&mut world, 0..9);
     assert!(world.run_until(|world| world.status().unavailable_chunks == 0) < secs(1));
     assert_eq!(world.take_traffic(), (world[9].disk.len(), 0));
@@ -54,7 +54,7 @@ fn a_worker_that_stays_away_is_replaced_once_the_others_are_in() {
 
 #[test]
 fn a_worker_that_returns_again_and_again_holds_no_plan_up() {
-    let mut world = cut_off(Vintage::Current);
+    let mut world = cut_off(Protocol::Full);
     start_in_turn(&mut world, [0, 1, 0, 0]);
     assert!(!world.cluster.fleet.is_gathering());
 }

@@ -1,6 +1,6 @@
 //! Fetches that are slow or hang, and waits that must end.
 
-use super::rig::{FOREVER, SIZE, Vintage, World, chunks, copies, secs, with_objects};
+use super::rig::{FOREVER, Protocol, SIZE, World, chunks, copies, secs, with_objects};
 use crate::{
     api::Hello,
     cluster::{Command, Config},
@@ -13,9 +13,9 @@ fn impatient(config: Config) -> Config {
 }
 
 /// The first worker ranks first for everything, and takes this long for a download.
-fn with_slow_favourite(config: Config, vintage: Vintage, seconds: u64) -> World {
+fn with_slow_favourite(config: Config, protocol: Protocol, seconds: u64) -> World {
     let mut world = World::new(impatient(config));
-    world.vintage = vintage;
+    world.protocol = protocol;
     for weight in [1.0, 1e-6] {
         world.join(Hello { weight: Some(weight), keeps_spares: true, ..Hello::default() });
     }
@@ -26,7 +26,7 @@ fn with_slow_favourite(config: Config, vintage: Vintage, seconds: u64) -> World 
 
 #[test]
 fn downloads_that_make_progress_are_neither_timed_out_nor_doubled() {
-    let mut world = with_slow_favourite(copies(1), Vintage::Current, 10 * TIMEOUT);
+    let mut world = with_slow_favourite(copies(1), Protocol::Full, 10 * TIMEOUT);
     world.add(chunks(0..8));
     world.settle_while(|world| assert_eq!(world.status().warnings, [""; 0]));
     assert_eq!((world[0].disk.len(), world.take_traffic()), (8, (8, 0)));
@@ -35,7 +35,9 @@ fn downloads_that_make_progress_are_neither_timed_out_nor_doubled() {
 #[test]
 fn a_silent_download_is_not_cancelled_for_that_alone() {
     let mut world = World::settled(impatient(copies(2)), 2, 0);
-    world.machines.iter_mut().for_each(|machine| machine.download_time = secs(10 * TIMEOUT));
+    for machine in &mut world.machines {
+        (machine.protocol, machine.download_time) = (Protocol::Minimal, secs(10 * TIMEOUT));
+    }
     world.add(chunks(0..8));
     world.run_for(secs(TIMEOUT + 1));
     assert!(world.warns_of("Fetches of 8 chunks have made no known progress"));
@@ -56,7 +58,7 @@ fn a_silent_move_is_left_to_finish_while_the_old_copy_serves() {
 #[test]
 fn whichever_of_two_tries_finishes_first_stays() {
     for (other_takes, winner) in [(TIMEOUT / 2, 1), (10 * TIMEOUT, 0)] {
-        let mut world = with_slow_favourite(copies(1), Vintage::Released, 2 * TIMEOUT);
+        let mut world = with_slow_favourite(copies(1), Protocol::Minimal, 2 * TIMEOUT);
         world[1].download_time = secs(other_takes);
         world.add(chunks(0..1));
         world.settle();
@@ -68,7 +70,7 @@ fn whichever_of_two_tries_finishes_first_stays() {
 fn a_hung_fetch_of_a_hot_or_reserved_object_is_made_up_for() {
     for is_reserved in [false, true] {
         let config = with_objects(copies(1));
-        let mut world = with_slow_favourite(config, Vintage::Current, FOREVER.as_secs());
+        let mut world = with_slow_favourite(config, Protocol::Full, FOREVER.as_secs());
         world.source.objects.insert("o0".into(), SIZE);
         match is_reserved {
             true => drop(world.reserve("job", "o0", "", secs(3600)).unwrap()),

@@ -1,15 +1,15 @@
 //! On-demand objects that change or go at their source.
 
-use super::rig::{SIZE, Vintage, World, chunks, copies, secs, with_objects};
+use super::rig::{Protocol, SIZE, World, chunks, copies, secs, with_objects};
 use crate::{
     api::{Hello, id::MAX_ID_BYTES},
     cluster::Command,
 };
 
 /// Three workers that keep spares, and edition 1 of the object `o0`.
-fn cache(vintage: Vintage) -> World {
+fn cache(protocol: Protocol) -> World {
     let mut world = World::new(with_objects(copies(1)));
-    world.vintage = vintage;
+    world.protocol = protocol;
     world.source.objects.insert("o0".into(), SIZE);
     world.source.rewrite("o0");
     (0..3).for_each(|_| _ = world.join(Hello { keeps_spares: true, ..Hello::default() }));
@@ -32,8 +32,8 @@ fn served(world: &World) -> Vec<&str> {
 
 #[test]
 fn a_purge_reaches_workers_that_are_away_for_long_and_across_restarts() {
-    for vintage in [Vintage::Released, Vintage::Current] {
-        let mut world = cache(vintage);
+    for protocol in [Protocol::Minimal, Protocol::Full] {
+        let mut world = cache(protocol);
         give_each_a_spare(&mut world);
         world.crash(0);
         assert_eq!(world.execute(Command::RemoveChunks(vec!["o0".into()])), Ok(1));
@@ -49,7 +49,7 @@ fn a_purge_reaches_workers_that_are_away_for_long_and_across_restarts() {
 
 #[test]
 fn a_purge_that_was_confirmed_is_not_repeated() {
-    let mut world = cache(Vintage::Current);
+    let mut world = cache(Protocol::Full);
     world.remove(vec!["o0".into()]);
     world.settle();
     give_each_a_spare(&mut world);
@@ -61,8 +61,8 @@ fn a_purge_that_was_confirmed_is_not_repeated() {
 
 #[test]
 fn a_purge_drops_planned_copies_at_once_and_those_of_absent_workers_on_their_return() {
-    for vintage in [Vintage::Released, Vintage::Current] {
-        let mut world = cache(vintage);
+    for protocol in [Protocol::Minimal, Protocol::Full] {
+        let mut world = cache(protocol);
         (0..2).for_each(|_| world.read("o0", 5000));
         world.settle();
         assert_eq!(served(&world), ["v1"; 3]);
@@ -80,7 +80,7 @@ fn a_purge_drops_planned_copies_at_once_and_those_of_absent_workers_on_their_ret
 
 #[test]
 fn a_size_that_was_on_its_way_during_a_purge_is_asked_for_again() {
-    let mut world = cache(Vintage::Current);
+    let mut world = cache(Protocol::Full);
     world.machines.iter_mut().for_each(|machine| machine.latency = secs(2));
     (0..2).for_each(|_| world.read("o0", 5000));
     world.run_for(secs(3));
@@ -92,7 +92,7 @@ fn a_size_that_was_on_its_way_during_a_purge_is_asked_for_again() {
 
 #[test]
 fn purges_too_many_to_be_named_discard_every_object() {
-    let mut world = cache(Vintage::Current);
+    let mut world = cache(Protocol::Full);
     give_each_a_spare(&mut world);
     world.crash(0);
     world.remove(vec!["o0".into()]);
@@ -106,7 +106,7 @@ fn purges_too_many_to_be_named_discard_every_object() {
 
 #[test]
 fn an_object_keeps_one_version_while_it_has_copies_and_then_follows_its_source() {
-    let mut world = cache(Vintage::Current);
+    let mut world = cache(Protocol::Full);
     (0..2).for_each(|_| world.read("o0", 5000));
     world.settle();
     world.source.overwrite("o0");
@@ -121,7 +121,7 @@ fn an_object_keeps_one_version_while_it_has_copies_and_then_follows_its_source()
 
 #[test]
 fn an_object_that_does_not_exist_leaves_the_hot_set_and_blames_no_worker() {
-    let mut world = cache(Vintage::Current);
+    let mut world = cache(Protocol::Full);
     world.add(chunks(0..1));
     world.read("o-missing", 5000);
     world.run_for(secs(10));

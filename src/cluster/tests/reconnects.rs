@@ -1,6 +1,6 @@
 //! A reconnect costs what has changed.
 
-use super::rig::{Vintage, World, chunks, copies, room_for, secs};
+use super::rig::{World, chunks, copies, room_for, secs};
 use crate::{
     api::{Chunk, Hello, Inventory, InventorySums, subscribe_request::Kind},
     cluster::{Config, Rejection},
@@ -9,7 +9,6 @@ use crate::{
 
 fn one_worker(hello: Hello, catalog: usize) -> World {
     let mut world = World::new(copies(1));
-    world.vintage = Vintage::Current;
     world.join(hello);
     world.add(chunks(0..catalog));
     world.settle();

@@ -8,9 +8,7 @@ use super::rig::{SIZE, World, chunk, chunks, copies, room_for, secs, with_object
 use crate::{
     api::{Hello, Inventory, subscribe_request::Kind},
     cluster::{Command, Config},
-    feed::{
-        Lookup, {self},
-    },
+    feed::{self, Lookup},
     policy::Policy,
     routing::{Answer, Query, Traffic},
 };

@@ -106,6 +106,7 @@ fn a_worker_that_returns_with_a_smaller_disk_hands_the_excess_over() {
     let mut world = World::settled(copies(2), 3, 30);
     world[0].hello.capacity_bytes = Some(5 * SIZE);
     world.start(0);
+    world.run_until(|world| world.status().under_replicated_chunks == 0 && world[0].disk.len() > 5);
     world.settle_while(|world| assert_eq!(world.status().under_replicated_chunks, 0));
     assert_eq!(world[0].disk.len(), 5);
 }

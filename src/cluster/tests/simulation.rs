@@ -5,7 +5,7 @@ use std::{env, time::Duration};
 use rand::prelude::*;
 
 use super::rig::{
-    FAILING, FOREVER, SLOW, Source, Vintage, WELL, World, chunk, edition, for_seeds, secs,
+    FAILING, FOREVER, Protocol, SLOW, Source, WELL, World, chunk, edition, for_seeds, secs,
     with_objects,
 };
 use crate::{
@@ -24,7 +24,7 @@ const OBJECTS: usize = 5;
 
 #[derive(Debug)]
 enum Event {
-    Join(Hello, Vintage),
+    Join(Hello, Protocol),
     Upgrade(usize),
     Start(usize),
     Crash(usize),
@@ -81,7 +81,7 @@ struct Simulation {
     zones: u32,
     /// The chance that a worker keeps spares.
     keeper_share: f64,
-    vintages: &'static [Vintage],
+    protocols: &'static [Protocol],
 }
 
 impl Simulation {
@@ -95,7 +95,8 @@ impl Simulation {
                 min_replicas: rng.random_range(1..=2),
                 max_replicas: 3,
                 on_demand: false,
-                revalidate_after: None,
+                revalidation: Default::default(),
+                write_once: Vec::new(),
                 cost_is_size: false,
                 served_by: String::new(),
                 selector: [ssd()].into(),
@@ -125,14 +126,13 @@ impl Simulation {
         world.verbose = env::var_os("TRANSCRIPT").is_some();
         world.trace(format_args!("{:?}", world.cluster.config));
         let keeper_share = *[0.0, 0.5, 0.5, 0.8, 1.0].choose(&mut rng).unwrap();
-        let vintages =
-            &[Vintage::Minimal, Vintage::Released, Vintage::Current][rng.random_range(0..3)..];
+        let protocols = &[Protocol::Minimal, Protocol::Full][rng.random_range(0..2)..];
         Self {
             world,
             is_tight: rng.random(),
             zones: rng.random_range(1..=3),
             keeper_share,
-            vintages,
+            protocols,
             rng,
         }
     }
@@ -234,7 +234,7 @@ impl Simulation {
     }
 
     fn join(&mut self) -> Event {
-        Event::Join(self.hello(), *self.vintages.choose(&mut self.rng).unwrap())
+        Event::Join(self.hello(), *self.protocols.choose(&mut self.rng).unwrap())
     }
 
     fn change_of_bytes(&mut self, id: String) -> Event {
@@ -244,7 +244,7 @@ impl Simulation {
         }
         match self.rng.random_range(0..3) {
             // Older workers can't be kept from fetching what the source has now.
-            0 if self.vintages == [Vintage::Current] => Event::Overwrite(id),
+            0 if self.protocols == [Protocol::Full] => Event::Overwrite(id),
             0 | 1 if is_listed => {
                 Event::Replace(self.describe(&id, self.world.source.editions[&id] + 1))
             }
@@ -256,12 +256,12 @@ impl Simulation {
         let world = &mut self.world;
         world.trace(format_args!("{event:?}"));
         match event {
-            Event::Join(hello, vintage) => {
-                world.vintage = vintage;
+            Event::Join(hello, protocol) => {
+                world.protocol = protocol;
                 world.join(hello);
             }
             Event::Upgrade(worker) => {
-                world[worker].vintage = Vintage::Current;
+                world[worker].protocol = Protocol::Full;
                 world.start(worker);
             }
             Event::Rewrite(id) => {
@@ -470,7 +470,7 @@ impl Simulation {
         let (catalog, number) = (&self.world.cluster.catalog, self.world.source.editions[&id]);
         let is_corrupt =
             catalog.find_listed(&id).is_some_and(|c| !catalog.chunk(c).sha256.is_empty())
-                && self.world[worker].vintage != Vintage::Minimal
+                && self.world[worker].protocol != Protocol::Minimal
                 && self.rng.random();
         edition(&id, self.size(), if is_corrupt { u8::MAX } else { number })
     }

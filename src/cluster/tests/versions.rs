@@ -1,13 +1,13 @@
 //! One ID, and more than one content: removals, replacements and sources that change.
 
-use super::rig::{SIZE, Vintage, World, chunk, copies, edition, secs};
+use super::rig::{Protocol, SIZE, World, chunk, copies, edition, secs};
 use crate::{
     api::{Chunk, Hello},
     cluster::{Applied, Command, Rejection},
     routing::{Answer, Query, Traffic},
 };
 
-const VINTAGES: [Vintage; 3] = [Vintage::Minimal, Vintage::Released, Vintage::Current];
+const PROTOCOLS: [Protocol; 2] = [Protocol::Minimal, Protocol::Full];
 
 fn plain() -> Chunk {
     chunk("c0", SIZE)
@@ -22,9 +22,9 @@ fn with_version(number: u8) -> Chunk {
 }
 
 /// Two workers that hold edition 1 of `c0`, which was added as `first`.
-fn holding(vintage: Vintage, first: Chunk) -> World {
+fn holding(protocol: Protocol, first: Chunk) -> World {
     let mut world = World::new(copies(2));
-    world.vintage = vintage;
+    world.protocol = protocol;
     world.source.rewrite("c0");
     (0..2).for_each(|_| _ = world.join(Hello::default()));
     world.add(vec![first]);
@@ -40,8 +40,8 @@ fn served(world: &World) -> Vec<&str> {
 
 #[test]
 fn a_chunk_that_is_removed_and_added_again_has_its_new_bytes() {
-    for vintage in VINTAGES {
-        let mut world = holding(vintage, plain());
+    for protocol in PROTOCOLS {
+        let mut world = holding(protocol, plain());
         world.source.rewrite("c0");
         world.remove(vec!["c0".into()]);
         world.add(vec![plain()]);
@@ -52,8 +52,8 @@ fn a_chunk_that_is_removed_and_added_again_has_its_new_bytes() {
 
 #[test]
 fn an_old_copy_is_not_served_however_long_its_holder_was_away() {
-    for (vintage, away) in VINTAGES.into_iter().flat_map(|v| [(v, 1), (v, 100_000)]) {
-        let mut world = holding(vintage, plain());
+    for (protocol, away) in PROTOCOLS.into_iter().flat_map(|v| [(v, 1), (v, 100_000)]) {
+        let mut world = holding(protocol, plain());
         world.crash(0);
         world.source.rewrite("c0");
         world.remove(vec!["c0".into()]);
@@ -73,7 +73,7 @@ fn an_old_copy_is_not_served_however_long_its_holder_was_away() {
 
 #[test]
 fn new_copies_of_an_id_that_came_back_outlast_a_restart() {
-    let mut world = holding(Vintage::Minimal, plain());
+    let mut world = holding(Protocol::Minimal, plain());
     world.remove(vec!["c0".into()]);
     world.add(vec![plain()]);
     world.settle();
@@ -89,8 +89,8 @@ fn new_copies_of_an_id_that_came_back_outlast_a_restart() {
 
 #[test]
 fn a_digest_proves_old_copies_the_same() {
-    for vintage in VINTAGES {
-        let mut world = holding(vintage, with_digest(1));
+    for protocol in PROTOCOLS {
+        let mut world = holding(protocol, with_digest(1));
         world.remove(vec!["c0".into()]);
         world.run_for(secs(20));
         world.add(vec![with_digest(1)]);
@@ -101,8 +101,8 @@ fn a_digest_proves_old_copies_the_same() {
 
 #[test]
 fn a_version_proves_the_same_a_copy_whose_worker_lists_it() {
-    for (vintage, fetches) in [(Vintage::Current, 0), (Vintage::Released, 1)] {
-        let mut world = holding(vintage, with_version(1));
+    for (protocol, fetches) in [(Protocol::Full, 0), (Protocol::Minimal, 1)] {
+        let mut world = holding(protocol, with_version(1));
         world.crash(0);
         world.remove(vec!["c0".into()]);
         world.add(vec![with_version(1)]);
@@ -114,7 +114,7 @@ fn a_version_proves_the_same_a_copy_whose_worker_lists_it() {
 
 #[test]
 fn a_digest_that_copies_were_never_checked_against_proves_nothing() {
-    let mut world = holding(Vintage::Minimal, plain());
+    let mut world = holding(Protocol::Minimal, plain());
     world.source.overwrite("c0");
     world.add(vec![with_digest(2)]);
     world.remove(vec!["c0".into()]);
@@ -131,7 +131,7 @@ fn no_fallback_is_offered_while_it_may_have_the_old_bytes() {
         routes.locate_chunk(chunk, Query::default(), &Traffic::default(), rng, &mut answer);
         answer.fallbacks.len()
     };
-    let mut world = holding(Vintage::Released, plain());
+    let mut world = holding(Protocol::Minimal, plain());
     world.machines.iter_mut().for_each(|m| (m.latency, m.download_time) = (secs(1), secs(10)));
     world.remove(vec!["c0".into()]);
     world.add(vec![plain()]);
@@ -144,7 +144,7 @@ fn no_fallback_is_offered_while_it_may_have_the_old_bytes() {
 #[test]
 fn a_repair_never_mixes_versions_and_status_names_the_change() {
     for first in [plain(), with_version(1), with_digest(1)] {
-        let mut world = holding(Vintage::Current, first);
+        let mut world = holding(Protocol::Full, first);
         world.source.overwrite("c0");
         world.lose(0, "c0");
         world.run_for(secs(60));
@@ -163,7 +163,6 @@ fn a_repair_never_mixes_versions_and_status_names_the_change() {
 #[test]
 fn first_copies_that_differ_are_not_both_served() {
     let mut world = World::new(copies(2));
-    world.vintage = Vintage::Current;
     world.source.rewrite("c0");
     (0..2).for_each(|_| _ = world.join(Hello::default()));
     world.settle();
@@ -177,7 +176,7 @@ fn first_copies_that_differ_are_not_both_served() {
 
 #[test]
 fn adding_a_chunk_again_records_what_it_lacked_and_downloads_nothing() {
-    let mut world = holding(Vintage::Current, plain());
+    let mut world = holding(Protocol::Full, plain());
     for (again, amended) in [(with_digest(1), 1), (with_version(1), 1), (with_digest(1), 0)] {
         let applied = world.apply(Command::ReplaceChunks(vec![again]));
         assert_eq!(applied, Ok(Applied { amended, ..Applied::default() }));
@@ -193,7 +192,6 @@ fn adding_a_chunk_again_records_what_it_lacked_and_downloads_nothing() {
 #[test]
 fn a_worker_that_denies_what_another_fetches_is_named_for_a_while() {
     let mut world = World::new(copies(1));
-    world.vintage = Vintage::Current;
     world.join(Hello::default());
     world[0].unfetchable.insert("c0".into());
     world.join(Hello { weight: Some(1e-6), ..Hello::default() });

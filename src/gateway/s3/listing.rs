@@ -1,6 +1,6 @@
 //! One page of the bucket, of which only the source's part can be seen.
 
-use std::time::UNIX_EPOCH;
+use std::{sync::Arc, time::UNIX_EPOCH};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::{
@@ -9,8 +9,11 @@ use s3s::{
     s3_error,
 };
 
-use super::objects::{Objects, about, etag};
-use crate::source::{Meta, Page, PageRequest};
+use super::objects::Objects;
+use crate::{
+    reads::About,
+    source::{self, Page, PageRequest},
+};
 
 const MAX_KEYS: usize = 1000;
 const ESCAPED: &AsciiSet =
@@ -75,12 +78,14 @@ impl Encoding {
         if self.is_url { utf8_percent_encode(&name, ESCAPED).to_string() } else { name }
     }
 
-    pub fn objects(self, files: Vec<(String, Meta)>) -> Vec<Object> {
-        let object = |(name, meta): (String, Meta)| Object {
+    pub fn objects(self, files: Vec<(String, source::Object)>) -> Vec<Object> {
+        let object = |(name, meta): (String, source::Object)| Object {
             key: Some(self.text(name)),
-            e_tag: Some(ETag::Strong(etag(&meta))),
+            e_tag: meta.version.as_deref().map(|version| ETag::Strong(version.into())),
             size: meta.size_bytes.try_into().ok(),
-            last_modified: Some(about(&meta).last_modified().map_or(UNIX_EPOCH, Into::into).into()),
+            last_modified: Some(
+                About::from(Arc::new(meta)).last_modified().unwrap_or(UNIX_EPOCH).into(),
+            ),
             storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
             ..Object::default()
         };

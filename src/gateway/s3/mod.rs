@@ -5,7 +5,6 @@ mod front;
 mod listing;
 mod objects;
 mod operations;
-mod sightings;
 
 use std::sync::Arc;
 
@@ -18,9 +17,7 @@ use super::Gateway;
 use crate::{
     net::{access_keys::AccessKeys, listener::App},
     reads::ReadMetrics,
-    source::{
-        Source, {self},
-    },
+    source::{self, Source},
 };
 
 /// The bucket's name when the source is a directory.

@@ -16,16 +16,12 @@ use s3s::{
 };
 
 use super::{
-    listing::{
-        Encoding, {self},
-    },
-    objects::{Objects, about},
+    listing::{self, Encoding},
+    objects::Objects,
 };
 use crate::{
-    reads::{
-        Read, {self},
-    },
-    source::PageRequest,
+    reads::{self, Read},
+    source::{Headers, PageRequest},
 };
 
 /// With one of these, a request that names no bucket meant one in its host.
@@ -61,9 +57,11 @@ impl Operations {
             ));
         };
         let read = Read { path: key.to_owned(), ..read };
-        let (meta, body) = self.objects.open(&read).await?;
-        let (mut head, body) = read.respond(about(&meta), body).into_parts();
+        let (about, body) = self.objects.open(&read).await?;
+        let (mut head, body) = read.respond(&about, body).into_parts();
         head.headers.remove(reads::VERSION);
+        head.headers
+            .extend(about.object.headers.iter().flat_map(Headers::iter).collect::<HeaderMap>());
         match head.status {
             StatusCode::NOT_MODIFIED => {
                 let mut unchanged = S3Error::new(S3ErrorCode::NotModified);

@@ -94,12 +94,3 @@ async fn a_sources_trouble_puts_no_worker_last() {
     }
     assert_eq!(rig.asked(), [3, 3]);
 }
-
-#[tokio::test]
-async fn a_failed_condition_starts_no_download() {
-    let rig = Setup::new([ReadsThrough], 0).start().await;
-    assert_eq!(rig.get_with("lake/a", &[("if-match", "\"other\"")]).await.0, 412);
-    assert_eq!(rig.get_with("lake/a", &[("if-none-match", "\"0\"")]).await.0, 304);
-    assert!(rig.asked[0].lock().unwrap().iter().all(|read| read.head));
-    assert_eq!(rig.get_with("lake/a", &[("if-match", "\"0\"")]).await, reply(200, TEXT));
-}

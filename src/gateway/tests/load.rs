@@ -21,7 +21,7 @@ async fn a_read_costs_the_bytes_sent_and_64_kib() {
 
 #[tokio::test]
 async fn a_large_on_demand_object_is_counted_by_how_much_of_it_is_read() {
-    const SIZE: usize = 2 * reads::PAGE_BYTES as usize;
+    const SIZE: usize = 2 * crate::api::stripe::STRIPE_BYTES as usize;
     let rig = Setup::new([Worker::from(Well).holding(vec![b'x'; SIZE].leak())], 1).start().await;
     // One byte has a chance of one in eight million to be counted.
     assert_eq!(rig.get_with("lake/hot", &[("range", "bytes=-1")]).await, reply(206, "x"));

@@ -14,7 +14,6 @@ use std::sync::Mutex;
 use axum::body::Body;
 use futures::{StreamExt, future::join_all, stream};
 use http::{HeaderMap, Request};
-use object_store::{ObjectStoreExt, memory::InMemory};
 use sha2::{Digest, Sha256};
 use tokio::time::sleep;
 use tower::ServiceExt;
@@ -28,9 +27,7 @@ use crate::{
     api::{Chunk, Endpoint, Presence, Route, RouteDataset, RouteWorker, WatchRoutesResponse},
     client::Connection,
     net::{client_tls::ClientTls, listener::Bounds},
-    source::testing::{
-        Files, {self},
-    },
+    source::testing::{Bucket, Files, MODIFIED},
 };
 
 const TEXT: &str = "0123456789abcdefghij";
@@ -46,12 +43,8 @@ fn digest(content: &[u8]) -> String {
 }
 
 /// Each write gets the next version.
-async fn bucket(writes: &[(&str, &'static [u8])]) -> Source {
-    let store = Arc::new(InMemory::new());
-    for &(key, content) in writes {
-        store.put(&key.into(), content.into()).await.unwrap();
-    }
-    testing::bucket(store, "")
+fn bucket(writes: &[(&str, &[u8])]) -> Source {
+    Bucket::with(writes).source()
 }
 
 /// Returns its address.
@@ -76,6 +69,8 @@ struct Setup {
     source: Option<Source>,
     retry_for: Duration,
     has_no_table: bool,
+    /// As by default. Otherwise no copy is ever confirmed.
+    always_confirm: bool,
 }
 
 impl Setup {
@@ -110,6 +105,7 @@ impl Setup {
             content: self.content.clone(),
             ..Route::default()
         };
+        let settings = RouteDataset { always_confirm: self.always_confirm, ..Default::default() };
         let hot = Route { on_demand: true, ..route("lake/hot") };
         let table = WatchRoutesResponse {
             snapshot: true,
@@ -117,13 +113,13 @@ impl Setup {
             workers: workers.collect(),
             routes: vec![route("a"), route("folder/"), route("lake/listed/"), hot],
             datasets: vec![
-                RouteDataset::default(),
-                RouteDataset { prefix: "lake/".into(), on_demand: true, ..Default::default() },
+                settings.clone(),
+                RouteDataset { prefix: "lake/".into(), on_demand: true, ..settings },
             ],
             ..WatchRoutesResponse::default()
         };
         let (scheduler, connection) = Scheduler::start((!self.has_no_table).then(|| table.clone()));
-        let router = Router::follow(connection, false);
+        let router = Router::start_with_content(connection);
         if !self.has_no_table {
             router.ready().await;
         }

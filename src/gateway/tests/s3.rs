@@ -3,12 +3,12 @@
 use super::*;
 
 #[tokio::test]
-async fn a_copy_is_served_with_the_sources_validators_and_the_source_is_not_asked() {
-    let rig = Setup::new([Well], 1).pinned(VERSION).source(bucket(&[]).await).start().await;
+async fn a_copy_is_served_with_the_sources_validators() {
+    let rig = Setup::new([Well], 1).pinned(VERSION).source(bucket(&[("a", CONTENT)])).start().await;
     let (got, headers) =
         rig.request("/bucket/a", &[("range", "bytes=2-3"), ("if-match", VERSION)]).await;
     assert_eq!(got, reply(206, "23"));
-    assert_eq!([&headers["etag"], &headers["last-modified"]], ["\"0\"", worker::MODIFIED]);
+    assert_eq!([&headers["etag"], &headers["last-modified"]], ["\"0\"", MODIFIED]);
     assert_eq!(rig.get_s3("a", &[("if-none-match", "\"0\"")]).await.0, 304);
     assert!(rig.get_s3("a", &[("range", "bytes=20-")]).await.1.unwrap().contains("InvalidRange"));
 }
@@ -19,7 +19,7 @@ async fn what_no_worker_serves_comes_from_the_source() {
     for (acts, has_no_table) in
         [(LacksFiles, false), (Fails, false), (FindsNoObject, false), (Well, true)]
     {
-        let source = bucket(&keys.map(|key| (key, CONTENT))).await;
+        let source = bucket(&keys.map(|key| (key, CONTENT)));
         let rig = Setup { has_no_table, ..Setup::new([acts], 1).source(source) }.start().await;
         for key in keys {
             assert_eq!(rig.get_s3(key, &[]).await, reply(200, TEXT), "{key}, {acts:?}");
@@ -35,8 +35,10 @@ async fn what_no_worker_serves_comes_from_the_source() {
 async fn a_copy_is_not_served_once_a_listing_or_a_client_has_shown_it_stale() {
     let new = reply(200, str::from_utf8(OTHER_CONTENT).unwrap());
     for by_listing in [true, false] {
-        let source = bucket(&[("a", CONTENT), ("a", OTHER_CONTENT)]).await;
-        let rig = Setup::new([Well], 1).pinned(VERSION).source(source).start().await;
+        let bucket = Bucket::with(&[("a", CONTENT)]);
+        let rig = Setup::new([Well], 1).pinned(VERSION).source(bucket.source()).start().await;
+        assert_eq!(rig.get_s3("a", &[]).await, reply(200, TEXT));
+        bucket.write("a", OTHER_CONTENT);
         assert_eq!(rig.get_s3("a", &[]).await, reply(200, TEXT));
         if by_listing {
             let listing = rig.request("/bucket?list-type=2", &[]).await.0.1.unwrap();
@@ -50,13 +52,31 @@ async fn a_copy_is_not_served_once_a_listing_or_a_client_has_shown_it_stale() {
 }
 
 #[tokio::test]
-async fn a_released_workers_copy_takes_its_validators_from_the_source_once() {
-    let source = bucket(&[("other", b""), ("a", CONTENT)]).await;
-    let rig = Setup::new([Well.released()], 1).source(source).start().await;
+async fn the_gateway_confirms_what_no_worker_vouches_for() {
+    let (bucket, workers) = (Bucket::with(&[("a", CONTENT)]), [Well]);
+    let setup = Setup { always_confirm: true, ..Setup::new(workers, 1) };
+    let rig = setup.pinned(VERSION).source(bucket.source()).start().await;
     for _ in 0..2 {
-        let (got, headers) = rig.request("/bucket/a", &[]).await;
-        assert_eq!((got, &headers["etag"]), (reply(200, TEXT), &"\"1\"".parse().unwrap()));
+        assert_eq!((rig.get_s3("a", &[]).await, bucket.take_cost()), (reply(200, TEXT), (1, 0)));
     }
-    let metrics = rig.request("/metrics", &[]).await.0.1.unwrap();
-    assert!(metrics.contains("gateway_source_bytes_total 0\n"), "{metrics}");
+    bucket.write("a", "new");
+    assert_eq!(rig.get_s3("a", &[]).await, reply(200, "new"));
+    bucket.state().refusal = Some((500, "InternalError"));
+    assert_eq!(rig.get_s3("a", &[]).await.0, 503);
+    assert_eq!(rig.get("a").await, reply(200, TEXT));
+}
+
+#[tokio::test]
+async fn a_copy_of_no_known_version_never_borrows_the_sources_etag() {
+    for worker in [Well.with_digest_alone(), Well.passing_on("")] {
+        let rig = Setup::new([worker.outdated()], 1).source(bucket(&[("a", CONTENT)]));
+        assert_eq!(rig.start().await.get_s3("a", &[]).await, reply(200, TEXT));
+    }
+}
+
+#[tokio::test]
+async fn a_gateway_with_no_source_passes_an_unconfirmed_answer_on_and_names_its_worker() {
+    let rig = Setup { always_confirm: true, ..Setup::new([ReadsThrough], 0) }.start().await;
+    assert_eq!(rig.get("lake/a").await, reply(200, TEXT));
+    rig.reported(|state| state.unconfirmed.clone(), vec!["w0".to_owned()]).await;
 }

@@ -23,6 +23,7 @@ pub struct State {
     pub cost: f64,
     pub outcomes: Vec<WorkerOutcome>,
     pub contradicted: Vec<String>,
+    pub unconfirmed: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -74,6 +75,7 @@ impl RouterService for Scheduler {
         state.cost += report.costs.values().sum::<f64>();
         state.outcomes.extend(report.outcomes);
         state.contradicted.extend(report.contradicted_workers);
+        state.unconfirmed.extend(report.unconfirmed_workers);
         Ok(ReportAccessesResponse::default().into())
     }
 

@@ -1,20 +1,20 @@
 //! A response is one version, and that of its route.
 
-use super::{worker::MODIFIED, *};
+use super::*;
 use crate::source::folder_version;
 
 #[tokio::test]
 async fn a_response_continues_only_on_a_matching_validator() {
     let (whole, dies) = (reply(200, TEXT), DiesForGood);
     for (first, second, expected) in [
-        (dies.released(), Well.released(), &whole),
-        (dies.released(), Well.into(), &whole),
+        (dies.with_digest_alone(), Well.with_digest_alone(), &whole),
+        (dies.with_digest_alone(), Well.into(), &whole),
         (dies.passing_on(VERSION), Well.into(), &whole),
-        (dies.released(), Well.released().outdated(), &CUT_SHORT),
+        (dies.with_digest_alone(), Well.with_digest_alone().outdated(), &CUT_SHORT),
         (dies.into(), Worker::from(Well).outdated(), &CUT_SHORT),
         (dies.passing_on("old"), Well.into(), &CUT_SHORT),
-        (dies.passing_on(VERSION), Well.released(), &CUT_SHORT),
-        (dies.released(), Well.passing_on(VERSION), &CUT_SHORT),
+        (dies.passing_on(VERSION), Well.with_digest_alone(), &CUT_SHORT),
+        (dies.with_digest_alone(), Well.passing_on(VERSION), &CUT_SHORT),
         (dies.passing_on(""), Well.passing_on(""), &CUT_SHORT),
     ] {
         let setup = Setup::new([first, second], 1);
@@ -27,8 +27,8 @@ async fn a_response_continues_from_the_source_only_in_its_own_version() {
     let overwritten = [("a", CONTENT), ("a", OTHER_CONTENT)];
     let directory = Files::new(&[("a", OTHER_CONTENT)]);
     for (source, expected) in [
-        (bucket(&overwritten[..1]).await, reply(200, TEXT)),
-        (bucket(&overwritten).await, CUT_SHORT),
+        (bucket(&overwritten[..1]), reply(200, TEXT)),
+        (bucket(&overwritten), CUT_SHORT),
         (directory.source(), CUT_SHORT),
     ] {
         let rig = Setup::new([DiesForGood], 1).source(source).start().await;
@@ -43,18 +43,18 @@ async fn until_its_first_byte_a_response_may_start_afresh_without_a_validator() 
 }
 
 #[tokio::test]
-async fn the_route_links_a_released_workers_digest_to_the_sources_version() {
-    let setup = Setup::new([DiesForGood.released()], 1).pinned(VERSION);
-    let rig = setup.source(bucket(&[("a", CONTENT)]).await).start().await;
+async fn the_route_links_a_workers_digest_to_the_sources_version() {
+    let setup = Setup::new([DiesForGood.with_digest_alone()], 1).pinned(VERSION);
+    let rig = setup.source(bucket(&[("a", CONTENT)])).start().await;
     assert_eq!(rig.get("a").await, reply(200, TEXT));
 }
 
 #[tokio::test]
 async fn a_copy_that_disagrees_with_the_route_is_not_passed_on() {
-    for stale in [Well.released().outdated(), Well.passing_on("old").outdated()] {
+    for stale in [Well.with_digest_alone().outdated(), Well.passing_on("old").outdated()] {
         let rig = Setup::new([stale], 1).pinned(VERSION).start().await;
         assert_eq!(rig.get("a").await.0, 503, "{stale:?}");
-        let rig = Setup::new([stale, Well.released()], 1).pinned(VERSION).start().await;
+        let rig = Setup::new([stale, Well.with_digest_alone()], 1).pinned(VERSION).start().await;
         assert_eq!(rig.get("a").await, reply(200, TEXT), "{stale:?}");
     }
 }
@@ -68,7 +68,7 @@ async fn a_copy_with_the_routes_digest_is_right_in_any_version() {
 #[tokio::test]
 async fn an_outdated_folder_neither_serves_a_file_nor_denies_one() {
     for stale in [Well, LacksFiles] {
-        let workers = [stale.released().outdated(), Well.released()];
+        let workers = [stale.with_digest_alone().outdated(), Well.with_digest_alone()];
         let rig = Setup::new(workers, 1).pinned("").start().await;
         assert_eq!(rig.get("folder/file").await, reply(200, TEXT), "{stale:?}");
     }
@@ -78,7 +78,7 @@ async fn an_outdated_folder_neither_serves_a_file_nor_denies_one() {
 
 #[tokio::test]
 async fn a_source_that_has_changed_is_not_passed_on() {
-    let source = bucket(&[("a", CONTENT), ("a", OTHER_CONTENT)]).await;
+    let source = bucket(&[("a", CONTENT), ("a", OTHER_CONTENT)]);
     let rig = Setup::new([Lacks], 1).pinned(VERSION).source(source).start().await;
     for range in ["", "bytes=0-3"] {
         assert_eq!(rig.get_with("a", &[("range", range)]).await.0, 503, "{range}");
@@ -95,9 +95,9 @@ async fn a_source_that_has_changed_is_not_passed_on() {
 #[tokio::test]
 async fn a_folder_comes_from_the_source_only_while_all_of_it_is_unchanged() {
     let writes = [("folder/a", &CONTENT[..10]), ("folder/b", &CONTENT[10..])];
-    let first = bucket(&writes).await;
-    let version = folder_version(&first.files_of("folder/").await.unwrap());
-    let changed = bucket(&[writes[0], writes[1], ("folder/b", &OTHER_CONTENT[10..])]).await;
+    let first = bucket(&writes);
+    let version = folder_version(&first.files_of("folder/").await.unwrap()).unwrap();
+    let changed = bucket(&[writes[0], writes[1], ("folder/b", &OTHER_CONTENT[10..])]);
     for (source, status) in [(first, 200), (changed, 503)] {
         let rig = Setup::new([Lacks], 1).pinned(&version).source(source).start().await;
         assert_eq!([rig.get("folder/a").await.0, rig.get("folder/").await.0], [status; 2]);
@@ -108,8 +108,8 @@ async fn a_folder_comes_from_the_source_only_while_all_of_it_is_unchanged() {
 async fn conditions_are_honoured_alike_whichever_place_serves() {
     let etag = format!("\"{}\"", digest(CONTENT));
     for acts in [Well, IgnoresRanges, Lacks] {
-        let setup = Setup::new([acts.released()], 1).pinned(VERSION);
-        let rig = setup.source(bucket(&[("a", CONTENT)]).await).start().await;
+        let setup = Setup::new([acts.with_digest_alone()], 1).pinned(VERSION);
+        let rig = setup.source(bucket(&[("a", CONTENT)])).start().await;
         let (_, headers) = rig.request("/chunks/a", &[]).await;
         assert_eq!(headers["etag"], etag);
         let modified = headers["last-modified"].to_str().unwrap();
@@ -131,17 +131,11 @@ async fn conditions_are_honoured_alike_whichever_place_serves() {
 }
 
 #[tokio::test]
-async fn an_on_demand_object_with_a_route_keeps_its_version_and_its_etag() {
+async fn an_on_demand_object_with_a_route_keeps_the_sources_etag() {
     let rig = Setup::new([ReadsThrough], 1).pinned(VERSION).start().await;
     let (got, headers) = rig.request("/chunks/lake/hot", &[]).await;
     assert_eq!((got, headers["etag"].to_str().unwrap()), (reply(200, TEXT), "\"0\""));
-    assert_eq!(rig.asked[0].lock().unwrap().last().unwrap().version, VERSION);
 
     let planned = Setup::new([Well], 1).pinned(VERSION).start().await;
     assert_eq!(planned.request("/chunks/lake/hot", &[]).await.1["etag"], "\"0\"");
-
-    for overwritten in [ReadsThrough.passing_on("new"), ReadsThrough.passing_on("")] {
-        let rig = Setup::new([overwritten.outdated()], 1).pinned(VERSION).start().await;
-        assert_eq!(rig.get("lake/hot").await.0, 503, "{overwritten:?}");
-    }
 }

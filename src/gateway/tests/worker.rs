@@ -1,4 +1,4 @@
-//! Workers that misbehave in one way each.
+//! Workers of the minimal protocol, which misbehave in one way each.
 
 use std::{io, time::SystemTime};
 
@@ -6,9 +6,7 @@ use bytes::Bytes;
 use http::HeaderValue;
 
 use super::*;
-use crate::reads::{ABSENT_FROM_SOURCE, About};
-
-pub const MODIFIED: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+use crate::{api::content::Version, reads::Declined, source::Object};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Acts {
@@ -48,14 +46,14 @@ pub struct Worker {
 }
 
 impl Acts {
-    /// As a released worker with a copy, which gives its digest alone.
-    pub fn released(self) -> Worker {
+    /// As a worker with a copy, which knows no versions.
+    pub fn with_digest_alone(self) -> Worker {
         Worker { acts: self, content: CONTENT, has_digest: true, version: "" }
     }
 
     /// As a worker that passes on the source's bytes, with this version or none.
     pub fn passing_on(self, version: &'static str) -> Worker {
-        Worker { has_digest: false, version, ..self.released() }
+        Worker { has_digest: false, version, ..self.with_digest_alone() }
     }
 }
 
@@ -64,7 +62,7 @@ impl From<Acts> for Worker {
         use Acts::*;
         match acts {
             ReadsThrough | ReadsThroughSlowly | FindsNoObjectAtFirst => acts.passing_on(VERSION),
-            _ => Self { version: VERSION, ..acts.released() },
+            _ => Self { version: VERSION, ..acts.with_digest_alone() },
         }
     }
 }
@@ -92,12 +90,13 @@ impl Worker {
     async fn answer(self, mut read: Read, earlier_reads: usize) -> Response {
         use Acts::*;
         let etag = HeaderValue::try_from(format!("\"{}\"", digest(self.content))).unwrap();
-        let about = About {
+        let object = Object {
             size_bytes: self.content.len() as u64,
-            etag: self.has_digest.then_some(etag),
-            version: self.version.into(),
-            modified: Some(SystemTime::from(MODIFIED.parse::<httpdate::HttpDate>().unwrap())),
+            version: Version::new(self.version),
+            modified: Some(SystemTime::UNIX_EPOCH + Duration::from_secs(784_111_777)),
+            headers: None,
         };
+        let about = About { object: object.into(), etag: self.has_digest.then_some(etag) };
         read.range = read.range.filter(|_| self.acts != IgnoresRanges);
         let wanted = read.wanted(&about);
         let bytes = Bytes::from_static(&self.content[wanted.start as usize..wanted.end as usize]);
@@ -108,7 +107,7 @@ impl Worker {
             Err(io::Error::other("killed"))
         });
         let not_held = StatusCode::NOT_FOUND.into_response();
-        let absent = (StatusCode::NOT_FOUND, [ABSENT_FROM_SOURCE]).into_response();
+        let absent = Declined::Absent(None).into_response();
         let body = match self.acts {
             Lacks => return not_held,
             LacksFiles if !read.path.ends_with('/') => return not_held,
@@ -134,6 +133,12 @@ impl Worker {
             }
             IsThrottled => return (StatusCode::BAD_GATEWAY, "slow down\n").into_response(),
         };
-        read.respond(about, body)
+        let mut response = read.respond(&about, body);
+        if matches!(self.acts, ReadsThrough | FindsNoObjectAtFirst) {
+            response
+                .headers_mut()
+                .insert("cache-status", HeaderValue::from_static("chunkherd; fwd=miss"));
+        }
+        response
     }
 }

@@ -1,6 +1,4 @@
-use std::io::{
-    Cursor, Read, {self},
-};
+use std::io::{self, Cursor, Read};
 
 use super::{Manifest, Options, Sizes, assert_fails, gzip, manifest, utf16};
 

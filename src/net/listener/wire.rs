@@ -1,9 +1,7 @@
 //! A connection's bytes, with or without TLS, on a socket that can change runtimes.
 
 use std::{
-    io::{
-        IoSlice, {self},
-    },
+    io::{self, IoSlice},
     pin::Pin,
     sync::{
         Arc,

@@ -16,7 +16,7 @@ use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 use super::{Job, Order, Shared, heartbeat, pages::WaitingPages};
 use crate::{
     api::subscribe_request::Kind,
-    cluster::{Action, Cluster, Session},
+    cluster::{Action, Cluster, Complaint, Session},
     feed::Scoreboard,
     routing::Routes,
     server::{
@@ -193,10 +193,19 @@ impl Core {
         let accesses = traffic.take_accesses().resolve(self.cluster.view().catalog.table());
         let unlisted = traffic.unlisted.take();
         self.cluster.observe_probes(&traffic.probes.take());
-        traffic.contradicted.take().iter().for_each(|id| self.cluster.observe_contradiction(id));
+        for (workers, complaint) in [
+            (&traffic.contradicted, Complaint::Contradicted),
+            (&traffic.unconfirmed, Complaint::Unconfirmed),
+        ] {
+            workers.take().keys().for_each(|id| self.cluster.observe_complaint(id, complaint));
+        }
         let (choices, outcomes, now) =
             (traffic.take_choices(), traffic.outcomes.take(), self.now());
         self.cluster.observe_outcomes(&outcomes, now);
+        for found in traffic.source_changes.take().values() {
+            self.changed = true;
+            self.cluster.observe_source_change(found, now);
+        }
         if !accesses.is_empty() || !unlisted.is_empty() {
             self.changed = true;
             self.cluster.observe(&accesses, now);

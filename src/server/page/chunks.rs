@@ -8,12 +8,12 @@ use crate::{
     human,
 };
 
-pub fn hottest(chunks: &[ChunkStatus]) -> Markup {
+pub fn hottest(chunks: &[ChunkStatus], noun: &str) -> Markup {
     html! {
         section #hottest {
-            h2 { "Hottest chunks" @if chunks.is_empty() { small { "none is in demand yet" } } }
+            h2 { "Hottest " (noun.to_lowercase()) "s" @if chunks.is_empty() { small { "none stands out yet" } } }
             table {
-                thead { tr { th { "Chunk" } th.number { "Demand" } th.number { "Replicas" } } }
+                thead { tr { th { (noun) } th.number { "Demand" } th.number { "Replicas" } } }
                 tbody { @for chunk in chunks { tr {
                     td.id { a href=(link(&[("chunk", &chunk.chunk_id)])) { (chunk.chunk_id) } }
                     td.number { (human::percent(chunk.demand_share)) }

@@ -111,23 +111,24 @@ pub fn table(workers: &[WorkerStatus], view: &View) -> Markup {
 fn row(worker: &WorkerStatus) -> Markup {
     let load = human::worker_load(worker);
     html! {
-        tr {
-            td.id title=(worker.address) { (worker.worker_id) }
-            td.bad[!is_serving(worker)] title=(worker.unwell_reason) { (human::worker_state(worker)) }
-            td.id { (worker.zone) }
-            td { meter max="2" high="1.5" optimum="1" value=(load) {} (human::times(load)) }
-            td {
+            tr {
+                td.id title=(worker.address) { (worker.worker_id) }
+                td.bad[!is_serving(worker)] title=(worker.unwell_reason) { (human::worker_state(worker)) }
+                td.id { (worker.zone) }
+                td { meter max="2" high="1.5" optimum="1" value=(load) {} (human::times(load)) }
+                td title=(human::worker_disk(worker)) {
                 @if let Some(capacity) = worker.capacity_bytes {
-                    @let full = worker.used_bytes as f64 / capacity.max(1) as f64;
-                    meter high="0.9" optimum="0" value=(full) {}
+                        // Spares fill a disk by design.
+    @let is_tight = worker.used_bytes > capacity / 10 * 9;
+                        meter high=[is_tight.then_some(0.9)] optimum="0" value=(Order::Disk.key(worker) / capacity.max(1) as f64) {}
+                    }
+                    (human::usage(Order::Disk.key(worker) as u64, worker.capacity_bytes))
                 }
-                (human::worker_disk(worker))
+                @for cell in human::read_cells(worker.activity) { td.number { (cell) } }
+                td.number { (human::count(worker.copies)) }
+                td.number { (human::count(worker.pending_fetches + worker.pending_drops)) }
             }
-            @for cell in human::read_cells(worker.activity) { td.number { (cell) } }
-            td.number { (human::count(worker.copies)) }
-            td.number { (human::count(worker.pending_fetches + worker.pending_drops)) }
         }
-    }
 }
 
 fn is_serving(worker: &WorkerStatus) -> bool {

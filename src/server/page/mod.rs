@@ -28,6 +28,7 @@ use crate::{
         InspectChunksRequest, ListEpochsRequest, admin_service_client::AdminServiceClient,
     },
     client::list_workers,
+    human,
 };
 
 type Admin = AdminServiceClient<Router>;
@@ -96,10 +97,15 @@ async fn cluster(mut admin: Admin, view: &View) -> Result<Markup, Status> {
         ..Default::default()
     };
     let hottest = admin.inspect_chunks(hot).await?.into_inner().chunks;
+    let is_cache = human::is_cache(&status);
     Ok(html! {
         (overview::health(&status))
-        div.charts { (overview::history(&epochs)) (fleet::charts(&workers)) (survival::chart(&curve)) }
-        div.columns { (fleet::table(&workers, view)) (chunks::hottest(&hottest)) }
+        div.charts {
+            (overview::hit_rate(&status, &epochs))
+            @if !is_cache { (overview::history(&epochs)) }
+            (fleet::charts(&workers)) (survival::chart(&curve))
+        }
+        div.columns { (fleet::table(&workers, view)) (chunks::hottest(&hottest, if is_cache { "Object" } else { "Chunk" })) }
     })
 }
 

@@ -4,10 +4,8 @@ use maud::{Markup, html};
 
 use super::chart::Chart;
 use crate::{
-    api::{EpochRecord, GetStatusResponse},
-    human::{
-        Health, {self},
-    },
+    api::{EpochRecord, GetStatusResponse, ReadTotals},
+    human::{self, Health},
 };
 
 pub fn health(status: &GetStatusResponse) -> Markup {
@@ -25,7 +23,21 @@ pub fn health(status: &GetStatusResponse) -> Markup {
             }
         }
         @for warning in &status.warnings { p.warning { (warning) } }
+        @for advice in &status.advice { p.advice { (advice) } }
     }
+}
+
+pub fn hit_rate(status: &GetStatusResponse, epochs: &[EpochRecord]) -> Markup {
+    let past = epochs.iter().map(|it| (it.epoch.to_string(), it.reads));
+    let now = status.activity.map(|activity| ("now".to_owned(), activity.recent));
+    let bars = past.chain(now).filter_map(|(name, reads)| {
+        let ReadTotals { reads, misses, .. } = reads.filter(|it| it.reads > 0)?;
+        Some((name, reads.saturating_sub(misses) as f64 / reads as f64))
+    });
+    let (title, axis) = ("Hit rate", "By epoch, and in the last minute");
+    let chart = Chart { title, axis, bars: bars.collect(), mark: Some(1.0), label: human::percent };
+    let has_misses = status.activity.and_then(|it| it.total).is_some_and(|total| total.misses > 0);
+    html! { @if has_misses || human::is_cache(status) { (chart) } }
 }
 
 pub fn history(epochs: &[EpochRecord]) -> Markup {

@@ -20,7 +20,7 @@ async fn page(
 }
 
 async fn remove(rig: &Rig, ids: &[String]) -> u32 {
-    let request = RemoveChunksRequest { ignore_delegation: false, chunk_ids: ids.to_vec() };
+    let request = RemoveChunksRequest { chunk_ids: ids.to_vec(), ..Default::default() };
     rig.admin().remove_chunks(request).await.unwrap().get_ref().removed
 }
 

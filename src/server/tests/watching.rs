@@ -49,7 +49,7 @@ async fn a_watcher_gets_one_snapshot_then_changes_then_heartbeats() {
     rig.add(&names(30)).await;
     watcher.until((30, 60)).await;
     rig.admin()
-        .remove_chunks(RemoveChunksRequest { ignore_delegation: false, chunk_ids: names(5) })
+        .remove_chunks(RemoveChunksRequest { chunk_ids: names(5), ..Default::default() })
         .await
         .unwrap();
     fleet.pop();

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::policies::HitRates;
 use crate::human;
 
 /// Predictions are compared with outcomes in this many equal bands of probability.
@@ -26,6 +27,8 @@ pub struct Figures {
     pub router_messages: Messages,
     /// The probes, by the percentage at which the band of their predicted probability starts.
     pub calibration: BTreeMap<u8, Band>,
+    /// How one worker's eviction policy compares with others.
+    pub eviction: HitRates,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]

@@ -84,7 +84,7 @@ impl Caches for LruCaches {
 }
 
 #[derive(Default)]
-struct Lru {
+pub struct Lru {
     last_read: HashMap<Object, u64>,
     by_last_read: BTreeMap<u64, (Object, u64)>,
     bytes: u64,
@@ -92,7 +92,7 @@ struct Lru {
 }
 
 impl Lru {
-    fn read(&mut self, object: Object, size: u64, capacity: u64) -> bool {
+    pub fn read(&mut self, object: Object, size: u64, capacity: u64) -> bool {
         self.reads += 1;
         let before = self.last_read.insert(object, self.reads);
         let hit = before.and_then(|before| self.by_last_read.remove(&before)).is_some();

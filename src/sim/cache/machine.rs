@@ -34,7 +34,8 @@ impl Machine {
 
     /// Serves a copy that it has.
     pub fn probe(&mut self, id: &str) -> bool {
-        self.spares.touch(id);
+        let size = Object::size_of(id);
+        self.spares.touch(id, &(0..size), size);
         self.planned.contains(id) || self.spares.contains(id)
     }
 
@@ -46,6 +47,7 @@ impl Machine {
             if self.planned_bytes + size <= self.capacity {
                 self.make_room(size);
                 self.spares.insert(id.to_owned(), size);
+                self.spares.touch(id, &(0..size), size);
             }
         }
         hit
@@ -109,7 +111,7 @@ impl Machine {
 
     fn make_room(&mut self, size: u64) {
         while self.planned_bytes + self.spares.bytes() + size > self.capacity {
-            assert!(self.spares.evict().is_some(), "the plan overfills a disk");
+            assert!(self.spares.evict(|_| false).is_some(), "the plan overfills a disk");
         }
     }
 }

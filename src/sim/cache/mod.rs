@@ -4,6 +4,7 @@
 mod figures;
 mod lru;
 mod machine;
+mod policies;
 mod product;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,10 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-pub use self::figures::{Band, Figures};
+pub use self::{
+    figures::{Band, Figures},
+    policies::POLICIES,
+};
 use self::{
     lru::{LruCaches, Routing},
     product::Product,
@@ -113,7 +117,10 @@ impl Experiment {
         };
         (0..self.rounds).try_for_each(|_| play(workload.round()))?;
         workload.finale().into_iter().try_for_each(play)?;
-        Ok(runs.into_iter().map(|(name, run)| (name, run.figures())).collect())
+        let mut all: BTreeMap<_, _> =
+            runs.into_iter().map(|(name, run)| (name, run.figures())).collect();
+        all.entry("chunkherd").or_default().eviction = policies::compare(self.room, self.seed);
+        Ok(all)
     }
 
     /// What is simulated, in a line.

@@ -17,9 +17,7 @@ use crate::{
         subscribe_request::Kind,
     },
     cluster::{Action, Cluster, Command, Config, Session, Time},
-    feed::{
-        Changes, {self},
-    },
+    feed::{self, Changes},
     policy::Dataset,
     routing::{Answer, Mirror, Query, Routes, Traffic},
     sim::{Error, setup::Worker},

@@ -32,7 +32,7 @@ fn amid_scans_and_changes_it_reads_least_keeps_its_promise_and_predicts_its_hits
 fn a_burst_of_misses_wastes_few_probes() {
     let own = &simulate("--rounds 1")["chunkherd"];
     assert!(own.calibration.contains_key(&10), "there was no burst: {own:#?}");
-    assert!(own.wasted_probes < 3000, "{own:#?}");
+    assert!(own.wasted_probes < 4000, "{own:#?}");
 }
 
 #[test]

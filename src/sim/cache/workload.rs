@@ -26,7 +26,7 @@ const RESERVED_PART: usize = 4;
 
 /// An object of the source, by its number.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Object(u64);
+pub struct Object(pub u64);
 
 impl Object {
     pub fn id(self) -> String {

@@ -14,9 +14,7 @@ use super::{
     setup::{Setup, count, name_of, size},
     strategy::{Change, Queries},
 };
-use crate::input::{
-    Needs, Trace, {self},
-};
+use crate::input::{self, Needs, Trace};
 
 const MAX_EPOCHS: usize = 100_000;
 

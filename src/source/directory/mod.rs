@@ -5,10 +5,7 @@ mod pager;
 
 use std::{
     fmt, fs,
-    io::{
-        ErrorKind, {self},
-    },
-    ops::Range,
+    io::{self, ErrorKind},
     path::Path,
     sync::Arc,
     time::{Duration, Instant},
@@ -16,15 +13,16 @@ use std::{
 
 use futures::{
     StreamExt, TryStreamExt,
-    stream::{
-        BoxStream, {self},
-    },
+    stream::{self, BoxStream},
 };
 use tracing::warn;
 use walkdir::{DirEntry, WalkDir};
 
 use self::{open_file::OpenFile, pager::Pager};
-use super::{Download, Entry, Error, Key, Meta, Page, PageRequest, retry::Retry};
+use super::{
+    Download, Entry, Error, Get, Headers, Key, Object, Page, PageRequest, file_version,
+    retry::Retry,
+};
 
 const ENTRIES_PER_STEP: usize = 1024;
 const STEP_TIME: Duration = Duration::from_millis(50);
@@ -86,22 +84,22 @@ impl Directory {
         Ok((entries, false))
     }
 
-    pub(super) async fn read(
-        self,
-        key: Key,
-        part: Option<Range<u64>>,
-        retry: Retry,
-    ) -> Result<Download, Error> {
+    pub(super) async fn get(self, key: Key, get: Get, retry: Retry) -> Result<Download, Error> {
         let file = blocking(retry.clone(), move || {
             let path = self.resolve(&key)?;
             // Opening a named pipe would block for ever.
             if !fs::metadata(&path).map_err(failed(&path))?.is_file() {
                 return Err(Error::NotFound(key.into()));
             }
-            OpenFile::new(key, &path, part).map_err(failed(&path))
+            match OpenFile::new(key.clone(), &path, get.range).map_err(failed(&path))? {
+                file if file.object.contradicts(get.version.as_ref()) => {
+                    Err(Error::Changed(key.into()))
+                }
+                file => Ok(file),
+            }
         });
         let file = file.await?;
-        let meta = file.meta.clone();
+        let (object, part) = (Arc::new(file.object.clone()), file.part.clone());
         let body = stream::try_unfold(file, move |mut file| {
             let retry = retry.clone();
             async move {
@@ -111,7 +109,7 @@ impl Directory {
                 blocking(retry, move || Ok(Some((file.next_piece()?, file)))).await
             }
         });
-        Ok(Download { meta, body: body.boxed() })
+        Ok(Download { object, part, body: body.boxed() })
     }
 
     /// The real path of `key`, after its links.
@@ -169,7 +167,7 @@ impl Directory {
         }
         match fs::metadata(path) {
             Ok(about) if about.is_file() => {
-                Ok(Some(Entry { key, size_bytes: about.len(), version: String::new() }))
+                Ok(Some(Entry { key, size_bytes: about.len(), version: None }))
             }
             Ok(_) => skip("it is not a regular file"),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -189,8 +187,10 @@ impl fmt::Display for Directory {
     }
 }
 
-fn meta(about: &fs::Metadata) -> Meta {
-    Meta { size_bytes: about.len(), version: String::new(), modified: about.modified().ok() }
+fn object(file: &fs::Metadata) -> Object {
+    let (size_bytes, modified) = (file.len(), file.modified().ok());
+    let version = modified.and_then(|modified| file_version(size_bytes, modified));
+    Object { size_bytes, version, modified, headers: Some(Headers::NONE) }
 }
 
 /// Its device and its inode.
@@ -206,7 +206,7 @@ fn identity(_: &Path) -> Option<(u64, u64)> {
 }
 
 fn failed(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    |cause| Error::Io { path: path.display().to_string(), cause }
+    |cause| Error::Io { path: path.display().to_string(), cause: cause.into() }
 }
 
 /// A hung mount holds its thread for good, so the work is not tried again.

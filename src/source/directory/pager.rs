@@ -2,8 +2,8 @@
 
 use std::{fs, io::ErrorKind};
 
-use super::{Directory, failed, meta};
-use crate::source::{Error, Key, Meta, Page, PageRequest};
+use super::{Directory, failed, object};
+use crate::source::{Error, Key, Object, Page, PageRequest};
 
 const PAGE_SIZE: usize = 1000;
 
@@ -41,13 +41,13 @@ impl<'a> Pager<'a> {
                 continue;
             } else if name.ends_with('/') {
                 self.visit(&name)?;
-            } else if let Some(meta) = self.file(&name)? {
+            } else if let Some(object) = self.file(&name)? {
                 match rolled_up {
                     _ if self.page.len() >= self.request.most.unwrap_or(PAGE_SIZE) => {
                         self.page.next = self.page.last_name().cloned();
                     }
                     Some(folder) => self.page.folders.push(folder.to_owned()),
-                    None => self.page.files.push((name, meta)),
+                    None => self.page.files.push((name, object)),
                 }
             }
         }
@@ -77,7 +77,7 @@ impl<'a> Pager<'a> {
     }
 
     /// `None` for what is no file of this source.
-    fn file(&self, name: &str) -> Result<Option<Meta>, Error> {
+    fn file(&self, name: &str) -> Result<Option<Object>, Error> {
         let path = match self.directory.resolve(&Key::parse(name)?) {
             Err(Error::NotFound(_) | Error::Outside(_)) => return Ok(None),
             path => path?,
@@ -86,7 +86,7 @@ impl<'a> Pager<'a> {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             about => Ok(Some(about.map_err(failed(&path))?)
                 .filter(|it| it.is_file())
-                .map(|it| meta(&it))),
+                .map(|it| object(&it))),
         }
     }
 }

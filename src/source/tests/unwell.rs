@@ -16,7 +16,6 @@ use axum::{
 };
 use futures::future::join_all;
 use http::{HeaderMap, StatusCode, header};
-use object_store::throttle::{ThrottleConfig, ThrottledStore};
 use tokio::{net::TcpListener, time::Instant};
 
 use super::*;
@@ -131,6 +130,10 @@ fn key(text: &str) -> Key {
     Key::parse(text).unwrap()
 }
 
+fn pinned(version: &str) -> Get {
+    Get { version: Version::new(version), ..Get::default() }
+}
+
 #[tokio::test]
 async fn a_download_resumes_from_its_last_byte_for_as_long_as_it_advances() {
     for falls_silent in [false, true] {
@@ -165,12 +168,12 @@ async fn a_download_never_continues_with_another_version() {
     for ignores_conditions in [false, true] {
         let (mock, source) =
             Mock::start("bucket", Behaviour { ignores_conditions, ..breaking_after(4) }).await;
-        let Download { meta, mut body } = source.read(&key("a"), None, "").await.unwrap();
-        assert_eq!(meta, Meta { size_bytes: 10, version: "v1".into(), modified: None });
+        let Download { object, mut body, .. } = source.get(&key("a"), &pinned("")).await.unwrap();
+        assert_eq!((object.size_bytes, object.version.as_deref()), (10, Some("v1")));
         mock.now().etag = Some("\"v2\"");
         assert_eq!(body.try_next().await.unwrap().unwrap(), "0123");
         assert!(matches!(body.try_next().await, Err(Error::Changed(_))));
-        assert!(matches!(source.read(&key("a"), None, "v1").await, Err(Error::Changed(_))));
+        assert!(matches!(source.get(&key("a"), &pinned("v1")).await, Err(Error::Changed(_))));
     }
 }
 
@@ -178,7 +181,7 @@ async fn a_download_never_continues_with_another_version() {
 async fn a_version_that_is_no_etag_matches_nothing() {
     let (_, source) = Mock::start("bucket", breaking_after(CONTENT.len())).await;
     for version in ["é", "v0\", \"v1", "v1\r\nRange: bytes=0-1"] {
-        let error = source.read(&key("a"), None, version).await.err();
+        let error = source.get(&key("a"), &pinned(version)).await.err();
         assert!(matches!(error, Some(Error::Changed(_))), "{version:?}: {error:?}");
     }
 }
@@ -188,7 +191,7 @@ async fn an_error_about_the_whole_bucket_is_not_a_missing_object() {
     let whole = ["misspelt", "denied", "proxy"].map(|bucket| (bucket, FailureCause::Source));
     for (bucket, cause) in whole.into_iter().chain([("bucket", FailureCause::Missing)]) {
         let (_, source) = Mock::start(bucket, Behaviour::default()).await;
-        assert_eq!(source.stat(&key("b")).await.unwrap_err().cause(), cause);
+        assert_eq!(source.has("b").await.is_ok(), cause == FailureCause::Missing);
         assert_eq!(content(&source, "b", None).await.unwrap_err().cause(), cause);
     }
 }
@@ -241,10 +244,9 @@ async fn a_batch_job_outlasts_a_minute_of_throttling_but_not_an_hour() {
 #[tokio::test(start_paused = true)]
 async fn only_silence_for_longer_than_the_patience_times_out() {
     let minute = Duration::from_secs(60);
-    let config = ThrottleConfig { wait_get_per_call: minute, ..ThrottleConfig::default() };
-    let store = ThrottledStore::new(InMemory::new(), config);
-    store.put(&"a".into(), CONTENT.into()).await.unwrap();
-    let source = testing::bucket(Arc::new(store), "");
+    let bucket = Bucket::with(&[("a", CONTENT)]);
+    bucket.state().delay = minute;
+    let source = bucket.source();
     assert!(matches!(content(&source, "a", None).await, Err(Error::Stalled(_))));
     assert_eq!(content(&source.with_patience(2 * minute), "a", None).await.unwrap(), CONTENT);
 }

@@ -20,9 +20,7 @@ use super::{
 };
 use crate::store::{
     FORMAT, StoreError,
-    frame::{
-        Codec, {self},
-    },
+    frame::{self, Codec},
 };
 
 /// A third of what etcd takes in one request by default.

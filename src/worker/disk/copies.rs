@@ -1,13 +1,12 @@
-//! Keeps the complete copies in a worker's directory and the index of them in step. A change blocks.
+//! Keeps the copies in a worker's directory, the index of them and the order of eviction in step.
 //!
-//! An ID has either one whole copy, or pages that are all of one version.
+//! An ID may have a whole copy, and stripes that are all of one version.
 
 use std::{
     collections::HashSet,
-    fs,
-    io::{
-        ErrorKind, {self},
-    },
+    fs::{self, File},
+    io::{self, ErrorKind},
+    ops::Range,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
@@ -16,38 +15,50 @@ use tracing::warn;
 
 use super::{
     copy::Copy,
+    damage::{damaged, is_damage},
     draft::Draft,
     index::Index,
-    layout::{
-        Name, {self},
-    },
-    record::{Kind, Record, damaged, is_damage},
-    upgrade,
+    layout::{self, Name},
+    record::{Kind, NamedObject, Record},
+    space::{Room, Space},
+    system, upgrade,
 };
-use crate::{source::is_folder, worker::eviction::Spares};
+use crate::{
+    source::{Object, is_folder},
+    worker::eviction::Spares,
+};
 
-/// Reads may come at any time, but the caller must make one change at a time.
+/// Reads may come at any time, but the caller must make one change to the files at a time. Those
+/// changes block.
 #[derive(Default)]
 pub struct Copies {
     root: PathBuf,
     index: RwLock<Index>,
-    /// The order in which the index's spares go.
+    /// The order in which the index's spares go. Whoever needs both locks takes this one second.
     spares: Mutex<Spares<Name>>,
     /// Deleted copies whose files would not go. A restart would bring them back.
     leftovers: Mutex<HashSet<Name>>,
 }
 
 impl Copies {
-    /// Finds the complete copies under `root`, and deletes the damaged ones.
-    pub fn load(root: &Path) -> io::Result<Self> {
+    /// Finds the copies under `root`, and deletes the damaged ones. `adjust` may change their records,
+    /// in memory alone.
+    pub fn load(root: &Path, space: &Space, adjust: impl Fn(&mut Record)) -> io::Result<Self> {
         let copies = Self { root: root.to_owned(), ..Self::default() };
+        let adjust = |record: &mut Record| {
+            adjust(record);
+            copies.share_with_siblings(record);
+        };
         for shelf in layout::shelves(root)? {
             let mut folders: HashSet<_> = layout::folders(&shelf)?.into_iter().collect();
             for folder in &folders {
                 unless_damaged(folder, upgrade::convert(folder))?;
             }
             for path in layout::first_files(&shelf)? {
-                if unless_damaged(&path, copies.recover(&path))? == Some(true) {
+                let loaded = Copy::load(&path, space.room(0), adjust);
+                if unless_damaged(&path, loaded.and_then(|it| copies.recover(&path, it)))?
+                    == Some(true)
+                {
                     folders.remove(&layout::folder_of(&path));
                 }
             }
@@ -64,33 +75,79 @@ impl Copies {
         self.spares.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// `copy` with its latest record, unless it has been deleted or replaced.
-    pub fn current(&self, copy: &Copy) -> Option<Arc<Copy>> {
-        let found = self.index().get(copy.id(), copy.name.page).cloned();
-        found.filter(|found| found.record.salt == copy.record.salt)
+    /// The stripes of `id` that are not of `object`.
+    pub fn outdated_stripes(&self, id: &str, object: &Arc<Object>) -> Vec<Arc<Copy>> {
+        let index = self.index();
+        let stripes = index.all_of(id).iter().filter(|copy| copy.name.stripe.is_some());
+        stripes.take_while(|copy| !copy.record().has(0, object)).cloned().collect()
     }
 
-    /// Does nothing if a spare would replace a planned copy.
-    pub fn publish(&self, draft: Draft) -> io::Result<()> {
-        let name = draft.name();
-        if self.make_way(&name, draft.kind(), draft.version())? {
-            self.delete(&name)?;
-            self.insert(draft.move_to(name.first_file(&self.root))?);
-        }
-        Ok(())
-    }
-
-    /// `None` if `copy` has been deleted or replaced.
-    pub fn amend(
+    /// Makes a spare stripe of `object`, with no block yet. Nothing is synced: its checksums show
+    /// what a power cut has spoiled.
+    pub fn create_stripe(
         &self,
-        copy: &Copy,
-        amend: impl FnOnce(&mut Record),
-    ) -> io::Result<Option<Arc<Copy>>> {
-        self.current(copy).map(|copy| Ok(self.insert(copy.amended(amend)?))).transpose()
+        name: Name,
+        object: Arc<Object>,
+        room: Room,
+    ) -> io::Result<Arc<Copy>> {
+        self.delete(&name)?;
+        let path = name.first_file(&self.root);
+        let mut record = Record::new(name, Kind::Spare);
+        record.version = object.shared_version().cloned();
+        record.files.push(NamedObject { name: String::new(), object });
+        self.share_with_siblings(&mut record);
+        let bytes = record.encode(0)?;
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let written = system::write_at(&File::create_new(&path)?, &bytes, record.offset());
+        written.inspect_err(|_| layout::delete_or_warn(&path))?;
+        Ok(self.insert(Copy::new(&path, record, bytes.len() as u64, room)))
+    }
+
+    /// Notes that `part` of a stripe has been written. It touches no file.
+    pub fn add_blocks(&self, copy: &Arc<Copy>, part: Range<u64>) {
+        self.edit(copy, || copy.add_blocks(part));
+    }
+
+    /// The copy takes the place of any of the same name, and of the spares that it covers.
+    pub fn publish(&self, draft: Draft) -> io::Result<()> {
+        let name = draft.record.name.clone();
+        self.delete(&name)?;
+        let copy = self.insert(draft.move_to(&name.first_file(&self.root))?);
+        if name.stripe.is_some() {
+            return Ok(());
+        }
+        let is_covered = |other: &Copy| copy.record().has(0, &other.record().files[0].object);
+        self.delete_spares(&name.id, is_covered).map(drop)
+    }
+
+    /// False if `copy` has been deleted or replaced.
+    pub fn amend(&self, copy: &Arc<Copy>, amend: impl FnOnce(&mut Record)) -> io::Result<bool> {
+        if !self.index().contains(copy) {
+            return Ok(false);
+        }
+        let mut record = Record::clone(&copy.record());
+        amend(&mut record);
+        let record_bytes = copy.store_record(&record)?;
+        self.edit(copy, || copy.set_record(record, record_bytes));
+        Ok(true)
+    }
+
+    /// Deletes the spare that is worth least, of those that nobody reads. False if there is none.
+    pub fn evict(&self, minds_leases: bool) -> io::Result<bool> {
+        let victim = {
+            let index = self.index();
+            self.spares().evict(|Name { id, stripe }| {
+                index.get(id, *stripe).is_some_and(|copy| {
+                    Arc::strong_count(copy) > 1 || (minds_leases && copy.is_leased())
+                })
+            })
+        };
+        victim.map_or(Ok(false), |name| self.delete(&name).map(|()| true))
     }
 
     pub fn delete(&self, name: &Name) -> io::Result<()> {
-        self.index_mut().remove(name);
+        // Its room is not free before its files have gone.
+        let _copy = self.index_mut().remove(name);
         self.spares().remove(name);
         let first_file = name.first_file(&self.root);
         let mut deleted = layout::delete(&first_file);
@@ -104,71 +161,83 @@ impl Copies {
         deleted
     }
 
-    /// Deletes whatever the disk has of `id`, and returns whether there was anything.
-    pub fn delete_all(&self, id: &str) -> io::Result<bool> {
-        let mut names: Vec<_> = self.index().all_of(id).map(|copy| copy.name.clone()).collect();
+    /// Deletes the spares of `id` that match, and its leftovers. Returns whether there were any.
+    pub fn delete_spares(&self, id: &str, matches: impl Fn(&Copy) -> bool) -> io::Result<bool> {
+        let is_due = |copy: &&Arc<Copy>| copy.record().kind == Kind::Spare && matches(copy);
+        let names =
+            self.index().all_of(id).iter().filter(is_due).map(|it| it.name.clone()).collect();
+        let mut names: Vec<_> = names;
         names.extend(self.leftovers().iter().filter(|name| &*name.id == id).cloned());
-        let failures: Vec<_> = names.iter().filter_map(|name| self.delete(name).err()).collect();
+        let failures: Vec<_> =
+            names.iter().rev().filter_map(|name| self.delete(name).err()).collect();
         failures.into_iter().next().map_or(Ok(!names.is_empty()), Err)
     }
 
     /// Waits until the deletions of these IDs would outlast a power cut.
-    pub fn sync_deletions(&self, ids: &[String]) -> io::Result<()> {
-        let shelf = |id: &String| Some(Name::whole(id).first_file(&self.root).parent()?.to_owned());
+    pub fn sync_deletions(&self, ids: &[Arc<str>]) -> io::Result<()> {
+        let shelf =
+            |id: &Arc<str>| Some(Name::whole(id).first_file(&self.root).parent()?.to_owned());
         // Only Unix can open a folder as a file.
         let shelves: HashSet<_> = ids.iter().filter_map(shelf).filter(|_| cfg!(unix)).collect();
-        shelves.iter().try_for_each(|shelf| match fs::File::open(shelf) {
+        shelves.iter().try_for_each(|shelf| match File::open(shelf) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             opened => opened?.sync_all(),
         })
     }
 
-    /// The IDs that have files on the disk and no planned copy.
-    pub fn unplanned(&self) -> HashSet<Arc<str>> {
+    /// The IDs that [`delete_spares`](Self::delete_spares) has something to delete for.
+    pub fn ids_with_spares(&self) -> HashSet<Arc<str>> {
         let mut ids: HashSet<_> = self.leftovers().iter().map(|it| Arc::clone(&it.id)).collect();
         ids.extend(self.spares().keys().map(|name| Arc::clone(&name.id)));
         ids
     }
 
     /// Returns whether the copy has further files.
-    fn recover(&self, path: &Path) -> io::Result<bool> {
-        let copy = Copy::load(path)?;
+    fn recover(&self, path: &Path, copy: Copy) -> io::Result<bool> {
         if copy.name.first_file(&self.root) != path {
             return Err(damaged("its record is another chunk's".into()));
-        } else if !self.make_way(&copy.name, copy.kind(), copy.version())? {
-            return Err(damaged("a planned copy has replaced it".into()));
         }
-        let copy = self.insert(copy);
-        if copy.kind() == Kind::Spare {
+        let record = copy.record();
+        let outdated =
+            copy.name.stripe.map(|_| self.outdated_stripes(&copy.name.id, &record.files[0].object));
+        if outdated.is_some_and(|others| !others.is_empty()) {
+            return Err(damaged("its object's other stripes are of another version".into()));
+        }
+        let copy = Arc::new(copy);
+        self.index_mut().insert(Arc::clone(&copy));
+        if record.kind == Kind::Spare {
             self.spares().restore(copy.name.clone(), copy.footprint());
         }
         Ok(copy.has_folder())
     }
 
-    /// Deletes what can't be held beside a new copy. False if that is planned, and the new one isn't.
-    fn make_way(&self, name: &Name, kind: Kind, version: &str) -> io::Result<bool> {
-        let Some(held) = self.index().all_of(&name.id).next().cloned() else { return Ok(true) };
-        if kind == Kind::Spare && held.kind() == Kind::Planned {
-            return Ok(false);
+    /// An object's stripes keep its ID and its headers in memory once.
+    fn share_with_siblings(&self, record: &mut Record) {
+        let Some(sibling) = self.index().all_of(&record.name.id).last().map(|it| it.record())
+        else {
+            return;
+        };
+        record.name.id = Arc::clone(&sibling.name.id);
+        if record.files[0].object == sibling.files[0].object && record.version == sibling.version {
+            record.files[0].object = Arc::clone(&sibling.files[0].object);
+            record.version.clone_from(&sibling.version);
         }
-        if !(name.page.is_some() && held.page().is_some() && held.version() == version) {
-            self.delete_all(&name.id)?;
-        }
-        Ok(true)
     }
 
-    fn insert(&self, mut copy: Copy) -> Arc<Copy> {
-        if let Some(sibling) = self.index().pages_of(copy.id()).next() {
-            copy.freshness = sibling.freshness.clone();
-        }
+    fn insert(&self, copy: Copy) -> Arc<Copy> {
         let copy = Arc::new(copy);
-        let earlier = self.index_mut().insert(Arc::clone(&copy));
-        match copy.kind() {
-            kind if earlier.is_some_and(|earlier| earlier.kind() == kind) => {}
-            Kind::Spare => self.spares().insert(copy.name.clone(), copy.footprint()),
-            Kind::Planned => self.spares().remove(&copy.name),
-        }
+        self.index_mut().insert(Arc::clone(&copy));
+        self.edit(&copy, || {});
         copy
+    }
+
+    fn edit(&self, copy: &Arc<Copy>, edit: impl FnOnce()) {
+        let mut index = self.index_mut();
+        match (index.edit(copy, edit), copy.record().kind) {
+            (true, Kind::Spare) => self.spares().insert(copy.name.clone(), copy.footprint()),
+            (true, Kind::Planned) => self.spares().remove(&copy.name),
+            (false, _) => {}
+        }
     }
 
     fn index_mut(&self) -> RwLockWriteGuard<'_, Index> {

@@ -1,194 +1,186 @@
-//! One complete copy of a chunk, or of a page.
+//! A whole copy of a chunk, or as much of one stripe as has been read.
 
 use std::{
     borrow::Cow,
-    fs::{
-        File, {self},
-    },
-    io::{
-        Seek, SeekFrom, Write, {self},
-    },
-    path::{Path, PathBuf},
+    fs::{self, File},
+    io,
+    ops::Range,
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, SystemTime},
 };
 
+use arc_swap::{ArcSwap, Guard};
+use tokio::time::Instant;
+
 use super::{
-    freshness::Freshness,
+    block_file::{BLOCK_BYTES, BlockFile},
+    blocking::blocking,
+    blocks::Blocks,
+    damage::damaged,
     layout::{Name, folder_of},
-    record::{Kind, Page, Record, damaged, from_nanos},
-};
-use crate::{
-    api::Chunk,
-    source::{Meta, versions_differ},
+    record::Record,
+    space::{ALLOCATION_BYTES, Room, allocated},
+    system,
 };
 
-/// The unit in which file systems usually give out room.
-pub(super) const ALLOCATION_BYTES: u64 = 4096;
+/// How long a stripe that was read ahead waits for its reader, before it may be evicted.
+const LEASE: Duration = Duration::from_secs(10);
 
-/// Its files are known by their position.
+/// Whoever holds one keeps it from being evicted. It takes its room until the last holder lets go,
+/// since the file system frees a deleted file only then.
 #[derive(Debug)]
 pub struct Copy {
-    pub(super) name: Name,
-    first_file: PathBuf,
-    pub(super) record: Record,
+    pub name: Name,
+    first_file: Box<Path>,
+    record: ArcSwap<Record>,
+    /// `None` for a whole copy.
+    blocks: Option<Box<Blocks>>,
+    state: Mutex<State>,
+}
+
+#[derive(Debug)]
+struct State {
     /// What the record takes in the first file.
     record_bytes: u64,
-    /// The pages of an object share theirs.
-    pub freshness: Freshness,
+    room: Room,
+    leased_until: Option<Instant>,
 }
 
 impl Copy {
-    pub(super) fn new(first_file: PathBuf, record: Record, record_bytes: u64) -> Self {
-        let name = Name { id: record.id.as_str().into(), page: record.page.map(|it| it.number) };
-        Self { name, first_file, record, record_bytes, freshness: Freshness::default() }
+    /// A stripe starts with no block.
+    pub(super) fn new(first_file: &Path, record: Record, record_bytes: u64, room: Room) -> Self {
+        let copy = Self {
+            name: record.name.clone(),
+            first_file: first_file.into(),
+            blocks: record.name.stripe.map(|_| Box::default()),
+            record: ArcSwap::from_pointee(record),
+            state: Mutex::new(State { record_bytes, room, leased_until: None }),
+        };
+        copy.fit_room();
+        copy
     }
 
-    pub(super) fn load(first_file: &Path) -> io::Result<Self> {
-        let (record, record_bytes) = Record::read(&mut File::open(first_file)?)?;
-        let copy = Self::new(first_file.to_owned(), record, record_bytes);
+    /// `adjust` may change its record, in memory alone. It blocks.
+    pub(super) fn load(path: &Path, room: Room, adjust: impl Fn(&mut Record)) -> io::Result<Self> {
+        let file = File::open(path)?;
+        let (mut record, record_bytes) = Record::read(&file)?;
+        adjust(&mut record);
+        let copy = Self::new(path, record, record_bytes, room);
         copy.last_modified()?;
+        if let Some(blocks) = &copy.blocks {
+            let file = copy.block_file(file, 0);
+            let starts =
+                file.span.clone().step_by(BLOCK_BYTES as usize).zip(file.written_blocks()?);
+            starts.filter(|(_, is_there)| *is_there).for_each(|(at, _)| blocks.insert(at..at + 1));
+            copy.fit_room();
+        }
         Ok(copy)
     }
 
-    pub fn id(&self) -> &str {
-        &self.record.id
+    pub fn record(&self) -> Guard<Arc<Record>> {
+        self.record.load()
     }
 
-    pub fn kind(&self) -> Kind {
-        self.record.kind
-    }
-
-    pub fn page(&self) -> Option<Page> {
-        self.record.page
-    }
-
-    pub fn sha256(&self) -> &str {
-        &self.record.sha256
-    }
-
-    pub fn version(&self) -> &str {
-        &self.record.version
+    /// The first position of `part` that it holds, or that it doesn't. The end if there is none.
+    pub fn find(&self, part: Range<u64>, is_held: bool) -> u64 {
+        match &self.blocks {
+            Some(blocks) => blocks.find(part, is_held),
+            None if is_held => part.start,
+            None => part.end,
+        }
     }
 
     /// Of the content that it holds.
     pub fn size_bytes(&self) -> u64 {
-        self.record.size_bytes()
+        let all = self.record().content().size;
+        self.blocks.as_ref().map_or(all, |blocks| all.min(blocks.count() * BLOCK_BYTES))
     }
 
-    /// What it takes of the disk.
-    pub(super) fn footprint(&self) -> u64 {
-        let files = (0..self.record.files.len()).map(|at| allocated(self.stored_bytes(at)));
-        files.sum::<u64>() + if self.has_folder() { ALLOCATION_BYTES } else { 0 }
+    pub async fn open(&self, position: usize) -> io::Result<Arc<BlockFile>> {
+        let path = self.path(position);
+        let file = match system::open_if_cached(&path) {
+            Some(file) => file,
+            None => {
+                let path = path.into_owned();
+                blocking(move || File::open(path)).await?
+            }
+        };
+        Ok(Arc::new(self.block_file(file, position)))
     }
 
-    pub(super) fn has_folder(&self) -> bool {
-        self.record.files.len() > 1
-    }
-
-    pub fn to_chunk(&self) -> Chunk {
-        self.record.to_chunk()
-    }
-
-    /// Each version that the content at `path` is known by, the usual one first.
-    pub fn versions_at(&self, path: &str) -> impl Iterator<Item = &str> + use<'_> {
-        let of_chunk = Some(&self.record.version);
-        let of_file = self.file_at(path).map(|position| &self.record.files[position].version);
-        let both = if path == self.id() { [of_chunk, of_file] } else { [of_file, of_chunk] };
-        both.into_iter().flatten().map(String::as_str).filter(|version| !version.is_empty())
-    }
-
-    /// Whether it may answer a read of `path` that asks for `version`, or for none. A planned
-    /// copy that has no version may, since the scheduler vouches for it.
-    pub fn can_answer(&self, path: &str, version: &str) -> bool {
-        version.is_empty()
-            || self.versions_at(path).any(|known| known == version)
-            || (self.versions_at(path).next().is_none() && self.kind() == Kind::Planned)
-    }
-
-    /// The source's version of each file, in order. One that is not known is empty.
-    pub fn file_versions(&self) -> impl Iterator<Item = &str> {
-        self.record.files.iter().map(|file| file.version.as_str())
-    }
-
-    /// What the source said of the file at `position`.
-    pub fn meta(&self, position: usize) -> Meta {
-        let file = &self.record.files[position];
-        Meta {
-            size_bytes: self.page().map_or(file.size_bytes, |page| page.object_bytes),
-            version: file.version.clone(),
-            modified: file.modified_ns.map(from_nanos),
-        }
-    }
-
-    /// Whether it is proven to be `chunk`.
-    pub fn is(&self, chunk: &Chunk) -> bool {
-        is_wanted(chunk, self.sha256(), |version| {
-            self.versions_at(self.id()).any(|it| it == version)
-        }) && chunk.size_bytes == Some(self.size_bytes())
-    }
-
-    /// Whether there is a sign that the source's file, which `now` describes, is not this one.
-    /// A time can raise that doubt, though it can never prove two files the same.
-    pub fn is_outdated_by(&self, now: &Meta) -> bool {
-        if self.record.files.len() != 1 {
-            return true;
-        }
-        let then = self.meta(0);
-        let touched = then.modified.zip(now.modified).is_some_and(|(then, now)| then != now);
-        then.size_bytes != now.size_bytes
-            || versions_differ(&then.version, &now.version)
-            || (now.version.is_empty() && touched)
-    }
-
-    /// The same files with an amended record. It blocks, and is not synced: after a power cut, the
-    /// scheduler puts right a copy of the wrong kind, and one with a torn record is fetched again.
-    pub(super) fn amended(&self, amend: impl FnOnce(&mut Record)) -> io::Result<Self> {
-        let mut record = self.record.clone();
-        amend(&mut record);
-        let bytes = record.encode(self.record_bytes)?;
-        let mut file = File::options().write(true).open(&self.first_file)?;
-        let modified = file.metadata()?.modified()?;
-        file.seek(SeekFrom::Start(record.offset()))?;
-        file.write_all(&bytes)?;
-        // Only other writers are to change its time.
-        file.set_modified(modified)?;
-        let freshness = self.freshness.clone();
-        Ok(Self { freshness, ..Self::new(self.first_file.clone(), record, bytes.len() as u64) })
-    }
-
-    /// The name and size of each file, in order.
-    pub fn files(&self) -> impl Iterator<Item = (&str, u64)> {
-        self.record.files.iter().map(|file| (file.name.as_str(), file.size_bytes))
-    }
-
-    /// The position of the file that `path` names: the ID, then the file's name.
-    pub fn file_at(&self, path: &str) -> Option<usize> {
-        let (name, files) = (path.strip_prefix(self.id())?, &self.record.files);
-        files.binary_search_by(|file| file.name.as_str().cmp(name)).ok()
-    }
-
-    pub(super) fn path(&self, position: usize) -> Cow<'_, Path> {
-        match position {
-            0 => Cow::Borrowed(&self.first_file),
-            _ => folder_of(&self.first_file).join(position.to_string()).into(),
-        }
+    /// Keeps it from being evicted for a while.
+    pub fn lease(&self) {
+        self.state().leased_until = Some(Instant::now() + LEASE);
     }
 
     /// Checks that every file is there at its size. True if they should also be read through:
     /// something has written to one, or they were last read more than `max_age` ago.
     pub fn needs_scrub(&self, max_age: Duration) -> io::Result<bool> {
-        let known_good = from_nanos(self.record.checked_ns);
+        let known_good = self.record().checked;
         let stale = known_good.elapsed().is_ok_and(|age| age > max_age);
         Ok(self.last_modified()? > known_good || stale)
     }
 
-    /// Fails unless every file is there at its size.
+    /// A lease lasts for as long as its reader is on its way through the stripe.
+    pub(super) fn renew_lease(&self, read_until: u64) {
+        let mut state = self.state();
+        if state.leased_until.is_some() {
+            let has_more = read_until < self.record().span(0).end;
+            let renewed = state.leased_until.filter(|&until| has_more && until > Instant::now());
+            state.leased_until = renewed.map(|_| Instant::now() + LEASE);
+        }
+    }
+
+    pub(super) fn is_leased(&self) -> bool {
+        self.state().leased_until.is_some_and(|until| until > Instant::now())
+    }
+
+    /// What it takes of the disk.
+    pub(super) fn footprint(&self) -> u64 {
+        self.state().room.bytes()
+    }
+
+    pub(super) fn has_folder(&self) -> bool {
+        self.record().files.len() > 1
+    }
+
+    /// It blocks.
+    pub(super) fn open_to_write(&self) -> io::Result<BlockFile> {
+        Ok(self.block_file(File::options().read(true).write(true).open(&self.first_file)?, 0))
+    }
+
+    /// Notes that `part` of a stripe has been written.
+    pub(super) fn add_blocks(&self, part: Range<u64>) {
+        self.blocks.iter().for_each(|blocks| blocks.insert(part.clone()));
+        self.fit_room();
+    }
+
+    /// Writes another record over its own, and returns what that takes. It blocks, and is not synced:
+    /// after a power cut, the scheduler puts right a copy of the wrong kind, and one with a torn
+    /// record is fetched again.
+    pub(super) fn store_record(&self, record: &Record) -> io::Result<u64> {
+        let bytes = record.encode(self.state().record_bytes)?;
+        let file = File::options().write(true).open(&self.first_file)?;
+        let modified = file.metadata()?.modified()?;
+        system::write_at(&file, &bytes, record.offset())?;
+        // Only other writers are to change its time.
+        file.set_modified(modified)?;
+        Ok(bytes.len() as u64)
+    }
+
+    pub(super) fn set_record(&self, record: Record, record_bytes: u64) {
+        self.record.store(Arc::new(record));
+        self.state().record_bytes = record_bytes;
+        self.fit_room();
+    }
+
+    /// Fails unless every file is there at its size. It blocks.
     pub(super) fn last_modified(&self) -> io::Result<SystemTime> {
         let mut latest = SystemTime::UNIX_EPOCH;
-        for position in 0..self.record.files.len() {
-            let (about, expected) =
-                (fs::metadata(self.path(position))?, self.stored_bytes(position));
-            // The patrol may look while the record is being amended, which can lengthen it.
+        for position in 0..self.record().files.len() {
+            let (expected, about) =
+                (self.stored_bytes(position), fs::metadata(self.path(position))?);
             if about.len() < expected {
                 return Err(damaged(format!("a file has {} bytes of {expected}", about.len())));
             }
@@ -197,21 +189,34 @@ impl Copy {
         Ok(latest)
     }
 
-    fn stored_bytes(&self, position: usize) -> u64 {
-        let record = if position == 0 { self.record_bytes } else { 0 };
-        self.record.with_checksums(&self.record.files[position]) + record
+    fn fit_room(&self) {
+        let record = self.record();
+        let files = (0..record.files.len()).map(|position| allocated(self.stored_bytes(position)));
+        let complete = files.sum::<u64>() + if self.has_folder() { ALLOCATION_BYTES } else { 0 };
+        // The blocks that a stripe lacks are holes, and may end within a unit of allocation.
+        let holes = (record.content().size - self.size_bytes()).saturating_sub(ALLOCATION_BYTES);
+        self.state().room.resize(complete - holes / ALLOCATION_BYTES * ALLOCATION_BYTES);
     }
-}
 
-/// What a file of this length takes of the disk.
-pub(super) fn allocated(file_bytes: u64) -> u64 {
-    file_bytes.checked_next_multiple_of(ALLOCATION_BYTES).unwrap_or(u64::MAX)
-}
+    fn block_file(&self, file: File, position: usize) -> BlockFile {
+        let record = self.record();
+        let (span, block_bytes) = (record.span(position), record.block_bytes.get());
+        BlockFile { file, span, block_bytes, salt: record.salt }
+    }
 
-/// The digest decides if `chunk` names one, and otherwise the version, if it names that.
-pub fn is_wanted(chunk: &Chunk, sha256: &str, has_version: impl Fn(&str) -> bool) -> bool {
-    match chunk.sha256.as_str() {
-        "" => chunk.version.is_empty() || has_version(&chunk.version),
-        wanted => wanted.eq_ignore_ascii_case(sha256),
+    fn path(&self, position: usize) -> Cow<'_, Path> {
+        match position {
+            0 => Cow::Borrowed(&self.first_file),
+            _ => folder_of(&self.first_file).join(position.to_string()).into(),
+        }
+    }
+
+    fn stored_bytes(&self, position: usize) -> u64 {
+        let record_bytes = if position == 0 { self.state().record_bytes } else { 0 };
+        self.record().with_checksums(position) + record_bytes
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,24 +1,20 @@
 //! The copies that a worker has, in memory.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use super::{copy::Copy, layout::Name, record::Kind};
 
 #[derive(Default)]
 pub struct Index {
-    whole: HashMap<Arc<str>, Arc<Copy>>,
-    /// No object has an empty map here.
-    pages: HashMap<Arc<str>, BTreeMap<u64, Arc<Copy>>>,
+    /// By ID: the whole copy first, and then the stripes in order. No list is empty.
+    copies: HashMap<Arc<str>, Vec<Arc<Copy>>>,
     usage: Usage,
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     pub planned: Sum,
-    /// A page counts as one.
+    /// A stripe counts as one.
     pub spares: Sum,
 }
 
@@ -32,60 +28,63 @@ pub struct Sum {
 }
 
 impl Index {
-    pub fn get(&self, id: &str, page: Option<u64>) -> Option<&Arc<Copy>> {
-        match page {
-            None => self.whole.get(id),
-            Some(number) => self.pages.get(id)?.get(&number),
-        }
+    pub fn get(&self, id: &str, stripe: Option<u64>) -> Option<&Arc<Copy>> {
+        let all = self.all_of(id);
+        Some(&all[position_in(all, stripe).ok()?])
     }
 
-    pub fn pages_of(&self, id: &str) -> impl Iterator<Item = &Arc<Copy>> + use<'_> {
-        self.pages.get(id).into_iter().flat_map(BTreeMap::values)
-    }
-
-    pub fn page_count(&self, id: &str) -> u64 {
-        self.pages.get(id).map_or(0, |pages| pages.len() as u64)
-    }
-
-    /// The whole copy, or else the pages.
-    pub fn all_of(&self, id: &str) -> impl Iterator<Item = &Arc<Copy>> + use<'_> {
-        self.whole.get(id).into_iter().chain(self.pages_of(id))
+    pub fn all_of(&self, id: &str) -> &[Arc<Copy>] {
+        self.copies.get(id).map_or(&[], Vec::as_slice)
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Arc<Copy>> {
-        self.whole.values().chain(self.pages.values().flat_map(BTreeMap::values))
+        self.copies.values().flatten()
+    }
+
+    /// False once it has been deleted or replaced.
+    pub fn contains(&self, copy: &Arc<Copy>) -> bool {
+        self.get(&copy.name.id, copy.name.stripe).is_some_and(|found| Arc::ptr_eq(found, copy))
     }
 
     pub fn usage(&self) -> Usage {
         self.usage
     }
 
-    /// Returns the copy whose place it takes.
-    pub fn insert(&mut self, copy: Arc<Copy>) -> Option<Arc<Copy>> {
-        let earlier = self.remove(&copy.name);
+    /// It takes the place of any copy of the same name.
+    pub fn insert(&mut self, copy: Arc<Copy>) {
+        self.remove(&copy.name);
         self.book(&copy, u64::saturating_add);
-        let id = Arc::clone(&copy.name.id);
-        match copy.name.page {
-            None => self.whole.insert(id, copy),
-            Some(number) => self.pages.entry(id).or_default().insert(number, copy),
-        };
-        earlier
+        let all =
+            self.copies.entry(Arc::clone(&copy.name.id)).or_insert_with(|| Vec::with_capacity(1));
+        let (Ok(at) | Err(at)) = position_in(all, copy.name.stripe);
+        all.insert(at, copy);
     }
 
-    pub fn remove(&mut self, Name { id, page }: &Name) -> Option<Arc<Copy>> {
-        let copy = match page {
-            None => self.whole.remove(id)?,
-            Some(number) => self.pages.get_mut(id)?.remove(number)?,
-        };
-        if self.pages.get(id).is_some_and(BTreeMap::is_empty) {
-            self.pages.remove(id);
+    pub fn remove(&mut self, Name { id, stripe }: &Name) -> Option<Arc<Copy>> {
+        let all = self.copies.get_mut(id)?;
+        let copy = all.remove(position_in(all, *stripe).ok()?);
+        if all.is_empty() {
+            self.copies.remove(id);
         }
         self.book(&copy, u64::saturating_sub);
         Some(copy)
     }
 
+    /// Every change of a copy's kind or size goes through this. Returns whether it has the copy.
+    pub fn edit(&mut self, copy: &Arc<Copy>, edit: impl FnOnce()) -> bool {
+        let is_indexed = self.contains(copy);
+        if is_indexed {
+            self.book(copy, u64::saturating_sub);
+        }
+        edit();
+        if is_indexed {
+            self.book(copy, u64::saturating_add);
+        }
+        is_indexed
+    }
+
     fn book(&mut self, copy: &Copy, apply: fn(u64, u64) -> u64) {
-        let sum = match copy.kind() {
+        let sum = match copy.record().kind {
             Kind::Planned => &mut self.usage.planned,
             Kind::Spare => &mut self.usage.spares,
         };
@@ -95,4 +94,8 @@ impl Index {
             footprint: apply(sum.footprint, copy.footprint()),
         };
     }
+}
+
+fn position_in(all: &[Arc<Copy>], stripe: Option<u64>) -> Result<usize, usize> {
+    all.binary_search_by_key(&stripe, |copy| copy.name.stripe)
 }

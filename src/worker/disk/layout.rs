@@ -2,21 +2,22 @@
 //!
 //! ```text
 //! lock                   held while a worker uses the directory
+//! worker.json            its source and its identity
+//! datasets.binpb         what the scheduler last said of the datasets
 //! incoming/fetch-XXXXXX  what is being written
 //! copies/ab/             named by the SHA-256 of a chunk's ID, as is what it holds:
 //!     abcd....copy       a copy's first file, its checksums and its record
 //!     abcd..../1, 2 ...  the further files of a folder chunk, each with its checksums
-//!     abcd....7          page 7 of a large object, laid out as a first file is
+//!     abcd....7          stripe 7 of an object, laid out as a first file is, but with holes
 //! ```
 //!
 //! No name on the disk comes from an ID, so no ID can leave the directory, be too long for it, or
 //! collide with another by letter case. The rename of its first file publishes a copy.
 
 use std::{
-    fs,
-    io::{
-        ErrorKind, {self},
-    },
+    fmt, fs,
+    io::{self, ErrorKind},
+    ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -24,29 +25,56 @@ use std::{
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
+use crate::api::stripe::Stripe;
+
 pub const DRAFT_PREFIX: &str = "fetch-";
 pub const WHOLE: &str = "copy";
 
-/// A whole copy of a chunk, or one page of it.
+/// A whole copy of a chunk, or one stripe of an object. It prints as the scheduler's ID for that.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Name {
     pub id: Arc<str>,
-    pub page: Option<u64>,
+    pub stripe: Option<u64>,
 }
 
 impl Name {
     pub fn whole(id: &str) -> Self {
-        Self { id: id.into(), page: None }
+        Self { id: id.into(), stripe: None }
     }
 
-    pub fn page(id: &str, number: u64) -> Self {
-        Self { id: id.into(), page: Some(number) }
+    /// What the scheduler means by `id`.
+    pub fn parse(id: &str) -> Self {
+        Stripe::parse(id).map_or_else(|| Self::whole(id), Self::from)
+    }
+
+    /// What it is of an object of this size.
+    pub fn span(&self, object_bytes: u64) -> Range<u64> {
+        self.as_stripe().map_or(0..object_bytes, |stripe| stripe.span(object_bytes))
+    }
+
+    fn as_stripe(&self) -> Option<Stripe<'_>> {
+        self.stripe.map(|number| Stripe { object: &self.id, number })
     }
 
     pub(super) fn first_file(&self, root: &Path) -> PathBuf {
         let hash = hex::encode(Sha256::digest(&*self.id));
-        let extension = self.page.map_or(WHOLE.to_owned(), |number| number.to_string());
+        let extension = self.stripe.map_or(WHOLE.to_owned(), |number| number.to_string());
         root.join("copies").join(&hash[..2]).join(hash).with_extension(extension)
+    }
+}
+
+impl From<Stripe<'_>> for Name {
+    fn from(Stripe { object, number }: Stripe) -> Self {
+        Self { id: object.into(), stripe: Some(number) }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.as_stripe() {
+            Some(stripe) => stripe.fmt(formatter),
+            None => self.id.fmt(formatter),
+        }
     }
 }
 

@@ -1,14 +1,17 @@
 //! The copies on a worker's disk. [`layout`] says where their files are.
+//!
+//! Bytes are looked up by an object and a position in it, so another version's can't be addressed.
 
+mod block_file;
 mod blocking;
-mod budget;
+mod blocks;
 mod copies;
 mod copy;
+mod damage;
 mod draft;
-mod freshness;
 mod index;
 mod layout;
-mod reader;
+mod owner;
 mod record;
 mod space;
 mod system;
@@ -18,38 +21,57 @@ mod upgrade;
 
 use std::{
     fmt::Display,
-    fs::{
-        File, TryLockError, {self},
-    },
-    io, iter,
+    fs::{self, File, TryLockError},
+    io,
+    ops::Range,
     path::{Path, PathBuf},
-    sync::Arc,
-    time::SystemTime,
+    sync::{Arc, Weak},
+    time::{Duration, SystemTime},
 };
 
-use tokio::sync::{Mutex, mpsc};
+use tokio::{
+    sync::{Mutex, mpsc},
+    time::sleep,
+};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 pub use self::{
+    block_file::{BLOCK_BYTES, BlockFile},
     blocking::blocking,
-    copy::{Copy, is_wanted},
-    draft::{Draft, OVERHEAD_BYTES, OVERHEAD_PPM},
+    copy::Copy,
+    damage::is_damage,
+    draft::Draft,
     index::Usage,
     layout::Name,
-    reader::FileReader,
-    record::{Kind, Page, from_nanos, is_damage, to_nanos},
+    owner::{OtherSource, replace_file},
+    record::{Kind, NamedObject, Record, StoredFile, StoredRecord, StoredStripe},
+    space::{OVERHEAD_BYTES, OVERHEAD_PPM},
 };
 use self::{
-    budget::Room,
     copies::Copies,
-    space::{Claim, Space},
+    owner::Owner,
+    space::{ALLOCATION_BYTES, Room, Space, allocated, booked, full},
 };
-use crate::{reads::PAGE_BYTES, source::enclosing_folders};
+use crate::{
+    api::{
+        content::Version,
+        stripe::{Stripe, first_stripe_of, stripes_of},
+    },
+    source::{Object, Source, enclosing_folders, file_version},
+};
+
+/// Each spare costs memory, however small it is.
+const MAX_SPARES: u64 = 1 << 21;
+/// Fewer held bytes than this between two holes are downloaded again, to save a request.
+const SHORT_RUN_BYTES: u64 = 256 << 10;
+/// How often a planned copy looks whether readers have let go of its room.
+const ROOM_POLL: Duration = Duration::from_millis(50);
 
 /// A worker's directory, whose changes it puts in order.
 pub struct Disk {
     root: PathBuf,
+    owner: Owner,
     copies: Copies,
     space: Space,
     /// Held from the start of a change to its end, even if its caller is cancelled meanwhile. So
@@ -59,16 +81,36 @@ pub struct Disk {
     _lock: File,
 }
 
+/// Some bytes that the disk holds: those of the file at `position` of `copy`, up to `end`.
+pub struct Extent {
+    pub copy: Arc<Copy>,
+    pub position: usize,
+    pub end: u64,
+}
+
+/// A spare stripe, with room for a part that is about to be written.
+pub struct OpenStripe {
+    pub copy: Arc<Copy>,
+    pub file: Arc<BlockFile>,
+    _room: Room,
+}
+
 impl Disk {
-    /// Finds the complete copies under `root`, and deletes the others. From then on, the ID of each
-    /// planned copy that is discarded goes to `lost`.
-    pub fn open(root: &Path, lost: mpsc::UnboundedSender<String>) -> io::Result<Arc<Self>> {
+    /// Finds the copies under `root`, and deletes the damaged ones. From then on, the ID of each
+    /// planned copy that is discarded goes to `lost`. It blocks.
+    pub fn open(
+        root: &Path,
+        (source, other_source): (&Source, OtherSource),
+        lost: mpsc::UnboundedSender<String>,
+    ) -> io::Result<Arc<Self>> {
         let measured = root.to_owned();
-        Self::open_within(root, Space::new(move || system::free(&measured)), lost)
+        let space = Space::new(move || system::free(&measured));
+        Self::open_within(root, (source, other_source), space, lost)
     }
 
     fn open_within(
         root: &Path,
+        (source, other_source): (&Source, OtherSource),
         space: Space,
         lost: mpsc::UnboundedSender<String>,
     ) -> io::Result<Arc<Self>> {
@@ -80,31 +122,105 @@ impl Disk {
             TryLockError::Error(error) => error,
         })?;
         layout::drafts(root)?.iter().for_each(|draft| layout::delete_or_warn(draft));
-        let (root, copies) = (root.to_owned(), Copies::load(root)?);
-        Ok(Arc::new(Self { root, copies, space, changing: Arc::default(), lost, _lock: lock }))
+        let owner = Owner::claim(root, &source.url(), other_source)?;
+        // A directory's file may have been stored with its time and its size, but no version.
+        let add_versions = |record: &mut Record| {
+            let objects = record.files.iter_mut().map(|file| Arc::make_mut(&mut file.object));
+            for object in objects.filter(|it| source.is_directory() && it.version.is_none()) {
+                object.version = object.modified.and_then(|at| file_version(object.size_bytes, at));
+            }
+        };
+        let (root, copies) = (root.to_owned(), Copies::load(root, &space, add_versions)?);
+        Ok(Arc::new(Self {
+            root,
+            owner,
+            copies,
+            space,
+            changing: Arc::default(),
+            lost,
+            _lock: lock,
+        }))
     }
 
-    /// A whole copy.
-    pub fn get(&self, id: &str) -> Option<Arc<Copy>> {
-        self.copies.index().get(id, None).cloned()
+    pub fn identity(&self) -> &str {
+        &self.owner.identity
     }
 
-    pub fn planned(&self, id: &str) -> Option<Arc<Copy>> {
-        self.get(id).filter(|copy| copy.kind() == Kind::Planned)
+    pub fn get(&self, name: &Name) -> Option<Arc<Copy>> {
+        self.copies.index().get(&name.id, name.stripe).cloned()
     }
 
-    pub fn page(&self, id: &str, number: u64, version: &str) -> Option<Arc<Copy>> {
-        self.copies.index().get(id, Some(number)).filter(|it| it.version() == version).cloned()
+    /// The whole copy of the chunk that `path` names, or else of the folder that `path` would be in.
+    pub fn whole(&self, path: &str) -> Option<Arc<Copy>> {
+        let index = self.copies.index();
+        let in_folder = || enclosing_folders(path).find_map(|folder| index.get(folder, None));
+        index.get(path, None).or_else(in_folder).cloned()
     }
 
-    /// The whole copy, or else one of the pages.
-    pub fn any_of(&self, id: &str) -> Option<Arc<Copy>> {
-        self.copies.index().all_of(id).next().cloned()
+    /// The whole copy that has the file `key`, and the file's position in it.
+    pub fn whole_file(&self, key: &str) -> Option<(Arc<Copy>, usize)> {
+        let copy = self.whole(key)?;
+        let position = copy.record().position_of(key)?;
+        Some((copy, position))
     }
 
-    /// What it has of the chunk that `path` names, or else the folder that `path` would be in.
-    pub fn find(&self, path: &str) -> Option<Arc<Copy>> {
-        self.any_of(path).or_else(|| enclosing_folders(path).find_map(|folder| self.get(folder)))
+    /// One of the stripes of `key`, which are all of one version.
+    pub fn any_stripe(&self, key: &str) -> Option<Arc<Copy>> {
+        self.copies.index().all_of(key).last().filter(|copy| copy.name.stripe.is_some()).cloned()
+    }
+
+    /// What it has bytes of under `key`, in this version or in any. Stripes come first, since they are
+    /// only ever made for what a whole copy isn't.
+    pub fn object(&self, key: &str, version: Option<&Version>) -> Option<Arc<Object>> {
+        let as_asked = |(copy, position): (Arc<Copy>, usize)| {
+            let record = copy.record();
+            let own = &record.files[position].object;
+            if version.is_none_or(|version| own.version.as_ref() == Some(version)) {
+                return Some(Arc::clone(own));
+            }
+            let renamed = Arc::new(Object { version: version.cloned(), ..Object::clone(own) });
+            record.has(position, &renamed).then_some(renamed)
+        };
+        let stripe = self.any_stripe(key).and_then(|copy| as_asked((copy, 0)));
+        stripe.or_else(|| as_asked(self.whole_file(key)?))
+    }
+
+    /// What it holds of `object` from the start of `wanted` on.
+    pub fn extent(&self, key: &str, object: &Arc<Object>, wanted: &Range<u64>) -> Option<Extent> {
+        let in_stripe = self.stripe(key, object, wanted.start).and_then(|copy| {
+            let end = copy.find(first_stripe_of(wanted), false);
+            (end > wanted.start).then_some(Extent { copy, position: 0, end })
+        });
+        in_stripe.or_else(|| {
+            let (copy, position) = self.whole_file(key)?;
+            copy.record().has(position, object).then_some(Extent {
+                copy,
+                position,
+                end: wanted.end,
+            })
+        })
+    }
+
+    /// How far one download should go that starts with `wanted`, where the disk has nothing.
+    pub fn end_of_hole(&self, key: &str, object: &Arc<Object>, wanted: Range<u64>) -> u64 {
+        for mut part in stripes_of(wanted.clone()) {
+            let Some(copy) = self.stripe(key, object, part.start) else { continue };
+            while !part.is_empty() {
+                let held = copy.find(part.clone(), true);
+                part.start = copy.find(held..part.end, false);
+                if held < part.end && (part.is_empty() || part.start - held >= SHORT_RUN_BYTES) {
+                    return held;
+                }
+            }
+        }
+        wanted.end
+    }
+
+    /// The stripe of `object` that `position` lies in, however little it has of it.
+    pub fn stripe(&self, key: &str, object: &Arc<Object>, position: u64) -> Option<Arc<Copy>> {
+        let index = self.copies.index();
+        let copy = index.get(key, Some(Stripe::at(key, position).number))?;
+        copy.record().has(0, object).then(|| Arc::clone(copy))
     }
 
     pub fn usage(&self) -> Usage {
@@ -117,189 +233,127 @@ impl Disk {
         Ok(self.space.free_bytes()?.saturating_add(planned.footprint + spares.footprint))
     }
 
-    /// Every copy and page, once the changes that have begun are over.
-    pub async fn copies(&self) -> Vec<Arc<Copy>> {
+    /// The copies that the scheduler counts on or may adopt, once the changes that have begun are over.
+    pub async fn complete_copies(&self) -> Vec<Weak<Copy>> {
         let _settled = self.changing.lock().await;
-        self.copies.index().all().cloned().collect()
+        let is_listed =
+            |it: &&Arc<Copy>| it.name.stripe.is_none() || it.record().kind == Kind::Planned;
+        self.copies.index().all().filter(is_listed).map(Arc::downgrade).collect()
+    }
+
+    /// Those that are likely to stay longest come first. It blocks.
+    pub fn spares(&self) -> Vec<Arc<Record>> {
+        let names: Vec<_> = self.copies.spares().keys().cloned().collect();
+        names.iter().filter_map(|name| Some(Arc::clone(&self.get(name)?.record()))).collect()
     }
 
     /// Evicts the spares that no longer fit. It blocks.
     pub fn set_capacity(&self, bytes: u64) -> io::Result<()> {
-        self.space.set_capacity(&self.copies, bytes)
+        self.space.set_capacity(bytes);
+        self.evict_for(0, Kind::Planned).map(drop)
     }
 
-    /// Starts a planned copy, which nobody sees until it is published. It evicts spares, and waits
-    /// for those that are being downloaded. Fails with `StorageFull` if that cannot be enough.
-    pub async fn draft_planned(self: &Arc<Self>, id: &str, bytes: u64) -> io::Result<Draft> {
-        let mut budgets = self.space.changes();
-        let room = self.claim(Claim::Planned { bytes }).await?;
+    /// Starts a planned copy, which is no copy until it is published. It evicts spares, and waits for
+    /// those that are being read or written. Fails with `StorageFull` if that cannot be enough.
+    pub async fn draft(self: &Arc<Self>, name: Name, bytes: u64) -> io::Result<Draft> {
+        let room = self.change(move |disk| {
+            let Usage { planned, spares } = disk.usage();
+            disk.space.check(
+                booked(1, bytes),
+                booked(planned.copies, planned.bytes),
+                spares.footprint,
+            )?;
+            Ok(disk.space.planned_room(booked(1, bytes)))
+        });
+        let room = room.await?;
         let is_held_up = move |disk: &Self| {
-            disk.space.evict_for(&disk.copies, bytes).map(|_| disk.space.is_held_up(&disk.copies))
+            disk.evict_for(bytes, Kind::Planned)?;
+            Ok(disk.space.is_held_up(disk.usage().planned.footprint))
         };
-        while self.change(is_held_up).await? && budgets.changed().await.is_ok() {}
-        self.draft(id, None, room).await
+        while self.change(is_held_up).await? {
+            sleep(ROOM_POLL).await;
+        }
+        let incoming = self.root.join("incoming");
+        blocking(move || Draft::new(&incoming, name, room)).await
     }
 
-    /// Starts a spare of an object, or of one page of it. Fails with `StorageFull` if it isn't
-    /// worth the room.
-    pub async fn draft_spare(self: &Arc<Self>, name: Name, object_bytes: u64) -> io::Result<Draft> {
-        let page = name.page.map(|number| Page { number, object_bytes });
-        let span = page.map_or(0..object_bytes, Page::span);
-        let (id, footprint) =
-            (Arc::clone(&name.id), Draft::footprint(&name.id, span.end - span.start));
-        let room = self.claim(Claim::Spare { name, footprint, object_bytes }).await?;
-        self.draft(&id, page, room).await
-    }
-
-    /// Makes a draft visible in place of any earlier copy of its chunk. Nothing happens if it
-    /// has been `purged` by its turn, or if a spare would replace a planned copy.
-    pub async fn publish(
-        self: &Arc<Self>,
-        draft: Draft,
-        purged: CancellationToken,
-    ) -> io::Result<()> {
+    pub async fn publish(self: &Arc<Self>, draft: Draft) -> io::Result<()> {
         let draft = blocking(move || draft.seal()).await?;
         self.change(move |disk| {
-            if !purged.is_cancelled() {
-                disk.copies.publish(draft)?;
-                disk.evict_excess()?;
+            if draft.record.name.stripe.is_some() {
+                disk.lose_outdated_stripes(&draft.record.name.id, &draft.record.files[0].object)?;
             }
-            Ok(())
+            disk.copies.publish(draft)?;
+            // A folder takes more than it has claimed.
+            disk.evict_for(0, Kind::Planned).map(drop)
         })
         .await
     }
 
-    /// Deletes whatever it has of a chunk. Reads that have begun go on to the end of their file.
-    pub async fn remove(self: &Arc<Self>, id: &str) -> io::Result<()> {
-        let id = id.to_owned();
-        self.change(move |disk| disk.copies.delete_all(&id).map(drop)).await
+    /// Whether so many bytes of spares could be added now. It evicts for them.
+    pub async fn can_keep(self: &Arc<Self>, bytes: u64) -> bool {
+        self.change(move |disk| disk.room_for_spare(bytes)).await.is_ok()
     }
 
-    /// Deletes an object's pages, if they are still of `version`.
-    pub async fn remove_pages(self: &Arc<Self>, id: &str, version: &str) {
-        let (id, version) = (id.to_owned(), version.to_owned());
-        let deleted = self.change(move |disk| {
-            let held = disk.any_of(&id).filter(|it| it.page().is_some() && it.version() == version);
-            held.map(|_| disk.copies.delete_all(&id)).transpose()
-        });
-        if let Err(error) = deleted.await {
-            warn!("cannot delete a stale page: {error}");
-        }
-    }
-
-    /// Deletes a damaged or stale copy and reports it lost, unless it was dropped or replaced
-    /// meanwhile.
-    pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, reason: impl Display) {
-        let reason = reason.to_string();
-        let deleted = self.change(move |disk| {
-            let Some(copy) = disk.copies.current(&copy) else { return Ok(()) };
-            warn!(chunk = copy.id(), "lost a copy: {reason}");
-            let deleted = disk.copies.delete(&copy.name);
-            if copy.kind() == Kind::Planned {
-                // Nobody listens once the worker is stopping.
-                let _ = disk.lost.send(copy.id().to_owned());
+    /// Opens the stripe of `object` that `part` lies in, and makes it if need be. Fails with
+    /// `StorageFull` if there is no room, or if the download has been `purged` by its turn.
+    pub async fn open_stripe(
+        self: &Arc<Self>,
+        key: &str,
+        object: Arc<Object>,
+        part: Range<u64>,
+        purged: CancellationToken,
+    ) -> io::Result<OpenStripe> {
+        let name = Name::from(Stripe::at(key, part.start));
+        self.change(move |disk| {
+            if purged.is_cancelled() {
+                return Err(full("it has been purged".into()));
             }
-            deleted
-        });
-        if let Err(error) = deleted.await {
-            warn!("cannot delete a lost copy: {error}");
-        }
+            disk.lose_outdated_stripes(&name.id, &object)?;
+            let existing = disk.get(&name);
+            let overhead = if existing.is_some() { 0 } else { 2 * ALLOCATION_BYTES };
+            let mut room = disk.room_for_spare(allocated(part.end - part.start) + overhead)?;
+            room.resize(room.bytes() - overhead);
+            let copy = match existing {
+                Some(copy) => copy,
+                None => disk.copies.create_stripe(name, object, disk.space.room(0))?,
+            };
+            let file = copy.open_to_write().inspect_err(|error| _ = disk.lose(&copy, error))?;
+            Ok(OpenStripe { copy, file: Arc::new(file), _room: room })
+        })
+        .await
+    }
+
+    /// Ends the writing of a stripe, which has been given `part`.
+    pub fn close_stripe(&self, stripe: OpenStripe, part: Range<u64>) {
+        self.copies.add_blocks(&stripe.copy, part);
     }
 
     /// Notes a read, which makes a spare worth more.
-    pub fn touch(&self, copy: &Copy) {
-        if copy.kind() == Kind::Spare {
-            self.copies.spares().touch(&copy.name);
+    pub fn touch(&self, copy: &Copy, part: &Range<u64>, is_held: bool) {
+        if copy.record().kind == Kind::Spare {
+            copy.renew_lease(part.end);
+            let held_bytes = if is_held { copy.size_bytes() } else { u64::MAX };
+            self.copies.spares().touch(&copy.name, part, held_bytes);
         }
     }
 
-    /// Notes a read that was not kept, which makes the next one worth more.
-    pub fn note_unkept(&self, name: &Name) {
-        self.copies.spares().remember(name);
-    }
-
-    /// The whole spares, and one page of each object that has all of its pages. Those that are
-    /// likely to stay longest come first.
-    pub async fn complete_spares(self: &Arc<Self>) -> io::Result<Vec<Arc<Copy>>> {
-        self.change(|disk| {
-            let names: Vec<_> = disk.copies.spares().keys().cloned().collect();
-            let index = disk.copies.index();
-            let is_complete = |copy: &&Arc<Copy>| {
-                copy.page().is_none_or(|Page { number, object_bytes }| {
-                    number == 0 && index.page_count(copy.id()) == object_bytes.div_ceil(PAGE_BYTES)
-                })
-            };
-            let copies = names.iter().filter_map(|name| index.get(&name.id, name.page));
-            Ok(copies.filter(is_complete).cloned().collect())
-        })
-        .await
-    }
-
-    /// Makes a copy a planned one, and returns it unless it has gone meanwhile. It goes by `version`
-    /// from then on, unless that is empty.
-    pub async fn adopt(
-        self: &Arc<Self>,
-        copy: Arc<Copy>,
-        version: String,
-    ) -> io::Result<Option<Arc<Copy>>> {
-        let adopted = self.change(move |disk| {
-            copy.last_modified()?;
-            disk.copies.amend(&copy, |record| {
-                record.kind = Kind::Planned;
-                if !version.is_empty() {
-                    record.version = version;
-                }
-            })
-        });
-        match adopted.await {
-            Err(error) if is_damage(&error) => Ok(None),
-            adopted => adopted,
-        }
-    }
-
-    /// Records the source's version of each file of `copy`, unless it has gone meanwhile.
-    pub async fn learn_versions(
-        self: &Arc<Self>,
-        copy: Arc<Copy>,
-        versions: Vec<String>,
-    ) -> io::Result<()> {
-        let amended = self.change(move |disk| {
-            disk.copies.amend(&copy, |record| {
-                iter::zip(&mut record.files, versions).for_each(|(file, it)| file.version = it);
-            })
-        });
-        amended.await.map(drop)
-    }
-
-    /// Notes that every block of `copy` has just matched its checksum.
-    pub async fn mark_scrubbed(self: &Arc<Self>, copy: Arc<Copy>) -> io::Result<()> {
-        let amended = self.change(move |disk| {
-            let now = to_nanos(SystemTime::now().max(copy.last_modified()?));
-            disk.copies.amend(&copy, |record| record.checked_ns = now.unwrap_or(u64::MAX))
-        });
-        amended.await.map(drop)
-    }
-
-    /// Makes a chunk's copy a spare, if there is one.
-    pub async fn release(self: &Arc<Self>, id: &str) -> io::Result<()> {
-        let id = id.to_owned();
+    /// Deletes a copy, unless it is a spare stripe. Reads that have begun go on to the end of their file.
+    pub async fn remove(self: &Arc<Self>, name: Name) -> io::Result<()> {
         self.change(move |disk| {
-            let Some(copy) = disk.planned(&id) else { return Ok(()) };
-            disk.copies.amend(&copy, |record| record.kind = Kind::Spare)?;
-            disk.evict_excess()
+            let is_spare = disk.get(&name).is_some_and(|it| it.record().kind == Kind::Spare);
+            if is_spare && name.stripe.is_some() { Ok(()) } else { disk.copies.delete(&name) }
         })
         .await
     }
 
-    /// Deletes what it has of these IDs unless that is planned, so that not even a power cut brings
-    /// it back.
-    pub async fn remove_spares(self: &Arc<Self>, ids: Vec<String>) -> io::Result<()> {
+    /// Deletes the spares of these IDs, so that not even a power cut brings them back.
+    pub async fn remove_spares(self: &Arc<Self>, ids: Vec<Arc<str>>) -> io::Result<()> {
         let mut deleted = Vec::new();
         // Each is a change of its own, so that a long list holds up no other change.
         for id in ids {
-            let change = self.change(move |disk| {
-                Ok((disk.planned(&id).is_none() && disk.copies.delete_all(&id)?).then_some(id))
-            });
+            let change = self
+                .change(move |disk| Ok(disk.copies.delete_spares(&id, |_| true)?.then_some(id)));
             deleted.extend(change.await?);
         }
         let disk = Arc::clone(self);
@@ -307,23 +361,104 @@ impl Disk {
     }
 
     /// Every ID that [`remove_spares`](Self::remove_spares) has something to delete for.
-    pub async fn unplanned(self: &Arc<Self>) -> io::Result<Vec<String>> {
-        self.change(|disk| Ok(disk.copies.unplanned().iter().map(|id| id.to_string()).collect()))
-            .await
+    pub async fn ids_with_spares(self: &Arc<Self>) -> io::Result<Vec<Arc<str>>> {
+        self.change(|disk| Ok(disk.copies.ids_with_spares().into_iter().collect())).await
     }
 
-    async fn claim(self: &Arc<Self>, claim: Claim) -> io::Result<Room> {
-        self.change(move |disk| disk.space.claim(&disk.copies, &claim)).await
+    /// The whole copy and the stripes of `id`.
+    pub fn all_of(&self, id: &str) -> Vec<Arc<Copy>> {
+        self.copies.index().all_of(id).to_vec()
     }
 
-    async fn draft(&self, id: &str, page: Option<Page>, room: Room) -> io::Result<Draft> {
-        let (incoming, id) = (self.root.join("incoming"), id.to_owned());
-        blocking(move || Draft::new(&incoming, &id, page, room)).await
+    /// Deletes a damaged or stale copy and reports it lost, unless it was dropped or replaced
+    /// meanwhile.
+    pub async fn discard(self: &Arc<Self>, copy: Arc<Copy>, reason: impl Display) {
+        let reason = reason.to_string();
+        if let Err(error) = self.change(move |disk| disk.lose(&copy, reason)).await {
+            warn!("cannot delete a lost copy: {error}");
+        }
     }
 
-    /// A planned copy takes more than it claimed, and the capacity may be smaller than it was.
-    fn evict_excess(&self) -> io::Result<()> {
-        self.space.evict_for(&self.copies, 0).map(drop)
+    /// Makes a whole copy a planned one, and returns whether it is still there. It goes by `version`
+    /// from then on, if that is given.
+    pub async fn adopt(
+        self: &Arc<Self>,
+        copy: Arc<Copy>,
+        version: Option<Version>,
+    ) -> io::Result<bool> {
+        let adopted = self.change(move |disk| {
+            copy.last_modified()?;
+            disk.copies.amend(&copy, |record| {
+                (record.kind, record.version) = (Kind::Planned, version.or(record.version.take()));
+            })
+        });
+        adopted.await.or_else(|error| if is_damage(&error) { Ok(false) } else { Err(error) })
+    }
+
+    /// Records that the file at `position` of `copy` has the bytes of `object`.
+    pub async fn learn(self: &Arc<Self>, copy: Arc<Copy>, position: usize, object: Arc<Object>) {
+        let learn = move |record: &mut Record| record.files[position].object = object;
+        let name = copy.name.clone();
+        if let Err(error) = self.change(move |disk| disk.copies.amend(&copy, learn)).await {
+            warn!(chunk = %name, "cannot amend a copy's record: {error}");
+        }
+    }
+
+    /// Notes that every block of `copy` has just matched its checksum.
+    pub async fn mark_scrubbed(self: &Arc<Self>, copy: Arc<Copy>) -> io::Result<()> {
+        let amended = self.change(move |disk| {
+            let now = SystemTime::now().max(copy.last_modified()?);
+            disk.copies.amend(&copy, |record| record.checked = now)
+        });
+        amended.await.map(drop)
+    }
+
+    /// Makes a planned copy a spare, if there is one.
+    pub async fn release(self: &Arc<Self>, name: Name) -> io::Result<()> {
+        self.change(move |disk| {
+            let Some(copy) = disk.get(&name) else { return Ok(()) };
+            disk.copies.amend(&copy, |record| record.kind = Kind::Spare)?;
+            drop(copy);
+            disk.evict_for(0, Kind::Planned).map(drop)
+        })
+        .await
+    }
+
+    fn room_for_spare(&self, bytes: u64) -> io::Result<Room> {
+        let Usage { planned, spares } = self.usage();
+        self.space.check(bytes, planned.footprint, spares.footprint)?;
+        let room = self.space.room(bytes);
+        let has_room = self.evict_for(bytes, Kind::Spare)?;
+        has_room.then_some(room).ok_or_else(|| full("all that it holds is being read".into()))
+    }
+
+    /// Evicts spares until everything fits and the file system has `bytes` to give, for a copy of
+    /// this kind. False if none is left to evict before that.
+    fn evict_for(&self, bytes: u64, kind: Kind) -> io::Result<bool> {
+        while !self.space.is_enough(bytes)? || self.usage().spares.copies >= MAX_SPARES {
+            if !self.copies.evict(kind == Kind::Spare)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn lose_outdated_stripes(&self, id: &str, object: &Arc<Object>) -> io::Result<()> {
+        let outdated = self.copies.outdated_stripes(id, object);
+        outdated.iter().rev().try_for_each(|copy| self.lose(copy, "the source has changed"))
+    }
+
+    fn lose(&self, copy: &Arc<Copy>, reason: impl Display) -> io::Result<()> {
+        if !self.copies.index().contains(copy) {
+            return Ok(());
+        }
+        let deleted = self.copies.delete(&copy.name);
+        if copy.record().kind == Kind::Planned {
+            warn!(chunk = %copy.name, "lost a copy: {reason}");
+            // Nobody listens once the worker is stopping.
+            let _ = self.lost.send(copy.name.to_string());
+        }
+        deleted
     }
 
     async fn change<T: Send + 'static>(

@@ -1,135 +1,134 @@
-//! Keeps copies and downloads together within the capacity, at the expense of spares.
-//!
-//! Spares get only what is left once every copy is counted at its footprint. A planned copy is let
-//! in by the size of its content: the scheduler leaves room for the rest, unless it is too old to
-//! know of it, and then a refusal would only have it ask again.
+//! Keeps all that is on the disk within the capacity, at the expense of spares.
 
-use std::io::{
-    ErrorKind, {self},
+use std::{
+    io::{self, ErrorKind},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
-use tokio::sync::watch;
-
 use super::{
-    budget::{Budget, Room},
-    copies::Copies,
-    index::Usage,
-    layout::Name,
-    record::Kind,
+    block_file::{BLOCK_BYTES, CHECKSUM_BYTES},
     system::Free,
 };
 
-/// Each spare costs memory, however small it is.
-const MAX_SPARES: u64 = 1 << 20;
+/// The unit in which file systems usually give out room.
+pub const ALLOCATION_BYTES: u64 = 4096;
+/// What the scheduler is told that a copy takes besides its content: so many bytes, and so many
+/// millionths of its size. It is enough for one file with a record of 1 KiB.
+pub const OVERHEAD_BYTES: u32 = ALLOCATION_BYTES as u32 + 1024;
+pub const OVERHEAD_PPM: u32 = (1_000_000 * CHECKSUM_BYTES).div_ceil(BLOCK_BYTES) as u32;
 /// What spares leave of the file system, whatever the capacity.
 const KEPT_FREE: Free = Free { bytes: 16 << 20, inodes: 1024 };
-/// An object is big if it would take more than one in this many bytes of the room for spares.
-const BIG_PART: u64 = 10;
 
-/// What room is wanted for.
-#[derive(Clone)]
-pub enum Claim {
-    Planned { bytes: u64 },
-    Spare { name: Name, footprint: u64, object_bytes: u64 },
+/// The capacity, and who has been given what of it.
+pub struct Space {
+    capacity: AtomicU64,
+    /// By copies, deleted ones that are still open among them, and by downloads.
+    used: Arc<AtomicU64>,
+    /// The part of that which is for planned copies on their way.
+    drafted: Arc<AtomicU64>,
+    measure: Box<dyn Fn() -> io::Result<Free> + Send + Sync>,
 }
 
-/// Shares the capacity out between the copies and the downloads. Its methods block.
-pub struct Space {
-    budget: watch::Sender<Budget>,
-    measure: Box<dyn Fn() -> io::Result<Free> + Send + Sync>,
+/// A part of some total, until it is dropped.
+#[derive(Debug)]
+pub struct Room {
+    total: Arc<AtomicU64>,
+    bytes: u64,
+}
+
+pub struct PlannedRoom {
+    pub(super) used: Room,
+    _drafted: Room,
 }
 
 impl Space {
     pub fn new(measure: impl Fn() -> io::Result<Free> + Send + Sync + 'static) -> Self {
-        let budget = Budget { capacity: u64::MAX, for_planned: 0, for_spares: 0 };
-        Self { budget: watch::Sender::new(budget), measure: Box::new(measure) }
+        let (used, drafted) = Default::default();
+        Self { capacity: u64::MAX.into(), used, drafted, measure: Box::new(measure) }
     }
 
+    pub fn set_capacity(&self, bytes: u64) {
+        self.capacity.store(bytes, Relaxed);
+    }
+
+    /// It blocks.
     pub fn free_bytes(&self) -> io::Result<u64> {
         Ok((self.measure)()?.bytes)
     }
 
-    /// Evicts the spares that no longer fit.
-    pub fn set_capacity(&self, copies: &Copies, bytes: u64) -> io::Result<()> {
-        self.budget.send_modify(|budget| budget.capacity = bytes);
-        self.evict_for(copies, 0).map(drop)
+    pub fn room(&self, bytes: u64) -> Room {
+        Room::of(&self.used, bytes)
     }
 
-    /// Wakes its holder whenever the capacity or the promises change.
-    pub fn changes(&self) -> watch::Receiver<Budget> {
-        self.budget.subscribe()
+    pub fn planned_room(&self, bytes: u64) -> PlannedRoom {
+        PlannedRoom { used: self.room(bytes), _drafted: Room::of(&self.drafted, bytes) }
     }
 
-    /// Evicts spares for a download, or fails with `StorageFull`. A planned one may still have to
-    /// wait for the room of spares that are being downloaded.
-    pub fn claim(&self, copies: &Copies, claim: &Claim) -> io::Result<Room> {
-        let (budget, Usage { planned, spares }) = (*self.budget.borrow(), copies.index().usage());
-        let (kind, bytes, taken) = match *claim {
-            Claim::Planned { bytes } => (Kind::Planned, bytes, planned.bytes),
-            Claim::Spare { footprint, .. } => {
-                (Kind::Spare, footprint, planned.footprint.saturating_add(budget.for_spares))
-            }
-        };
-        let on_disk = self.free_bytes()?.saturating_add(spares.footprint);
-        let left = budget.capacity.checked_sub(taken.saturating_add(budget.for_planned));
-        let most = left.map(|left| left.min(on_disk));
-        if most.is_none_or(|most| bytes > most) {
-            return Err(full(format!("{bytes} bytes needed, {} free", most.unwrap_or(0))));
-        }
-        let room = Room::promise(&self.budget, bytes, kind);
-
-        let Claim::Spare { name, object_bytes, .. } = claim else {
-            return self.evict_for(copies, bytes).map(|_| room);
-        };
-        let is_big = *object_bytes > most.unwrap_or(0).saturating_add(budget.for_spares) / BIG_PART;
-        let has_room = if is_big && !copies.spares().has_returned(name) {
-            self.evict(copies, bytes, || copies.spares().evict_unproven())?
-        } else {
-            self.evict_for(copies, bytes)?
-        };
-        if has_room { Ok(room) } else { Err(full("what it holds is worth more".into())) }
-    }
-
-    /// Evicts spares until everything fits and the file system has `bytes` to give. False if none
-    /// is left before that.
-    pub fn evict_for(&self, copies: &Copies, bytes: u64) -> io::Result<bool> {
-        self.evict(copies, bytes, || copies.spares().evict())
-    }
-
-    /// Whether the spares that are being downloaded are in the way of a planned copy.
-    pub fn is_held_up(&self, copies: &Copies) -> bool {
-        let has_spare_downloads = self.budget.borrow().for_spares > 0;
-        has_spare_downloads && !self.fits(copies)
-    }
-
-    fn evict(
-        &self,
-        copies: &Copies,
-        bytes: u64,
-        next: impl Fn() -> Option<Name>,
-    ) -> io::Result<bool> {
-        loop {
-            let (free, spares) = ((self.measure)()?, copies.index().usage().spares.copies);
-            if self.fits(copies)
-                && spares < MAX_SPARES
-                && free.bytes >= bytes.saturating_add(KEPT_FREE.bytes)
-                && free.inodes >= KEPT_FREE.inodes
-            {
-                return Ok(true);
-            }
-            let Some(name) = next() else { return Ok(false) };
-            copies.delete(&name)?;
+    /// Fails with `StorageFull` unless `bytes` would fit beside the `planned` ones, were the `spare`
+    /// ones all evicted. It blocks.
+    pub fn check(&self, bytes: u64, planned: u64, spare: u64) -> io::Result<()> {
+        let taken = planned.saturating_add(self.drafted.load(Relaxed));
+        let left = self.capacity.load(Relaxed).saturating_sub(taken);
+        match left.min(self.free_bytes()?.saturating_add(spare)) {
+            most if bytes > most => Err(full(format!("{bytes} bytes needed, {most} free"))),
+            _ => Ok(()),
         }
     }
 
-    fn fits(&self, copies: &Copies) -> bool {
-        let Budget { capacity, for_planned, for_spares } = *self.budget.borrow();
-        let Usage { planned, spares } = copies.index().usage();
-        let parts = [planned.footprint, spares.footprint, for_planned, for_spares];
-        parts.into_iter().fold(0, u64::saturating_add) <= capacity
+    /// Whether all that has been given room fits, and the file system has `bytes` to give. It blocks.
+    pub fn is_enough(&self, bytes: u64) -> io::Result<bool> {
+        let has_room = |free: Free| {
+            free.bytes >= bytes.saturating_add(KEPT_FREE.bytes) && free.inodes >= KEPT_FREE.inodes
+        };
+        Ok(self.is_within_capacity() && has_room((self.measure)()?))
+    }
+
+    /// Whether it is over its capacity for the sake of anything but the `planned` bytes and drafts.
+    pub fn is_held_up(&self, planned: u64) -> bool {
+        !self.is_within_capacity() && self.used.load(Relaxed) > planned + self.drafted.load(Relaxed)
+    }
+
+    fn is_within_capacity(&self) -> bool {
+        self.used.load(Relaxed) <= self.capacity.load(Relaxed)
     }
 }
 
-fn full(why: String) -> io::Error {
+impl Room {
+    fn of(total: &Arc<AtomicU64>, bytes: u64) -> Self {
+        total.fetch_add(bytes, Relaxed);
+        Self { total: Arc::clone(total), bytes }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn resize(&mut self, bytes: u64) {
+        self.total.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
+        self.bytes = bytes;
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        self.resize(0);
+    }
+}
+
+/// What the scheduler counts for so many copies with so much content.
+pub fn booked(copies: u64, bytes: u64) -> u64 {
+    let checksums = (u128::from(bytes) * u128::from(OVERHEAD_PPM) / 1_000_000) as u64;
+    bytes.saturating_add(checksums).saturating_add(copies * u64::from(OVERHEAD_BYTES))
+}
+
+/// What a file of this length takes of the disk.
+pub fn allocated(file_bytes: u64) -> u64 {
+    file_bytes.checked_next_multiple_of(ALLOCATION_BYTES).unwrap_or(u64::MAX)
+}
+
+pub fn full(why: String) -> io::Error {
     io::Error::new(ErrorKind::StorageFull, why)
 }

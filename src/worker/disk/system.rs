@@ -1,6 +1,6 @@
 //! What only some operating systems can do or tell.
 
-pub use self::{caches::*, statistics::*};
+pub use self::{caches::*, positioned::*, statistics::*};
 
 /// What a file system has left.
 #[derive(Clone, Copy)]
@@ -8,6 +8,38 @@ pub struct Free {
     pub bytes: u64,
     /// `u64::MAX` where there is no limit.
     pub inodes: u64,
+}
+
+#[cfg(unix)]
+mod positioned {
+    use std::{fs::File, io, os::unix::fs::FileExt};
+
+    pub fn read_at(file: &File, buffer: &mut [u8], at: u64) -> io::Result<()> {
+        file.read_exact_at(buffer, at)
+    }
+
+    pub fn write_at(file: &File, bytes: &[u8], at: u64) -> io::Result<()> {
+        file.write_all_at(bytes, at)
+    }
+}
+
+#[cfg(windows)]
+mod positioned {
+    use std::{
+        fs::File,
+        io::{self, ErrorKind},
+        os::windows::fs::FileExt,
+    };
+
+    pub fn read_at(file: &File, buffer: &mut [u8], at: u64) -> io::Result<()> {
+        let is_whole = file.seek_read(buffer, at)? == buffer.len();
+        is_whole.then_some(()).ok_or(ErrorKind::UnexpectedEof.into())
+    }
+
+    pub fn write_at(file: &File, bytes: &[u8], at: u64) -> io::Result<()> {
+        let is_whole = file.seek_write(bytes, at)? == bytes.len();
+        is_whole.then_some(()).ok_or(ErrorKind::WriteZero.into())
+    }
 }
 
 #[cfg(unix)]
@@ -35,9 +67,7 @@ mod statistics {
 mod caches {
     use std::{
         fs::File,
-        io::{
-            ErrorKind, IoSliceMut, {self},
-        },
+        io::{self, ErrorKind, IoSliceMut},
         path::Path,
     };
 
@@ -66,9 +96,7 @@ mod caches {
 mod caches {
     use std::{
         fs::File,
-        io::{
-            ErrorKind, {self},
-        },
+        io::{self, ErrorKind},
         path::Path,
     };
 

@@ -3,10 +3,15 @@ use walkdir::WalkDir;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{system::Free, *};
-use crate::source::Meta;
+use crate::source::testing::Bucket;
 
 fn open(dir: &TempDir) -> Arc<Disk> {
-    Disk::open(dir.path(), mpsc::unbounded_channel().0).unwrap()
+    open_within(dir, Space::new(|| Ok(Free { bytes: 1 << 40, inodes: 1 << 20 })))
+}
+
+fn open_within(dir: &TempDir, space: Space) -> Arc<Disk> {
+    let (source, lost) = (Bucket::default().source(), mpsc::unbounded_channel().0);
+    Disk::open_within(dir.path(), (&source, OtherSource::Refuse), space, lost).unwrap()
 }
 
 fn files_in(dir: &Path) -> Vec<PathBuf> {
@@ -14,17 +19,20 @@ fn files_in(dir: &Path) -> Vec<PathBuf> {
     found.filter(|it| it.file_type().is_file()).map(walkdir::DirEntry::into_path).collect()
 }
 
-async fn write(disk: &Arc<Disk>, draft: Draft, content: &[u8]) {
-    let meta = Meta { size_bytes: content.len() as u64, ..Meta::default() };
-    let file = draft.add_file(String::new(), meta).unwrap().write(content).unwrap();
-    disk.publish(file.finish().unwrap(), CancellationToken::new()).await.unwrap();
+async fn write(disk: &Arc<Disk>, id: &str, content: &[u8]) {
+    let size_bytes = content.len() as u64;
+    let mut draft = disk.draft(Name::whole(id), size_bytes).await.unwrap();
+    draft.next_file(0..size_bytes).unwrap().write(0, content).unwrap();
+    let object = Arc::new(Object { size_bytes, ..Object::default() });
+    draft.record.files.push(NamedObject { name: String::new(), object });
+    disk.publish(draft).await.unwrap();
 }
 
 async fn read(copy: &Copy, position: usize) -> io::Result<Vec<u8>> {
-    let mut reader = FileReader::open(copy, position, 0..copy.meta(position).size_bytes).await?;
+    let (file, end) = (copy.open(position).await?, copy.record().span(position).end);
     let mut content = Vec::new();
-    while let Some(piece) = reader.next().await? {
-        content.extend(piece);
+    while (content.len() as u64) < end {
+        content.extend(file.read(content.len() as u64..end).await?);
     }
     Ok(content)
 }
@@ -34,13 +42,12 @@ async fn a_shortage_of_inodes_evicts() {
     let dir = TempDir::new().unwrap();
     let root = dir.path().to_owned();
     let free = move || Ok(Free { bytes: 1 << 40, inodes: 1030 - files_in(&root).len() as u64 });
-    let disk =
-        Disk::open_within(dir.path(), Space::new(free), mpsc::unbounded_channel().0).unwrap();
-    for number in 0..20 {
-        let draft = disk.draft_spare(Name::whole(&number.to_string()), 1).await.unwrap();
-        write(&disk, draft, b"x").await;
+    let disk = open_within(&dir, Space::new(free));
+    for id in (0..20).map(|number| number.to_string()) {
+        write(&disk, &id, b"x").await;
+        disk.release(Name::whole(&id)).await.unwrap();
     }
-    write(&disk, disk.draft_planned("planned", 1).await.unwrap(), b"x").await;
+    write(&disk, "planned", b"x").await;
     assert_eq!((disk.usage().planned.copies, disk.usage().spares.copies), (1, 5));
 }
 
@@ -49,7 +56,7 @@ async fn a_copy_takes_no_more_than_the_scheduler_is_told() {
     let (dir, id) = (TempDir::new().unwrap(), "x".repeat(500));
     let disk = open(&dir);
     for size in (0..9000).step_by(250).chain([10 << 20]) {
-        write(&disk, disk.draft_planned(&id, size).await.unwrap(), &vec![0; size as usize]).await;
+        write(&disk, &id, &vec![0; size as usize]).await;
         let told = size + size * u64::from(OVERHEAD_PPM) / 1_000_000 + u64::from(OVERHEAD_BYTES);
         let file_bytes = files_in(dir.path())[0].metadata().unwrap().len();
         assert!(file_bytes.next_multiple_of(4096) <= told, "{size}");
@@ -60,27 +67,27 @@ async fn a_copy_takes_no_more_than_the_scheduler_is_told() {
 async fn the_file_of_a_later_copy_does_not_pass_for_an_earlier_ones() {
     let dir = TempDir::new().unwrap();
     let disk = open(&dir);
-    write(&disk, disk.draft_planned("a", 3).await.unwrap(), b"old").await;
-    let old = disk.get("a").unwrap();
-    write(&disk, disk.draft_planned("a", 3).await.unwrap(), b"new").await;
+    write(&disk, "a", b"old").await;
+    let old = disk.whole("a").unwrap();
+    write(&disk, "a", b"new").await;
     assert!(is_damage(&read(&old, 0).await.unwrap_err()));
     disk.discard(old, "it is damaged").await;
-    assert_eq!(read(&disk.get("a").unwrap(), 0).await.unwrap(), b"new");
+    assert_eq!(read(&disk.whole("a").unwrap(), 0).await.unwrap(), b"new");
 }
 
 #[tokio::test]
 async fn a_write_by_another_program_is_still_seen_after_an_amendment() {
     let dir = TempDir::new().unwrap();
     let disk = open(&dir);
-    write(&disk, disk.draft_planned("a", 3).await.unwrap(), b"abc").await;
-    let is_due = || disk.get("a").unwrap().needs_scrub(std::time::Duration::MAX).unwrap();
-    disk.release("a").await.unwrap();
+    write(&disk, "a", b"abc").await;
+    let is_due = || disk.whole("a").unwrap().needs_scrub(std::time::Duration::MAX).unwrap();
+    disk.release(Name::whole("a")).await.unwrap();
     assert!(!is_due());
     let later = SystemTime::now() + std::time::Duration::from_secs(5);
     File::open(&files_in(dir.path())[0]).unwrap().set_modified(later).unwrap();
-    disk.adopt(disk.get("a").unwrap(), "a longer version".into()).await.unwrap();
+    disk.adopt(disk.whole("a").unwrap(), Version::new("a longer version")).await.unwrap();
     assert!(is_due());
-    disk.mark_scrubbed(disk.get("a").unwrap()).await.unwrap();
+    disk.mark_scrubbed(disk.whole("a").unwrap()).await.unwrap();
     assert!(!is_due());
 }
 
@@ -111,9 +118,13 @@ async fn a_conversion_that_is_cut_short_anywhere_loses_nothing() {
             write("spare", b"");
         }
 
-        let copy = open(&dir).get("f/").unwrap();
+        let copy = open(&dir).whole("f/").unwrap();
         assert_eq!([read(&copy, 0).await.unwrap(), read(&copy, 1).await.unwrap()], contents);
-        assert_eq!((copy.kind(), files_in(dir.path()).len()), (Kind::Spare, 2), "{steps_done}");
+        assert_eq!(
+            (copy.record().kind, files_in(dir.path()).len()),
+            (Kind::Spare, 2),
+            "{steps_done}"
+        );
     }
 }
 

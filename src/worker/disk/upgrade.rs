@@ -5,12 +5,8 @@
 //! conversion that is cut short starts over. Nothing is synced: a power cut costs a download at worst.
 
 use std::{
-    fs::{
-        File, {self},
-    },
-    io::{
-        ErrorKind, Write, {self},
-    },
+    fs::{self, File},
+    io::{self, ErrorKind, Write},
     num::NonZeroU64,
     path::Path,
 };
@@ -18,8 +14,9 @@ use std::{
 use serde::Deserialize;
 
 use super::{
+    damage::damaged,
     layout,
-    record::{FileRecord, Kind, Record, damaged, to_nanos},
+    record::{Kind, Record, StoredFile, StoredRecord, to_nanos},
 };
 
 const RECORD: &str = "chunk.json";
@@ -38,7 +35,7 @@ struct OldRecord {
 #[derive(Deserialize)]
 struct OldFile {
     #[serde(flatten)]
-    record: FileRecord,
+    record: StoredFile,
     block_xxh3: Vec<u64>,
 }
 
@@ -49,17 +46,17 @@ pub fn convert(folder: &Path) -> io::Result<()> {
         json => serde_json::from_slice(&json?)?,
     };
     if folder.join("0").try_exists()? {
-        let record = Record {
+        let record = Record::from(StoredRecord {
             id,
             kind: if folder.join(SPARE).try_exists()? { Kind::Spare } else { Kind::Planned },
             sha256,
             version,
             files: files.iter().map(|file| file.record.clone()).collect(),
-            page: None,
+            stripe: None,
             block_bytes: BLOCK_BYTES,
             salt: 0,
             checked_ns: to_nanos(fs::metadata(folder.join(RECORD))?.modified()?).unwrap_or(0),
-        };
+        });
         for (position, file) in files.iter().enumerate() {
             let mut rest: Vec<_> = file.block_xxh3.iter().flat_map(|it| it.to_le_bytes()).collect();
             if position == 0 {

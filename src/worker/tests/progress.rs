@@ -7,7 +7,7 @@ use super::*;
 impl Rig {
     /// Fetches `chunk`, and returns the longest time for which it noted no progress, in whole seconds.
     async fn longest_silence(&self, chunk: Chunk) -> u32 {
-        let fetch = Fetch::new(chunk.into());
+        let fetch = Fetch::new(chunk);
         let mut fetching = std::pin::pin!(self.store.fetch(&fetch));
         let (mut silence, mut longest) = (0, 0);
         loop {
@@ -23,15 +23,15 @@ impl Rig {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_download_finishes_and_a_long_stall_timeout_is_honoured() {
-    let bucket = Bucket::new();
-    bucket.write("a", "0123456789").await;
-    bucket.write("lake/a", "0123456789").await;
+    let bucket = Bucket::default();
+    bucket.write("a", "0123456789");
+    bucket.write("lake/a", "0123456789");
     bucket.state().delay = 100 * SECOND;
-    bucket.state().byte_gap = Some(100 * SECOND);
+    bucket.state().pace = Some((1, 100 * SECOND));
     let rig = Rig::with_options(bucket.source(), |options| options.stall_timeout = 120 * SECOND);
     assert!((99..=100).contains(&rig.longest_silence(chunk("a", 10)).await));
     assert_eq!(rig.read("lake/a").await.unwrap(), b"0123456789");
-    assert_eq!(bucket.take_requests(), 2);
+    assert_eq!(bucket.take_cost().0, 2);
 }
 
 #[tokio::test(start_paused = true)]
@@ -50,45 +50,41 @@ async fn fetches_that_share_a_low_bandwidth_all_keep_noting_progress() {
 #[tokio::test(start_paused = true)]
 async fn a_fetch_that_waits_for_a_read_through_or_for_its_room_notes_its_progress() {
     for id in ["lake/a", "other"] {
-        let bucket = Bucket::new();
-        bucket.write("lake/a", &"x".repeat(20)).await;
-        bucket.write("other", &"y".repeat(20)).await;
-        bucket.state().byte_gap = Some(SECOND / 2);
-        let rig = Rig::with_capacity(bucket.source(), 4096);
-        let _reading = rig.get("lake/a", &[]).await;
+        let bucket = Bucket::default();
+        bucket.write("lake/a", large());
+        bucket.write("other", large());
+        bucket.state().pace = Some((25_000, SECOND / 2));
+        let rig = Rig::with_capacity(bucket.source(), 800_000);
+        tokio::spawn(body(rig.get("lake/a", &[]).await));
         let began = Instant::now();
-        assert_eq!(rig.longest_silence(chunk(id, 20)).await, 0);
+        assert_eq!(rig.longest_silence(chunk(id, 600_000)).await, 0);
         assert!(began.elapsed() > 9 * SECOND);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_reader_is_not_kept_in_silence_behind_a_download() {
-    let bucket = Bucket::new();
-    let content = "0123456789".repeat(10);
-    bucket.write("lake/a", &content).await;
-    bucket.write("lake/checked", &content).await;
-    bucket.state().byte_gap = Some(SECOND);
-    let rig = Rig::new(bucket.source());
-    let sha256 = hex::encode(Sha256::digest(&content));
-    let checked = Chunk { sha256, ..chunk("lake/checked", 100) };
-    let reads = ["lake/a", "lake/checked"].map(async |id| {
-        let tail = async { body(rig.get(id, &[(header::RANGE, "bytes=-2")]).await).await };
-        assert_eq!(timeout(7 * SECOND, tail).await.unwrap().unwrap(), b"89");
-    });
-    let checked = Fetch::new(checked);
-    tokio::join!(rig.store.fetch(&checked), join_all(reads)).0.unwrap();
+    let (bucket, content) = (Bucket::default(), large());
+    bucket.write("lake/a", &content);
+    bucket.state().pace = Some((10_000, SECOND));
+    let (rig, planned) = (Rig::new(bucket.source()), Fetch::new(chunk("lake/a", content.len())));
+    let read = async {
+        sleep(3 * SECOND).await;
+        let tail = async { body(rig.get("lake/a", &[(header::RANGE, "bytes=-2")]).await).await };
+        assert!(content.ends_with(&timeout(10 * SECOND, tail).await.unwrap().unwrap()));
+    };
+    tokio::join!(rig.store.fetch(&planned), read).0.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_throttling_source_gets_two_requests_for_a_read_and_is_no_404() {
     let request = Request::builder;
     for request in [request(), request().method("HEAD"), request().header("range", "bytes=1-")] {
-        let bucket = Bucket::new();
-        bucket.state().throttles = true;
+        let bucket = Bucket::default();
+        bucket.state().refusal = Some(THROTTLED);
         let response = Rig::new(bucket.source()).send(request, "lake/a").await;
         assert_eq!(response.status(), StatusCode::BAD_GATEWAY);
         sleep(DAY).await;
-        assert!((1..=2).contains(&bucket.take_requests()));
+        assert!((1..=2).contains(&bucket.take_cost().0));
     }
 }

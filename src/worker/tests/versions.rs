@@ -7,17 +7,17 @@ fn sha256(content: &str) -> String {
     hex::encode(Sha256::digest(content))
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_fetch_is_pinned_and_its_version_and_digest_outlast_a_restart() {
-    let bucket = Bucket::new();
-    let version = bucket.write("a", "old").await;
+    let bucket = Bucket::default();
+    let version = bucket.write("a", "old");
     let rig = Rig::new(bucket.source());
-    let content = api::Chunk { sha256: sha256("old"), ..pinned("a", &version) };
+    let content = Chunk { sha256: sha256("old"), ..pinned("a", &version) };
     assert_eq!(rig.fetch_as(pinned("a", &version)).await, Ok(content.clone()));
-    assert_eq!(bucket.state().requests, [Some(format!("\"{version}\""))]);
+    assert_eq!(bucket.take_cost(), (1, 3));
     let before = rig.get("a", &[]).await.headers().clone();
 
-    let rig = rig.restart(bucket.source());
+    let rig = rig.restart(bucket.source()).await;
     assert_eq!(rig.store.inventory().await.unwrap(), std::slice::from_ref(&content));
     let after = rig.get("a", &[]).await;
     assert_eq!(after.headers(), &before);
@@ -29,33 +29,33 @@ async fn a_fetch_is_pinned_and_its_version_and_digest_outlast_a_restart() {
 
 #[tokio::test(start_paused = true)]
 async fn a_failed_fetch_says_whose_fault_it_is() {
-    let bucket = Bucket::new();
-    let old = bucket.write("a", "old").await;
-    bucket.write("a", "new").await;
+    let bucket = Bucket::default();
+    let old = bucket.write("a", "old");
+    bucket.write("a", "new");
     let rig = Rig::new(bucket.source());
-    let sized = |size| api::Chunk { size_bytes: Some(size), ..pinned("a", "") };
+    let sized = |size| Chunk { size_bytes: Some(size), ..pinned("a", "") };
     for (chunk, cause) in [
         (pinned("a", &old), FailureCause::Changed),
-        (api::Chunk { sha256: sha256("old"), ..pinned("a", &old) }, FailureCause::Changed),
+        (Chunk { sha256: sha256("old"), ..pinned("a", &old) }, FailureCause::Changed),
         (sized(4), FailureCause::Changed),
         (pinned("b", ""), FailureCause::Missing),
         (sized(1 << 50), FailureCause::Unspecified),
     ] {
         assert_eq!(rig.fetch_as(chunk).await, Err(cause));
     }
-    bucket.state().throttles = true;
+    bucket.state().refusal = Some(THROTTLED);
     assert_eq!(rig.fetch_as(sized(3)).await, Err(FailureCause::Source));
     assert!(rig.data_files().is_empty());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn the_digest_decides_when_the_same_bytes_have_another_version() {
-    let bucket = Bucket::new();
-    let first = bucket.write("a", "old").await;
-    bucket.write("a", "old").await;
+    let bucket = Bucket::default();
+    let first = bucket.write("a", "old");
+    bucket.write("a", "old");
     let rig = Rig::new(bucket.source());
     for version in [first.as_str(), "later"] {
-        let chunk = api::Chunk { sha256: sha256("old"), ..pinned("a", version) };
+        let chunk = Chunk { sha256: sha256("old"), ..pinned("a", version) };
         assert_eq!(rig.fetch_as(chunk.clone()).await, Ok(chunk));
         assert_eq!(rig.get("a", &[(reads::VERSION, version)]).await.status(), StatusCode::OK);
         rig.store.release("a").await.unwrap();
@@ -63,125 +63,117 @@ async fn the_digest_decides_when_the_same_bytes_have_another_version() {
     assert_eq!(rig.downloaded(), 3);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_spare_is_promoted_only_if_it_is_proven_to_be_the_chunk() {
     for (names_version, names_digest, expected) in
         [(true, false, "new"), (false, true, "new"), (false, false, "old")]
     {
-        let bucket = Bucket::new();
-        bucket.write("lake/a", "old").await;
+        let bucket = Bucket::default();
+        bucket.write("lake/a", "old");
         let rig = Rig::new(bucket.source());
-        rig.read_and_keep("lake/a").await.unwrap();
-        let version = bucket.write("lake/a", "new").await;
+        rig.fetch("lake/a", 3).await.unwrap();
+        rig.store.release("lake/a").await.unwrap();
+        let version = bucket.write("lake/a", "new");
         let chunk = pinned("lake/a", if names_version { &version } else { "" });
         let digest = if names_digest { sha256("new") } else { String::new() };
-        let fetched = rig.fetch_as(api::Chunk { sha256: digest, ..chunk }).await.unwrap();
+        let fetched = rig.fetch_as(Chunk { sha256: digest, ..chunk }).await.unwrap();
         assert_eq!(fetched.sha256, sha256(expected));
         assert_eq!(rig.read("lake/a").await.unwrap(), expected.as_bytes());
     }
 }
 
-#[tokio::test]
-async fn a_spare_without_a_version_does_not_pass_for_one() {
-    let (files, bucket) = (Files::new(&[("lake/a", b"old"), ("lake/b", b"old")]), Bucket::new());
-    let rig = Rig::new(files.source());
-    rig.read_and_keep("lake/a").await.unwrap();
-    rig.read_and_keep("lake/b").await.unwrap();
-    let (a, b) = (bucket.write("lake/a", "new").await, bucket.write("lake/b", "new").await);
-
-    let rig = rig.restart(bucket.source());
-    assert_eq!(rig.fetch_as(pinned("lake/a", &a)).await.unwrap().sha256, sha256("new"));
-    let probe = [(reads::VERSION, b.as_str()), (header::CACHE_CONTROL, reads::ONLY_IF_CACHED)];
-    assert_eq!(rig.get("lake/b", &probe).await.status(), StatusCode::NOT_FOUND);
-    assert_eq!(body(rig.get("lake/b", &probe[..1]).await).await.unwrap(), b"new");
+#[tokio::test(start_paused = true)]
+async fn a_copy_without_a_version_never_borrows_the_sources() {
+    for content in ["old", "new"] {
+        let bucket = Bucket::with(&[("lake/a", b"old")]);
+        bucket.state().has_weak_etags = true;
+        let rig = Rig::new(bucket.source());
+        rig.fetch("lake/a", 3).await.unwrap();
+        bucket.state().has_weak_etags = false;
+        let version = bucket.write("lake/a", content);
+        let response = rig.get("lake/a", &[(reads::VERSION, &version)]).await;
+        assert_eq!(body(response).await.unwrap(), content.as_bytes());
+    }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_copy_of_other_content_is_not_served_even_if_its_replacement_fails() {
-    let bucket = Bucket::new();
-    let version = bucket.write("a", "old").await;
+    let bucket = Bucket::default();
+    let version = bucket.write("a", "old");
     let rig = Rig::new(bucket.source());
     rig.fetch_as(pinned("a", &version)).await.unwrap();
     assert_eq!(rig.fetch_as(pinned("a", "other")).await, Err(FailureCause::Changed));
     assert_eq!(rig.read("a").await, None);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_folder_is_pinned_to_the_versions_of_all_its_files() {
-    let bucket = Bucket::new();
-    bucket.write("t/a", "1").await;
-    let of_file = bucket.write("t/b", "22").await;
-    let version = folder_version(&bucket.source().files_of("t/").await.unwrap());
+    let bucket = Bucket::default();
+    bucket.write("t/a", "1");
+    let of_file = bucket.write("t/b", "22");
+    let version =
+        folder_version(&bucket.source().files_of("t/").await.unwrap()).unwrap().to_string();
     let rig = Rig::new(bucket.source());
     assert_eq!(rig.fetch_as(pinned("t/", "")).await.unwrap().version, version);
     assert_eq!(rig.get("t/", &[]).await.headers()[reads::VERSION], version);
     assert_eq!(rig.get("t/b", &[]).await.headers()[reads::VERSION], of_file);
 
     rig.store.remove("t/").await.unwrap();
-    bucket.write("t/b", "33").await;
+    bucket.write("t/b", "33");
     assert_eq!(rig.fetch_as(pinned("t/", &version)).await, Err(FailureCause::Changed));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_measurement_is_of_the_source_and_discards_a_spare_that_is_out_of_date() {
-    let bucket = Bucket::new();
+    let bucket = Bucket::default();
     let rig = Rig::new(bucket.source());
     for content in ["old", "new"] {
-        let version = bucket.write("lake/a", content).await;
+        let version = bucket.write("lake/a", content);
         let measured = rig.store.measure("lake/a").await.unwrap();
         assert_eq!(measured, pinned("", &version));
         assert_eq!(rig.read_and_keep("lake/a").await.unwrap(), content.as_bytes());
         rig.store.measure("lake/a").await.unwrap();
         assert_eq!(rig.spares().await, ["lake/a"]);
     }
-    bucket.delete(&"lake/a".into()).await.unwrap();
+    bucket.delete("lake/a");
     let error = rig.store.measure("lake/a").await.unwrap_err();
     assert_eq!(StoreFailure::cause_of(&error), FailureCause::Missing);
     assert!(rig.spares().await.is_empty());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_read_of_another_version_is_never_answered_from_the_copy() {
-    let bucket = Bucket::new();
-    let old = bucket.write("lake/a", "old").await;
+    let bucket = Bucket::default();
+    let old = bucket.write("lake/a", "old");
     let rig = Rig::new(bucket.source());
     rig.fetch_as(pinned("lake/a", &old)).await.unwrap();
-    let new = bucket.write("lake/a", "new").await;
-    let probe = [(reads::VERSION, new.as_str()), (header::CACHE_CONTROL, reads::ONLY_IF_CACHED)];
-    // A planned copy stays as it is, and a spare is replaced.
-    for afterwards in [b"old", b"new"] {
-        for refused in [&probe[..], &[(reads::VERSION, "unheard-of")]] {
-            let status = rig.get("lake/a", refused).await.status();
-            assert_eq!(status, StatusCode::PRECONDITION_FAILED);
-        }
-        assert_eq!(rig.read("lake/a").await.unwrap(), b"old");
-        assert_eq!(body(rig.get("lake/a", &probe[..1]).await).await.unwrap(), b"new");
-        rig.end_of_download("lake/a").await;
-        assert_eq!(rig.read("lake/a").await.unwrap(), afterwards);
-        rig.store.release("lake/a").await.unwrap();
-    }
+    let new = bucket.write("lake/a", "new");
+    let probe = [(reads::VERSION, new.as_str()), (header::CACHE_CONTROL, "only-if-cached")];
+    assert_eq!(rig.get("lake/a", &probe).await.status(), StatusCode::NOT_FOUND);
+    assert_eq!(rig.get("lake/a", &[(reads::VERSION, "unheard-of")]).await.status(), 412);
+    assert_eq!(body(rig.get("lake/a", &probe[..1]).await).await.unwrap(), b"new");
 }
 
 #[tokio::test(start_paused = true)]
 async fn readers_of_two_versions_do_not_share_a_download() {
-    let bucket = Bucket::new();
-    bucket.write("lake/a", "old").await;
-    bucket.state().byte_gap = Some(SECOND);
+    let bucket = Bucket::default();
+    bucket.write("lake/a", "old");
+    bucket.state().pace = Some((1, SECOND));
     let rig = Rig::new(bucket.source());
     let first = rig.get("lake/a", &[]).await;
-    let new = bucket.write("lake/a", "new").await;
+    let new = bucket.write("lake/a", "new");
     let second = rig.get("lake/a", &[(reads::VERSION, &new)]).await;
     assert_eq!([body(first).await.unwrap(), body(second).await.unwrap()], [b"old", b"new"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_on_demand_object_has_the_same_validators_before_and_after_it_is_kept() {
-    let bucket = Bucket::new();
-    bucket.write("lake/a", "abc").await;
+    let bucket = Bucket::default();
+    bucket.write("lake/a", "abc");
     let rig = Rig::new(bucket.source());
     let head = rig.send(Request::builder().method("HEAD"), "lake/a").await;
     let through = rig.get("lake/a", &[]).await;
-    rig.end_of_download("lake/a").await;
+    settle().await;
     let kept = rig.get("lake/a", &[]).await;
     for name in [header::ETAG, header::LAST_MODIFIED, reads::VERSION] {
         assert_eq!(
@@ -191,13 +183,13 @@ async fn an_on_demand_object_has_the_same_validators_before_and_after_it_is_kept
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn conditions_are_honoured_and_a_read_that_they_stop_caches_nothing() {
-    let bucket = Bucket::new();
+    let bucket = Bucket::default();
     let rig = Rig::new(bucket.source());
-    bucket.write("a", "abc").await;
+    bucket.write("a", "abc");
     rig.fetch("a", 3).await.unwrap();
-    bucket.write("lake/a", "abc").await;
+    bucket.write("lake/a", "abc");
     for id in ["a", "lake/a"] {
         let head = rig.send(Request::builder().method("HEAD"), id).await;
         let text = |name| head.headers()[name].to_str().unwrap();
@@ -205,11 +197,11 @@ async fn conditions_are_honoured_and_a_read_that_they_stop_caches_nothing() {
             (header::IF_MATCH, "\"other\"", 412),
             (header::IF_NONE_MATCH, text(header::ETAG), 304),
             (header::IF_MODIFIED_SINCE, text(header::LAST_MODIFIED), 304),
-            (header::IF_UNMODIFIED_SINCE, "Sun, 06 Nov 1994 08:49:37 GMT", 412),
+            (header::IF_UNMODIFIED_SINCE, "Sat, 05 Nov 1994 00:00:00 GMT", 412),
             (header::RANGE, "bytes=3-", 416),
         ] {
             assert_eq!(rig.get(id, &[(name, value)]).await.status(), status, "{id}, {value}");
-            rig.end_of_download(id).await;
+            settle().await;
         }
         assert_eq!((rig.spares().await.len(), rig.downloaded()), (0, 3));
         let matching = rig.get(id, &[(header::IF_MATCH, text(header::ETAG))]).await;
@@ -220,8 +212,8 @@ async fn conditions_are_honoured_and_a_read_that_they_stop_caches_nothing() {
 #[tokio::test(start_paused = true)]
 async fn one_readers_mistake_does_not_fail_those_who_share_its_download() {
     for mistake in [(reads::VERSION, "other"), (header::RANGE, "bytes=9-")] {
-        let bucket = Bucket::new();
-        bucket.write("lake/a", "abc").await;
+        let bucket = Bucket::default();
+        bucket.write("lake/a", "abc");
         bucket.state().delay = SECOND;
         let (rig, mistake) = (Rig::new(bucket.source()), [mistake]);
         let (refused, served) = tokio::join!(rig.get("lake/a", &mistake), rig.read("lake/a"));
@@ -231,28 +223,27 @@ async fn one_readers_mistake_does_not_fail_those_who_share_its_download() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_discard_a_purge_or_a_drop_defeats_a_read_through_in_flight() {
-    for how in ["discard", "purge", "drop"] {
-        let bucket = Bucket::new();
-        bucket.write("lake/a", "old").await;
-        bucket.state().byte_gap = Some(SECOND);
+async fn a_discard_or_a_purge_defeats_a_read_through_in_flight() {
+    for how in ["discard", "purge"] {
+        let bucket = Bucket::default();
+        bucket.write("lake/a", large());
+        bucket.state().pace = Some((100_000, SECOND));
         let rig = Rig::new(bucket.source());
         let begun = rig.get("lake/a", &[]).await;
         match how {
             "discard" => rig.store.discard("lake/a").await.unwrap(),
-            "purge" => rig.store.discard_matching(|_| true).await.unwrap(),
-            _ => rig.store.remove("lake/a").await.unwrap(),
+            _ => rig.store.discard_matching(|_| true).await.unwrap(),
         }
-        bucket.delete(&"lake/a".into()).await.unwrap();
+        bucket.delete("lake/a");
         assert_eq!(rig.get("lake/a", &[]).await.status(), StatusCode::NOT_FOUND, "{how}");
         // Its reader is still there when the download ends.
         sleep(DAY).await;
-        assert_eq!(body(begun).await.unwrap(), b"old");
+        assert!(body(begun).await.unwrap() == large());
         assert!(rig.data_files().is_empty(), "{how}");
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_purge_takes_the_spares_that_it_names_and_no_other_copy() {
     let files = Files::new(&[("lake/spare", b"1"), ("lake/planned", b"2"), ("spare", b"3")]);
     let rig = Rig::new(files.source());
@@ -261,6 +252,29 @@ async fn a_purge_takes_the_spares_that_it_names_and_no_other_copy() {
     rig.fetch("spare", 1).await.unwrap();
     rig.store.release("spare").await.unwrap();
     rig.store.discard_matching(|id| id.starts_with("lake/")).await.unwrap();
-    let rig = rig.restart(files.source());
+    let rig = rig.restart(files.source()).await;
     assert_eq!([rig.held().await, rig.spares().await], [["lake/planned"], ["spare"]]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_directory_serves_one_source_under_one_identity() {
+    let bucket = Bucket::with(&[("one/a", b"abc")]);
+    let rig = Rig::new(bucket.source_under("one"));
+    rig.fetch("a", 3).await.unwrap();
+    let identity = rig.disk().identity().to_owned();
+    for (expected, status) in [(&*identity, 200), ("another's", 421)] {
+        assert_eq!(rig.get("a", &[(reads::IDENTITY, expected)]).await.status(), status);
+    }
+    settle().await;
+    drop(rig.store);
+    let open = |prefix, other_source| {
+        let (source, lost) = (bucket.source_under(prefix), mpsc::unbounded_channel().0);
+        let disk = Disk::open(rig.dir.path(), (&source, other_source), lost)?;
+        io::Result::Ok((disk.usage().planned.copies, disk.identity() == identity))
+    };
+    assert_eq!(open("one/", OtherSource::Refuse).unwrap(), (1, true));
+    let refusal = open("two", OtherSource::Refuse).unwrap_err().to_string();
+    assert!(["bucket/one", "bucket/two", "--other-source"].iter().all(|it| refusal.contains(it)));
+    assert_eq!(open("two", OtherSource::Keep).unwrap(), (1, true));
+    assert_eq!(open("three", OtherSource::Wipe).unwrap(), (0, false));
 }

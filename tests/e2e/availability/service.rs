@@ -14,9 +14,7 @@ use tokio::{
 
 use super::{
     etcd::{Etcd, Wires},
-    load::{
-        Disk, SETTLED, Shared, Tenure, {self},
-    },
+    load::{self, Disk, SETTLED, Shared, Tenure},
 };
 use crate::support::{Node, catalog, chunkherd, chunks, eventually};
 

@@ -4,7 +4,6 @@
 //! nothing, and on made-up sources, where it must find what was put there.
 
 mod benches;
-mod circles;
 mod impls;
 mod modules;
 mod order;

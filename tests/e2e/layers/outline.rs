@@ -8,9 +8,7 @@ use syn::{
     Attribute, ImplItemFn, Item, ItemImpl, ItemMod, Macro, Meta, Token, Type, TypeParamBound,
     UseTree, Visibility,
     punctuated::Punctuated,
-    visit::{
-        Visit, {self},
-    },
+    visit::{self, Visit},
 };
 
 /// A path in the code, such as `super::node::Node`.

@@ -56,6 +56,7 @@ async fn real_clients_get_what_the_source_gives_them() {
     python(&[&pytest[..], &["test_engines.py", "-k", "planned"]].concat(), &url).await;
     assert_eq!(gateway.metric("chunkherd_gateway_source_bytes_total").await, 0.0);
     python(&[&pytest[..], &["test_engines.py", "-k", "not planned"]].concat(), &url).await;
+    python(&[&pytest[..], &["test_living_lake.py"]].concat(), &url).await;
     cluster.scheduler.kill();
     python(&[&pytest[..], &["test_protocol.py"]].concat(), &url).await;
 }
@@ -92,11 +93,11 @@ async fn a_directory_is_the_bucket_chunks_and_status_shows_what_that_saves() {
     })
     .await;
     let status = cluster.cli(&["status"]).await.ok();
-    for part in ["+ 10 B in 1 spare", "of 4 reads; 40 B served, 10 B from the source", "0% errors"]
+    for part in ["10 B in 1 spare", "of 4 reads; 10 B from the source", "30 B of 40 B", "0% errors"]
     {
         assert!(status.contains(part), "{part}: {status}");
     }
-    assert!(cluster.cli(&["workers", "list"]).await.ok().contains("+ 10 B in 1 spare"));
+    assert!(cluster.cli(&["workers", "list"]).await.ok().contains("10 B in 1 spare"));
     assert!(cluster.cli(&["explain", "lake/a b+c"]).await.ok().contains("not known"));
 }
 

@@ -70,7 +70,7 @@ async fn it_lists_the_catalogs_spares_snapshots_all_and_measures() {
     assert_eq!(listed, [true, true, false]);
 
     call.send(Response::Delta(Delta { measure: vec!["lake/b".into()], ..Delta::default() }));
-    assert_eq!(call.report().await.measured, [chunk("lake/b").into()]);
+    assert_eq!(call.report().await.measured, [chunk("lake/b")]);
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use crate::api::FailureCause;
 struct Versioned;
 
 fn known(id: &str) -> Chunk {
-    Chunk { sha256: "ab".repeat(32), version: "v1".into(), ..chunk(id).into() }
+    Chunk { sha256: "ab".repeat(32), version: "v1".into(), ..chunk(id) }
 }
 
 impl ChunkStore for Versioned {

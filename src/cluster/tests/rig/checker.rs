@@ -115,7 +115,19 @@ impl Checker {
 
     pub fn sent(&mut self, worker: usize, delta: &Delta, cluster: &Cluster, now: Time) {
         assert!(self.stream(worker).serving, "w{worker} is sent a delta during its inventory");
-        assert!(!cluster.fleet.is_warming(), "w{worker} is sent a delta during warm-up");
+        if cluster.fleet.is_warming() {
+            let is_replaced = |chunk: &Chunk| {
+                cluster
+                    .catalog
+                    .find_listed(&chunk.id)
+                    .is_some_and(|it| cluster.catalog.generation(it) > 0)
+            };
+            let is_correction = delta.fetch.iter().all(is_replaced) && delta.release.is_empty();
+            assert!(
+                is_correction && delta.measure.is_empty(),
+                "w{worker} is sent {delta:?} during warm-up"
+            );
+        }
         assert!(delta.encoded_len() < MAX_MESSAGE_BYTES);
         self.stream(worker).check_understands(delta);
         for id in &delta.release {

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::{FOREVER, Source, Vintage, spares::Spares};
+use super::{FOREVER, Protocol, Source, spares::Spares};
 use crate::{
     api::{
         Chunk, Delta, FailureCause, Hello, Inventory, Report, RouteDataset, Welcome,
@@ -46,7 +46,7 @@ impl Summed {
 pub struct Machine {
     /// What it says when it next connects.
     pub hello: Hello,
-    pub vintage: Vintage,
+    pub protocol: Protocol,
     /// Its copies, apart from the spares. No ID is in both.
     pub disk: BTreeMap<String, Chunk>,
     pub spares: Spares,
@@ -107,9 +107,9 @@ impl Machine {
         self.spares.keep(chunk);
     }
 
-    /// The downloads that it would go on with. Another disk or vintage is another process.
+    /// The downloads that it would go on with. Another disk or protocol is another process.
     pub(super) fn fetching(&self) -> Vec<Chunk> {
-        let goes_on = self.vintage == Vintage::Current
+        let goes_on = self.protocol == Protocol::Full
             && self.capacity == self.hello.capacity_bytes
             && self.overhead == u64::from(self.hello.copy_overhead_bytes);
         self.downloads.values().filter(|_| goes_on).map(|it| it.asked.clone()).collect()
@@ -126,7 +126,7 @@ impl Machine {
         }
         self.evict();
         let [copies, spares] = self.stock();
-        match Sums::of(&copies, &spares).filter(|_| self.vintage == Vintage::Current) {
+        match Sums::of(&copies, &spares).filter(|_| self.protocol == Protocol::Full) {
             None => self.list(pages(&copies, &spares), now),
             Some(sums) => {
                 self.say(Kind::InventorySums(sums.to_message()), now);
@@ -215,7 +215,7 @@ impl Machine {
     /// The messages that were under way are lost, and so are an older worker's downloads.
     pub(super) fn hang_up(&mut self) {
         (self.session, self.summed) = (None, None);
-        self.downloads.retain(|_, _| self.vintage == Vintage::Current);
+        self.downloads.retain(|_, _| self.protocol == Protocol::Full);
         self.incoming.clear();
         self.outgoing.clear();
     }
@@ -262,11 +262,11 @@ impl Machine {
         let done = self.downloads.extract_if(.., |_, it| runs && it.since + time <= now);
         for (id, Download { asked, found, .. }) in done.collect::<Vec<_>>() {
             if self.unfetchable.contains(&id) {
-                report.failed.push(self.vintage.failure(id, FailureCause::Missing));
-            } else if self.vintage.accepts(&asked, &found) {
+                report.failed.push(self.protocol.failure(id, FailureCause::Missing));
+            } else if self.protocol.accepts(&asked, &found) {
                 self.keep_fetched(found, &mut report);
             } else {
-                report.failed.push(self.vintage.failure(id, FailureCause::Changed));
+                report.failed.push(self.protocol.failure(id, FailureCause::Changed));
             }
         }
         if self.next_progress_report().is_some_and(|at| at <= now) {
@@ -288,13 +288,13 @@ impl Machine {
 
     fn next_progress_report(&self) -> Option<Time> {
         let first = self.running_downloads().map(|download| download.since).min()?;
-        (self.vintage == Vintage::Current && self.download_time != FOREVER)
+        (self.protocol == Protocol::Full && self.download_time != FOREVER)
             .then(|| first.max(self.progress_told_at) + PROGRESS_INTERVAL)
     }
 
     fn keep_fetched(&mut self, copy: Chunk, report: &mut Report) {
         report.fetched.push(copy.id.clone());
-        report.contents.extend((self.vintage == Vintage::Current).then(|| copy.clone()));
+        report.contents.extend((self.protocol == Protocol::Full).then(|| copy.clone()));
         self.store(vec![copy]);
     }
 
@@ -304,21 +304,21 @@ impl Machine {
             Some(object) => {
                 report
                     .measured
-                    .push(Chunk { sha256: String::new(), ..self.vintage.describe(&object) });
+                    .push(Chunk { sha256: String::new(), ..self.protocol.describe(&object) });
             }
-            None => report.failed.push(self.vintage.failure(id, FailureCause::Missing)),
+            None => report.failed.push(self.protocol.failure(id, FailureCause::Missing)),
         }
         self.say(Kind::Report(report), now);
     }
 
     /// Its copies, and its spares.
     fn stock(&self) -> [Vec<Chunk>; 2] {
-        let copies: Vec<_> = self.disk.values().map(|held| self.vintage.describe(held)).collect();
+        let copies: Vec<_> = self.disk.values().map(|held| self.protocol.describe(held)).collect();
         let spares: Vec<_> = self
             .spares
             .iter()
             .filter(|spare| !self.is_on_demand(&spare.id))
-            .map(|held| self.vintage.describe(held))
+            .map(|held| self.protocol.describe(held))
             .collect();
         [copies, spares]
     }
@@ -339,7 +339,7 @@ impl Machine {
             self.drops.push(id.clone());
         }
         let mut report = Report { dropped, ..Report::default() };
-        if self.vintage == Vintage::Current {
+        if self.protocol == Protocol::Full {
             report.purge_mark = delta.purge_mark;
             for id in self.spares.ids() {
                 if delta.discard_on_demand && self.is_on_demand(&id) {
@@ -370,7 +370,7 @@ impl Machine {
             let id = asked.id.clone();
             assert!(!self.disk.contains_key(&id), "{name} has {id} already");
             self.fetches.push(id.clone());
-            match self.spares.get(&id).filter(|spare| self.vintage.accepts(&asked, spare)) {
+            match self.spares.get(&id).filter(|spare| self.protocol.accepts(&asked, spare)) {
                 Some(spare) => self.keep_fetched(spare.clone(), report),
                 None => {
                     self.downloads

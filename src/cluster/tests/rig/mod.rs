@@ -4,20 +4,20 @@ mod checker;
 mod jobs;
 mod machine;
 mod outcome;
+mod protocol;
 mod seeds;
 mod source;
 mod spares;
 mod stream;
-mod vintage;
 mod world;
 
 use std::{ops::Range, time::Duration};
 
 pub use checker::audit;
 pub use machine::Machine;
+pub use protocol::Protocol;
 pub use seeds::for_seeds;
 pub use source::{Source, edition};
-pub use vintage::Vintage;
 pub use world::World;
 
 use crate::{

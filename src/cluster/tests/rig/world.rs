@@ -8,7 +8,7 @@ use std::{mem, ops, time::Duration};
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::{
-    Machine, Source, Vintage,
+    Machine, Protocol, Source,
     checker::{Checker, named, number},
     chunks,
     stream::Stream,
@@ -33,7 +33,7 @@ pub struct World {
     pub machines: Vec<Machine>,
     pub source: Source,
     /// Of the machines that are installed from now on.
-    pub vintage: Vintage,
+    pub protocol: Protocol,
     pub jobs_know_sizes: bool,
     /// Prints every message.
     pub verbose: bool,
@@ -52,7 +52,7 @@ impl World {
         Self {
             cluster: Cluster::new(config),
             source: Source::default(),
-            vintage: Vintage::default(),
+            protocol: Protocol::default(),
             now: Time::ZERO,
             machines: Vec::new(),
             jobs_know_sizes: true,
@@ -86,7 +86,7 @@ impl World {
     pub fn install(&mut self, hello: Hello) -> usize {
         let (worker, mut machine) = (self.machines.len(), Machine::default());
         machine.hello = Hello { worker_id: format!("w{worker}"), ..hello };
-        machine.vintage = self.vintage;
+        machine.protocol = self.protocol;
         self.machines.push(machine);
         worker
     }

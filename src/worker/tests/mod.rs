@@ -1,61 +1,37 @@
-mod bucket;
-mod pages;
+//! The worker without its session. Unless a test says otherwise, `lake/` is on demand and is never
+//! confirmed.
+
+mod freshness;
 mod peers;
 mod progress;
-mod revalidation;
 mod spares;
+mod stripes;
 mod versions;
 
 use std::fs;
 
 use axum::{body::Body, response::Response};
 use http::{HeaderName, Request, StatusCode, header};
-use object_store::{
-    ObjectStoreExt,
-    memory::InMemory,
-    throttle::{ThrottleConfig, ThrottledStore},
-};
 use sha2::{Digest, Sha256};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
 use tower::ServiceExt;
 use walkdir::WalkDir;
 
-use self::bucket::Bucket;
 use super::{fetch_error::FetchError, *};
 use crate::{
-    api::{
-        Chunk, FailureCause, {self},
-    },
+    api::{Chunk, Endpoint, FailureCause, RouteDataset},
     client::{ChunkStore, Fetch, StoreFailure},
     reads,
-    source::testing::{
-        Files, {self},
-    },
+    source::testing::{Bucket, Files},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_hours(24);
+const THROTTLED: (u16, &str) = (503, "SlowDown");
 
-/// Everything under `lake/` is on demand.
-struct Lake {
-    revalidate_after: Option<Duration>,
-}
-
-impl serve::Datasets for Lake {
-    fn is_on_demand(&self, id: &str) -> bool {
-        id.starts_with("lake/")
-    }
-
-    fn revalidate_after(&self, _: &str) -> Option<Duration> {
-        self.revalidate_after
-    }
-}
-
-/// A worker without its session.
 struct Rig {
     store: Arc<Store>,
-    datasets: Arc<Lake>,
     losses: mpsc::UnboundedReceiver<String>,
     dir: TempDir,
 }
@@ -78,18 +54,31 @@ impl Rig {
 
     fn with_capacity(source: Source, bytes: u64) -> Self {
         let rig = Self::new(source);
-        rig.store.disk.set_capacity(bytes).unwrap();
+        rig.disk().set_capacity(bytes).unwrap();
         rig
     }
 
     fn open(options: &Options, dir: TempDir) -> Self {
         let (lost, losses) = mpsc::unbounded_channel();
-        let disk = Disk::open(dir.path(), lost).unwrap();
-        let store = Arc::new(Store::new(options, disk, &mut Registry::default()));
-        Self { store, datasets: Arc::new(Lake { revalidate_after: None }), losses, dir }
+        let disk = Disk::open(dir.path(), (&options.source, OtherSource::Keep), lost).unwrap();
+        let datasets = Datasets::load(dir.path());
+        let store = Arc::new(Store::new(options, disk, datasets, &mut Registry::default()));
+        Self { store, losses, dir }.with_settings(&RouteDataset::default())
     }
 
-    fn restart(self, source: Source) -> Self {
+    /// They hold for `lake/` and for the rest alike.
+    fn with_settings(self, settings: &RouteDataset) -> Self {
+        let lake = RouteDataset { prefix: "lake/".into(), on_demand: true, ..settings.clone() };
+        self.store.configure(&[settings.clone(), lake]);
+        self
+    }
+
+    fn disk(&self) -> &Arc<Disk> {
+        &self.store.server.fills.disk
+    }
+
+    async fn restart(self, source: Source) -> Self {
+        settle().await;
         drop(self.store);
         Self::in_dir(source, self.dir)
     }
@@ -102,13 +91,13 @@ impl Rig {
             .map_err(|error| error.to_string())
     }
 
-    async fn fetch_as(&self, chunk: api::Chunk) -> Result<api::Chunk, FailureCause> {
+    async fn fetch_as(&self, chunk: Chunk) -> Result<Chunk, FailureCause> {
         let fetched = self.store.fetch(&Fetch::new(chunk)).await;
         fetched.map_err(|error| StoreFailure::cause_of(&error))
     }
 
     fn downloaded(&self) -> u64 {
-        self.store.meter.downloaded_bytes()
+        self.store.totals().source_bytes
     }
 
     async fn spares(&self) -> Vec<String> {
@@ -126,8 +115,7 @@ impl Rig {
     }
 
     async fn send(&self, request: http::request::Builder, path: &str) -> Response {
-        let datasets = Arc::clone(&self.datasets);
-        let app = serve::app(Arc::clone(&self.store), datasets, axum::Router::new());
+        let app = serve::app(Arc::clone(&self.store.server), axum::Router::new());
         app.oneshot(request.uri(reads::url("w", path)).body(Body::empty()).unwrap()).await.unwrap()
     }
 
@@ -144,23 +132,24 @@ impl Rig {
         if response.status().is_success() { body(response).await } else { None }
     }
 
-    /// A read may end just before its copy is published. This waits for that too.
+    /// A read may end just before its download does. This waits for that too.
     async fn read_and_keep(&self, id: &str) -> Option<Vec<u8>> {
         let content = self.read(id).await;
-        self.end_of_download(id).await;
+        settle().await;
         content
-    }
-
-    async fn end_of_download(&self, id: &str) {
-        drop(self.store.flights.begin_in_turn(id, || {}).await);
     }
 
     /// The files of copies, complete or not.
     fn data_files(&self) -> Vec<PathBuf> {
-        let found = WalkDir::new(self.dir.path()).into_iter().map(Result::unwrap);
-        let data = found.filter(|file| file.file_type().is_file() && file.file_name() != "lock");
+        let found = WalkDir::new(self.dir.path()).min_depth(2).into_iter().map(Result::unwrap);
+        let data = found.filter(|file| file.file_type().is_file());
         data.map(walkdir::DirEntry::into_path).collect()
     }
+}
+
+/// Waits until nothing is left to do at this instant of the paused clock.
+async fn settle() {
+    sleep(Duration::from_millis(1)).await;
 }
 
 /// Overwrites a part of a file, as a failing disk or another program would.
@@ -175,8 +164,8 @@ fn chunk(id: &str, size_bytes: usize) -> Chunk {
 }
 
 /// A chunk of three bytes.
-fn pinned(id: &str, version: &str) -> api::Chunk {
-    api::Chunk { version: version.into(), ..chunk(id, 3).into() }
+fn pinned(id: &str, version: &str) -> Chunk {
+    Chunk { version: version.into(), ..chunk(id, 3) }
 }
 
 async fn body(response: Response) -> Option<Vec<u8>> {
@@ -188,7 +177,7 @@ fn large() -> Vec<u8> {
     (0..150_000u32).flat_map(u32::to_le_bytes).collect()
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn it_serves_whole_chunks_heads_and_ranges() {
     let content = large();
     let files = Files::new(&[("a", &content), ("empty", b"")]);
@@ -216,22 +205,17 @@ async fn it_serves_whole_chunks_heads_and_ranges() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn copies_outlast_a_restart_and_odd_ids_stay_apart() {
     let longest = format!("{}name", format!("{}/", "d".repeat(203)).repeat(5));
     let ids = ["A", "a", "chunk.json", &longest, "é %2F?#"];
-    let store = Arc::new(InMemory::new());
-    for id in ids {
-        let path = object_store::path::Path::parse(id).unwrap();
-        store.put(&path, id.to_owned().into()).await.unwrap();
-    }
-    let source = testing::bucket(store, "");
+    let source = Bucket::with(&ids.map(|id| (id, id.as_bytes()))).source();
     let rig = Rig::new(source.clone());
     for id in ids {
         rig.fetch(id, id.len()).await.unwrap();
     }
 
-    let rig = rig.restart(source);
+    let rig = rig.restart(source).await;
     assert_eq!(rig.held().await, ids);
     for id in ids {
         assert_eq!(rig.read(id).await.unwrap(), id.as_bytes());
@@ -241,7 +225,7 @@ async fn copies_outlast_a_restart_and_odd_ids_stay_apart() {
     assert!(rig.data_files().is_empty());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn no_id_reaches_outside_the_source_or_the_directory() {
     let (files, beside) = (Files::new(&[("a", b"1")]), Files::new(&[("private", b"2")]));
     let rig = Rig::new(files.source());
@@ -255,7 +239,7 @@ async fn no_id_reaches_outside_the_source_or_the_directory() {
     assert!(absolute.exists());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_failed_fetch_has_a_reason_and_leaves_nothing() {
     let files = Files::new(&[("a", b"abc"), ("folder/a", b"abc")]);
     let rig = Rig::new(files.source());
@@ -276,21 +260,20 @@ async fn a_failed_fetch_has_a_reason_and_leaves_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_download_that_stalls_fails() {
-    let config = ThrottleConfig { wait_get_per_byte: DAY, ..ThrottleConfig::default() };
-    let store = ThrottledStore::new(InMemory::new(), config);
-    store.put(&"a".into(), "abc".into()).await.unwrap();
-    let rig = Rig::new(testing::bucket(Arc::new(store), ""));
+    let bucket = Bucket::with(&[("a", b"abc")]);
+    bucket.state().pace = Some((1, DAY));
+    let rig = Rig::new(bucket.source());
     assert_eq!(rig.fetch("a", 3).await.unwrap_err(), "the source stalled: nothing came for 30s");
     assert!(rig.data_files().is_empty());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_folder_is_one_copy_with_a_listing() {
     let files = Files::new(&[("t/b", b"22"), ("t/a/1", b"1"), ("other", b"")]);
     let (source, mut folder) = (files.source(), chunk("t/", 3));
     let line = |content: &str, name| format!("{}  {name}\n", hex::encode(Sha256::digest(content)));
     folder.sha256 = hex::encode(Sha256::digest(line("1", "a/1") + &line("22", "b")));
-    assert_eq!(source.digest(&folder.clone().into()).await.unwrap(), folder.sha256);
+    assert_eq!(source.digest(&folder).await.unwrap(), folder.sha256);
 
     let rig = Rig::new(source);
     rig.store.fetch(&Fetch::new(folder.clone())).await.unwrap();
@@ -301,7 +284,7 @@ async fn a_folder_is_one_copy_with_a_listing() {
     assert_eq!((rig.read("t/c").await, rig.read("t/a/").await), (None, None));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn damage_is_never_served_and_is_reported() {
     let files = Files::new(&[("a", &large())]);
     let mut rig = Rig::new(files.source());
@@ -328,12 +311,12 @@ async fn the_patrol_finds_what_nobody_reads() {
             "shorten" => fs::write(file, "abc").unwrap(),
             content => overwrite(file, 0, content.as_bytes()),
         }
-        patrol::round(&rig.store.disk, Duration::ZERO).await;
+        patrol::round(rig.disk(), Duration::ZERO).await;
         assert_eq!(rig.losses.try_recv().is_ok(), lost, "{harm}");
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_start_deletes_what_a_power_cut_left_and_nothing_else() {
     let files = Files::new(&[("a", b"abc")]);
     let rig = Rig::new(files.source());
@@ -342,8 +325,12 @@ async fn a_start_deletes_what_a_power_cut_left_and_nothing_else() {
     let foreign = rig.dir.path().join("copies/notes");
     fs::create_dir(&foreign).unwrap();
 
-    let rig = rig.restart(files.source());
+    let rig = rig.restart(files.source()).await;
     assert!(rig.held().await.is_empty() && rig.data_files().is_empty() && foreign.exists());
-    let second = Disk::open(rig.dir.path(), mpsc::unbounded_channel().0);
+    let second = Disk::open(
+        rig.dir.path(),
+        (&files.source(), OtherSource::Refuse),
+        mpsc::unbounded_channel().0,
+    );
     assert_eq!(second.err().unwrap().to_string(), "another worker is using it");
 }

@@ -3,24 +3,20 @@
 use crate::api::{Chunk, FailureCause, FetchFailure, content::Content};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Vintage {
+pub enum Protocol {
     /// It checks a digest that a fetch names, and lists only sizes.
     Minimal,
-    /// It lists digests too, as the first release's worker does.
-    #[default]
-    Released,
     /// It knows of versions and purge marks, and reports contents, progress and causes.
-    Current,
+    #[default]
+    Full,
 }
 
-impl Vintage {
+impl Protocol {
     /// What it says of something on its disk.
     pub fn describe(self, held: &Chunk) -> Chunk {
         let mut chunk = held.clone();
-        if self != Self::Current {
-            chunk.version.clear();
-        }
         if self == Self::Minimal {
+            chunk.version.clear();
             chunk.sha256.clear();
         }
         chunk
@@ -29,8 +25,8 @@ impl Vintage {
     /// Whether it takes `found`, a spare or a download, for what a fetch has `asked` for.
     pub fn accepts(self, asked: &Chunk, found: &Chunk) -> bool {
         let [mut asked, found] = [asked, found].map(|chunk| Content::of(chunk).unwrap());
-        if self != Self::Current {
-            asked.version = "";
+        if self == Self::Minimal {
+            asked.version = None;
         }
         asked.is_proven_by(&found) || asked == Content::sized(found.size)
     }
@@ -38,7 +34,7 @@ impl Vintage {
     pub fn failure(self, chunk_id: String, cause: FailureCause) -> FetchFailure {
         let reason =
             if cause == FailureCause::Missing { "no such object" } else { "it has changed" };
-        let cause = if self == Self::Current { cause } else { FailureCause::Unspecified };
+        let cause = if self == Self::Full { cause } else { FailureCause::Unspecified };
         FetchFailure { chunk_id, reason: reason.into(), cause: cause.into() }
     }
 }
