@@ -55,7 +55,10 @@ fn generate_router_server(
         .build_transport(false)
         .out_dir(out_dir)
         .extern_path(".chunkherd.v1", "crate::api")
-        .extern_path(".chunkherd.v1.BatchLocateResponse", "crate::server::batch::EncodedBatch")
+        .extern_path(
+            ".chunkherd.v1.BatchLocateResponse",
+            "crate::scheduler::server::batch::EncodedBatch",
+        )
         .compile_fds(descriptors)?;
     Ok(())
 }

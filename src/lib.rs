@@ -17,55 +17,19 @@ pub mod rendezvous;
 mod net;
 #[cfg_attr(not(feature = "cli"), allow(unused, reason = "the scheduler uses more of it"))]
 mod routing;
-#[cfg_attr(not(feature = "cli"), allow(unused, reason = "a router only reads the layout"))]
-mod table;
 
-#[cfg(feature = "cli")]
-mod catalog;
 #[cfg(feature = "cli")]
 mod cli;
 #[cfg(feature = "cli")]
-mod cluster;
+mod data;
 #[cfg(feature = "cli")]
-mod content;
-#[cfg(feature = "cli")]
-mod delivery;
-#[cfg(feature = "cli")]
-mod demand;
-#[cfg(feature = "cli")]
-mod feed;
-#[cfg(feature = "cli")]
-mod fleet;
-#[cfg(feature = "cli")]
-mod gateway;
-#[cfg(feature = "cli")]
-mod holdings;
-#[cfg(feature = "cli")]
-mod human;
-#[cfg(feature = "cli")]
-mod input;
-#[cfg(feature = "cli")]
-mod inspect;
-#[cfg(feature = "cli")]
-mod placement;
-#[cfg(feature = "cli")]
-mod policy;
-#[cfg(feature = "cli")]
-mod reads;
-#[cfg(feature = "cli")]
-mod server;
-#[cfg(feature = "cli")]
-mod settings;
+mod scheduler;
 #[cfg(feature = "cli")]
 mod sim;
 #[cfg(feature = "cli")]
 mod source;
 #[cfg(feature = "cli")]
-mod spares;
-#[cfg(feature = "cli")]
-mod store;
-#[cfg(feature = "cli")]
-mod worker;
+mod text;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
@@ -76,11 +40,12 @@ pub use cli::main;
 #[doc(hidden)]
 pub mod __bench {
     pub use crate::{
-        cluster::{Action, Cluster, Command, Config, Deal, MAX_WANTS, Session},
-        inspect::list_reservations,
-        policy::Policy,
         rendezvous::simd::Simd,
-        routing::{Routes, Traffic},
-        table::ChunkIx,
+        routing::{Routes, Traffic, table::ChunkIx},
+        scheduler::core::{
+            cluster::{Action, Cluster, Command, Config, Deal, MAX_WANTS, Session},
+            inspect::list_reservations,
+            policy::Policy,
+        },
     };
 }

@@ -12,8 +12,8 @@ use futures::TryStreamExt;
 use super::shared::{connect::ConnectArgs, output};
 use crate::{
     api::{BackupRequest, backup_service_client::BackupServiceClient},
-    human,
-    store::archive,
+    scheduler::store::archive,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

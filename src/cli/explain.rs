@@ -4,7 +4,7 @@ use super::{
     chunks::Catalog,
     shared::{connect::ConnectArgs, output},
 };
-use crate::human;
+use crate::text::human;
 
 const EXAMPLES: &str = "\
 Examples:

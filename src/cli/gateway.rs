@@ -9,12 +9,14 @@ use super::shared::{
 };
 use crate::{
     client::Router,
-    gateway::{self, Options, s3},
+    data::{
+        gateway::{self, Options, s3},
+        reads::Caller,
+    },
     net::{
         access_keys::AccessKeys,
         listener::{self, Listener},
     },
-    reads::Caller,
 };
 
 const EXAMPLES: &str = "\

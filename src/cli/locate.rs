@@ -3,7 +3,7 @@
 use super::shared::{connect::ConnectArgs, exit::Exit, output, patience::Patience};
 use crate::{
     api::{Endpoint, LocateRequest, router_service_client::RouterServiceClient},
-    human,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

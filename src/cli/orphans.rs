@@ -3,7 +3,7 @@
 use super::shared::{connect::ConnectArgs, inspect::InspectArgs, output};
 use crate::{
     api::{ChunkView, ReleaseOrphansRequest},
-    human,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

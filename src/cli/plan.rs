@@ -5,7 +5,7 @@ use anyhow::ensure;
 use super::shared::{connect::ConnectArgs, exit::Exit, output, settings::assignment, values};
 use crate::{
     api::{NewWorkers, PlanOutline, PreviewPlanRequest, PreviewPlanResponse},
-    human,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

@@ -9,7 +9,7 @@ use crate::{
         reservation_service_client::ReservationServiceClient,
     },
     client::Connection,
-    human,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

@@ -15,7 +15,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::shared::{connect::ConnectArgs, output};
 use crate::{
     api::{RestoreRequest, backup_service_client::BackupServiceClient},
-    human,
+    text::human,
 };
 
 /// Under the smallest `limits.max_message_size`.

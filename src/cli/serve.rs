@@ -1,7 +1,7 @@
 //! `chunkherd serve`: the scheduler.
 
 use super::shared::{settings::SettingsArgs, signal};
-use crate::server::Server;
+use crate::scheduler::server::Server;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -7,8 +7,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::shared::output;
 use crate::{
-    human,
     sim::{Comparison, Experiment, Outcome, cache, report},
+    text::human,
 };
 
 const EXAMPLES: &str = "\

@@ -12,7 +12,7 @@ use super::shared::{
 };
 use crate::{
     api::{GetStatusRequest, GetStatusResponse},
-    human::{self, Health},
+    text::human::{self, Health},
 };
 
 const EXAMPLES: &str = "\

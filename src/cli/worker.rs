@@ -14,9 +14,11 @@ use super::shared::{
 };
 use crate::{
     client::{Worker, WorkerBuilder},
+    data::{
+        reads::Caller,
+        worker::{self, Options, OtherSource, Peers},
+    },
     net::listener::{self, Listener},
-    reads::Caller,
-    worker::{self, Options, OtherSource, Peers},
 };
 
 const EXAMPLES: &str = "\
@@ -149,7 +151,7 @@ impl Args {
 }
 
 fn address(text: &str) -> Result<String, &'static str> {
-    let url = url::Url::parse(&crate::reads::url(text, "")).ok();
+    let url = url::Url::parse(&crate::data::reads::url(text, "")).ok();
     let has_port = text.contains("://") || text.contains(':');
     let usable = url.is_some_and(|url| matches!(url.scheme(), "http" | "https"));
     (usable && has_port).then(|| text.to_owned()).ok_or("expected HOST:PORT or https://HOST:PORT")

@@ -14,7 +14,7 @@ use crate::{
         ListWorkersResponse, UndrainWorkerRequest, WorkerState, WorkerStatus,
     },
     client::list_workers,
-    human,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

@@ -24,7 +24,6 @@
 //!
 //! The crate's `examples/` folder has a whole worker and a whole router.
 
-pub(crate) mod backoff;
 mod connection;
 #[cfg(feature = "cli")]
 mod listing;

@@ -1,5 +1,6 @@
 //! TLS, credentials and listeners, for every process.
 
+pub mod backoff;
 pub mod bearer;
 pub mod client_tls;
 pub mod dialer;

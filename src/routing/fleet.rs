@@ -8,7 +8,7 @@ use std::{
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker, id::check_id},
     rendezvous::{Candidate, Ranker, Simd, hash_id},
-    table::{DatasetIx, WorkerIx},
+    routing::table::{DatasetIx, WorkerIx},
 };
 
 /// What a lookup reads of a worker, apart from the rest so that the whole fleet stays in cache.

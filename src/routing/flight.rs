@@ -1,7 +1,7 @@
 //! The life of one query at one worker, as its router accounts for it. The caller has the clock.
 
 use super::{fleet::RouteFleet, outcomes::Outcome, traffic::Traffic};
-use crate::table::WorkerIx;
+use crate::routing::table::WorkerIx;
 
 /// It must end in one of the methods that take it.
 #[must_use]

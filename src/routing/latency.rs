@@ -6,7 +6,7 @@ use super::{
     counters::{Counters, Pair},
     quantile::LatencyQuantile,
 };
-use crate::table::WorkerIx;
+use crate::routing::table::WorkerIx;
 
 /// Added to both of two latencies before they are compared. Less than this is noise.
 pub const JITTER_SECONDS: f64 = 0.002;

@@ -15,7 +15,9 @@ use crate::{
         content::Content,
         id::{BadField, check_id},
     },
-    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, Note, State, Table, WorkerIx},
+    routing::table::{
+        ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, Note, State, Table, WorkerIx,
+    },
 };
 
 /// The scheduler broke the contract of `WatchRoutes`. The mirror needs a fresh snapshot.

@@ -17,6 +17,7 @@ mod routes;
 mod shuffle;
 mod spare_filter;
 mod spares;
+pub mod table;
 #[cfg(test)]
 mod tests;
 mod totals;

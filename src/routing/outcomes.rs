@@ -6,7 +6,7 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use crate::{api::WorkerOutcome, table::WorkerIx};
+use crate::{api::WorkerOutcome, routing::table::WorkerIx};
 
 /// A worker's health goes by its latest reports, this many at most.
 pub const REPORTS_KEPT: usize = 16;

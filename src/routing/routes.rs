@@ -8,7 +8,9 @@ use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic, Usage, mix};
 use crate::{
     api::{Correction, Presence, SpareHint, content::Content, stripe::Stripe},
     rendezvous::{Ranking, hash_id},
-    table::{ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, Note, State, Table, WorkerIx},
+    routing::table::{
+        ChunkCopy, ChunkIx, CopyLists, DatasetIx, Listing, Note, State, Table, WorkerIx,
+    },
 };
 
 /// How far down an ID's rendezvous order its spares are looked for. A spare is made at or near the

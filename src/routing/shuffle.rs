@@ -21,7 +21,7 @@ use super::{
     fleet::{Gauge, RouteFleet},
     latency::Latencies,
 };
-use crate::table::WorkerIx;
+use crate::routing::table::WorkerIx;
 
 /// How many of the shuffled replicas compete for first place.
 const CONTENDERS: usize = 8;

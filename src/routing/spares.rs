@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::spare_filter::SpareFilter;
-use crate::{api::ProbeCount, table::WorkerIx};
+use crate::{api::ProbeCount, routing::table::WorkerIx};
 
 /// The survival curve has this many age intervals. Only the scheduler knows their bounds, so
 /// routers need no clock.

@@ -6,9 +6,9 @@ use rand::prelude::*;
 use super::*;
 use crate::{
     api::{Endpoint, Presence, RouteDataset, RouteWorker},
-    feed::{Changes, Lookup, locate},
     rendezvous::{Score, hash_id},
-    table::{ChunkCopy, ChunkIx, Listing, State, WorkerIx},
+    routing::table::{ChunkCopy, ChunkIx, Listing, State, WorkerIx},
+    scheduler::core::feed::{Changes, Lookup, locate},
 };
 
 fn worker(slot: u32, presence: Presence) -> RouteWorker {

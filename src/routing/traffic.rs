@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     api::SourceChange,
-    table::{ChunkIx, Table, WorkerIx},
+    routing::table::{ChunkIx, Table, WorkerIx},
 };
 
 /// A chunk's counter has its accesses in the low bits, and above them the low bits of how often its

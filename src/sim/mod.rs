@@ -24,7 +24,7 @@ use rayon::prelude::*;
 
 pub use self::outcome::{Comparison, Outcome};
 use self::{lineup::Lineup, run::Run, setup::Setup, workload::Source};
-use crate::{cluster::Rejection, input, routing::BadUpdate};
+use crate::{routing::BadUpdate, scheduler::core::cluster::Rejection, text::input};
 
 /// Everything that decides a simulation's figures.
 #[derive(Clone, Debug, clap::Args)]

@@ -3,7 +3,7 @@
 use serde::{Serialize, Serializer};
 
 use super::{histogram::Histogram, lineup::Name, setup::Setup, strategy::Work};
-use crate::human;
+use crate::text::human;
 
 /// Every strategy's outcome on the same traffic. In JSON, one object keyed by strategy name.
 pub struct Comparison {
@@ -12,7 +12,7 @@ pub struct Comparison {
     pub epochs: usize,
     /// How many of the first epochs the means leave out.
     pub warm_up: usize,
-    pub reading: Option<crate::input::Reading>,
+    pub reading: Option<crate::text::input::Reading>,
     pub queries: u64,
     /// By chunk number, the queries of the last epoch that had any.
     pub last_queries: Vec<u32>,

@@ -13,11 +13,15 @@ use super::{
 };
 use crate::{
     api::{Chunk, Hello},
-    cluster::{Command, Config},
-    placement::PlanReport,
-    policy::Policy,
-    routing::{Answer, Query, Routes, Traffic, Usage},
-    table::{ChunkIx, WorkerIx},
+    routing::{
+        Answer, Query, Routes, Traffic, Usage,
+        table::{ChunkIx, WorkerIx},
+    },
+    scheduler::core::{
+        cluster::{Command, Config},
+        placement::PlanReport,
+        policy::Policy,
+    },
 };
 
 pub struct Product {

@@ -5,7 +5,7 @@ use std::{ops::Range, time::Duration};
 use bytesize::ByteSize;
 use clap::builder::RangedU64ValueParser;
 
-use crate::policy::Policy;
+use crate::scheduler::core::policy::Policy;
 
 /// Leaves room in a worker's number for those that join later.
 const MAX_WORKERS: u64 = 10_000;

@@ -22,7 +22,6 @@ mod selection;
 mod store_error;
 mod transfer;
 mod version;
-mod watch;
 
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
@@ -46,7 +45,6 @@ pub use self::{
     page::{Page, PageRequest},
     selection::Selection,
     version::folder_version,
-    watch::Watch,
 };
 use crate::api::{
     Chunk,

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Error, pace::Pace};
-use crate::client::backoff::Backoff;
+use crate::net::backoff::Backoff;
 
 /// For a source that is silent, since each attempt is long, and for one that has never answered,
 /// since its address is most likely wrong.

@@ -7,7 +7,7 @@ use tracing::{debug, warn};
 use super::{Entry, Key, version::FolderVersion};
 use crate::{
     api::{Chunk, content::Version},
-    human,
+    text::human,
 };
 
 /// By default, every file is a chunk.

@@ -20,9 +20,11 @@ use crate::{
     api::Chunk,
     cli::shared::{manifest, manifest_files, output, source::SourceArgs},
     client::paging::Room,
-    human,
-    input::{self, Sizes},
     source::{self, BATCH_ATTEMPTS, PageRequest, Selection, Source},
+    text::{
+        human,
+        input::{self, Sizes},
+    },
 };
 
 const EXAMPLES: &str = "\

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::{Catalog, export::Row};
-use crate::{api::Chunk, cli::shared::output, human};
+use crate::{api::Chunk, cli::shared::output, text::human};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -10,7 +10,7 @@ use super::Catalog;
 use crate::{
     api::Chunk,
     cli::shared::{exit::Exit, output},
-    human,
+    text::human,
 };
 
 const EXAMPLES: &str = "\

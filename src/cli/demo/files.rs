@@ -11,8 +11,8 @@ use rand::prelude::*;
 
 use crate::{
     api::Chunk,
-    human,
     source::{Selection, Source},
+    text::human,
 };
 
 const GENERATED_FILES: u32 = 500;

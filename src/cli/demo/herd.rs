@@ -11,13 +11,14 @@ use crate::{
     api::{Chunk, GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
     cli::{chunks::Catalog, shared::listen::ListenArgs},
     client::{Connection, Router, Worker, paging::page},
-    gateway,
+    data::{
+        gateway,
+        reads::Caller,
+        worker::{self, Peers},
+    },
     net::client_tls::ClientTls,
-    reads::Caller,
-    server::Server,
-    settings::Settings,
+    scheduler::{server::Server, settings::Settings},
     source::Source,
-    worker::{self, Peers},
 };
 
 pub const WORKERS: [&str; 6] = ["w1", "w2", "w3", "w4", "w5", "w6"];

@@ -18,7 +18,7 @@ use self::{
     reader::{ReadStats, Reader},
 };
 use super::shared::{output, signal::stop_token, values};
-use crate::human;
+use crate::text::human;
 
 const EXAMPLES: &str = "\
 It only reads DIR. Its copies go to a temporary directory, which it deletes.

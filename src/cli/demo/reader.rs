@@ -21,9 +21,11 @@ use crate::{
         Chunk, Endpoint, LocateRequest, LocateResponse, router_service_client::RouterServiceClient,
     },
     client::Connection,
-    gateway::Workers,
+    data::{
+        gateway::Workers,
+        reads::{Caller, Read},
+    },
     net::client_tls::ClientTls,
-    reads::{Caller, Read},
 };
 
 const READS_AT_ONCE: usize = 8;

@@ -7,7 +7,7 @@ use super::{
     herd::{Herd, WORKERS},
     reader::ReadStats,
 };
-use crate::{api::Chunk, cli::shared::output, human, reads, rendezvous::Simd};
+use crate::{api::Chunk, cli::shared::output, data::reads, rendezvous::Simd, text::human};
 
 pub fn introduction(herd: &Herd, files: &Files) -> anyhow::Result<()> {
     let Herd { address, http_address, gateway_url, s3_url, .. } = herd;

@@ -26,10 +26,12 @@ use super::{
 };
 use crate::{
     api::{GetStatusRequest, Reservation, Want},
-    cluster::MAX_AHEAD,
-    human,
-    input::{self, Sizes},
+    scheduler::core::cluster::MAX_AHEAD,
     source::{BATCH_ATTEMPTS, Selection},
+    text::{
+        human,
+        input::{self, Sizes},
+    },
 };
 
 const EXAMPLES: &str = "\

@@ -14,7 +14,7 @@ use crate::{
     },
     cli::shared::patience::Patience,
     client::{Connection, paging},
-    cluster::MAX_WANTS,
+    scheduler::core::cluster::MAX_WANTS,
 };
 
 /// How often to ask for an object whose bids lapse, as they do when the scheduler restarts.

@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 use crate::{
     api::{Bid, RefusalReason, Refused},
     cli::shared::{exit::Exit, output},
-    human,
+    text::human,
 };
 
 #[derive(Serialize)]

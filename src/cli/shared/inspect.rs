@@ -7,7 +7,7 @@ use anyhow::ensure;
 use super::{connect::Admin, exit::Exit, output};
 use crate::{
     api::{ChunkStatus, ChunkView, InspectChunksRequest, InspectChunksResponse},
-    human,
+    text::human,
 };
 
 #[derive(clap::Args)]

@@ -13,9 +13,11 @@ use super::{
 };
 use crate::{
     api::Chunk,
-    human,
-    input::{Bytes, Entry, Format, Manifest, Options, Reading, Sizes},
     source::Key,
+    text::{
+        human,
+        input::{Bytes, Entry, Format, Manifest, Options, Reading, Sizes},
+    },
 };
 
 const FAULTS_SHOWN: u64 = 20;

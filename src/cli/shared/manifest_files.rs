@@ -12,8 +12,8 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::source::SourceArgs;
 use crate::{
-    input::{self, Bytes},
     source::{BATCH_ATTEMPTS, Get, Key, Source},
+    text::input::{self, Bytes},
 };
 
 /// An inventory's `manifest.json` is no longer than this, and names its schema near its start.

@@ -6,7 +6,7 @@ use clap::CommandFactory;
 
 use crate::{
     cli::Cli,
-    settings::{Settings, Sources},
+    scheduler::settings::{Settings, Sources},
 };
 
 #[derive(Debug, clap::Args)]

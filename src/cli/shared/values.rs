@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use crate::api::id::check_id;
-pub use crate::settings::value::duration::parse as duration;
+pub use crate::scheduler::settings::value::duration::parse as duration;
 
 /// An ID, or a name that follows the same rules.
 pub fn id(text: &str) -> Result<String, String> {

@@ -4,10 +4,7 @@ use std::{fmt, sync::Arc};
 
 use tokio::time::Instant;
 
-use crate::{
-    routing::{Flight, RouteFleet, Traffic, is_amount},
-    table::WorkerIx,
-};
+use crate::routing::{Flight, RouteFleet, Traffic, is_amount, table::WorkerIx};
 
 /// A query on its way to a worker, from [`Router::attempt`](super::Router::attempt).
 ///

@@ -6,8 +6,7 @@ use arc_swap::Guard;
 
 use crate::{
     api::{Chunk, Endpoint, RouteDataset},
-    routing::{Answer, Routes, Target, Traffic},
-    table::WorkerIx,
+    routing::{Answer, Routes, Target, Traffic, table::WorkerIx},
 };
 
 /// Fallbacks enough to include every spare that is looked for.

@@ -9,7 +9,7 @@ use tracing::{debug, info, warn};
 use super::Shared;
 use crate::{
     api::{WatchRoutesRequest, router_service_client::RouterServiceClient},
-    client::backoff::Backoff,
+    net::backoff::Backoff,
     routing::Mirror,
 };
 

@@ -23,10 +23,10 @@ use crate::{
         SubscribeResponse, Welcome, subscribe_request::Kind as Request,
         subscribe_response::Kind as Response, worker_service_client::WorkerServiceClient,
     },
-    client::{Connection, backoff::Backoff},
+    client::Connection,
+    net::backoff::Backoff,
     rendezvous::hash_id,
-    routing::{SpareFilter, is_amount, on_demand_dataset},
-    table::Sums,
+    routing::{SpareFilter, is_amount, on_demand_dataset, table::Sums},
 };
 
 const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);

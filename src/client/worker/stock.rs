@@ -7,7 +7,7 @@ use crate::{
     api::{Chunk, Inventory},
     client::paging::{Room, page_within},
     rendezvous::hash_id,
-    table::Sums,
+    routing::table::Sums,
 };
 
 pub(super) struct Stock {

@@ -7,14 +7,13 @@ use super::{Chunk, Scheme, proportional};
 use crate::{
     api::{Presence, RouteWorker},
     rendezvous::hash_id,
-    routing::RouteFleet,
+    routing::{RouteFleet, table::WorkerIx},
     sim::{
         Error,
         routers::{Known, Routers},
         setup::{Setup, Worker, chunk_id},
         strategy::{Activity, Change, Queries, Strategy},
     },
-    table::WorkerIx,
 };
 
 /// How many copies each chunk gets.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::policies::HitRates;
-use crate::human;
+use crate::text::human;
 
 /// Predictions are compared with outcomes in this many equal bands of probability.
 const BANDS: f64 = 10.0;

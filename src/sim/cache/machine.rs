@@ -5,9 +5,9 @@ use std::collections::{HashSet, VecDeque};
 use super::workload::Object;
 use crate::{
     api::{Chunk, Delta, Report, subscribe_request::Kind},
+    data::worker::eviction::Spares,
     rendezvous::hash_id,
     routing::SpareFilter,
-    worker::eviction::Spares,
 };
 
 /// What it downloads for the plan in a second. Read-through takes no time.

@@ -27,7 +27,7 @@ use super::{
     Error,
     setup::{count, number},
 };
-use crate::human;
+use crate::text::human;
 
 /// A bound on memory.
 const MAX_READS_PER_ROUND: usize = 20_000_000;

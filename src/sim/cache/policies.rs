@@ -7,7 +7,7 @@ use rand_distr::Zipf;
 use rayon::prelude::*;
 
 use super::{lru::Lru, workload::Object};
-use crate::worker::eviction::{FETCH_UNIT, Spares};
+use crate::data::worker::eviction::{FETCH_UNIT, Spares};
 
 /// Takes the reads and the room in objects, and says of each read whether it was a hit.
 type Policy = fn(&[Object], usize) -> Vec<bool>;

@@ -16,12 +16,13 @@ use crate::{
         Hello, Inventory, ReportAccessesRequest, ReserveRequest, Want, WatchRoutesResponse, offer,
         subscribe_request::Kind,
     },
-    cluster::{Action, Cluster, Command, Config, Session, Time},
-    feed::{self, Changes},
-    policy::Dataset,
-    routing::{Answer, Mirror, Query, Routes, Traffic},
+    routing::{Answer, Mirror, Query, Routes, Traffic, table::WorkerIx},
+    scheduler::core::{
+        cluster::{Action, Cluster, Command, Config, Session, Time},
+        feed::{self, Changes},
+        policy::Dataset,
+    },
     sim::{Error, setup::Worker},
-    table::WorkerIx,
 };
 
 const EPOCH_SECONDS: u64 = 60;

@@ -7,7 +7,7 @@ use std::{
 
 use crate::{
     api::Chunk,
-    cluster::{Session, Time},
+    scheduler::core::cluster::{Session, Time},
 };
 
 /// Workers report on the ticks of a common clock, so that the scheduler hears of many downloads

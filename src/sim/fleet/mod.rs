@@ -14,7 +14,7 @@ use self::machine::Machine;
 use super::strategy::Activity;
 use crate::{
     api::{Hello, Inventory, Leave, Report, subscribe_request::Kind},
-    cluster::{Action, Cluster, Config, Rejection, Session, Time},
+    scheduler::core::cluster::{Action, Cluster, Config, Rejection, Session, Time},
 };
 
 pub struct VirtualFleet {

@@ -6,7 +6,7 @@ use plotters::{
     style::text_anchor::{HPos, Pos, VPos},
 };
 
-use crate::human;
+use crate::text::human;
 
 pub type Drawn<T> = Result<T, DrawingAreaErrorKind<std::io::Error>>;
 type Pixel = (i32, i32);

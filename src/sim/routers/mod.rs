@@ -16,9 +16,8 @@ use super::{
     strategy::{Activity, Change},
 };
 use crate::{
-    feed::Scoreboard,
-    routing::{Flight, Handicaps, Outcome, RouteFleet, Traffic},
-    table::WorkerIx,
+    routing::{Flight, Handicaps, Outcome, RouteFleet, Traffic, table::WorkerIx},
+    scheduler::core::feed::Scoreboard,
 };
 
 /// The standard deviation of the logarithm of a query's work, about what its cost predicts.

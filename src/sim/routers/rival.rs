@@ -1,6 +1,6 @@
 //! A router of the usual load balancers' kind, which goes by its own open queries and latencies.
 
-use crate::table::WorkerIx;
+use crate::routing::table::WorkerIx;
 
 /// By slot.
 #[derive(Default)]

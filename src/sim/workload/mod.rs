@@ -14,7 +14,7 @@ use super::{
     setup::{Setup, count, name_of, size},
     strategy::{Change, Queries},
 };
-use crate::input::{self, Needs, Trace};
+use crate::text::input::{self, Needs, Trace};
 
 const MAX_EPOCHS: usize = 100_000;
 

@@ -6,8 +6,8 @@ use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 
 use super::{Epoch, MAX_EPOCHS, Workload};
 use crate::{
-    input::{Access, Trace},
     sim::{Error, strategy::Queries},
+    text::input::{Access, Trace},
 };
 
 /// How to cut a trace.

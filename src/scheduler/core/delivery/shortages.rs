@@ -1,0 +1,18 @@
+//! Which chunks have fewer replicas than their minimum.
+
+use crate::{routing::table::ChunkIx, scheduler::core::catalog::ChunkSet};
+
+#[derive(Clone, Default)]
+pub struct Shortages {
+    pub short: ChunkSet,
+    /// Those of them that have none.
+    pub unavailable: ChunkSet,
+}
+
+impl Shortages {
+    #[inline]
+    pub(super) fn set(&mut self, chunk: ChunkIx, replicas: usize, minimum: usize) {
+        self.short.set(chunk, replicas < minimum);
+        self.unavailable.set(chunk, replicas < minimum.min(1));
+    }
+}

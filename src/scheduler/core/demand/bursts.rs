@@ -1,0 +1,116 @@
+//! Tells demand that lasts from demand that passes.
+//!
+//! A query engine reads a cold file in hundreds of ranges, and then never again. For a moment that
+//! looks just like a flash crowd. So demand that would raise a count is a *burst* at first. It gets
+//! copies early only once it has lasted as long as their download would take, since what has lasted
+//! that long is likely to last as long again. If it stops, it is taken out of the estimate.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::popularity::{Amount, DECAY, Evidence, Popularity};
+use crate::{routing::table::ChunkIx, scheduler::core::policy::Time};
+
+/// Routers report once a second, so nothing is known to have lasted or stopped in much less.
+const SHORTEST_SPELL: Duration = Duration::from_millis(1500);
+/// A burst goes on while it has this part of the share that it began with.
+const KEPT_SHARE: f64 = 0.25;
+/// It has stopped once it is this many accesses short of that.
+const MISSING_ACCESSES: f64 = 5.0;
+/// A burst that has stopped leaves the estimate doubled at most, plus this many accesses. That way
+/// one that keeps coming back is believed after a few times.
+const BELIEVED_ACCESSES: f64 = 10.0;
+/// A burst that sees this many epochs end has lasted a whole one, and is ordinary demand.
+const EPOCH_ENDS: u8 = 2;
+
+#[derive(Clone, Default)]
+pub struct Bursts(BTreeMap<ChunkIx, Burst>);
+
+#[derive(Clone, Copy)]
+struct Burst {
+    /// The chunk's estimate without it.
+    before: Amount,
+    share: f64,
+    /// The load that it is short of since it last kept up, and when that was.
+    missing: f64,
+    kept_up_at: Time,
+    /// When it will have lasted long enough for a download, if it has been a surge.
+    proven_at: Option<Time>,
+    epoch_ends: u8,
+}
+
+impl Bursts {
+    /// `recent` would raise the chunk's count. `estimate` includes it.
+    pub fn note(&mut self, chunk: ChunkIx, estimate: Amount, recent: Evidence, now: Time) {
+        self.0.entry(chunk).or_insert(Burst {
+            before: estimate - recent.own,
+            share: recent.share(),
+            missing: 0.0,
+            kept_up_at: now,
+            proven_at: None,
+            epoch_ends: 0,
+        });
+    }
+
+    /// Whether a noted burst that is a surge by `recent` has lasted long enough to be given copies.
+    pub fn has_lasted(
+        &mut self,
+        chunk: ChunkIx,
+        recent: Evidence,
+        download_time: impl FnOnce() -> Duration,
+        now: Time,
+    ) -> bool {
+        let Some(burst) = self.0.get_mut(&chunk) else { return false };
+        let proven_at = burst.proven_at.get_or_insert_with(|| {
+            burst.share = recent.share();
+            now.saturating_add(download_time().max(SHORTEST_SPELL))
+        });
+        *proven_at <= now
+    }
+
+    /// Follows accesses that `popularity` has just counted, and takes back the bursts that have stopped.
+    pub fn observe(
+        &mut self,
+        popularity: &mut Popularity,
+        loads: impl Iterator<Item = (ChunkIx, f64)>,
+        now: Time,
+    ) {
+        if self.0.is_empty() {
+            return;
+        }
+        let mut total = 0.0;
+        for (chunk, load) in loads {
+            total += load;
+            self.0.entry(chunk).and_modify(|burst| burst.missing -= load);
+        }
+        self.0.retain(|&chunk, burst| {
+            let estimate = popularity.of(chunk);
+            burst.missing = (burst.missing + KEPT_SHARE * burst.share * total).max(0.0);
+            if burst.missing == 0.0 && total > 0.0 {
+                burst.kept_up_at = now;
+            }
+            let has_stopped = burst.missing >= MISSING_ACCESSES * estimate.weight()
+                && now >= burst.kept_up_at.saturating_add(SHORTEST_SPELL);
+            if has_stopped {
+                let believed = 2.0 * burst.before.accesses + BELIEVED_ACCESSES;
+                popularity.set(chunk, estimate * (believed / estimate.accesses).min(1.0));
+            }
+            // Only what comes after its wait can show that a surge has lasted.
+            if has_stopped || burst.proven_at.is_some_and(|at| now < at) {
+                popularity.forget_recent(chunk);
+            }
+            !has_stopped
+        });
+    }
+
+    /// Call it when the estimates age.
+    pub fn end_epoch(&mut self) {
+        self.0.retain(|_, burst| {
+            (burst.before, burst.epoch_ends) = (burst.before * DECAY, burst.epoch_ends + 1);
+            burst.epoch_ends < EPOCH_ENDS
+        });
+    }
+
+    pub fn forget(&mut self, chunk: ChunkIx) {
+        self.0.remove(&chunk);
+    }
+}

@@ -1,0 +1,311 @@
+//! Estimates each chunk's share of the load.
+//!
+//! A chunk's estimate is its load over all load, both summed with weights that fall by [`DECAY`]
+//! each epoch. The like sum of its accesses says how far the estimate can be trusted. Sums are aged
+//! as they are read, so the end of an epoch costs nothing for a chunk that nobody asked for.
+
+use std::ops::{Add, Mul, Sub};
+
+use crate::{
+    routing::table::{ChunkIx, Column, DatasetIx},
+    scheduler::core::catalog::ChunkSet,
+};
+
+/// What is left of an access's weight after one epoch.
+pub(super) const DECAY: f64 = 0.8;
+/// Half the width of the confidence interval, in standard deviations.
+const CONFIDENCE: f64 = 3.0;
+/// Surges are looked for in windows of this much load per worker.
+const WINDOW_PER_WORKER: f64 = 300.0;
+
+/// The powers of [`DECAY`], by multiplication, on which every platform agrees. After the last,
+/// nothing is left of even the largest count.
+static WEIGHT_BY_AGE: [f64; 256] = {
+    let mut weights = [1.0; 256];
+    let mut age = 1;
+    while age < weights.len() {
+        weights[age] = weights[age - 1] * DECAY;
+        age += 1;
+    }
+    weights
+};
+
+/// Some accesses, and their load.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Amount {
+    pub accesses: f64,
+    pub load: f64,
+}
+
+impl Amount {
+    /// So many accesses of mean cost.
+    pub fn even(accesses: f64) -> Self {
+        Self { accesses, load: accesses }
+    }
+
+    /// The load of one access.
+    pub fn weight(self) -> f64 {
+        if self.accesses > 0.0 && self.load > 0.0 { self.load / self.accesses } else { 1.0 }
+    }
+}
+
+impl Add for Amount {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { accesses: self.accesses + other.accesses, load: self.load + other.load }
+    }
+}
+
+/// It stops at zero.
+impl Sub for Amount {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        let accesses = (self.accesses - other.accesses).max(0.0);
+        Self { accesses, load: (self.load - other.load).max(0.0) }
+    }
+}
+
+impl Mul<f64> for Amount {
+    type Output = Self;
+
+    fn mul(self, factor: f64) -> Self {
+        Self { accesses: self.accesses * factor, load: self.load * factor }
+    }
+}
+
+/// A chunk's part of the load of all chunks.
+#[derive(Clone, Copy, Debug)]
+pub struct Evidence {
+    pub own: Amount,
+    pub total: f64,
+}
+
+impl Evidence {
+    pub fn share(self) -> f64 {
+        if self.total > 0.0 { (self.own.load / self.total).min(1.0) } else { 0.0 }
+    }
+
+    /// The ends of the confidence interval. The square root of a Poisson count has a standard
+    /// deviation of about a half, whatever the count.
+    pub fn low(self) -> Self {
+        self.with_root((self.own.accesses.sqrt() - CONFIDENCE / 2.0).max(0.0))
+    }
+
+    pub fn high(self) -> Self {
+        self.with_root((self.own.accesses + 1.0).sqrt() + CONFIDENCE / 2.0)
+    }
+
+    fn with_root(self, root: f64) -> Self {
+        let accesses = root * root;
+        Self { own: Amount { accesses, load: accesses * self.own.weight() }, ..self }
+    }
+}
+
+/// A chunk's accesses. It changes only when they do, not as they age.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Heat {
+    /// As it stood when the [age](Popularity::age) was `since`.
+    sum: Packed,
+    since: u32,
+    /// What the open window has of it.
+    recent: Packed,
+}
+
+impl Heat {
+    /// The sum, at the given `age`.
+    #[inline]
+    fn at(self, age: u32) -> Amount {
+        let weight = WEIGHT_BY_AGE.get(age.wrapping_sub(self.since) as usize);
+        self.sum.get() * weight.copied().unwrap_or(0.0)
+    }
+}
+
+/// An [`Amount`] in half the memory.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Packed(f32, f32);
+
+impl Packed {
+    fn of(amount: Amount) -> Self {
+        Self(amount.accesses as f32, amount.load as f32)
+    }
+
+    fn get(self) -> Amount {
+        Amount { accesses: self.0.into(), load: self.1.into() }
+    }
+}
+
+/// What a dataset's new chunks draw.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Arrivals {
+    /// In the open epoch: how many came, and their load.
+    count: u64,
+    load: f64,
+    /// In the last epoch that had both: how many came, and the mean share of each.
+    pub previous_count: u64,
+    pub previous_share: f64,
+}
+
+#[derive(Clone)]
+pub struct Popularity {
+    heat: Column<Heat>,
+    /// How many epochs have had accesses.
+    age: u32,
+    /// The load of all chunks: its weighted sum, and that of the open epoch and window.
+    total: f64,
+    epoch_total: f64,
+    window_total: f64,
+    epoch_accesses: u64,
+    in_window: Vec<ChunkIx>,
+    newcomers: ChunkSet,
+    /// By dataset.
+    pub(super) arrivals: Vec<Arrivals>,
+}
+
+impl Popularity {
+    pub(super) fn new(datasets: usize) -> Self {
+        Self {
+            heat: Column::default(),
+            age: 0,
+            total: 0.0,
+            epoch_total: 0.0,
+            epoch_accesses: 0,
+            window_total: 0.0,
+            in_window: Vec::new(),
+            newcomers: ChunkSet::default(),
+            arrivals: vec![Arrivals::default(); datasets],
+        }
+    }
+
+    /// The weighted sums of the chunk's accesses and load.
+    #[inline]
+    pub fn of(&self, chunk: ChunkIx) -> Amount {
+        self.heat(chunk).at(self.age)
+    }
+
+    #[inline]
+    pub fn evidence(&self, chunk: ChunkIx) -> Evidence {
+        Evidence { own: self.of(chunk), total: self.total }
+    }
+
+    #[inline]
+    pub(super) fn heat(&self, chunk: ChunkIx) -> Heat {
+        *self.heat.get(chunk.index())
+    }
+
+    pub(super) fn total(&self) -> f64 {
+        self.total
+    }
+
+    /// Accesses in the open epoch.
+    pub fn epoch_accesses(&self) -> u64 {
+        self.epoch_accesses
+    }
+
+    /// Calls `counted` with each chunk and its new sum of accesses.
+    pub(super) fn count(
+        &mut self,
+        accesses: &[(ChunkIx, DatasetIx, Amount)],
+        mut counted: impl FnMut(ChunkIx, f64),
+    ) {
+        let index = |(chunk, ..): (ChunkIx, _, _)| chunk.index();
+        self.heat.update_each(accesses, index, |(chunk, dataset, amount), heat| {
+            if heat.recent == Packed::default() {
+                self.in_window.push(chunk);
+            }
+            let (sum, recent) = (heat.at(self.age) + amount, heat.recent.get() + amount);
+            *heat = Heat { sum: Packed::of(sum), since: self.age, recent: Packed::of(recent) };
+            if self.newcomers.contains(chunk) {
+                self.arrivals[dataset.index()].load += amount.load;
+            }
+            counted(chunk, sum.accesses);
+        });
+        accesses.iter().for_each(|&(.., amount)| self.count_in_total(amount));
+    }
+
+    /// It is all there is to do for an object that has no estimate of its own.
+    pub(super) fn count_in_total(&mut self, Amount { accesses, load }: Amount) {
+        self.total += load;
+        self.epoch_total += load;
+        self.window_total += load;
+        self.epoch_accesses = self.epoch_accesses.saturating_add(accesses as u64);
+    }
+
+    /// The chunk's part of the open window. One that isn't full yet counts as if it were, so the
+    /// first few accesses in it don't look like all the traffic.
+    pub(super) fn recent(&self, chunk: ChunkIx, workers: usize) -> Evidence {
+        let total = self.window_total.max(WINDOW_PER_WORKER * workers as f64);
+        Evidence { own: self.heat(chunk).recent.get(), total }
+    }
+
+    /// Takes the chunk's accesses so far out of the open window.
+    pub(super) fn forget_recent(&mut self, chunk: ChunkIx) {
+        self.heat.get_mut(chunk.index()).recent = Packed::default();
+    }
+
+    pub(super) fn close_window_if_full(&mut self, workers: usize) {
+        if self.window_total >= WINDOW_PER_WORKER * workers as f64 {
+            self.close_window();
+        }
+    }
+
+    /// Raises the estimate to `share`, as if the chunk had always drawn that much.
+    pub(super) fn raise_to(&mut self, chunk: ChunkIx, share: f64) {
+        let (old, load) = (self.of(chunk), share * self.total);
+        if load > old.load {
+            self.set(chunk, Amount { accesses: load / old.weight(), load });
+        }
+    }
+
+    pub(super) fn set(&mut self, chunk: ChunkIx, amount: Amount) {
+        // A page that is never written takes no memory.
+        if amount != self.of(chunk) {
+            let heat = self.heat.get_mut(chunk.index());
+            (heat.sum, heat.since) = (Packed::of(amount), self.age);
+        }
+    }
+
+    pub(super) fn set_total(&mut self, total: f64) {
+        self.total = total;
+    }
+
+    pub(super) fn arrive(&mut self, chunk: ChunkIx, dataset: DatasetIx) {
+        self.newcomers.insert(chunk);
+        self.arrivals[dataset.index()].count += 1;
+    }
+
+    /// The share that each of the dataset's new chunks is expected to draw.
+    pub(super) fn expected_share(&self, dataset: DatasetIx) -> f64 {
+        let arrivals = self.arrivals[dataset.index()];
+        let crowding = arrivals.previous_count as f64 / arrivals.count.max(1) as f64;
+        arrivals.previous_share * crowding.min(1.0)
+    }
+
+    /// Ages the estimates. An idle epoch says nothing about shares, so it leaves them as they are.
+    pub(super) fn end_epoch(&mut self) {
+        let load = std::mem::take(&mut self.epoch_total);
+        self.epoch_accesses = 0;
+        self.close_window();
+        self.newcomers.clear();
+        for arrivals in &mut self.arrivals {
+            if arrivals.count > 0 && load > 0.0 {
+                arrivals.previous_count = arrivals.count;
+                arrivals.previous_share = arrivals.load / load / arrivals.count as f64;
+            }
+            (arrivals.count, arrivals.load) = (0, 0.0);
+        }
+        if load > 0.0 {
+            self.total *= DECAY;
+            self.age = self.age.wrapping_add(1);
+        }
+    }
+
+    fn close_window(&mut self) {
+        self.window_total = 0.0;
+        self.heat.update_each(&self.in_window, ChunkIx::index, |_, heat| {
+            heat.recent = Packed::default()
+        });
+        self.in_window.clear();
+    }
+}

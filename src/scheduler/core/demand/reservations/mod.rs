@@ -1,0 +1,134 @@
+//! Reservations: objects that jobs have been promised, until a time.
+//!
+//! What is durable is the claim. Which worker meets it is not: as for any placement, that is
+//! worked out again from the inventories, and whenever a worker is lost.
+
+mod bids;
+mod claims;
+mod stored;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+pub use self::{
+    bids::{BID_LIFETIME, Bids, OpenBid, Promised},
+    claims::{Claim, Claims},
+    stored::{StoredClaim, StoredReservation, stored_claims},
+};
+use crate::{
+    routing::table::{ChunkIx, Listing},
+    scheduler::core::{catalog::Change, policy::Time},
+};
+
+/// Each method that ends claims returns the chunks that they were on.
+#[derive(Default)]
+pub struct Reservations {
+    claims: Claims,
+    claim_count: usize,
+    by_name: BTreeMap<Arc<str>, BTreeSet<ChunkIx>>,
+    /// For each chunk, when its first claim ends.
+    endings: BTreeSet<(Time, ChunkIx)>,
+    /// The zone of the last claim, which the next one is likely to share.
+    last_zone: Option<Arc<str>>,
+    bids: Bids,
+}
+
+impl Reservations {
+    /// The claims by chunk alone, which is cheap.
+    pub fn snapshot(&self) -> Self {
+        Self { claims: self.claims.clone(), ..Self::default() }
+    }
+
+    #[inline]
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    pub fn by_name(&self) -> &BTreeMap<Arc<str>, BTreeSet<ChunkIx>> {
+        &self.by_name
+    }
+
+    pub fn bids(&self) -> &Bids {
+        &self.bids
+    }
+
+    pub fn bids_mut(&mut self) -> &mut Bids {
+        &mut self.bids
+    }
+
+    /// Claims and open bids together.
+    pub fn len(&self) -> usize {
+        self.claim_count + self.bids.len()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.bids.deadline().into_iter().chain(self.endings.first().map(|&(end, _)| end)).min()
+    }
+
+    /// A second claim under the same name and zone widens the first one's window.
+    pub fn add(&mut self, chunk: ChunkIx, name: &Arc<str>, stored: &StoredClaim) {
+        if self.last_zone.as_deref().unwrap_or_default() != stored.zone {
+            self.last_zone = (!stored.zone.is_empty()).then(|| stored.zone.as_str().into());
+        }
+        let (start, end) = (Duration::from_millis(stored.start_ms), stored.end());
+        let mut claims = self.claims.on(chunk).to_vec();
+        match claims.iter_mut().find(|old| old.name == *name && old.zone == self.last_zone) {
+            Some(old) => (old.start, old.end) = (old.start.min(start), old.end.max(end)),
+            None => {
+                claims.push(Claim { name: name.clone(), zone: self.last_zone.clone(), start, end })
+            }
+        }
+        self.by_name.entry(name.clone()).or_default().insert(chunk);
+        self.set(chunk, claims);
+    }
+
+    #[must_use]
+    pub fn release(&mut self, name: &str) -> Vec<ChunkIx> {
+        let chunks = Vec::from_iter(self.by_name.remove(name).unwrap_or_default());
+        chunks.iter().for_each(|&chunk| self.end(chunk, |claim| *claim.name == *name));
+        chunks
+    }
+
+    #[must_use]
+    pub fn expire(&mut self, now: Time) -> Vec<ChunkIx> {
+        self.bids.lapse(now);
+        let due = self.endings.iter().take_while(|(end, _)| *end <= now);
+        let chunks: Vec<_> = due.map(|&(_, chunk)| chunk).collect();
+        chunks.iter().for_each(|&chunk| self.end(chunk, |claim| claim.end <= now));
+        chunks
+    }
+
+    /// A chunk that is removed loses its claims.
+    pub fn follow_catalog(&mut self, change: &Change) {
+        if change.after.listing == Listing::Removed {
+            self.end(change.chunk, |_| true);
+        }
+    }
+
+    fn end(&mut self, chunk: ChunkIx, ends: impl Fn(&Claim) -> bool) {
+        let (ended, kept): (Vec<_>, Vec<_>) = self.claims.on(chunk).iter().cloned().partition(ends);
+        for Claim { name, .. } in ended {
+            if kept.iter().all(|claim| claim.name != name)
+                && let Some(chunks) = self.by_name.get_mut(&name)
+                && chunks.remove(&chunk)
+                && chunks.is_empty()
+            {
+                self.by_name.remove(&name);
+            }
+        }
+        self.set(chunk, kept);
+    }
+
+    fn set(&mut self, chunk: ChunkIx, claims: Vec<Claim>) {
+        let ending = |claims: &[Claim]| claims.iter().map(|claim| (claim.end, chunk)).min();
+        if let Some(ending) = ending(self.claims.on(chunk)) {
+            self.endings.remove(&ending);
+        }
+        self.endings.extend(ending(&claims));
+        self.claim_count = self.claim_count + claims.len() - self.claims.on(chunk).len();
+        self.claims.set(chunk, claims);
+    }
+}

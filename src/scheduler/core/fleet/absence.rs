@@ -1,0 +1,67 @@
+//! How long the scheduler waits for workers that aren't there: at its own start, and at theirs.
+
+use std::time::Duration;
+
+use super::{
+    member::Standing,
+    patience::prolonged,
+    regrouping::Regrouping,
+    worker::{Link, Worker},
+};
+use crate::scheduler::core::policy::{Brake, Config, Time};
+
+#[derive(Clone, Default)]
+pub struct Absence {
+    /// Engaged while so many workers are away that the network is the likelier fault.
+    pub brake: Brake,
+    pub warm_until: Option<Time>,
+    pub regrouping: Regrouping,
+}
+
+impl Absence {
+    /// The inventories of a large catalog can take longer than `warm_up`, though every worker is
+    /// back.
+    pub fn prolong_warm_up(&mut self, new_copies: usize, config: &Config, now: Time) {
+        self.warm_until = self.warm_until.map(|until| prolonged(until, new_copies, config, now));
+    }
+
+    /// What the plan may do with a worker whose standing has been `old`.
+    pub fn standing(&self, worker: &Worker, old: Standing, config: &Config, now: Time) -> Standing {
+        match worker.leave() {
+            _ if worker.drained => Standing::Draining,
+            Some(leave) if leave.permanent => Standing::Draining,
+            _ if worker.health.verdict().is_unusable => Standing::Unusable,
+            Some(_) => Standing::Away,
+            None if worker.is_serving() => Standing::Active,
+            None if old == Standing::Away || self.away_at(worker, config) <= now => Standing::Away,
+            None => Standing::Reconnecting,
+        }
+    }
+
+    /// When chunks that have no other copy stop waiting for an absent worker.
+    pub fn away_at(&self, worker: &Worker, config: &Config) -> Time {
+        let brake = if self.brake.is_engaged() { config.warm_up } else { Duration::ZERO };
+        worker.absent_since.saturating_add(config.heartbeat_timeout.max(brake))
+    }
+
+    /// When the worker loses its place in the fleet, as things stand.
+    pub fn gone_at(&self, worker: &Worker, config: &Config) -> Option<Time> {
+        let own = worker.absent_since.saturating_add(config.restart_grace);
+        let braked = match self.brake.engaged_at() {
+            _ if worker.has_left => None,
+            Some(engaged_at) => Some(engaged_at.saturating_add(config.outage_grace)),
+            None => self.brake.expiry(worker.absent_since, config.restart_grace),
+        };
+        let waited_for = self.warm_until.max(self.regrouping.until);
+        let grace = own.max(braked.max(waited_for).unwrap_or_default());
+        match worker.link {
+            Link::Serving { .. } => None,
+            Link::Closed if worker.registered => Some(grace),
+            Link::Closed => Some(Time::ZERO),
+            // An inventory may take as long as it needs, while it gets further.
+            Link::Listing { progress_at, .. } => {
+                Some(grace.max(progress_at.saturating_add(config.heartbeat_timeout)))
+            }
+        }
+    }
+}

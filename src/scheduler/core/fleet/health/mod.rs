@@ -1,0 +1,167 @@
+//! One health for each worker: from routers' outcomes, its own fetches, and its crashes.
+
+mod crashes;
+mod reports;
+
+use std::{fmt, time::Duration};
+
+pub(super) use self::reports::Latency;
+use self::{crashes::Crashes, reports::Reports};
+use crate::{
+    routing::Outcome,
+    scheduler::core::policy::{Config, Time},
+};
+
+/// With no report for this long, a worker is given the benefit of the doubt.
+const MEMORY: Duration = Duration::from_secs(60);
+/// Of each pair, a symptom begins at the first and lasts down to the second.
+const BAD_REPORTS: [f64; 2] = [0.8, 0.6];
+const SLOWNESS: [f64; 2] = [5.0, 3.0];
+const FAILED_FETCHES: [u32; 2] = [5, 2];
+/// Slowness counts once it has lasted this many checks. Sooner, it may be a queue that is gone by the
+/// time routers hear of it.
+const SLOW_CHECKS: usize = 3;
+/// Routers are told of a slowness of at least the first, and never of more than the second.
+const NOTABLE_SLOWNESS: f64 = 2.0;
+const MOST_SLOWNESS: f64 = 20.0;
+/// Each check keeps at least this share of the slowness, so a worker's load returns gradually.
+const SLOWNESS_KEPT: f64 = 0.6;
+
+/// Why a worker is unwell, the gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Symptom {
+    FailsQueries,
+    Crashes,
+    Slow,
+    FailsFetches,
+}
+
+impl fmt::Display for Symptom {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::FailsQueries => "fails queries, or routers cannot reach it",
+            Self::Crashes => "keeps losing its stream",
+            Self::Slow => "answers much more slowly than the others",
+            Self::FailsFetches => "fails fetches that others complete",
+        })
+    }
+}
+
+/// What the rest of the scheduler is told of a worker's health.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Verdict {
+    pub symptom: Option<Symptom>,
+    /// It is set aside for its symptom: it goes last, and gets no copies that others can take.
+    pub is_unwell: bool,
+    /// That has lasted, and its copies no longer count.
+    pub is_unusable: bool,
+    /// As routers are told it.
+    pub slowness: f32,
+}
+
+#[derive(Clone, Default)]
+pub struct Health {
+    reports: Reports,
+    pub(super) crashes: Crashes,
+    /// Failed fetches since its last success, halved each epoch.
+    failed_fetches: u32,
+    /// Since that success, another worker has fetched something that this one failed to.
+    is_outdone: bool,
+    failing_since: Option<Time>,
+    /// As of its latest checks, the newest first.
+    slownesses: [f64; SLOW_CHECKS],
+    verdict: Verdict,
+}
+
+impl Health {
+    pub fn verdict(&self) -> Verdict {
+        self.verdict
+    }
+
+    pub fn why_unwell(&self) -> Option<Symptom> {
+        self.verdict.symptom.filter(|_| self.verdict.is_unwell)
+    }
+
+    pub fn failed_fetches(&self) -> u32 {
+        self.failed_fetches
+    }
+
+    pub(super) fn observe_outcome(&mut self, outcome: Outcome, now: Time) {
+        self.reports.add(outcome, now);
+    }
+
+    pub(super) fn observe_fetch(&mut self, succeeded: bool) {
+        self.failed_fetches = if succeeded { 0 } else { self.failed_fetches.saturating_add(1) };
+        self.is_outdone &= !succeeded;
+    }
+
+    pub(super) fn observe_outdone(&mut self) {
+        self.is_outdone = self.failed_fetches > 0;
+    }
+
+    pub(super) fn end_epoch(&mut self) {
+        self.failed_fetches /= 2;
+        self.is_outdone &= self.failed_fetches > 0;
+    }
+
+    /// Whether its fetches may have changed its verdict.
+    pub(super) fn may_fail_fetches(&self) -> bool {
+        self.is_outdone || self.verdict.symptom == Some(Symptom::FailsFetches)
+    }
+
+    /// Whether its verdict may change with time alone.
+    pub(super) fn is_watched(&self) -> bool {
+        let by_time = self.verdict.symptom.is_some_and(|it| it != Symptom::FailsFetches);
+        by_time || self.verdict.slowness > 0.0 || self.crashes.loop_downtime().is_some()
+    }
+
+    /// Lets the time until `now` pass. Returns the latency that routers have seen of late.
+    pub(super) fn advance(&mut self, config: &Config, now: Time) -> Option<Latency> {
+        // A lull in the queries must not undo the downloads that have replaced a worker.
+        let memory = if self.verdict.is_unusable { config.outage_grace } else { MEMORY };
+        self.reports.expire(memory, now);
+        self.crashes.advance(config.restart_grace, now);
+        self.reports.latency()
+    }
+
+    /// Returns whether that is a change.
+    pub(super) fn set_verdict(&mut self, verdict: Verdict) -> bool {
+        std::mem::replace(&mut self.verdict, verdict) != verdict
+    }
+
+    /// What it would be if the rest of the fleet were well.
+    pub(super) fn examine(&mut self, slowness: f64, config: &Config, now: Time) -> Verdict {
+        self.slownesses.rotate_right(1);
+        self.slownesses[0] = slowness;
+        let slowness = self.slownesses.into_iter().fold(f64::INFINITY, f64::min);
+        let old = self.verdict;
+        let limit = |symptom| usize::from(old.symptom == Some(symptom));
+        let fails = self.reports.bad_share() >= BAD_REPORTS[limit(Symptom::FailsQueries)];
+        self.failing_since = fails.then(|| self.failing_since.unwrap_or(now));
+        let downtime = self.crashes.loop_downtime().filter(|&downtime| {
+            old.symptom == Some(Symptom::Crashes)
+                || downtime >= config.heartbeat_timeout.min(config.restart_grace)
+        });
+        let symptom = if fails {
+            Some(Symptom::FailsQueries)
+        } else if downtime.is_some() {
+            Some(Symptom::Crashes)
+        } else if slowness >= SLOWNESS[limit(Symptom::Slow)] {
+            Some(Symptom::Slow)
+        } else {
+            let many = self.failed_fetches >= FAILED_FETCHES[limit(Symptom::FailsFetches)];
+            (many && self.is_outdone).then_some(Symptom::FailsFetches)
+        };
+        let unusable_for = self.failing_since.map(|since| now.saturating_sub(since)).max(downtime);
+        let shown = match symptom {
+            Some(Symptom::FailsQueries) => MOST_SLOWNESS,
+            _ => slowness.min(MOST_SLOWNESS).max(SLOWNESS_KEPT * f64::from(old.slowness)),
+        };
+        Verdict {
+            symptom,
+            is_unwell: symptom.is_some(),
+            is_unusable: unusable_for.is_some_and(|t| old.is_unusable || t >= config.restart_grace),
+            slowness: if shown >= NOTABLE_SLOWNESS { shown as f32 } else { 0.0 },
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What placement needs to know of a worker, packed so that a whole fleet stays in cache.
+
+use crate::{
+    api::Hello,
+    rendezvous::{Score, hash_id},
+    scheduler::core::policy::{Disk, Policy, PoolIx, Zone},
+};
+
+/// What the plan may do with a worker.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Standing {
+    /// It takes new copies.
+    Active,
+    /// It takes none, but is expected back at any moment, so its copies count as they are.
+    Reconnecting,
+    /// Its place is kept, but a chunk whose every copy is away gets another.
+    Away,
+    /// Its copies stay, to show when it has recovered, but each gets a substitute.
+    Unusable,
+    /// Its copies are to be replaced.
+    Draining,
+    /// The index is free.
+    #[default]
+    Gone,
+}
+
+impl Standing {
+    /// Its copies are kept, but no reader can count on them.
+    #[inline]
+    pub fn is_out_of_service(self) -> bool {
+        matches!(self, Self::Away | Self::Unusable)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Member {
+    pub hash: u64,
+    pub weight: f64,
+    pub disk: Disk,
+    pub zone: Zone,
+    pub standing: Standing,
+    /// It takes only the copies that a chunk's minimum needs, and no other worker can take.
+    pub is_unwell: bool,
+    /// So many of its fetches have failed that it is given nothing optional.
+    pub fails_fetches: bool,
+    /// A bit for each dataset, and so for each pool, whose selector it meets.
+    eligible: [u64; 4],
+}
+
+impl Member {
+    pub(super) fn new(hello: &Hello, standing: Standing, policy: &Policy) -> Self {
+        let mut eligible = [0; 4];
+        for (at, dataset) in policy.datasets.iter().enumerate() {
+            eligible[at / 64] |= u64::from(dataset.admits(&hello.labels)) << (at % 64);
+        }
+        Self {
+            hash: hash_id(hello.worker_id.as_bytes()),
+            weight: hello.weight.unwrap_or(1.0),
+            disk: Disk::of(hello),
+            zone: hash_id(hello.zone.as_bytes()),
+            standing,
+            is_unwell: false,
+            fails_fetches: false,
+            eligible,
+        }
+    }
+
+    #[inline]
+    pub fn score(&self, chunk_hash: u64) -> Score {
+        Score::new(chunk_hash, self.hash, self.weight)
+    }
+
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        self.standing == Standing::Active
+    }
+
+    /// Whether the plan may leave a copy of the pool's on it.
+    #[inline]
+    pub fn may_keep(&self, pool: PoolIx) -> bool {
+        !matches!(self.standing, Standing::Draining | Standing::Gone) && self.is_eligible(pool)
+    }
+
+    /// Whether the plan may give it one.
+    #[inline]
+    pub fn may_take(&self, pool: PoolIx) -> bool {
+        self.is_active() && !self.is_unwell && self.is_eligible(pool)
+    }
+
+    /// Whether it may be given one that no other worker can take.
+    pub(super) fn is_last_resort(&self, pool: PoolIx) -> bool {
+        self.is_active() && self.is_unwell && self.is_eligible(pool)
+    }
+
+    /// Whether it would have a larger share of the chunks than `old`, its former self.
+    pub(super) fn outgrows(&self, old: &Self) -> bool {
+        let gains_a_pool = self.eligible.iter().zip(old.eligible).any(|(new, old)| new & !old != 0);
+        self.weight > old.weight || (gains_a_pool && self.standing != Standing::Draining)
+    }
+
+    #[inline]
+    fn is_eligible(&self, pool: PoolIx) -> bool {
+        self.eligible[pool.index() / 64] >> (pool.index() % 64) & 1 == 1
+    }
+}

@@ -1,0 +1,184 @@
+//! What the scheduler knows of one worker, and of its stream.
+
+use std::{collections::BTreeMap, ops::RangeInclusive, sync::Arc};
+
+use prost::Message;
+
+use super::health::Health;
+use crate::{
+    api::{
+        Endpoint, Hello,
+        id::{BadField, check_id},
+    },
+    routing::table::WorkerIx,
+    scheduler::core::policy::{Rejection, Time},
+};
+
+/// Wide enough for a weight in bytes, and narrow enough for every score to be finite.
+const WEIGHTS: RangeInclusive<f64> = 1e-9..=1e15;
+const MAX_LABEL_BYTES: usize = 256;
+
+/// One `Subscribe` stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Session {
+    pub(super) worker: WorkerIx,
+    pub(super) serial: u64,
+}
+
+impl Session {
+    pub fn worker(self) -> WorkerIx {
+        self.worker
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Worker {
+    pub hello: Arc<Hello>,
+    pub(super) link: Link,
+    /// It has completed an inventory at some time, and so is in the stored registry.
+    pub registered: bool,
+    /// It is known only from the registry, so nobody knows yet what it holds.
+    pub unseen: bool,
+    pub drained: bool,
+    /// Until then, routers that haven't heard of its drain may still read through it.
+    pub draining_until: Option<Time>,
+    /// When it last stopped serving.
+    pub(super) absent_since: Time,
+    /// It had announced its leave by then.
+    pub(super) has_left: bool,
+    pub utilization: f64,
+    pub health: Health,
+    pub marks: Marks,
+    /// For how many more epochs status shows each.
+    pub complaints: BTreeMap<Complaint, u8>,
+}
+
+/// Something about a worker that an operator should see to, and that placement doesn't act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Complaint {
+    /// It has said that the source lacks an object, which another place has then found.
+    Contradicted,
+    /// A gateway with no source has passed on an answer of its that nobody had confirmed.
+    Unconfirmed,
+}
+
+/// How far a worker has caught up with removals, in generations. This is a stored format.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Marks {
+    /// It has no copy that is outdated by this generation, or by an earlier one.
+    #[prost(uint64, tag = "1")]
+    pub cleared: u64,
+    /// It has confirmed the purges up to this one.
+    #[prost(uint64, tag = "2")]
+    pub purged: u64,
+}
+
+#[derive(Clone, Default)]
+pub(super) enum Link {
+    #[default]
+    Closed,
+    /// Its inventory is on its way in. The Hello takes effect once that is complete.
+    Listing {
+        session: Session,
+        hello: Arc<Hello>,
+        progress_at: Time,
+        complete: bool,
+    },
+    Serving {
+        session: Session,
+        leave: Option<Leave>,
+    },
+}
+
+/// A stop that the worker has announced.
+#[derive(Clone, Copy)]
+pub struct Leave {
+    pub permanent: bool,
+    /// Its chunks are safe elsewhere, and it is out of the routes.
+    pub departing: bool,
+}
+
+impl Worker {
+    pub fn id(&self) -> &str {
+        &self.hello.worker_id
+    }
+
+    pub fn session(&self) -> Option<Session> {
+        match self.link {
+            Link::Closed => None,
+            Link::Listing { session, .. } | Link::Serving { session, .. } => Some(session),
+        }
+    }
+
+    /// Its session, once its inventory is complete.
+    pub fn serving_session(&self) -> Option<Session> {
+        self.session().filter(|_| self.is_serving())
+    }
+
+    pub fn leave(&self) -> Option<Leave> {
+        if let Link::Serving { leave, .. } = self.link { leave } else { None }
+    }
+
+    /// More pages of its inventory are expected.
+    pub fn is_listing(&self) -> bool {
+        matches!(self.link, Link::Listing { complete: false, .. })
+    }
+
+    /// Its last page has come, and it hasn't been admitted yet.
+    pub fn has_listed(&self) -> bool {
+        matches!(self.link, Link::Listing { complete: true, .. })
+    }
+
+    #[inline]
+    pub fn is_serving(&self) -> bool {
+        matches!(self.link, Link::Serving { .. })
+    }
+
+    /// It serves, and hasn't said that it will stop.
+    #[inline]
+    pub fn is_staying(&self) -> bool {
+        matches!(self.link, Link::Serving { leave: None, .. })
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        let Hello { worker_id, address, zone, identity, .. } = &*self.hello;
+        let [worker_id, address, zone, identity] =
+            [worker_id, address, zone, identity].map(String::clone);
+        Endpoint { worker_id, address, zone, identity }
+    }
+
+    /// Its held copies are replicas.
+    #[inline]
+    pub fn is_routable(&self) -> bool {
+        self.is_serving() && !self.leave().is_some_and(|leave| leave.departing)
+    }
+
+    /// It is registered, and doesn't serve.
+    pub fn is_away(&self) -> bool {
+        self.registered && !self.is_serving()
+    }
+}
+
+pub(super) fn check_hello(hello: &Hello, max_labels: usize) -> Result<(), Rejection> {
+    check_id("worker_id", &hello.worker_id)?;
+    for (field, text) in
+        [("address", &hello.address), ("zone", &hello.zone), ("identity", &hello.identity)]
+    {
+        if !text.is_empty() {
+            check_id(field, text)?;
+        }
+    }
+    if let Some(weight) = hello.weight.filter(|weight| !WEIGHTS.contains(weight)) {
+        let (least, most) = WEIGHTS.into_inner();
+        let problem = format!("must be from {least:e} to {most:e}, and is {weight:?}");
+        return Err(BadField::new("weight", problem).into());
+    }
+    if hello.labels.len() > max_labels {
+        return Err(Rejection::Limit { what: "labels", setting: "max_labels", limit: max_labels });
+    }
+    if hello.labels.iter().any(|(key, value)| key.len().max(value.len()) > MAX_LABEL_BYTES) {
+        let problem = format!("has a key or a value of over {MAX_LABEL_BYTES} bytes");
+        return Err(BadField::new("labels", problem).into());
+    }
+    Ok(())
+}

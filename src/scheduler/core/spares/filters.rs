@@ -1,0 +1,129 @@
+//! Asks workers for filters of their spares, and learns from routers' probes what those are worth.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use super::survival::Survival;
+use crate::{
+    api::{ProbeCount, SpareSnapshot, SurvivalPoint},
+    routing::{Odds, SpareEstimate, SpareEstimates, SpareFilter, table::WorkerIx},
+    scheduler::core::{
+        fleet::{Session, Workers},
+        policy::{Config, Rejection, Time},
+    },
+};
+
+/// Routers get new odds at most this often, and in steps of this size.
+const REVISION_INTERVAL: Duration = Duration::from_secs(1);
+const PROBABILITY_STEP: f64 = 0.01;
+/// A join asks for filters early, but not before this part of their interval has passed.
+const EARLIEST_REQUEST: u32 = 10;
+
+#[derive(Default)]
+pub struct Filters {
+    /// The serving workers that keep spares.
+    keepers: BTreeMap<WorkerIx, Keeper>,
+    survival: Survival,
+    estimates: Arc<SpareEstimates>,
+    revised_at: Option<Time>,
+}
+
+struct Keeper {
+    session: Session,
+    asked_at: Time,
+    /// It has yet to answer, and isn't asked again before it does.
+    is_asked: bool,
+    /// Rendezvous orders have changed since it was asked, so its spares are no longer all where
+    /// reads go anyway.
+    outranked: bool,
+    /// Its last filter, and when that came.
+    seen: Option<(SpareFilter, Time)>,
+}
+
+impl Filters {
+    /// What routers are shown.
+    pub fn estimates(&self) -> &Arc<SpareEstimates> {
+        &self.estimates
+    }
+
+    pub fn survival_curve(&self) -> Vec<SurvivalPoint> {
+        self.survival.points()
+    }
+
+    pub fn observe_probes(&mut self, probes: &[ProbeCount]) {
+        self.survival.learn(probes);
+    }
+
+    pub fn receive(
+        &mut self,
+        worker: WorkerIx,
+        message: &SpareSnapshot,
+        now: Time,
+    ) -> Result<(), Rejection> {
+        let new = SpareFilter::try_from(message)?;
+        let keeper = self.keepers.get_mut(&worker).filter(|keeper| keeper.is_asked);
+        let keeper = keeper.ok_or(Rejection::OutOfOrder("spare_snapshot came unasked"))?;
+        // The old one is kept if it is the same, so that each watcher can tell so at a glance.
+        let old = keeper.seen.take().map(|(old, _)| old).filter(|old| *old == new);
+        (keeper.seen, keeper.is_asked) = (Some((old.unwrap_or(new), now)), false);
+        Ok(())
+    }
+
+    /// Revises the odds, and returns the sessions to ask for a new filter. This has no deadline:
+    /// it matters only while there are lookups, and those make the cluster advance.
+    pub fn advance(&mut self, workers: &Workers, config: &Config, now: Time) -> Vec<Session> {
+        let elapsed = self.revised_at.map(|at| now.saturating_sub(at));
+        if elapsed.is_some_and(|elapsed| elapsed < REVISION_INTERVAL) {
+            return Vec::new();
+        }
+        self.revised_at = Some(now);
+        self.survival.forget(elapsed.unwrap_or_default());
+        let asked = self.choose_whom_to_ask(workers, config.snapshot_interval, now);
+        self.revise_odds(config.probe_threshold, now);
+        asked
+    }
+
+    fn choose_whom_to_ask(
+        &mut self,
+        workers: &Workers,
+        interval: Duration,
+        now: Time,
+    ) -> Vec<Session> {
+        self.keepers.retain(|_, keeper| workers.of(keeper.session).is_some());
+        let newcomers: Vec<_> = (workers.iter())
+            .filter(|(at, worker)| worker.hello.keeps_spares && !self.keepers.contains_key(at))
+            .filter_map(|(at, worker)| Some((at, worker.serving_session()?)))
+            .collect();
+        let mut asked = Vec::new();
+        for keeper in self.keepers.values_mut() {
+            keeper.outranked |= !newcomers.is_empty();
+            let part = if keeper.outranked { EARLIEST_REQUEST } else { 1 };
+            if !keeper.is_asked && now.saturating_sub(keeper.asked_at) >= interval / part {
+                (keeper.asked_at, keeper.is_asked, keeper.outranked) = (now, true, false);
+                asked.push(keeper.session);
+            }
+        }
+        for (at, session) in newcomers {
+            let keeper =
+                Keeper { session, asked_at: now, is_asked: true, outranked: false, seen: None };
+            self.keepers.insert(at, keeper);
+            asked.push(session);
+        }
+        asked
+    }
+
+    fn revise_odds(&mut self, threshold: f64, now: Time) {
+        let (curve, mut estimates) = (self.survival.curve(), SpareEstimates::default());
+        for (&worker, keeper) in &self.keepers {
+            let seen = keeper.seen.clone().filter(|(filter, _)| !filter.is_empty());
+            let Some((filter, seen_at)) = seen else { continue };
+            let interval = Survival::interval_of(now.saturating_sub(seen_at));
+            let rounded = (curve[interval] / PROBABILITY_STEP).round() * PROBABILITY_STEP;
+            let probability = if rounded < threshold { 0.0 } else { rounded };
+            let odds = Odds { age_interval: interval as u8, probability: probability as f32 };
+            estimates.set(worker, SpareEstimate { filter, odds });
+        }
+        if *self.estimates != estimates {
+            self.estimates = Arc::new(estimates);
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! What workers and routers say that they have served. It is for operators alone, and is not stored.
+
+use std::{collections::HashMap, time::Duration};
+
+use tokio::time::Instant;
+
+use crate::{
+    api::{Activity, ReadTotals, WorkerActivity},
+    routing::combine,
+    scheduler::core::cluster::Session,
+    text::human,
+};
+
+const MANY_CONFIRMED_READS: u64 = 100;
+/// What is recent goes back one to two of these.
+const PERIOD: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Activities {
+    all: Option<Tally>,
+    /// With the session that reports for each, by worker ID.
+    workers: HashMap<String, (Session, Tally)>,
+}
+
+#[derive(Clone, Copy)]
+struct Tally {
+    total: ReadTotals,
+    /// The total at the start of the previous period and of the open one, and those times.
+    marks: [(ReadTotals, Instant); 2],
+    spares: u64,
+    spare_bytes: u64,
+}
+
+impl Activities {
+    pub fn count_reads(&mut self, reads: ReadTotals) {
+        self.all.get_or_insert_with(Tally::new).add(reads);
+    }
+
+    pub fn note(&mut self, worker_id: &str, session: Session, activity: WorkerActivity) {
+        let reads = activity.totals.unwrap_or_default();
+        self.count_reads(reads);
+        let (latest, tally) =
+            self.workers.entry(worker_id.into()).or_insert((session, Tally::new()));
+        tally.add(reads);
+        (*latest, tally.spares, tally.spare_bytes) =
+            (session, activity.spares, activity.spare_bytes);
+    }
+
+    pub fn forget(&mut self, worker_id: &str, session: Session) {
+        if self.workers.get(worker_id).is_some_and(|(latest, _)| *latest == session) {
+            self.workers.remove(worker_id);
+        }
+    }
+
+    pub fn of_worker(&self, worker_id: &str) -> Option<Activity> {
+        self.workers.get(worker_id).map(|(_, tally)| tally.summary())
+    }
+
+    pub fn spare_bytes_of(&self, worker_ids: &[String]) -> u64 {
+        let chosen = self.workers.iter().filter(|(id, _)| worker_ids.contains(id));
+        chosen.map(|(_, (_, tally))| tally.spare_bytes).fold(0, u64::saturating_add)
+    }
+
+    pub fn of_all(&self) -> Option<Activity> {
+        let sum = |part: fn(&Tally) -> u64| {
+            self.workers.values().map(|(_, tally)| part(tally)).fold(0, u64::saturating_add)
+        };
+        let (spares, spare_bytes) = (sum(|it| it.spares), sum(|it| it.spare_bytes));
+        Some(Tally { spares, spare_bytes, ..self.all? }.summary())
+    }
+}
+
+/// What an operator could do to spare the source, if anything.
+pub fn advice(activity: &Activity) -> Option<String> {
+    let ReadTotals { confirmed_reads, changes, .. } = activity.total?;
+    (confirmed_reads >= MANY_CONFIRMED_READS && changes == 0).then(|| {
+        format!(
+            "{} have waited for the source to confirm a copy, and none has found a change. For \
+             keys that never change, write_once = [\"*.parquet\"] in their dataset saves that.",
+            human::counted(confirmed_reads, "read"),
+        )
+    })
+}
+
+impl Tally {
+    fn new() -> Self {
+        let total = ReadTotals::default();
+        Self { total, marks: [(total, Instant::now()); 2], spares: 0, spare_bytes: 0 }
+    }
+
+    fn add(&mut self, reads: ReadTotals) {
+        let now = Instant::now();
+        match now - self.marks[1].1 {
+            open if open >= 2 * PERIOD => {
+                self.marks = [(self.total, now - PERIOD), (self.total, now)]
+            }
+            open if open >= PERIOD => self.marks = [self.marks[1], (self.total, now)],
+            _ => {}
+        }
+        self.total = combine(self.total, reads, u64::saturating_add);
+    }
+
+    fn summary(mut self) -> Activity {
+        self.add(ReadTotals::default());
+        let [(before, since), _] = self.marks;
+        Activity {
+            total: Some(self.total),
+            recent: Some(combine(self.total, before, u64::saturating_sub)),
+            recent_seconds: since.elapsed().as_secs_f64().max(1.0),
+            spares: self.spares,
+            spare_bytes: self.spare_bytes,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_rate_follows_the_last_minute_and_the_total_stays() {
+        let mut activities = Activities::default();
+        let mut after = async |seconds, reads| {
+            for _ in 0..seconds {
+                activities.count_reads(ReadTotals { reads, ..ReadTotals::default() });
+                tokio::time::advance(Duration::from_secs(1)).await;
+            }
+            let Activity { total, recent, recent_seconds, .. } = activities.of_all().unwrap();
+            (total.unwrap().reads, recent.unwrap().reads as f64 / recent_seconds)
+        };
+        assert_eq!(after(10, 5).await, (50, 5.0));
+        assert_eq!(after(100, 2).await, (250, 2.0));
+        assert_eq!(after(60, 0).await, (250, 0.0));
+    }
+}

@@ -1,0 +1,131 @@
+//! A standby replays the log as it is written, so that taking over needs only its last entries.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use super::{recovery::Replay, unblock::unblock};
+use crate::scheduler::{
+    core::cluster::Config,
+    store::{
+        StoreError,
+        etcd::{Step, Tail},
+    },
+};
+
+const POLL: Duration = Duration::from_secs(1);
+
+pub struct Rehearsal {
+    task: AbortOnDropHandle<Option<Replay>>,
+    last_call: CancellationToken,
+}
+
+impl Rehearsal {
+    pub fn start(config: Config, mut tail: Tail) -> Self {
+        let last_call = CancellationToken::new();
+        let called = last_call.clone();
+        let task = tokio::spawn(async move {
+            let replay = rehearse(Replay::new(config.clone()), &mut tail, &config, &called).await;
+            replay
+                .inspect_err(|why| tracing::warn!("a takeover will read the whole store: {why}"))
+                .ok()
+        });
+        Self { task: AbortOnDropHandle::new(task), last_call }
+    }
+
+    /// The replay of the whole log, unless that has failed. The caller must lead, so that nobody
+    /// else writes.
+    pub async fn finish(self) -> Option<Replay> {
+        self.last_call.cancel();
+        self.task.await.ok()?
+    }
+}
+
+/// Keeps `replay` up with `tail`, until the log's end after the last call.
+async fn rehearse(
+    mut replay: Replay,
+    tail: &mut Tail,
+    config: &Config,
+    last_call: &CancellationToken,
+) -> Result<Replay, StoreError> {
+    loop {
+        // Only a step that starts after the call is sure to see the last write.
+        let is_last = last_call.is_cancelled();
+        match tail.step().await {
+            Ok(Step::Entries(entries)) => {
+                replay = replay.feed(entries, |error| tail.corrupt(error)).await?;
+            }
+            Ok(Step::Rewritten) => {
+                unblock(move || drop(replay)).await;
+                replay = Replay::new(config.clone());
+            }
+            Ok(Step::End) if is_last => return Ok(replay),
+            Err(error) if is_last => return Err(error),
+            // The election reports what is wrong with etcd.
+            Ok(Step::End) | Err(_) => drop(timeout(POLL, last_call.cancelled()).await),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message;
+
+    use super::*;
+    use crate::{
+        api::Chunk,
+        scheduler::{
+            core::cluster::{Cluster, Command},
+            server::clock::Clock,
+            store::etcd::testing::Etcd,
+        },
+    };
+
+    fn addition(id: &str) -> Vec<u8> {
+        let command = Command::AddChunks(vec![Chunk {
+            id: id.into(),
+            size_bytes: Some(1),
+            ..Chunk::default()
+        }]);
+        Cluster::new(Config::default()).prepare(command).unwrap().encode_to_vec()
+    }
+
+    async fn chunks(replay: Replay) -> u64 {
+        replay.finish(None, Clock::start()).await.unwrap().0.status().chunks
+    }
+
+    #[tokio::test]
+    #[ignore = "needs etcd"]
+    async fn it_ends_with_the_last_write() {
+        let etcd = Etcd::start(&[]).await;
+        let (_lease, mut store) = etcd.lead().await;
+        let rehearsal = Rehearsal::start(Config::default(), etcd.tail());
+        for id in ["a", "b", "c"] {
+            store.append(addition(id)).await.unwrap();
+        }
+        assert_eq!(chunks(rehearsal.finish().await.unwrap()).await, 3);
+    }
+
+    #[tokio::test]
+    #[ignore = "needs etcd"]
+    async fn nothing_stays_of_a_log_that_was_replaced() {
+        let etcd = Etcd::start(&[]).await;
+        let (_lease, mut store) = etcd.lead().await;
+        let (config, mut tail, now) = (Config::default(), etcd.tail(), CancellationToken::new());
+        now.cancel();
+        store.append(addition("replaced")).await.unwrap();
+        let replay = rehearse(Replay::new(config.clone()), &mut tail, &config, &now).await.unwrap();
+        store.compact([addition("a"), addition("b")].into_iter()).await.unwrap();
+        assert_eq!(chunks(rehearse(replay, &mut tail, &config, &now).await.unwrap()).await, 2);
+    }
+
+    #[tokio::test]
+    #[ignore = "needs etcd"]
+    async fn an_unreadable_entry_leaves_no_replay() {
+        let etcd = Etcd::start(&[]).await;
+        let (_lease, mut store) = etcd.lead().await;
+        store.append(vec![0xff]).await.unwrap();
+        assert!(Rehearsal::start(Config::default(), etcd.tail()).finish().await.is_none());
+    }
+}

@@ -1,0 +1,76 @@
+//! A standby's routes: it follows the leader as any router does, and publishes each table.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{sleep, timeout};
+use tokio_util::{sync::DropGuard, task::AbortOnDropHandle};
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+
+use super::{
+    node::{Node, Role},
+    tables::Source,
+    upstream::Upstream,
+};
+use crate::{
+    client::{Connection, Router},
+    scheduler::{settings::SettingsError, store::etcd},
+};
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(2);
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+/// A leader that fails this many probes in a row is out of reach.
+const PROBES: u32 = 3;
+
+/// Dropping it ends every call that was forwarded to this leader. The last table stays.
+pub struct Following {
+    pub leader: etcd::Leader,
+    router: Router,
+    task: AbortOnDropHandle<()>,
+    _ended: DropGuard,
+}
+
+impl Following {
+    pub fn start(node: &Arc<Node>, leader: etcd::Leader) -> Result<Self, SettingsError> {
+        let connection = node.settings.peer(&leader.address).map_err(|error| {
+            SettingsError::invalid("advertise", format!("cannot reach the leader: {error}"))
+        })?;
+        // Its own connection, so that a long snapshot holds up no forwarded call.
+        let (tables, has_table) = (node.tables.clone(), node.tables.load().whole.is_some());
+        let correct = move |corrections: &[_]| tables.correct(corrections);
+        let router = Router::stand_by(connection.separate(), has_table, correct);
+        let ended = node.stopping.child_token();
+        let (tables, source) = (node.tables.clone(), ended.clone());
+        let relay = router.clone().relay(move |routes, traffic| {
+            tables.publish(routes, traffic, Source::Followed(source.clone()));
+        });
+        let probe = out_of_reach(connection.clone());
+        let task = AbortOnDropHandle::new(tokio::spawn(async {
+            tokio::select! {
+                () = relay => {}
+                () = probe => {}
+            }
+        }));
+        node.take_role(Role::Standby(Arc::new(Upstream::new(connection, ended.clone()))));
+        node.became_ready.cancel();
+        Ok(Self { leader, router, task, _ended: ended.drop_guard() })
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.router.is_connected() && !self.is_out_of_reach()
+    }
+
+    /// It has stopped following then. Dropping it sends its watchers to look for a better node.
+    pub fn is_out_of_reach(&self) -> bool {
+        self.task.is_finished()
+    }
+}
+
+/// The routes can't tell, since a leader that is warming up sends none either.
+async fn out_of_reach(leader: Connection) {
+    let (mut health, mut failures) = (HealthClient::new(leader), 0);
+    while failures < PROBES {
+        sleep(PROBE_INTERVAL).await;
+        let answer = timeout(PROBE_PATIENCE, health.check(HealthCheckRequest::default())).await;
+        failures = if matches!(answer, Ok(Ok(_))) { 0 } else { failures + 1 };
+    }
+}
