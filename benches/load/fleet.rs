@@ -1,4 +1,4 @@
-//! Workers that speak the protocol as it was first released, each on a connection of its own, and download nothing.
+//! Workers that speak the minimal protocol, each on a connection of its own, and download nothing.
 
 use std::{collections::HashSet, time::Duration};
 

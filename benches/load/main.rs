@@ -2,8 +2,8 @@
 //!
 //! `cargo bench --bench load` runs a million chunks and then ten million, each on 2,000 workers.
 //! `CHUNKS=100000 WORKERS=200` makes one small run instead. Memory and CPU figures need Linux, and
-//! call rates need `h2load`. After the restart the workers are real clients, or with `RELEASED=1` speak
-//! as the first release did. With `ETCD=1`, a standby takes over in place of the restart, which needs
+//! call rates need `h2load`. After the restart the workers are real clients, or with `MINIMAL=1` speak
+//! the minimal protocol. With `ETCD=1`, a standby takes over in place of the restart, which needs
 //! `etcd` and the feature of that name.
 
 #[macro_use]
@@ -148,7 +148,7 @@ async fn run(chunks: u32, workers: u32) -> Outcome<Vec<(&'static str, Duration)>
     phases.started = Instant::now();
     scheduler.restart().await?;
     phases.end("restart: read the store", &scheduler);
-    let moved = if env::var_os("RELEASED").is_some() {
+    let moved = if env::var_os("MINIMAL").is_some() {
         let fleet = Fleet::connect(scheduler.address(), disks);
         fleet.resume();
         scheduler.until(is_whole).await?;

@@ -13,6 +13,9 @@ use super::{
     strategy::Strategy,
 };
 
+/// Mean copies beyond the minimum.
+const SMALL_RESERVES: [f64; 4] = [0.001, 0.004, 0.02, 0.1];
+
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Strategies")]
 pub struct Lineup {
@@ -54,6 +57,8 @@ pub enum Name {
     Trie,
     /// A fixed number of slots in a central map, moved by load
     Slots,
+    /// chunkherd's copies, with routers that only call Locate and report outcomes
+    Locate,
     /// chunkherd's copies, with routers that pick one at random
     Uniform,
     /// chunkherd's copies, with routers that pick the one with the fewest of their open queries
@@ -72,7 +77,7 @@ impl fmt::Display for Name {
 
 impl Lineup {
     /// Each once, in a fixed order.
-    pub fn names(&self) -> Vec<Name> {
+    fn names(&self) -> Vec<Name> {
         let is_wanted = |name: &Name| match self.strategies.as_slice() {
             [] => *name != Name::ProportionalRing,
             chosen => chosen.contains(name),
@@ -80,11 +85,27 @@ impl Lineup {
         <Name as clap::ValueEnum>::value_variants().iter().copied().filter(is_wanted).collect()
     }
 
+    /// Each strategy with each replication factor to try. One that spends all of its budget also gets
+    /// smaller ones, since it may do as well with those.
+    pub fn entrants(&self, setup: &Setup) -> Vec<(Name, Setup)> {
+        let smaller = SMALL_RESERVES.map(|reserve| setup.min_replicas() as f64 + reserve);
+        let entrants = self.names().into_iter().flat_map(|name| {
+            let spends_all = matches!(name, Name::Proportional | Name::ProportionalRing);
+            let smaller =
+                smaller.into_iter().filter(move |&it| spends_all && it < setup.replication_factor);
+            smaller
+                .chain([setup.replication_factor])
+                .map(move |factor| (name, setup.with_budget(factor)))
+        });
+        entrants.collect()
+    }
+
     pub fn build(&self, name: Name, setup: &Setup, pace: Pace) -> Box<dyn Strategy> {
         let routers = |rule| Routers::new(setup, rule, pace);
         let product = |rule| Box::new(Product::new(setup, routers(rule)));
         let scheme: Box<dyn Scheme> = match name {
             Name::Chunkherd => return product(setup.shuffle),
+            Name::Locate => return product(Rule::Locate),
             Name::Uniform => return product(Rule::Uniform),
             Name::LeastOutstanding => return product(Rule::LeastOutstanding),
             Name::PeakEwma => return product(Rule::PeakEwma),

@@ -70,8 +70,10 @@ impl Experiment {
         let epochs = workload.epochs.len();
         let (warm_up, pace) = (source.warm_up(epochs), workload.pace(setup));
         progress(0, epochs);
-        let mut runs: Vec<_> = (lineup.names().into_par_iter())
-            .map(|name| Run::start(name, lineup.build(name, setup, pace), setup, &workload.catalog))
+        let mut runs: Vec<_> = (lineup.entrants(setup).into_par_iter())
+            .map(|(name, own)| {
+                Run::start(name, lineup.build(name, &own, pace), setup, &workload.catalog)
+            })
             .collect::<Result<_, _>>()?;
 
         let (mut sizes, mut latest, mut queries) = (workload.catalog, Vec::new(), 0);
@@ -96,7 +98,7 @@ impl Experiment {
             warm_up,
             queries,
             last_queries,
-            outcomes: outcomes.collect::<Result<_, _>>()?,
+            outcomes: outcome::at_best_budgets(outcomes.collect::<Result<_, _>>()?),
         })
     }
 }

@@ -1,9 +1,13 @@
 //! What a simulation found. The table, the JSON and the report all come from here.
 
+use itertools::Itertools;
 use serde::{Serialize, Serializer};
 
 use super::{histogram::Histogram, lineup::Name, setup::Setup, strategy::Work};
 use crate::text::human;
+
+/// Peaks this close count as the same.
+const AS_EVEN: f64 = 0.02;
 
 /// Every strategy's outcome on the same traffic. In JSON, one object keyed by strategy name.
 pub struct Comparison {
@@ -98,7 +102,7 @@ impl Comparison {
     }
 
     /// What the [`Outcome::HEADINGS`] mean.
-    pub fn legend(&self) -> [(&'static str, String); 7] {
+    pub fn legend(&self) -> [(&'static str, String); 8] {
         let epochs = format!("epochs {} to {}", self.warm_up + 1, self.epochs);
         let imbalance = self.setup.imbalance;
         [
@@ -108,6 +112,11 @@ impl Comparison {
             ),
             ("p50, p99", format!("latency in milliseconds, in {epochs}")),
             ("downloads", format!("copies downloaded per epoch, in {epochs}")),
+            (
+                "copies",
+                "mean copies of a chunk; a rival that spends its budget has its best one"
+                    .to_owned(),
+            ),
             ("misses", "queries that found no finished copy where they were sent".to_owned()),
             (
                 "join, leave",
@@ -124,13 +133,14 @@ impl Comparison {
 
 impl Outcome {
     /// `>` marks a column of figures.
-    pub const HEADINGS: [&str; 11] = [
+    pub const HEADINGS: [&str; 12] = [
         "strategy",
         ">peak",
         ">worst",
         ">p50",
         ">p99",
         ">downloads",
+        ">copies",
         ">misses",
         ">join",
         ">leave",
@@ -138,7 +148,7 @@ impl Outcome {
         ">passed",
     ];
 
-    pub fn cells(&self) -> [String; 11] {
+    pub fn cells(&self) -> [String; 12] {
         let fixed = |figure: Option<f64>, places: usize| {
             figure.map_or("-".to_owned(), |figure| format!("{figure:.places$}"))
         };
@@ -156,6 +166,7 @@ impl Outcome {
                 few if few > 0.0 && few < 10.0 => format!("{few:.1}"),
                 many => human::count(many.round() as u64),
             },
+            format!("{:.3}", self.mean_copies),
             self.miss_share.map_or("-".to_owned(), human::percent),
             fixed(self.moved_on_join, 2),
             fixed(self.moved_on_leave, 2),
@@ -163,4 +174,18 @@ impl Outcome {
             fixed(self.passed_per_placement, 3),
         ]
     }
+}
+
+/// Of each strategy's outcomes, keeps the one with the fewest downloads among those that are about as
+/// even as its most even one.
+pub fn at_best_budgets(outcomes: Vec<Outcome>) -> Vec<Outcome> {
+    let peak = |outcome: &Outcome| outcome.peak_over_mean.mean.unwrap_or(1.0);
+    let by_name = outcomes.into_iter().chunk_by(|outcome| outcome.name);
+    let best = by_name.into_iter().filter_map(|(_, tried)| {
+        let tried: Vec<_> = tried.collect();
+        let lowest = tried.iter().map(peak).fold(f64::INFINITY, f64::min);
+        let even = tried.into_iter().filter(|outcome| peak(outcome) <= lowest + AS_EVEN);
+        even.min_by(|a, b| a.downloads_per_epoch.total_cmp(&b.downloads_per_epoch))
+    });
+    best.collect()
 }

@@ -60,6 +60,8 @@ pub enum Rule {
     Uniform,
     /// As chunkherd's routers do
     LoadAware,
+    /// As the scheduler's Locate does, which sees outcomes but no open queries
+    Locate,
     /// The one with the fewest of this router's open queries
     LeastOutstanding,
     /// The least recent latency, times one plus the open queries
@@ -74,6 +76,11 @@ impl Setup {
         let usual = Policy::default().datasets[0].min_replicas;
         let fitting = if self.replication_factor > usual.into() { usual } else { 1 };
         self.min_replicas.unwrap_or(fitting.into())
+    }
+
+    #[must_use]
+    pub fn with_budget(&self, replication_factor: f64) -> Self {
+        Self { replication_factor, min_replicas: Some(self.min_replicas()), ..self.clone() }
     }
 
     pub fn epoch(&self) -> Duration {

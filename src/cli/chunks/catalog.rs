@@ -75,15 +75,6 @@ impl Catalog {
         }
     }
 
-    /// Whether the catalog has the chunk `id` without a version.
-    pub async fn lacks_version(&mut self, id: &str) -> anyhow::Result<bool> {
-        let check = |lacks: &mut bool, chunk: Chunk| {
-            *lacks |= chunk.id == id && chunk.version.is_empty();
-            Ok(())
-        };
-        self.fold(id, || Ok(false), check).await
-    }
-
     /// Returns how many of them were in the catalog, or were purged.
     pub async fn remove(&mut self, ids: impl IntoIterator<Item = String>) -> Result<u64, Status> {
         let (mut ids, mut removed) = (ids.into_iter(), 0);

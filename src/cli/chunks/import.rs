@@ -39,9 +39,6 @@ Examples:
   aws s3 ls --recursive s3://bucket/tables/ | chunkherd chunks import - --strip-prefix tables/
   chunkherd chunks export --scheduler old:7070 | chunkherd chunks import -";
 
-const REPLACE_IGNORED: &str = "the scheduler ignored --replace, because it is of an older release: \
-    upgrade it, or remove each changed chunk and import it again";
-
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -102,7 +99,6 @@ pub async fn run(args: Args, catalog: Catalog, json: bool) -> anyhow::Result<()>
 
     if json { output::json(&counts) } else { output::line(counts.summary(args.dry_run)) }?;
     let ImportCounts { conflicts, skipped, .. } = *counts;
-    ensure!(!import.was_replace_ignored().await?, REPLACE_IGNORED);
     ensure!(
         conflicts == 0,
         "{} left as the catalog has it: --replace takes the new content",
@@ -160,7 +156,7 @@ impl Args {
         let is_object = async || folder.has(key.as_str()).await.unwrap_or(false);
         match inside {
             Ok(page) => Ok(page.is_empty() && is_object().await),
-            Err(source::Error::Store(_)) if is_object().await => Ok(true),
+            Err(source::Error::Refused(_)) if is_object().await => Ok(true),
             Err(error) => Err(error.into()),
         }
     }
@@ -170,8 +166,6 @@ struct Import {
     /// `None` in a dry run.
     catalog: Option<Catalog>,
     replace: bool,
-    /// The ID of one chunk that was sent with a version.
-    versioned: Option<String>,
     counts: ImportCounts,
     progress: ProgressBar,
 }
@@ -182,7 +176,7 @@ impl Import {
         let progress =
             ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
         progress.enable_steady_tick(Duration::from_millis(100));
-        Ok(Self { catalog, replace, versioned: None, counts: ImportCounts::default(), progress })
+        Ok(Self { catalog, replace, counts: ImportCounts::default(), progress })
     }
 
     async fn take_all(
@@ -204,9 +198,6 @@ impl Import {
             self.counts.chunks += 1;
             self.counts.size_bytes = self.counts.size_bytes.saturating_add(chunk.size_bytes());
             self.progress.inc(1);
-            if self.versioned.is_none() && !chunk.version.is_empty() {
-                self.versioned = Some(chunk.id.clone());
-            }
             let has_room = room.fill(chunk.id.len() + chunk.sha256.len() + chunk.version.len());
             batch.push(chunk);
             if !has_room {
@@ -215,19 +206,6 @@ impl Import {
             }
         }
         self.send(batch).await
-    }
-
-    /// An older scheduler refuses another size or digest all the same. It keeps no versions, so it
-    /// also takes new content of the old size for the old.
-    async fn was_replace_ignored(&mut self) -> anyhow::Result<bool> {
-        let ImportCounts { chunks, added, replaced, conflicts, .. } = self.counts;
-        if !self.replace || replaced > 0 || added == chunks {
-            return Ok(false);
-        }
-        match (&mut self.catalog, &self.versioned) {
-            (Some(catalog), Some(id)) if conflicts == 0 => catalog.lacks_version(id).await,
-            _ => Ok(conflicts > 0),
-        }
     }
 
     /// One conflict fails a whole request, so a batch that has some is halved until they are alone.

@@ -45,6 +45,8 @@ pub struct Routers {
     pace: Pace,
     ewma_decay: f64,
     routers: Vec<Router>,
+    /// The scheduler's own, for routers that call Locate.
+    central: Box<Traffic>,
     queues: Queues,
     now: f64,
     /// By the bits of the time at which each ends, and a serial number.
@@ -76,7 +78,7 @@ struct Open {
 impl Routers {
     pub fn new(setup: &Setup, rule: Rule, pace: Pace) -> Self {
         let router = |_| match rule {
-            Rule::LoadAware => Router::Ours(Box::default()),
+            Rule::LoadAware | Rule::Locate => Router::Ours(Box::default()),
             _ => Router::Rival(Rival::default()),
         };
         let (queues, now, open, sent, scoreboard, handicaps, replicas) = Default::default();
@@ -85,6 +87,7 @@ impl Routers {
             pace,
             ewma_decay: setup.ewma_decay * pace.per_query,
             routers: (0..setup.routers).map(router).collect(),
+            central: Box::default(),
             queues,
             now,
             open,
@@ -172,7 +175,8 @@ impl Routers {
         let Self { rule, queues, replicas, choice_dice, now, ewma_decay, .. } = self;
         let rival = match &self.routers[router] {
             Router::Rival(rival) => rival,
-            Router::Ours(traffic) => {
+            Router::Ours(own) => {
+                let traffic = if *rule == Rule::Locate { &self.central } else { own };
                 let load = traffic.shuffle.mean_cost.weigh(cost);
                 traffic.shuffle.choose(known.fleet, &self.handicaps, replicas, load, choice_dice);
                 replicas.first().inspect(|&&first| self.scoreboard.count(first, load));
@@ -187,7 +191,7 @@ impl Routers {
             Rule::Oracle => queues
                 .finish_time(known.numbers[worker.index()], work, *now)
                 .unwrap_or(f64::INFINITY),
-            Rule::Uniform | Rule::LoadAware => 0.0,
+            Rule::Uniform | Rule::LoadAware | Rule::Locate => 0.0,
         };
         replicas.shuffle(choice_dice);
         let scores = replicas.iter().map(|&worker| score(worker)).enumerate();

@@ -69,13 +69,13 @@ pub(super) enum Cause {
     Truncated,
     #[error("has more than {0} accesses; replay a part of it")]
     TooManyAccesses(u64),
-    #[error("is longer than 1 MiB; write one record a line")]
+    #[error("is longer than 1 MiB; write one record a line, and end each with LF or CRLF")]
     TooLong,
     #[error(
-        "the ID {0} is not valid text, and its code page can't be told; \
-         name it, as in --encoding windows-1252, or save the file as UTF-8"
+        "is not valid text; name the file's encoding, as in --encoding windows-1252 or \
+         --encoding utf-16le, or save the file as UTF-8"
     )]
-    Encoding(Excerpt),
+    Encoding,
     #[error(
         "{found} is no header with {wanted}, and none follows; name the column with {option}, \
          or all columns of a file without a header with --columns"

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::{
     columns::{Column, Found},
     error::{Cause, Fault, Flaw},
-    lines::{Line, Lines, MAX_RECORD_BYTES, is_remark},
+    lines::{Line, Lines, MAX_RECORD_BYTES, is_comment},
     options::Format,
     reading::Reading,
     row::{Cell, Row},
@@ -23,7 +23,7 @@ const CONTENTS: &str = "\"Contents\":";
 /// If these lines start a JSON file, how many of them are a title.
 pub fn start(head: &[Line]) -> Option<usize> {
     // A line with any of these could be a damaged record or a table's header.
-    let is_title = |text: &str| is_remark(text) || !text.contains(['{', '}', '[', '"', '\t']);
+    let is_title = |text: &str| is_comment(text) || !text.contains(['{', '}', '[', '"', '\t']);
     let index = head.iter().position(|line| !is_title(&line.text))?;
     let text = head[index].text.trim();
     let inner = text.strip_prefix('[').unwrap_or(text).trim_start();
@@ -78,11 +78,11 @@ impl<const N: usize> Objects<N> {
             let mut stream = serde_json::Deserializer::from_str(&line.text[offset..]).into_iter();
             let error = match stream.next() {
                 Some(Ok(object)) => {
-                    let (end, garbled) = (offset + stream.byte_offset(), line.garbled);
+                    let end = offset + stream.byte_offset();
                     let cells = self.cells(object, reading);
                     self.unread = Some((line, end));
                     let cells = cells.map_err(|cause| cause.at(first))?;
-                    return Ok(Some(cells.map(|cells| Row { line: first, cells, garbled })));
+                    return Ok(Some(cells.map(|cells| Row { line: first, cells })));
                 }
                 Some(Err(error)) => error,
                 None => return Ok(None),
@@ -94,7 +94,7 @@ impl<const N: usize> Objects<N> {
                 Some(next) if next.text.starts_with('{') => lines.put_back([next].into_iter()),
                 Some(next) => {
                     let text = format!("{}\n{}", &line.text[offset..], next.text);
-                    line = Line { text, garbled: line.garbled || next.garbled, ..next };
+                    line = Line { text, ..next };
                     offset = 0;
                     continue;
                 }
@@ -136,7 +136,7 @@ impl<const N: usize> Objects<N> {
             }
             self.array = match (rest.chars().next(), self.array) {
                 (None, _) => continue,
-                _ if is_remark(rest) => continue,
+                _ if is_comment(rest) => continue,
                 (Some('['), None) => Some(line.number),
                 (Some(']'), Some(_)) => None,
                 _ => return Ok(Some((line, offset))),

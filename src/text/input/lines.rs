@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
@@ -46,17 +46,15 @@ pub fn open(path: &Path) -> Result<(String, Bytes), Error> {
 pub struct Line {
     pub number: u64,
     pub text: String,
-    /// The bytes weren't valid, so only the ASCII in `text` is certain.
-    pub garbled: bool,
 }
 
 /// The lines of a file. They end at the first error.
 pub struct Lines {
     reader: Option<BufReader<Bytes>>,
-    transcoded: bool,
-    after_cr: bool,
+    /// The decoder then writes a replacement character for what is not valid.
+    is_transcoded: bool,
     count: u64,
-    put_back: VecDeque<Line>,
+    unread: VecDeque<Line>,
 }
 
 impl Lines {
@@ -68,88 +66,55 @@ impl Lines {
         if let Some((_, kind)) = FOREIGN.iter().find(|(magic, _)| start.starts_with(magic)) {
             return Err(Cause::Unsupported(kind));
         }
-        let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
-        let encoding = marked.or(encoding).or_else(|| unmarked_utf16(&start)).unwrap_or(UTF_8);
-        let transcoded = encoding != UTF_8;
-        if transcoded {
-            bytes = Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(bytes));
-        }
-        let reader = Some(BufReader::with_capacity(1 << 16, bytes));
-        Ok(Self { reader, transcoded, after_cr: false, count: 0, put_back: VecDeque::new() })
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        decoder.encoding(encoding).bom_override(true).utf8_passthru(encoding.is_none());
+let text = decoder.build(bytes);
+        let reader = Some(BufReader::with_capacity(1 << 16, Box::new(text) as Bytes));
+        let is_transcoded = encoding.is_some() || matches!(start[..], [0xFE | 0xFF, ..]);
+        Ok(Self { reader, is_transcoded, count: 0, unread: VecDeque::new() })
     }
 
     /// Makes `lines` the next ones to be read.
     pub fn put_back(&mut self, lines: impl DoubleEndedIterator<Item = Line>) {
-        lines.rev().for_each(|line| self.put_back.push_front(line));
+        lines.rev().for_each(|line| self.unread.push_front(line));
     }
 
     pub fn stop(&mut self) {
         self.reader = None;
-        self.put_back.clear();
+        self.unread.clear();
     }
 
     pub fn read(&mut self) -> Result<Option<Line>, Fault> {
-        if let Some(line) = self.put_back.pop_front() {
-            return Ok(Some(line));
+        if self.unread.is_empty()
+            && let Err(cause) = self.read_more()
+        {
+            self.stop();
+            return Err(cause.at(self.count + 1));
         }
-        self.count += 1;
-        match self.read_bytes() {
-            Ok(bytes) => Ok(bytes.map(|bytes| self.decode(bytes))),
-            Err(cause) => {
-                self.stop();
-                Err(cause.at(self.count))
-            }
-        }
+        Ok(self.unread.pop_front())
     }
 
-    /// Reads up to LF, CRLF or CR.
-    fn read_bytes(&mut self) -> Result<Option<Vec<u8>>, Cause> {
-        let Some(reader) = &mut self.reader else { return Ok(None) };
-        let mut line = Vec::new();
-        loop {
-            let buffer = match reader.fill_buf() {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                other => other?,
-            };
-            let Some(&first) = buffer.first() else {
-                self.reader = None;
-                return Ok((!line.is_empty()).then_some(line));
-            };
-            if std::mem::take(&mut self.after_cr) && first == b'\n' {
-                reader.consume(1);
-                continue;
-            }
-            let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let length = end.unwrap_or(buffer.len());
-            line.extend_from_slice(&buffer[..length]);
-            if line.len() > MAX_RECORD_BYTES {
-                return Err(Cause::TooLong);
-            }
-            if end.is_some() {
-                self.after_cr = buffer[length] == b'\r';
-                reader.consume(length + 1);
-                return Ok(Some(line));
-            }
-            reader.consume(length);
+    fn read_more(&mut self) -> Result<(), Cause> {
+        let Some(reader) = &mut self.reader else { return Ok(()) };
+        let mut bytes = Vec::new();
+        if reader.take(MAX_RECORD_BYTES as u64 + 1).read_until(b'\n', &mut bytes)?
+            > MAX_RECORD_BYTES
+        {
+            return Err(Cause::TooLong);
         }
-    }
-
-    fn decode(&self, bytes: Vec<u8>) -> Line {
-        let (mut text, garbled) = match String::from_utf8(bytes) {
-            Ok(text) => {
-                let replaced = self.transcoded && text.contains(char::REPLACEMENT_CHARACTER);
-                (text, replaced)
+        let text = String::from_utf8(bytes).or(Err(Cause::Encoding))?;
+        for text in text.lines().flat_map(|line| line.split('\r')) {
+            if text.contains('\0')
+                || (self.is_transcoded && text.contains(char::REPLACEMENT_CHARACTER))
+            {
+                return Err(Cause::Encoding);
             }
-            // This code page gives every byte its own character, so distinct IDs stay distinct.
-            Err(error) => {
-                (WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned(), true)
-            }
-        };
-        // Files joined with `cat` have byte-order marks in the middle too.
-        if text.starts_with('\u{FEFF}') {
-            text.remove(0);
+            self.count += 1;
+            // Files joined with `cat` have byte-order marks in the middle too.
+            let text = text.trim_start_matches('\u{FEFF}').to_owned();
+            self.unread.push_back(Line { number: self.count, text });
         }
-        Line { number: self.count, text, garbled }
+        Ok(())
     }
 }
 
@@ -160,19 +125,6 @@ fn peek(mut bytes: Bytes) -> io::Result<(Vec<u8>, Bytes)> {
     Ok((start.clone(), Box::new(Cursor::new(start).chain(bytes))))
 }
 
-/// In UTF-16, every other byte of ASCII text is zero.
-fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
-    let mostly_zero = |offset| {
-        start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count() * 4 > start.len()
-    };
-    match (mostly_zero(0), mostly_zero(1)) {
-        (false, true) => Some(UTF_16LE),
-        (true, false) => Some(UTF_16BE),
-        _ => None,
-    }
-}
-
-/// A comment, or the fence around text that was copied from Markdown.
-pub fn is_remark(text: &str) -> bool {
-    ["#", "//", "```"].iter().any(|start| text.trim_start().starts_with(start))
+pub fn is_comment(text: &str) -> bool {
+    ["#", "//"].iter().any(|start| text.trim_start().starts_with(start))
 }

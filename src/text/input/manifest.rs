@@ -75,9 +75,6 @@ impl Manifest {
     fn chunk(&mut self, row: Row<4>) -> Result<Chunk, Cause> {
         let [id, size, digest, etag] = row.cells;
         let id = id.ok_or(Cause::Missing(ID.what))?.text;
-        if row.garbled && !id.is_ascii() {
-            return Err(Cause::Encoding(id.as_str().into()));
-        }
         if let Some(flaw) = IdFlaw::find(&id) {
             return Err(Flaw::Id(flaw).of(ID.what, &id));
         }

@@ -10,6 +10,4 @@ pub struct Row<const N: usize> {
     pub line: u64,
     /// One for each wanted column, unless it is absent or empty.
     pub cells: [Option<Cell>; N],
-    /// See [`Line::garbled`](super::lines::Line::garbled).
-    pub garbled: bool,
 }

@@ -6,7 +6,7 @@ use super::{
     cells::{self, SPACES},
     columns::{Column, Found},
     error::{Cause, Fault},
-    lines::{Line, Lines, MAX_RECORD_BYTES, is_remark},
+    lines::{Line, Lines, MAX_RECORD_BYTES, is_comment},
     row::{Cell, Row},
 };
 
@@ -27,7 +27,7 @@ impl<const N: usize> Table<N> {
         given: &[String],
     ) -> Result<(usize, Self), Fault> {
         if !given.is_empty() {
-            let first = head.iter().find(|line| !is_remark(&line.text));
+            let first = head.iter().find(|line| !is_comment(&line.text));
             let fits = |&separator: &char| {
                 first.is_some_and(|line| names(&line.text, separator).len() == given.len())
             };
@@ -72,7 +72,7 @@ impl<const N: usize> Table<N> {
     fn could_be_data(&self, line: &Line) -> bool {
         let cells = names(&line.text, self.separator);
         let is_number = |cell: &String| cell.parse::<f64>().is_ok();
-        !is_remark(&line.text)
+        !is_comment(&line.text)
             && cells.len() == self.names.len()
             && cells.iter().all(|cell| !cell.is_empty() && !cell.ends_with(':'))
             && self.found.iter().flatten().any(|found| is_number(&cells[found.index]))
@@ -81,7 +81,7 @@ impl<const N: usize> Table<N> {
     /// A list may hold an ID such as `key` or `my file`, and lose it and all `above` it as a header
     /// and a title. One line and a gap is taken for a title.
     fn could_be_listed(&self, above: &[Line], header: &Line) -> bool {
-        let above: Vec<_> = above.iter().filter(|line| !is_remark(&line.text)).collect();
+        let above: Vec<_> = above.iter().filter(|line| !is_comment(&line.text)).collect();
         match (self.names.len(), above.as_slice()) {
             (1, []) => false,
             (1, [title]) => title.number + 1 == header.number,
@@ -110,7 +110,7 @@ impl<const N: usize> Table<N> {
                 let text = cells.get(*index).filter(|text| !text.is_empty())?.clone();
                 Some(Cell { text, unit: unit.clone() })
             });
-            return Ok(Some(Row { line: line.number, cells, garbled: line.garbled }));
+            return Ok(Some(Row { line: line.number, cells }));
         }
         Ok(None)
     }
@@ -130,7 +130,6 @@ impl<const N: usize> Table<N> {
                     return Err(Cause::OpenQuote.at(line.number));
                 };
                 line.text.extend(["\n", &next.text]);
-                line.garbled |= next.garbled;
                 if next.text.matches('"').count() % 2 == 1 {
                     break;
                 }
@@ -147,7 +146,7 @@ impl<const N: usize> Table<N> {
             _ => !text.contains(self.separator),
         };
         cells.is_empty()
-            || (is_remark(text) && unlike_a_row)
+            || (is_comment(text) && unlike_a_row)
             || (self.names.len() > 1 && (cells == self.names || is_rule()))
     }
 }
@@ -180,7 +179,7 @@ fn find_header(head: &[Line], columns: &[Column]) -> Result<(usize, char), Fault
 /// If each line holds one value, the separator of the empty cells that a spreadsheet may have put
 /// after it. Numbers beside every value, as `du` prints them, make it a table instead.
 fn list_separator(head: &[Line]) -> Option<char> {
-    let lines = || head.iter().map(|line| line.text.as_str()).filter(|text| !is_remark(text));
+    let lines = || head.iter().map(|line| line.text.as_str()).filter(|text| !is_comment(text));
     let mut marks = SEPARATORS.into_iter().filter(|&separator| separator != SPACES);
     let used = marks.find(|&separator| lines().any(|text| text.contains(separator)));
     let has_number = |text| {

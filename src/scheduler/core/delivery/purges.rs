@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-/// A worker of the first release answers no page, so only a pace keeps them from piling up.
+/// A worker of the minimal protocol answers no page, so only a pace keeps them from piling up.
 const PAGE_BYTES: usize = 128 * 1024;
 const PAGE_INTERVAL: Duration = Duration::from_millis(50);
 

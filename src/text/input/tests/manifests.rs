@@ -18,7 +18,6 @@ fn every_layout_gives_the_same_chunks() {
         "Chunk size report,,\n,,\nchunk,owner,size_bytes,\né,x,1,\n007,\"two\n\nlines\",2048,\n",
         "sep=;\nid;size\né;1\n007;2048\n",
         "# Exported: today\nRows,2\n\nid, size\n\"é\", \"1\"\n# it's \"late\n007, 2048\n",
-        "```csv\nid\tbytes\né\t1\n007\t2048\n```\n",
         "| id | size |\n|---|---:|\n| é | 1 |\n| 007 | 2048 |\n",
         "size   path\n   1   é\n2048   007\n",
         ",id,note,size\n0,é,x,1\n\u{FEFF},id,note,size\n1,007,y,2048\n",
@@ -32,18 +31,21 @@ fn every_layout_gives_the_same_chunks() {
 }
 
 #[test]
-fn encodings_are_detected_or_named() {
+fn an_encoding_is_marked_or_named() {
     let text = "id,size\r\né,1\r\n007,2048\r\n";
-    for text in [text.to_owned(), format!("\u{FEFF}{text}")] {
-        for bytes in [utf16(&text, u16::to_le_bytes), utf16(&text, u16::to_be_bytes), text.into()] {
-            assert_eq!(manifest(&bytes, ""), two_chunks());
-            assert_eq!(manifest([gzip(&bytes[..9]), gzip(&bytes[9..])].concat(), ""), two_chunks());
-        }
+    let marked = format!("\u{FEFF}{text}");
+    for bytes in [utf16(&marked, u16::to_le_bytes), utf16(&marked, u16::to_be_bytes), marked.into()]
+    {
+        assert_eq!(manifest(&bytes, "--encoding latin1"), two_chunks());
+        assert_eq!(manifest([gzip(&bytes[..9]), gzip(&bytes[9..])].concat(), ""), two_chunks());
     }
-    let legacy = b"id,size\n\xE9,1\n007,2048\n";
-    assert_fails(manifest(legacy, ""), "file, line 2: the ID \"é\" is not valid text");
-    assert_eq!(manifest(legacy, "--encoding latin1"), two_chunks());
-    assert_eq!(manifest(b"id,size,by\na,1,Ren\xE9", ""), Ok(vec![("a".to_owned(), 1)]));
+    let (legacy, unmarked) = (b"id,size\n\xE9,1\n007,2048\n", utf16(text, u16::to_le_bytes));
+    for (bytes, line, encoding) in [(&legacy[..], 2, "latin1"), (&unmarked, 1, "utf-16le")] {
+        let message = format!("file, line {line}: is not valid text; name the file's encoding");
+        assert_fails(manifest(bytes, ""), &message);
+        assert_eq!(manifest(bytes, &format!("--encoding {encoding}")), two_chunks());
+    }
+    assert_fails(manifest(legacy, "--encoding utf-8"), "file, line 2: is not valid text");
 }
 
 #[test]

@@ -6,7 +6,7 @@ mod logs;
 use super::{
     columns::{Column, Found},
     error::{Cause, Fault},
-    lines::{Line, Lines, is_remark},
+    lines::{Line, Lines, is_comment},
     options::Format,
     row::{Cell, Row},
 };
@@ -46,7 +46,7 @@ pub fn detect(head: &[Line]) -> Option<Format> {
     if head.iter().any(|line| logs::named_fields(&line.text).is_some()) {
         return Some(Cloudfront);
     }
-    let lines = || head.iter().map(|line| line.text.as_str()).filter(|text| !is_remark(text));
+    let lines = || head.iter().map(|line| line.text.as_str()).filter(|text| !is_comment(text));
     // A title, or a line that a log has cut short, doesn't change what the rest are.
     let fits = |&format: &Format| {
         let is_foreign = |text: &&str| matches!(parse(format, text, &[]), Parsed::Foreign);
@@ -77,11 +77,11 @@ impl<const N: usize> Records<N> {
     }
 
     pub fn read(&mut self, lines: &mut Lines, left_out: &mut u64) -> Result<Option<Row<N>>, Fault> {
-        while let Some(Line { number, text, garbled }) = lines.read()? {
+        while let Some(Line { number, text }) = lines.read()? {
             if let Some(names) = logs::named_fields(&text) {
                 self.log_fields = names;
             }
-            if text.trim().is_empty() || is_remark(&text) {
+            if text.trim().is_empty() || is_comment(&text) {
                 continue;
             }
             match parse(self.format, &text, &self.log_fields) {
@@ -90,7 +90,7 @@ impl<const N: usize> Records<N> {
                         let text = Some(&fields[found.as_ref()?.index]).filter(|it| !it.is_empty());
                         Some(Cell { text: text?.clone(), unit: String::new() })
                     });
-                    return Ok(Some(Row { line: number, cells, garbled }));
+                    return Ok(Some(Row { line: number, cells }));
                 }
                 Parsed::Filler => {}
                 Parsed::Refused(cause) => return Err(cause.at(number)),

@@ -211,7 +211,7 @@ impl Machine {
         self.downloads.clear();
     }
 
-    /// The messages that were under way are lost, and so are an older worker's downloads.
+    /// The messages that were under way are lost, and so are a minimal worker's downloads.
     pub(super) fn hang_up(&mut self) {
         (self.session, self.summed) = (None, None);
         self.downloads.retain(|_, _| self.protocol == Protocol::Full);
