@@ -87,8 +87,17 @@ impl Connection {
     /// Makes the next call connect afresh, to the next address. For a caller that has found the
     /// scheduler unresponsive. Open calls go on where they are.
     pub fn fail_over(&self) {
+        self.fail_over_after(MIN_STAY);
+    }
+
+    /// The same, for a call that has waited this long. A connection that is younger than the call is kept.
+    pub(crate) fn fail_over_after(&self, waited: Duration) {
         self.slot()
-            .take_if(|(dialing, began)| dialing.peek().is_some() && began.elapsed() >= MIN_STAY);
+            .take_if(|(dialing, began)| dialing.peek().is_some() && began.elapsed() >= waited);
+    }
+
+    pub(crate) fn address_count(&self) -> usize {
+        self.0.dialer.addresses().len()
     }
 
     /// One to another cluster's schedulers, with the same token and certificates.
@@ -132,7 +141,7 @@ impl Connection {
         let refusal = self.unless_grpc(&response);
         let is_unavailable =
             response.headers().get(Status::GRPC_STATUS).is_some_and(|it| it == "14");
-        if (refusal.is_some() || is_unavailable) && self.0.dialer.addresses().len() > 1 {
+        if (refusal.is_some() || is_unavailable) && self.address_count() > 1 {
             self.fail_over();
         }
         refusal.map_or(Ok(response), Err)
@@ -144,7 +153,7 @@ impl Connection {
         if headers.contains_key(Status::GRPC_STATUS) || (is_grpc(headers) && http.is_success()) {
             return None;
         }
-        let by_proxy = format!("a proxy at self answered {http}");
+        let by_proxy = format!("a proxy at {self} answered {http}");
         Some(match http.as_u16() {
             401 => Status::unauthenticated(by_proxy),
             403 => Status::permission_denied(by_proxy),
@@ -159,11 +168,11 @@ impl Connection {
     fn status_of(&self, error: &(dyn Error + 'static)) -> Status {
         let cause = root_cause(error);
         if cause.is::<TimeoutExpired>() {
-            Status::deadline_exceeded(format!("the scheduler at self did not answer in time"))
+            Status::deadline_exceeded(format!("the scheduler at {self} did not answer in time"))
         } else if cause.is::<Unreachable>() {
             Status::unavailable(format!("cannot reach the scheduler at {cause}"))
         } else {
-            Status::unavailable(format!("the connection to the scheduler at self broke: {cause}"))
+            Status::unavailable(format!("the connection to the scheduler at {self} broke: {cause}"))
         }
     }
 }

@@ -12,6 +12,8 @@ pub struct Flight {
     load: f64,
     /// The time to its first byte, once that has come.
     seconds: Option<f64>,
+    /// The time that the rest of its response has been waited for.
+    pub body_seconds: f64,
 }
 
 impl Flight {
@@ -27,7 +29,7 @@ impl Flight {
         let load = if charged > 0.0 { charged } else { shuffle.mean_cost.weigh(cost) };
         shuffle.charge(fleet, worker, load - charged);
         shuffle.latencies.start_waiting(worker, load);
-        Self { worker, cost, load, seconds: None }
+        Self { worker, cost, load, seconds: None, body_seconds: 0.0 }
     }
 
     /// Only the first call counts.
@@ -50,7 +52,7 @@ impl Flight {
             traffic.shuffle.charge(fleet, self.worker, mean_cost.weigh(actual) - self.load);
         }
         let cost = actual.or(self.cost).unwrap_or_else(|| mean_cost.get());
-        let seconds = self.seconds.unwrap_or(0.0);
+        let seconds = self.seconds.unwrap_or(0.0) + self.body_seconds;
         traffic.outcomes.add(self.worker, Outcome { successes: 1, failures: 0, cost, seconds });
     }
 

@@ -300,6 +300,8 @@ impl Routes {
             self.suggest_spares(hash, home, max, answer);
             if !self.is_on_demand(target) {
                 answer.read_through.clear();
+            } else if self.fleet.has_slow() {
+                answer.read_through.sort_by_key(|&worker| self.fleet.gauge(worker).unwell);
             }
         }
 
@@ -336,7 +338,10 @@ impl Routes {
         let mut found = [None; SPARE_DEPTH + 1];
         let home = home.filter(|home| !read_through.contains(home));
         for (slot, &worker) in found.iter_mut().zip(read_through.iter().chain(&home)) {
-            let odds = self.spares.odds(worker, hash).filter(|_| !fallbacks.contains(&worker));
+            let gauge = self.fleet.gauge(worker);
+            let is_worth_asking =
+                !(fallbacks.contains(&worker) || (gauge.unwell && gauge.slowness > 1.0));
+            let odds = self.spares.odds(worker, hash).filter(|_| is_worth_asking);
             *slot = odds.map(|odds| (worker, odds));
         }
         let probability =

@@ -195,7 +195,7 @@ mod tests {
     fn catalog(ids: &[&str]) -> Catalog {
         let mut catalog = Catalog::new(Arc::default());
         for id in ids {
-            assert!(catalog.add(id, Content::sized(1), 0).is_some());
+            catalog.add(id, Content::sized(1), 0);
         }
         catalog
     }

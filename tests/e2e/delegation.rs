@@ -64,6 +64,15 @@ async fn one_address_serves_two_levels_and_a_dead_cluster_costs_only_its_prefix(
 }
 
 #[tokio::test]
+async fn a_frozen_node_of_a_delegate_fails_no_lookup() {
+    let (mut root, logs) = (Cluster::new(&QUICK), Cluster::start(&QUICK).await);
+    let frozen = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let nodes = format!("{},{}", frozen.local_addr().unwrap(), logs.scheduler.port);
+    delegate(&mut root, "logs/", nodes).await;
+    assert_eq!(locate(&root, "logs/none").await, Err(Code::NotFound));
+}
+
+#[tokio::test]
 async fn a_prefix_moves_with_no_failed_read() {
     let (mut root, mut logs) = (Cluster::start(&QUICK).await, Cluster::start(&QUICK).await);
     for cluster in [&mut root, &mut logs] {

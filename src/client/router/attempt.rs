@@ -1,6 +1,6 @@
 //! One query to one worker, from which a router learns whom to avoid.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
@@ -35,6 +35,14 @@ impl Attempt {
     pub fn answered(&mut self) {
         if let Some(flight) = &mut self.flight {
             flight.answer(&self.traffic, self.began.elapsed().as_secs_f64());
+        }
+    }
+
+    /// Adds time that was spent waiting for more of the response, so that a worker whose first byte
+    /// is quick and whose link is thin counts as slow. Leave out any wait for your own reader.
+    pub fn waited(&mut self, time: Duration) {
+        if let Some(flight) = &mut self.flight {
+            flight.body_seconds += time.as_secs_f64();
         }
     }
 

@@ -44,6 +44,8 @@ pub(super) struct Jobs<S> {
     concurrent_fetches: NonZeroUsize,
     jobs: HashMap<String, Job>,
     to_fetch: VecDeque<Fetch>,
+    /// They start first, and as many of them may run beside the others.
+    to_fetch_urgently: VecDeque<Fetch>,
     to_remove: VecDeque<String>,
     to_measure: VecDeque<String>,
     fetches: Tasks<Chunk>,
@@ -68,6 +70,7 @@ impl<S: ChunkStore> Jobs<S> {
             concurrent_fetches,
             jobs: HashMap::new(),
             to_fetch: VecDeque::new(),
+            to_fetch_urgently: VecDeque::new(),
             to_remove: VecDeque::new(),
             to_measure: VecDeque::new(),
             fetches: Tasks::default(),
@@ -113,7 +116,9 @@ impl<S: ChunkStore> Jobs<S> {
             };
             self.jobs.insert(id, next);
         }
-        self.to_fetch.retain(|it| matches!(self.jobs.get(&it.chunk().id), Some(Job::Waiting)));
+        for queue in [&mut self.to_fetch, &mut self.to_fetch_urgently] {
+            queue.retain(|it| matches!(self.jobs.get(&it.chunk().id), Some(Job::Waiting)));
+        }
         let mut peers = delta.peers;
         for chunk in delta.fetch {
             if !self.jobs.contains_key(&chunk.id) {
@@ -121,6 +126,10 @@ impl<S: ChunkStore> Jobs<S> {
                 let peers = peers.remove(&chunk.id).unwrap_or_default().endpoints;
                 self.to_fetch.push_back(Fetch::new(chunk).with_peers(peers));
             }
+        }
+        for id in delta.urgent {
+            let position = self.to_fetch.iter().position(|it| it.chunk().id == id);
+            self.to_fetch_urgently.extend(position.and_then(|at| self.to_fetch.remove(at)));
         }
     }
 
@@ -143,7 +152,7 @@ impl<S: ChunkStore> Jobs<S> {
             }
         }
         if queue_moved {
-            for fetch in &self.to_fetch {
+            for fetch in self.to_fetch.iter().chain(&self.to_fetch_urgently) {
                 outbox.add(fetch.chunk().id.clone(), News::Progressing);
             }
         }
@@ -218,7 +227,8 @@ impl<S: ChunkStore> Jobs<S> {
         self.removals.shutdown().await;
         self.chores.cancel_all().await;
         (self.removals, self.measurements) = Default::default();
-        (self.to_fetch, self.to_remove, self.to_measure) = Default::default();
+        (self.to_fetch, self.to_fetch_urgently, self.to_remove, self.to_measure) =
+            Default::default();
     }
 
     fn queue_removal(&mut self, id: String) {
@@ -252,9 +262,7 @@ impl<S: ChunkStore> Jobs<S> {
                 store.measure(&id).await
             });
         }
-        while self.fetches.len() < self.concurrent_fetches.get()
-            && let Some(fetch) = self.to_fetch.pop_front()
-        {
+        while let Some(fetch) = self.next_fetch() {
             let (id, watched) = (fetch.chunk().id.clone(), fetch.clone());
             let (store, allowed) = (Arc::clone(&self.store), self.check_discarded(&id));
             let task = self.fetches.spawn(id.clone(), async move {
@@ -263,6 +271,12 @@ impl<S: ChunkStore> Jobs<S> {
             });
             self.jobs.insert(id, Job::Fetching(task, watched));
         }
+    }
+
+    fn next_fetch(&mut self) -> Option<Fetch> {
+        let (running, limit) = (self.fetches.len(), self.concurrent_fetches.get());
+        let urgent = self.to_fetch_urgently.pop_front_if(|_| running < limit.saturating_mul(2));
+        urgent.or_else(|| self.to_fetch.pop_front_if(|_| running < limit))
     }
 
     fn check_discarded(&self, id: &str) -> Result<(), &'static str> {

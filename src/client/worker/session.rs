@@ -272,7 +272,8 @@ impl<S: ChunkStore> Session<S> {
 
     fn report(&self, outbox: &mut Outbox) -> Report {
         let utilization = self.store.utilization().filter(|&busy| is_amount(busy));
-        Report { utilization, activity: self.store.take_activity(), ..outbox.take_report() }
+        let (activity, cannot_write) = (self.store.take_activity(), self.store.cannot_write());
+        Report { utilization, activity, cannot_write, ..outbox.take_report() }
     }
 }
 

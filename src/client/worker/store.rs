@@ -35,6 +35,11 @@ pub trait ChunkStore: Send + Sync + 'static {
         None
     }
 
+    /// Whether its disk takes no writes. Operators are warned, and new copies go elsewhere.
+    fn cannot_write(&self) -> bool {
+        false
+    }
+
     /// Its reads since the last call, and its spares now. Operators see these in the status.
     fn take_activity(&self) -> Option<api::WorkerActivity> {
         None

@@ -213,6 +213,16 @@ async fn a_drop_cancels_a_fetch_whether_it_waits_or_runs() {
 }
 
 #[tokio::test]
+async fn an_urgent_fetch_starts_beside_those_that_run_and_before_those_that_wait() {
+    let (_worker, _, mut calls) = start(&[]);
+    let mut call = calls.recv().await.unwrap();
+    call.welcome(NEVER).await;
+    call.delta(&["slow", "slow too", "needed"], &[]);
+    call.send(Response::Delta(Delta { urgent: vec!["needed".into()], ..Delta::default() }));
+    assert_eq!(call.report().await.fetched, ["needed"]);
+}
+
+#[tokio::test]
 async fn nothing_carries_over_to_the_next_stream() {
     let (_worker, store, mut calls) = start(&["old".into()]);
     let mut call = calls.recv().await.unwrap();

@@ -1,9 +1,10 @@
 //! The part of a response that comes from one place.
 
-use std::{mem, ops::Range};
+use std::{mem, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use tokio::time::Instant;
 
 use super::{
     cost,
@@ -26,6 +27,8 @@ pub struct Leg {
     rest: Range<u64>,
     piece: Bytes,
     received: u64,
+    /// For the pieces after the first.
+    waited: Duration,
     attempt: Option<Attempt>,
 }
 
@@ -48,6 +51,7 @@ impl Leg {
             rest: wanted.start..end,
             piece: Bytes::new(),
             received: 0,
+            waited: Duration::ZERO,
             attempt,
         }
     }
@@ -60,6 +64,16 @@ impl Leg {
         self.answer.is_miss
     }
 
+    /// Whether more is to come from upstream.
+    pub fn is_open(&self) -> bool {
+        !self.rest.is_empty()
+    }
+
+    /// The bytes that have come, and how long the worker has kept the gateway waiting for them.
+    pub fn pace(&self) -> (u64, Duration) {
+        (self.received, self.waited)
+    }
+
     /// What has yet to be taken.
     pub fn rest(&self) -> Range<u64> {
         self.rest.start - self.piece.len() as u64..self.rest.end
@@ -68,9 +82,12 @@ impl Leg {
     /// Waits until there is a piece to [`take`](Self::take), or nothing is left to come.
     pub async fn receive(&mut self, patience: Patience, workers: &Workers) -> Result<(), Miss> {
         while self.piece.is_empty() && !self.rest.is_empty() {
-            let step = next_piece(&mut self.answer, &self.rest);
+            let (began, step) = (Instant::now(), next_piece(&mut self.answer, &self.rest));
             let piece = patience.wait(&self.upstream, step, |at| workers.is_alive(at)).await;
             self.piece = piece.inspect_err(|miss| miss.blame(self.attempt.take()))?;
+            if self.received > 0 && !self.is_miss() {
+                self.waited += began.elapsed();
+            }
             self.rest.start += self.piece.len() as u64;
             self.received += self.piece.len() as u64;
         }
@@ -86,7 +103,8 @@ impl Leg {
     }
 
     fn end(&mut self) {
-        if let Some(attempt) = self.attempt.take() {
+        if let Some(mut attempt) = self.attempt.take() {
+            attempt.waited(self.waited);
             attempt.succeeded(Some(cost::of_bytes(self.received)));
         }
     }

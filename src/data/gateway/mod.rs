@@ -6,6 +6,7 @@ mod goal;
 mod hedges;
 mod invalidations;
 mod leg;
+mod pace;
 mod patience;
 mod places;
 mod request;
@@ -34,8 +35,8 @@ use tracing::{info, warn};
 
 pub use self::workers::Workers;
 use self::{
-    direct::SourceObserver, hedges::Hedges, invalidations::Invalidations, suspects::Suspects,
-    transfer::Transfer, trouble::SOURCE_ATTEMPTS,
+    direct::SourceObserver, hedges::Hedges, invalidations::Invalidations, pace::Pace,
+    suspects::Suspects, transfer::Transfer, trouble::SOURCE_ATTEMPTS,
 };
 use crate::{
     api::id::IdFlaw,
@@ -80,6 +81,7 @@ struct Gateway {
     retry_for: Duration,
     started: Instant,
     suspects: Suspects,
+    pace: Pace,
     /// For reads that wait for no confirmation, and for those that do.
     hedges: [Hedges; 2],
     hedged: Counter,
@@ -191,6 +193,7 @@ impl Gateway {
             retry_for,
             started: Instant::now(),
             suspects: Suspects::default(),
+            pace: Pace::default(),
             hedges: Default::default(),
             hedged,
             retries,

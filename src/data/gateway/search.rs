@@ -84,9 +84,19 @@ impl Search {
         }
     }
 
-    /// Waits for the next piece of `leg`.
+    /// Waits for the next piece of `leg`, unless that crawls and another replica can take over.
     pub async fn receive(&self, leg: &mut Leg) -> Result<(), Miss> {
-        leg.receive(self.patience, &self.gateway.workers).await
+        let (pace, may_move) =
+            (&self.gateway.pace, self.places.has_replica_left() && leg.about().has_validator());
+        let was_open = leg.is_open();
+        if may_move && was_open && pace.is_crawling(leg.pace()) {
+            return Err(Miss::Crawled);
+        }
+        leg.receive(self.patience, &self.gateway.workers).await?;
+        if was_open && !leg.is_open() && !leg.is_miss() {
+            pace.observe(leg.pace());
+        }
+        Ok(())
     }
 
     /// Counts a read of so many bytes from `start` on. A planned copy is whole, so an on-demand object

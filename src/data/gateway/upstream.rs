@@ -74,6 +74,8 @@ pub enum Miss {
     Source(#[from] source::Error),
     #[error("was silent for {}", humantime::format_duration(*.0))]
     Silent(Duration),
+    #[error("sent its response far more slowly than others do")]
+    Crawled,
     #[error("{0}")]
     Protocol(&'static str),
     #[error("broke off: {0}")]

@@ -1,4 +1,4 @@
-//! Finds copies that have vanished or gone bad before a reader does.
+//! Finds copies that have vanished or gone bad before a reader does, and a disk that takes no writes.
 
 use std::{
     io,
@@ -16,6 +16,7 @@ use super::{
 };
 
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_secs(5);
+const PAUSE_BETWEEN_WRITE_TESTS: Duration = Duration::from_secs(3);
 /// With the pause, at most a thousand copies are looked at per second.
 const COPIES_PER_STEP: usize = 100;
 const PAUSE_BETWEEN_STEPS: Duration = Duration::from_millis(100);
@@ -24,10 +25,19 @@ const SCRUB_BYTES_PER_SECOND: NonZeroU64 = NonZeroU64::new(32 << 20).unwrap();
 /// Looks at the files of every complete copy, round after round, and reads each through once per
 /// `scrub_interval` or when something has written to it.
 pub async fn patrol(disk: Arc<Disk>, scrub_interval: Duration) {
-    loop {
-        round(&disk, scrub_interval).await;
-        sleep(PAUSE_BETWEEN_ROUNDS).await;
-    }
+    let rounds = async {
+        loop {
+            round(&disk, scrub_interval).await;
+            sleep(PAUSE_BETWEEN_ROUNDS).await;
+        }
+    };
+    let write_tests = async {
+        loop {
+            sleep(PAUSE_BETWEEN_WRITE_TESTS).await;
+            disk.test_writing().await;
+        }
+    };
+    tokio::join!(rounds, write_tests);
 }
 
 pub(super) async fn round(disk: &Arc<Disk>, scrub_interval: Duration) {

@@ -185,6 +185,10 @@ impl ChunkStore for Store {
         Some(self.server.load.utilization())
     }
 
+    fn cannot_write(&self) -> bool {
+        self.disk().cannot_write()
+    }
+
     fn keeps_spares(&self) -> bool {
         true
     }

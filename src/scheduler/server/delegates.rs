@@ -24,7 +24,9 @@ use crate::{
 
 /// How many times a lookup has been passed on.
 const DELEGATIONS: &str = "chunkherd-delegations";
+/// For each node that a lookup tries.
 const PATIENCE: Duration = Duration::from_millis(1500);
+const MOST_TRIES: usize = 3;
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// No prefix of one lies in another's.
@@ -32,6 +34,7 @@ pub struct Delegates(Vec<Delegate>);
 
 pub struct Delegate {
     referral: Referral,
+    connection: Connection,
     client: RouterServiceClient<Connection>,
     /// What the latest probe found.
     problem: Mutex<String>,
@@ -43,9 +46,10 @@ impl Delegates {
             Some(Referral { prefix: dataset.prefix.clone(), served_by: dataset.served_by.clone()? })
         });
         let delegates = delegated.map(|referral| {
-            let client = RouterServiceClient::new(settings.delegate(&referral.served_by)?)
+            let connection = settings.delegate(&referral.served_by)?;
+            let client = RouterServiceClient::new(connection.clone())
                 .max_decoding_message_size(settings.limits.max_message_bytes());
-            Ok(Delegate { referral, client, problem: Mutex::default() })
+            Ok(Delegate { referral, connection, client, problem: Mutex::default() })
         });
         delegates.collect::<Result<_, _>>().map(Self)
     }
@@ -94,7 +98,7 @@ impl Delegate {
         caller: &MetadataMap,
         request: LocateRequest,
     ) -> Result<LocateResponse, Status> {
-        self.answer(self.client.clone().locate(self.passed_on(caller, request)?)).await
+        self.ask(caller, request, |mut client, it| async move { client.locate(it).await }).await
     }
 
     fn serves(&self, id: &str) -> bool {
@@ -116,9 +120,8 @@ impl Delegate {
         let chunk_ids = positions.iter().map(|&at| chunk_ids[at].clone()).collect();
         let costs = positions.iter().filter_map(|&at| costs.get(at).copied()).collect();
         let request = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek, costs };
-        let answer = async {
-            self.answer(self.client.clone().batch_locate(self.passed_on(caller, request)?)).await
-        };
+        let answer = self
+            .ask(caller, request, |mut client, it| async move { client.batch_locate(it).await });
         let locations = answer.await.map(|it| it.locations).unwrap_or_else(|status| {
             let problem = status.message().to_owned();
             vec![
@@ -158,14 +161,28 @@ impl Delegate {
         Ok(request)
     }
 
-    async fn answer<T>(
+    /// Tries the next node if one is silent or unavailable.
+    async fn ask<M: Clone, T, Call: Future<Output = Result<Response<T>, Status>>>(
         &self,
-        call: impl Future<Output = Result<Response<T>, Status>>,
+        caller: &MetadataMap,
+        message: M,
+        call: impl Fn(RouterServiceClient<Connection>, Request<M>) -> Call,
     ) -> Result<T, Status> {
-        let late = |_| Err(Status::deadline_exceeded("it did not answer in time"));
-        let status = match timeout(PATIENCE, call).await.unwrap_or_else(late) {
-            Ok(response) => return Ok(response.into_inner()),
-            Err(status) => status,
+        let mut tries_left = self.connection.address_count().min(MOST_TRIES);
+        let status = loop {
+            let call = call(self.client.clone(), self.passed_on(caller, message.clone())?);
+            let status = match timeout(PATIENCE, call).await {
+                Ok(Ok(response)) => return Ok(response.into_inner()),
+                Ok(Err(status)) => status,
+                Err(_) => {
+                    self.connection.fail_over_after(PATIENCE);
+                    Status::unavailable("it did not answer in time")
+                }
+            };
+            tries_left -= 1;
+            if tries_left == 0 || status.code() != Code::Unavailable {
+                break status;
+            }
         };
         let code = match status.code() {
             Code::NotFound | Code::FailedPrecondition => {

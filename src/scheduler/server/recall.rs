@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{leader::Leader, node::Node, unblock::unblock};
 use crate::scheduler::{
-    core::{cluster::Cluster, holdings::checkpoint},
+    core::{cluster::Cluster, fleet::Phase, holdings::checkpoint},
     settings::Settings,
     store::cache,
 };
@@ -65,7 +65,8 @@ pub async fn keep_saving(leader: &Leader, settings: &Settings) -> Infallible {
         sleep(INTERVAL).await;
         let look = leader.driver.ask(|cluster, _| {
             let view = cluster.view();
-            (!view.fleet.is_warming()).then(|| (view.holdings.churn(), view.catalog.total().chunks))
+            (view.fleet.phase() != Phase::WarmingUp)
+                .then(|| (view.holdings.churn(), view.catalog.total().chunks))
         });
         let Ok(Some((churn, chunks))) = look.await else { continue };
         if !pace.is_due(churn, chunks, Instant::now()) {

@@ -14,7 +14,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::{driver::Driver, error::Refusal, unblock::unblock};
 use crate::scheduler::{
-    core::cluster::{Applied, Cluster, Command},
+    core::{
+        cluster::{Applied, Cluster, Command},
+        fleet::Phase,
+    },
     store::{Store, Tenure},
 };
 
@@ -207,7 +210,7 @@ impl Log {
     /// holds both: at most two and a half times the live state, which has to fit etcd's quota.
     async fn review(&mut self) -> Result<(), Refusal> {
         // It takes a pass over the catalog, which would slow the return of the fleet.
-        if self.driver.take(|cluster| cluster.view().fleet.is_warming()).await? {
+        if self.driver.take(|cluster| cluster.view().fleet.phase() == Phase::WarmingUp).await? {
             return Ok(());
         }
         self.review_at = self.log_bytes + self.log_bytes / 4;

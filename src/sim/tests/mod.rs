@@ -42,13 +42,14 @@ fn the_same_seed_gives_the_same_figures() {
 }
 
 #[test]
-fn chunkherd_is_more_even_than_fixed_copies_and_finds_the_budget_that_proportional_ones_are_given() {
+fn chunkherd_is_more_even_than_fixed_copies_and_finds_the_budget_that_proportional_ones_are_given()
+{
     let flags = "--workload zipf --skew 1.4 --epochs 10 --replication-factor 2 --load 0";
     let [ours, proportional, fixed] =
         outcomes(&format!("{flags} --strategies chunkherd,proportional,rendezvous"));
     assert!(peak(&ours) < 1.02 && peak(&fixed) > 1.3);
     assert!(ours.downloads_per_epoch < 3.0 && peak(&proportional) < 1.04);
-assert!(proportional.mean_copies < 1.2, "it was not shown at its best budget");
+    assert!(proportional.mean_copies < 1.2, "it was not shown at its best budget");
     assert!(ours.mean_copies <= 2.0 && ours.copies.iter().max() == Some(&10));
 }
 

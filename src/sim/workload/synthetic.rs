@@ -17,6 +17,8 @@ const CROWD_SHARE: f64 = 0.3;
 const CROWD_CHUNKS: usize = 3;
 /// Epochs from one change of the fleet to the next.
 const CHURN_PERIOD: usize = 5;
+/// The import after a scale-out has the new chunks of this many epochs.
+const IMPORT_EPOCHS: usize = 20;
 /// How many times as long a slow worker takes.
 const SLOWDOWN: f64 = 10.0;
 /// The share of all queries that a scan makes, and how many of them are for each chunk.
@@ -62,6 +64,8 @@ pub struct Model {
 pub enum Kind {
     /// Chunks keep arriving, and the newest are the most popular
     GrowingChain,
+    /// A growing chain, and after the warm-up a quarter more workers join just before a large import
+    ScaleOut,
     /// Steady popularity that follows Zipf's law
     Zipf,
     /// Zipf, but for the middle third of the run three cold chunks draw 30% of the queries
@@ -84,8 +88,8 @@ impl Model {
         warm_up: usize,
         chunk_size: u64,
     ) -> Result<Workload, Error> {
-        let is_chain = self.workload == Kind::GrowingChain;
-        if is_chain && self.chunks + self.new_chunks * epochs > MAX_CHUNKS {
+        let is_chain = matches!(self.workload, Kind::GrowingChain | Kind::ScaleOut);
+        if is_chain && self.chunks + self.new_chunks * (epochs + IMPORT_EPOCHS) > MAX_CHUNKS {
             return Err(Error::TooMany { what: "chunks", limit: MAX_CHUNKS });
         }
         if self.clients * self.queries_per_client > MAX_QUERIES {
@@ -144,21 +148,27 @@ struct Generator {
 
 impl Generator {
     fn epoch(&mut self, number: usize) -> Epoch {
-        let change = match self.model.workload {
-            Kind::GrowingChain if number > 0 => Some(Change::Add(self.add(self.model.new_chunks))),
-            Kind::Churn if number > 0 && number.is_multiple_of(CHURN_PERIOD) => {
-                Some(self.churn(number / CHURN_PERIOD))
+        let changes = match self.model.workload {
+            Kind::ScaleOut if number == self.warm_up => {
+                let mut changes: Vec<_> =
+                    (0..self.workers.len().div_ceil(4)).map(|_| self.join()).collect();
+                changes.push(Change::Add(self.add(IMPORT_EPOCHS * self.model.new_chunks)));
+                changes
             }
-            Kind::SlowWorker if number == self.warm_up => Some(Change::SlowDown(0, SLOWDOWN)),
-            Kind::FailingWorker if number == self.warm_up => Some(Change::FailQueries(0)),
-            _ => None,
+            Kind::GrowingChain | Kind::ScaleOut if number > 0 => {
+                vec![Change::Add(self.add(self.model.new_chunks))]
+            }
+            Kind::Churn if number > 0 && number.is_multiple_of(CHURN_PERIOD) => {
+                vec![self.churn(number / CHURN_PERIOD)]
+            }
+            Kind::SlowWorker if number == self.warm_up => vec![Change::SlowDown(0, SLOWDOWN)],
+            Kind::FailingWorker if number == self.warm_up => vec![Change::FailQueries(0)],
+            _ => Vec::new(),
         };
         let queries = self.model.queries();
         let accesses =
             (number * queries..(number + 1) * queries).map(|query| match self.model.workload {
-                Kind::GrowingChain => {
-                    self.recent(self.model.chunks + number * self.model.new_chunks)
-                }
+                Kind::GrowingChain | Kind::ScaleOut => self.recent(self.sizes.len()),
                 Kind::FlashCrowd if self.crowd.contains(&query) => self.crowded(),
                 Kind::Scan => self.scanning(),
                 _ => self.zipf(),
@@ -166,7 +176,7 @@ impl Generator {
         let chunks: Vec<_> = accesses.collect();
         let priced = chunks.iter().filter(|_| self.model.size_spread > 0.0);
         let costs = priced.map(|&chunk| self.sizes[chunk as usize] as f32).collect();
-        Epoch { queries: Queries { chunks, costs }, changes: change.into_iter().collect() }
+        Epoch { queries: Queries { chunks, costs }, changes }
     }
 
     /// Returns the sizes of the new chunks.
@@ -216,11 +226,15 @@ impl Generator {
         self.by_rank[self.rng.random_range(coldest)]
     }
 
+    fn join(&mut self) -> Change {
+        self.workers.push(self.next_worker);
+        self.next_worker += 1;
+        Change::Join(self.setup.worker(self.next_worker - 1))
+    }
+
     fn churn(&mut self, turn: usize) -> Change {
         if turn % 2 == 1 {
-            self.workers.push(self.next_worker);
-            self.next_worker += 1;
-            return Change::Join(self.setup.worker(self.next_worker - 1));
+            return self.join();
         }
         let worker = self.workers.swap_remove(self.rng.random_range(0..self.workers.len()));
         if turn % 4 == 2 { Change::Leave(worker) } else { Change::Fail(worker) }

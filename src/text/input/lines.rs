@@ -68,7 +68,7 @@ impl Lines {
         }
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding(encoding).bom_override(true).utf8_passthru(encoding.is_none());
-let text = decoder.build(bytes);
+        let text = decoder.build(bytes);
         let reader = Some(BufReader::with_capacity(1 << 16, Box::new(text) as Bytes));
         let is_transcoded = encoding.is_some() || matches!(start[..], [0xFE | 0xFF, ..]);
         Ok(Self { reader, is_transcoded, count: 0, unread: VecDeque::new() })

@@ -25,7 +25,10 @@ use std::{
     io,
     ops::Range,
     path::{Path, PathBuf},
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, SystemTime},
 };
 
@@ -56,7 +59,7 @@ use self::{
 use crate::{
     api::{
         content::Version,
-        stripe::{Stripe, first_stripe_of, stripes_of},
+        stripe::{STRIPE_BYTES, Stripe, first_stripe_of, stripes_of},
     },
     source::{Object, Source, enclosing_folders, file_version},
 };
@@ -78,6 +81,8 @@ pub struct Disk {
     /// a drop that follows a cancelled fetch can't overtake that fetch's rename.
     changing: Arc<Mutex<()>>,
     lost: mpsc::UnboundedSender<String>,
+    /// As of the latest [`test_writing`](Self::test_writing).
+    cannot_write: AtomicBool,
     _lock: File,
 }
 
@@ -138,6 +143,7 @@ impl Disk {
             space,
             changing: Arc::default(),
             lost,
+            cannot_write: AtomicBool::new(false),
             _lock: lock,
         }))
     }
@@ -225,6 +231,29 @@ impl Disk {
 
     pub fn usage(&self) -> Usage {
         self.copies.index().usage()
+    }
+
+    pub fn cannot_write(&self) -> bool {
+        self.cannot_write.load(Ordering::Relaxed)
+    }
+
+    /// Writes a block where a stripe's last one would be, in a file that has no name.
+    pub async fn test_writing(self: &Arc<Self>) {
+        let (evicted, folder) = (
+            self.change(|disk| disk.evict_for(BLOCK_BYTES, Kind::Spare)).await,
+            self.root.join("copies"),
+        );
+        let outcome = blocking(move || {
+            evicted.and_then(|_| fs::create_dir_all(&folder))?;
+            let file = tempfile::tempfile_in(folder)?;
+            system::write_at(&file, &[1; BLOCK_BYTES as usize], STRIPE_BYTES)?;
+            file.sync_data()
+        });
+        let error = outcome.await.err();
+        let could_write = !self.cannot_write.swap(error.is_some(), Ordering::Relaxed);
+        if let Some(error) = error.filter(|_| could_write) {
+            warn!("cannot write to the disk: {error}");
+        }
     }
 
     /// What it could hold if it had no capacity. It blocks.

@@ -1,8 +1,8 @@
 //! The IDs that the scheduler knows, what each stands for, and why it knows them.
 //!
 //! Besides the catalog proper there are orphans, removed chunks that workers may still have, and
-//! the on-demand objects that are hot or reserved. Every edit returns a [`Change`], which the other
-//! owners must follow before they read the catalog again.
+//! the on-demand objects that are hot or reserved. Every edit records a [`Change`], which the other
+//! owners must be given before they read the catalog again.
 
 mod chunk_map;
 mod chunk_set;
@@ -28,7 +28,6 @@ use crate::{
 };
 
 /// One chunk's entry has changed.
-#[must_use]
 #[derive(Clone, Copy)]
 pub struct Change {
     pub chunk: ChunkIx,
@@ -68,6 +67,7 @@ pub struct Catalog {
     orphans: Orphans,
     removals: Removals,
     drift: Drift,
+    changes: Vec<Change>,
 }
 
 impl Catalog {
@@ -86,6 +86,7 @@ impl Catalog {
             orphans,
             removals,
             drift,
+            changes: Vec::new(),
         }
     }
 
@@ -124,7 +125,7 @@ impl Catalog {
     pub fn matches(&self, chunk: ChunkIx, held: &Content, cleared: u64) -> bool {
         let content = self.content(chunk);
         match self.entry(chunk).listing {
-            // Its content is only its first holder's word, and must not hide another's digest.
+            // An orphan's content comes from its first holder alone, so any difference counts.
             Listing::Orphan => content == *held,
             Listing::Unsized => false,
             _ if self.generation(chunk) > cleared => content.is_proven_by(held),
@@ -241,18 +242,27 @@ impl Catalog {
         self.config.policy.has_on_demand_under(prefix)
     }
 
+    /// The changes that the other owners have yet to be given.
+    pub fn changes(&self) -> &[Change] {
+        &self.changes
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
     /// Puts a chunk in the catalog proper. One that is there already is replaced by a later
     /// `generation`, and is otherwise only amended, which changes no entry.
-    pub fn add(&mut self, id: &str, content: Content, generation: u64) -> Option<Change> {
+    pub fn add(&mut self, id: &str, content: Content, generation: u64) {
         self.removals.reach(generation);
         let Some(chunk) = self.table.find(id) else {
-            return Some(self.insert(id, Listing::Catalog, content, generation));
+            self.insert(id, Listing::Catalog, content, generation);
+            return;
         };
         let (old, note) = (self.content(chunk), self.table.note(chunk));
         let keeps_copies = match self.entry(chunk).listing {
             Listing::Catalog if generation <= note.generation => {
-                self.fill_in(chunk, &content, Origin::Completed);
-                return None;
+                return self.fill_in(chunk, &content, Origin::Completed);
             }
             // A worker of the minimal protocol checks a digest that its fetch names, and nothing else.
             Listing::Catalog | Listing::Removed => {
@@ -264,29 +274,28 @@ impl Catalog {
         };
         // The copies that stay are the first, so later ones are held to them.
         let first = keeps_copies.then(|| old.to_chunk(id));
-        let change = self.edit(chunk, Listing::Catalog, content, generation);
+        self.edit(chunk, Listing::Catalog, content, generation, !keeps_copies);
         if let Some(Ok(first)) = first.as_ref().map(Content::of) {
             self.learn(chunk, &first);
         }
-        Some(Change { outdates_copies: !keeps_copies, ..change })
     }
 
     /// Marks any ID as removed on purpose, so that workers drop what they hold of it.
-    pub fn remove(&mut self, id: &str) -> Change {
+    pub fn remove(&mut self, id: &str) {
         self.removals.insert(id);
         self.drift.forget_rewritten(id, |key| key == id);
-        let change = match self.table.find(id) {
-            Some(chunk) => self.relist(chunk, Listing::Removed),
-            None => self.insert(id, Listing::Removed, Content::default(), 0),
-        };
-        // It can still be read through, so its copies mustn't wait out the drop delay.
-        Change { outdates_copies: self.dataset_of(id).on_demand, ..change }
+        // An on-demand object can still be read through, so its copies must not wait out the drop delay.
+        let outdates_copies = self.dataset_of(id).on_demand;
+        match self.table.find(id) {
+            Some(chunk) => self.relist(chunk, Listing::Removed, outdates_copies),
+            None => _ = self.insert(id, Listing::Removed, Content::default(), 0),
+        }
     }
 
     /// Outdates all that workers have of some on-demand objects, and of their stripes.
-    pub fn purge(&mut self, purges: Vec<Purge>) -> Vec<Change> {
+    pub fn purge(&mut self, purges: Vec<Purge>) {
         if purges.is_empty() {
-            return Vec::new();
+            return;
         }
         let by_id: HashMap<_, _> = purges.iter().map(|purge| (&*purge.id, purge)).collect();
         let by_prefix: Vec<_> = purges.iter().filter(|purge| purge.is_prefix).collect();
@@ -301,25 +310,27 @@ impl Catalog {
             self.drift.forget_rewritten(&purge.id, |key| purge.covers(key));
             self.removals.purge(purge);
         }
-        purged.into_iter().map(|(chunk, generation)| self.unpin(chunk, generation)).collect()
+        purged.into_iter().for_each(|(chunk, generation)| self.unpin(chunk, generation));
     }
 
     /// Takes what a read has found out about the source. An on-demand object that is out of date
     /// loses its version, and with it its planned copies.
-    pub fn observe_source_change(&mut self, found: &SourceChange, now: Time) -> Option<Change> {
+    pub fn observe_source_change(&mut self, found: &SourceChange, now: Time) {
         if !found.deleted {
             self.note_rewritten(&found.key);
         }
-        let outdated = found.outdated.as_ref()?;
-        let (chunk, content) = (self.table.find(&outdated.id)?, Content::of(outdated).ok()?);
+        let Some(outdated) = &found.outdated else { return };
+        let (Some(chunk), Ok(content)) = (self.table.find(&outdated.id), Content::of(outdated))
+        else {
+            return;
+        };
         match self.entry(chunk).listing {
             // The report may be older than a replacement.
             _ if !self.content(chunk).agrees_with(&content) => {}
             Listing::Catalog => self.drift.note_changed(chunk, now),
-            Listing::OnDemand => return Some(self.unpin(chunk, self.generation(chunk))),
+            Listing::OnDemand => self.unpin(chunk, self.generation(chunk)),
             _ => {}
         }
-        None
     }
 
     /// Does nothing unless `key` matches a `write_once` pattern.
@@ -340,9 +351,8 @@ impl Catalog {
     }
 
     /// Forgets which version an on-demand object stands for, so that it is measured again.
-    pub fn unpin(&mut self, chunk: ChunkIx, generation: u64) -> Change {
-        let change = self.edit(chunk, Listing::Unsized, Content::default(), generation);
-        Change { outdates_copies: true, ..change }
+    pub fn unpin(&mut self, chunk: ChunkIx, generation: u64) {
+        self.edit(chunk, Listing::Unsized, Content::default(), generation, true);
     }
 
     pub fn restore_removals(&mut self, stored: StoredRemovals) {
@@ -369,9 +379,8 @@ impl Catalog {
         contents: &[Content<'a>],
         cleared: u64,
         now: Time,
-    ) -> (Held<'a>, Vec<Change>) {
+    ) -> Held<'a> {
         let mut held = Held { matching: Vec::with_capacity(listed.len()), others: Vec::new() };
-        let mut changes = Vec::new();
         for (run, contents) in listed.chunks(RUN).zip(contents.chunks(RUN)) {
             self.table.preload_ids(run.iter().map(|chunk| &chunk.id));
             for (Chunk { id, .. }, &content) in run.iter().zip(contents) {
@@ -382,19 +391,17 @@ impl Catalog {
                     }
                     Some(chunk) => {
                         if self.generation(chunk) <= cleared {
-                            changes.extend(self.set_size(chunk, content));
+                            self.set_size(chunk, content);
                         }
                         held.others.push((chunk, content));
                     }
                     None => {
-                        let change = self.enter_unknown(id, content, cleared, now);
-                        held.others.push((change.chunk, content));
-                        changes.push(change);
+                        held.others.push((self.enter_unknown(id, content, cleared, now), content))
                     }
                 }
             }
         }
-        (held, changes)
+        held
     }
 
     /// The chunk that a reservation claims, entered if need be. `None` if it can't be claimed.
@@ -403,70 +410,66 @@ impl Catalog {
         id: &str,
         size: Option<u64>,
         has_copies: impl Fn(ChunkIx) -> bool,
-    ) -> Option<(ChunkIx, Option<Change>)> {
+    ) -> Option<ChunkIx> {
         match self.table.find(id).map(|chunk| (chunk, self.entry(chunk).listing)) {
             Some((_, Listing::Removed | Listing::Orphan)) => None,
             None if !self.dataset_of(id).on_demand => None,
             Some((chunk, listing)) if listing == Listing::Catalog || has_copies(chunk) => {
-                Some((chunk, None))
+                Some(chunk)
             }
-            Some((chunk, Listing::OnDemand)) if size == Some(self.entry(chunk).size) => {
-                Some((chunk, None))
-            }
+            Some((chunk, Listing::OnDemand)) if size == Some(self.entry(chunk).size) => Some(chunk),
             // The log doesn't say when an object was forgotten, and with it a size that may have
             // been wrong. So until there is a copy, the latest claim decides.
-            _ => {
-                let change = self.enter_object(id, size.map(Content::sized));
-                Some((change.chunk, Some(change)))
-            }
+            _ => Some(self.enter_object(id, size.map(Content::sized))),
         }
     }
 
     /// Enters an on-demand object that it doesn't know, or gives one that it knows another size.
-    pub fn enter_object(&mut self, id: &str, content: Option<Content>) -> Change {
+    pub fn enter_object(&mut self, id: &str, content: Option<Content>) -> ChunkIx {
         let listing = if content.is_some() { Listing::OnDemand } else { Listing::Unsized };
         let content = content.unwrap_or_default();
         match self.table.find(id) {
-            Some(chunk) => self.edit(chunk, listing, content, self.generation(chunk)),
+            Some(chunk) => {
+                self.edit(chunk, listing, content, self.generation(chunk), false);
+                chunk
+            }
             None => self.insert(id, listing, content, self.generation_of_object(id)),
         }
     }
 
     /// Pins an object whose size wasn't known to `content`. Any other chunk stays as it is.
-    pub fn set_size(&mut self, chunk: ChunkIx, content: Content) -> Option<Change> {
-        let is_unsized = self.entry(chunk).listing == Listing::Unsized;
-        is_unsized.then(|| self.edit(chunk, Listing::OnDemand, content, self.generation(chunk)))
+    pub fn set_size(&mut self, chunk: ChunkIx, content: Content) {
+        if self.entry(chunk).listing == Listing::Unsized {
+            self.edit(chunk, Listing::OnDemand, content, self.generation(chunk), false);
+        }
     }
 
-    /// Removes the orphans whose grace period is over, unless their `bytes` are too large a share
-    /// of those `on_disks`.
-    pub fn expire_orphans(
-        &mut self,
-        bytes: Bytes,
-        on_disks: Bytes,
-        is_warming: bool,
-        now: Time,
-    ) -> Vec<Change> {
+    /// Keeps the orphans for as long as their `bytes` are too large a share of those `on_disks`.
+    pub fn weigh_orphans(&mut self, bytes: Bytes, on_disks: Bytes, now: Time) {
         self.orphans.brake.set(bytes as f64 > self.config.outage_share * on_disks as f64, now);
-        let expired = (!is_warming).then(|| self.orphans.sweep(self.config.orphan_grace, now));
-        expired.into_iter().flatten().map(|chunk| self.relist(chunk, Listing::Removed)).collect()
+    }
+
+    /// Removes the orphans whose grace period is over.
+    pub fn expire_orphans(&mut self, now: Time) {
+        for chunk in self.orphans.sweep(self.config.orphan_grace, now) {
+            self.relist(chunk, Listing::Removed, false);
+        }
     }
 
     /// Frees the index of a chunk that nothing refers to any more.
-    pub fn forget(&mut self, chunk: ChunkIx) -> Change {
-        let change = self.relist(chunk, Listing::Vacant);
+    pub fn forget(&mut self, chunk: ChunkIx) {
+        self.relist(chunk, Listing::Vacant, false);
         self.table.forget(chunk);
-        change
     }
 
-    fn enter_unknown(&mut self, id: &str, held: Content, cleared: u64, now: Time) -> Change {
+    fn enter_unknown(&mut self, id: &str, held: Content, cleared: u64, now: Time) -> ChunkIx {
         if self.dataset_of(id).on_demand {
             let is_trusted = self.generation_of_object(id) <= cleared;
             return self.enter_object(id, is_trusted.then_some(held));
         }
-        let change = self.insert(id, Listing::Orphan, held, 0);
-        self.orphans.start_grace(change.chunk, now);
-        change
+        let chunk = self.insert(id, Listing::Orphan, held, 0);
+        self.orphans.start_grace(chunk, now);
+        chunk
     }
 
     fn given(&self, chunk: ChunkIx) -> Content<'_> {
@@ -501,10 +504,11 @@ impl Catalog {
         }
     }
 
-    fn insert(&mut self, id: &str, listing: Listing, content: Content, generation: u64) -> Change {
+    fn insert(&mut self, id: &str, listing: Listing, content: Content, generation: u64) -> ChunkIx {
         let chunk = self.table.insert(id);
         self.table.entry_mut(chunk).dataset = self.config.policy.dataset_of(id);
-        self.edit(chunk, listing, content, generation)
+        self.edit(chunk, listing, content, generation, false);
+        chunk
     }
 
     fn edit(
@@ -513,16 +517,17 @@ impl Catalog {
         listing: Listing,
         content: Content,
         generation: u64,
-    ) -> Change {
+        outdates_copies: bool,
+    ) {
         self.table.set_note(chunk, &Note::new(content, generation).encode());
-        self.set_entry(chunk, listing, content.size)
+        self.set_entry(chunk, listing, content.size, outdates_copies);
     }
 
-    fn relist(&mut self, chunk: ChunkIx, listing: Listing) -> Change {
-        self.set_entry(chunk, listing, self.entry(chunk).size)
+    fn relist(&mut self, chunk: ChunkIx, listing: Listing, outdates_copies: bool) {
+        self.set_entry(chunk, listing, self.entry(chunk).size, outdates_copies);
     }
 
-    fn set_entry(&mut self, chunk: ChunkIx, listing: Listing, size: u64) -> Change {
+    fn set_entry(&mut self, chunk: ChunkIx, listing: Listing, size: u64, outdates_copies: bool) {
         let entry = self.table.entry_mut(chunk);
         let before = *entry;
         (entry.listing, entry.size) = (listing, size);
@@ -530,7 +535,7 @@ impl Catalog {
         self.count(chunk, &before, -1);
         self.count(chunk, &after, 1);
         self.drift.forget_changed(chunk);
-        Change { chunk, before, after, outdates_copies: false }
+        self.changes.push(Change { chunk, before, after, outdates_copies });
     }
 
     /// Adds the entry to the sets and sums of its listing, or with a `sign` of -1 takes it out.

@@ -1,8 +1,12 @@
-//! What happened in one epoch.
+//! The end of an epoch, and its summary.
 
 use std::fmt;
 
-use crate::{scheduler::core::placement::PlanReport, text::human};
+use super::{advance, owners::Owners};
+use crate::{
+    scheduler::core::{placement, placement::PlanReport, policy::Time},
+    text::human,
+};
 
 /// It displays as the epoch's line in the log.
 #[derive(Clone, Debug, Default)]
@@ -30,4 +34,29 @@ impl fmt::Display for EpochSummary {
         }
         Ok(())
     }
+}
+
+/// Closes the epoch and plans the next. While the fleet's phase allows no plan, only the number changes.
+pub fn end(owners: &mut Owners, now: Time) -> EpochSummary {
+    advance::expire(owners, now);
+    owners.epoch += 1;
+    let mut summary = EpochSummary { epoch: owners.epoch, ..EpochSummary::default() };
+    if !owners.fleet.phase().allows_plans() {
+        return summary;
+    }
+    summary.accesses = owners.demand.popularity().epoch_accesses();
+    for chunk in owners.delivery.no_longer_failing(owners.holdings.copies(), owners.fleet.workers())
+    {
+        owners.placement.avoid_none(chunk);
+    }
+    if !owners.view().plan_is_current() {
+        summary.plan = advance::plan(owners, now);
+    }
+    owners.catalog.end_epoch(now);
+    owners.fleet.end_epoch(now);
+    let is_paused = owners.placement.constraints().is_paused();
+    owners.demand.end_epoch(&owners.catalog, owners.fleet.roster(), is_paused);
+    placement::end_epoch(&mut owners.planner());
+    summary.plan += &advance::plan(owners, now);
+    summary
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Cluster, command::Command, epoch::EpochSummary};
+use super::{Cluster, advance, command::Command, epoch::EpochSummary, owners::Owners};
 use crate::{
     api::{
         Hello, Inventory, NewWorkers, PreviewPlanRequest, PreviewPlanResponse, id::BadField,
@@ -11,7 +11,7 @@ use crate::{
     },
     routing::table::DatasetIx,
     scheduler::core::{
-        fleet::Workers,
+        fleet::{Phase, Workers},
         inspect::{self, View},
         placement::PlanReport,
         policy::{Policy, Rejection, Time},
@@ -34,7 +34,7 @@ impl Snapshot {
 
     /// Makes the plan that is due, and no more.
     pub fn plan(&mut self, now: Time) -> PlanReport {
-        self.0.plan(now)
+        advance::plan(&mut self.0.owners, now)
     }
 
     pub fn end_epoch(mut self, now: Time) -> EpochSummary {
@@ -48,7 +48,7 @@ impl Snapshot {
         now: Time,
     ) -> Result<PreviewPlanResponse, Rejection> {
         let mut cluster = self.0;
-        if cluster.view().fleet.is_warming() {
+        if cluster.view().fleet.phase() == Phase::WarmingUp {
             return Err(Rejection::WarmingUp);
         }
         check_size(&cluster.view(), &request)?;
@@ -58,11 +58,11 @@ impl Snapshot {
             cluster.execute(Command::Drain(id), now)?;
         }
         if let Some(factor) = request.replication_factor {
-            cluster.set_replication_factor(factor);
+            cluster.owners.demand.set_replication_factor(&cluster.owners.catalog, factor);
         }
         let mut change = cluster.end_epoch(now).plan;
         for _ in 0..MAX_ROUNDS {
-            let Some(further) = cluster.plan_as_if_delivered(now) else { break };
+            let Some(further) = plan_as_if_delivered(&mut cluster.owners, now) else { break };
             change += &further;
         }
         let after = inspect::outline(&cluster.view());
@@ -77,6 +77,18 @@ impl Snapshot {
             ..PreviewPlanResponse::default()
         })
     }
+}
+
+/// Skips to when the plan has been carried out, and plans again if that frees room for copies that
+/// found none.
+fn plan_as_if_delivered(owners: &mut Owners, now: Time) -> Option<PlanReport> {
+    let Owners { catalog, holdings, demand, placement, .. } = owners;
+    let minimum = |chunk| demand.want(chunk, catalog.entry(chunk)).minimum;
+    if !placement.is_blocked() || !holdings.suppose_delivered(catalog, minimum) {
+        return None;
+    }
+    placement.retry();
+    Some(advance::plan(owners, now))
 }
 
 /// Bounds the memory and the time that a preview takes, before it takes any.

@@ -2,10 +2,14 @@
 
 use prost::{DecodeError, Message};
 
-use super::{Cluster, record::Record};
+use super::{Cluster, apply, owners::Owners, record::Record};
 use crate::{
     api::{content::Content, id::BadField},
-    scheduler::core::policy::{Config, Time},
+    rendezvous::Simd,
+    scheduler::core::{
+        fleet::Phase,
+        policy::{Config, Time},
+    },
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -19,11 +23,11 @@ pub enum Unreadable {
 }
 
 /// A cluster that is being read back from its log.
-pub struct Recovery(Cluster);
+pub struct Recovery(Owners);
 
 impl Recovery {
     pub fn new(config: Config) -> Self {
-        Self(Cluster::new(config))
+        Self(Owners::new(config, Simd::best()))
     }
 
     /// It needs no cluster, so it can run beside the replay of earlier records.
@@ -32,16 +36,26 @@ impl Recovery {
     }
 
     pub fn replay(&mut self, record: Record) -> Result<(), Unreadable> {
-        if self.0.add_chunks(&record).len() < record.added.len() {
+        if apply::add_chunks(&mut self.0, &record, Time::ZERO).new.len() < record.added.len() {
             Content::of_each("added", &record.added).map_err(Unreadable::Chunk)?;
         }
-        self.0.apply(Record { added: Vec::new(), ..record }, Time::ZERO);
+        apply::apply(&mut self.0, Record { added: Vec::new(), ..record }, Time::ZERO);
         Ok(())
     }
 
     /// Warm-up, and the grace period of every registered worker, run from `now`.
     pub fn finish(mut self, checkpoint: Option<&[u8]>, now: Time) -> Result<Cluster, Unreadable> {
-        self.0.start(checkpoint, now).map_err(Unreadable::Checkpoint)?;
-        Ok(self.0)
+        let Owners { catalog, fleet, demand, placement, .. } = &mut self.0;
+        if let Some(bytes) = checkpoint {
+            demand.restore(catalog, bytes).map_err(Unreadable::Checkpoint)?;
+        }
+        catalog.take_unsaved();
+        fleet.start_warm_up(now);
+        if fleet.phase() == Phase::WarmingUp {
+            placement.presume_copies(catalog, demand);
+        }
+        let mut cluster = Cluster::of(self.0);
+        cluster.advance(now);
+        Ok(cluster)
     }
 }

@@ -7,7 +7,7 @@ use super::context::Context;
 use crate::{
     routing::table::{ChunkIx, State, WorkerIx},
     scheduler::core::{
-        fleet::{Leave, Session, Standing, Workers},
+        fleet::{Leave, Session, Tier, Workers},
         placement::Placement,
         policy::{Rejection, Time},
     },
@@ -92,9 +92,10 @@ fn depends_on(context: &Context, chunk: ChunkIx, leaver: WorkerIx, permanent: bo
 /// No other worker is to have the chunk, and nothing is under way that could make room.
 fn is_stranded(context: &Context, placement: &Placement, chunk: ChunkIx) -> bool {
     let roster = context.fleet.roster();
-    let has_successor = context.copies().planned(chunk).any(|copy| {
-        matches!(roster.member(copy.worker).standing, Standing::Active | Standing::Reconnecting)
-    });
+    let has_successor = context
+        .copies()
+        .planned(chunk)
+        .any(|copy| roster.member(copy.worker).tier <= Tier::Reconnecting);
     let is_any_busy = roster.members().any(|(at, member)| {
         let account = context.copies().account(at);
         member.is_active() && (account.fetches > 0 || account.used.bytes > account.claimed.bytes)

@@ -59,9 +59,19 @@ pub struct Overdue {
     pub failed: Vec<Failure<'static>>,
 }
 
+/// What one worker's success with a chunk says about other workers.
+#[must_use]
+pub struct Success {
+    /// It has just reported that the source lacks the chunk.
+    pub contradicted: Option<WorkerIx>,
+    /// Their fetches of the chunk have failed or stalled.
+    pub overtaken: Vec<WorkerIx>,
+    pub was_failing: bool,
+}
+
 /// What reconciling leaves for other owners to act on.
 #[must_use]
-pub struct Findings {
+pub struct Reconciled {
     /// Copies that were on their way out, and turned out to be needed.
     pub kept: Vec<(ChunkIx, WorkerIx)>,
     /// Chunks outside the catalog proper that have no copy left.
@@ -178,11 +188,11 @@ impl Delivery {
             self.outboxes.set_session(worker, workers[worker].serving_session());
         }
         self.due_workers.extend(&changes.presence);
-        if changes.all_seen {
+        if changes.is_whole {
             // They were remembered for the sake of workers that might still have had them.
             self.due.add_all(catalog.removed());
         }
-        if changes.presence.len() + changes.admitted.len() + changes.standing.len() > 0 {
+        if changes.presence.len() + changes.admitted.len() + changes.tiers.len() > 0 {
             let is_in_vain = |asked: Option<_>| asked.is_none_or(|at| !workers[at].is_serving());
             self.due.extend(self.measurements.close_all(is_in_vain));
         }
@@ -212,7 +222,7 @@ impl Delivery {
 
     pub fn resume_fetch(&mut self, chunk: ChunkIx, worker: WorkerIx, now: Time) {
         if let Some(outbox) = self.outboxes.get_mut(worker) {
-            outbox.fetches.send(chunk, now);
+            outbox.fetches.send(chunk, Urgency::Routine, now);
         }
     }
 
@@ -247,9 +257,22 @@ impl Delivery {
         self.backoffs.record(failure, workers[failure.worker].id(), now);
     }
 
-    /// Returns whether the chunk was failing.
-    pub fn clear_failures(&mut self, chunk: ChunkIx) -> bool {
-        self.backoffs.clear(chunk)
+    /// Ends the chunk's back-off, now that `worker` has fetched or measured it.
+    pub fn succeeded(
+        &mut self,
+        copies: &Copies,
+        workers: &Workers,
+        chunk: ChunkIx,
+        worker: WorkerIx,
+    ) -> Success {
+        let other = |id| workers.find(id).filter(|&other| other != worker);
+        let failed = self.backoffs.last_failure(chunk).and_then(|it| other(&it.worker_id));
+        let stalled = copies.of(chunk).iter().filter(|copy| copy.state == State::Stalled);
+        Success {
+            contradicted: self.backoffs.recent_denier(chunk).and_then(other),
+            overtaken: stalled.map(|copy| copy.worker).chain(failed).collect(),
+            was_failing: self.backoffs.clear(chunk),
+        }
     }
 
     /// Forgets the failures of the chunks that have since got all their copies some other way.
@@ -313,7 +336,7 @@ impl Delivery {
     }
 
     /// Acts on every chunk whose plan or holdings have changed.
-    pub fn reconcile(&mut self, context: &mut Context) -> Findings {
+    pub fn reconcile(&mut self, context: &mut Context) -> Reconciled {
         let (catalog, workers) = (context.catalog, context.fleet.workers());
         self.due.extend(context.copies().chunks_on(catalog, &mem::take(&mut self.due_workers)));
         if context.plan_is_current {
@@ -352,7 +375,7 @@ impl Delivery {
                 emptied.extend((copies.is_empty() && !entry.in_catalog()).then_some(chunk));
             }
         }
-        Findings { kept: reconciler.kept, emptied, has_freed_room: drop_delays.has_started() }
+        Reconciled { kept: reconciler.kept, emptied, has_freed_room: drop_delays.has_started() }
     }
 
     /// Takes each worker's leave a step further.

@@ -37,6 +37,8 @@ pub struct Outbox {
     /// Drops that don't wait for the window. They count as open already.
     pub urgent_drops: Vec<String>,
     pub open_drops: usize,
+    /// Open fetches that the worker is to start next.
+    pub to_hurry: Vec<String>,
 }
 
 impl Outbox {
@@ -54,6 +56,7 @@ impl Outbox {
             to_drop,
             urgent_drops,
             open_drops,
+            to_hurry: Vec::new(),
         }
     }
 
@@ -66,7 +69,7 @@ impl Outbox {
 
     pub fn has_work(&self) -> bool {
         let waiting = self.queues.len() + self.to_measure.len() + self.to_drop.len();
-        !self.urgent_drops.is_empty() || (self.is_planned_for && waiting > 0)
+        self.urgent_drops.len() + self.to_hurry.len() > 0 || (self.is_planned_for && waiting > 0)
     }
 }
 

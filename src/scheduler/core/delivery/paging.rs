@@ -22,6 +22,7 @@ pub fn split(mut all: Delta) -> Vec<Delta> {
         page.fetch.push(chunk);
         page.peers.extend(peers);
     }
+    all.urgent.into_iter().for_each(|id| pages.with_room(id.len()).urgent.push(id));
     all.measure.into_iter().for_each(|id| pages.with_room(id.len()).measure.push(id));
     pages.deltas
 }

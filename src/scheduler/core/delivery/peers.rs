@@ -37,7 +37,9 @@ fn holders(context: &Context, receiver: WorkerIx, chunk: ChunkIx) -> Vec<Endpoin
     let (workers, roster) = (context.fleet.workers(), context.fleet.roster());
     let confirmed = context.copies().of(chunk).iter().filter(|copy| copy.state.is_confirmed());
     let can_give = |&at: &WorkerIx| {
-        workers[at].is_serving() && workers[at].hello.shares_copies && !roster.member(at).is_unwell
+        workers[at].is_serving()
+            && workers[at].hello.shares_copies
+            && workers[at].health.why_unwell().is_none()
     };
     let mut holders: Vec<_> = confirmed.map(|copy| copy.worker).filter(can_give).collect();
     if holders.is_empty() && catalog.entry(chunk).is_on_demand() {

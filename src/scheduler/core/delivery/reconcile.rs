@@ -5,11 +5,14 @@
 
 use super::{
     backoffs::FetchBackoffs,
-    context::{Context, queue_for},
+    context::{Context, count_replicas, queue_for},
     drop_delay::DropDelays,
     outboxes::Outboxes,
 };
-use crate::routing::table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx};
+use crate::{
+    routing::table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
+    scheduler::core::fleet::Phase,
+};
 
 pub struct Reconciler<'a, 'b> {
     pub context: &'a mut Context<'b>,
@@ -24,13 +27,14 @@ impl Reconciler<'_, '_> {
     /// For a chunk that routers are told of. Returns whether it waits for a plan.
     #[inline]
     pub fn routed(&mut self, chunk: ChunkIx) -> bool {
-        let (mut lacks, mut has_extra, mut is_back) = (false, false, false);
+        let (mut lacks, mut has_extra, mut is_back, mut is_fetching) = (false, false, false, false);
         for copy in self.context.copies().of(chunk) {
             match copy.state {
                 _ if !copy.is_planned() => has_extra = true,
                 State::Retiring | State::Expired => is_back = true,
                 State::Absent | State::Queued(_) => lacks = true,
-                State::Fetching | State::Stalled | State::Held | State::Dropping => {}
+                State::Fetching => is_fetching = true,
+                State::Stalled | State::Held | State::Dropping => {}
             }
         }
         if is_back {
@@ -43,8 +47,14 @@ impl Reconciler<'_, '_> {
         if has_extra {
             self.retire_extra(chunk);
         }
+        if is_fetching {
+            self.hurry_if_unavailable(chunk);
+        }
         // A worker may yet bring it back, unless it has been replaced.
-        if lacks && self.context.fleet.is_warming() && self.context.catalog.generation(chunk) == 0 {
+        if lacks
+            && self.context.fleet.phase() == Phase::WarmingUp
+            && self.context.catalog.generation(chunk) == 0
+        {
             return true;
         } else if lacks && !self.backoffs.is_backing_off(chunk) {
             self.queue_fetches(chunk);
@@ -124,6 +134,22 @@ impl Reconciler<'_, '_> {
                 _ => copy.state,
             }
         });
+    }
+
+    /// A move becomes urgent when the copy that it replaces is lost.
+    fn hurry_if_unavailable(&mut self, chunk: ChunkIx) {
+        let (catalog, copies) = (self.context.catalog, self.context.copies().of(chunk));
+        if catalog.entry(chunk).in_catalog()
+            && count_replicas(copies, self.context.fleet.workers()) == 0
+        {
+            for copy in copies {
+                if let Some(outbox) = self.outboxes.get_mut(copy.worker)
+                    && outbox.fetches.hurry(chunk)
+                {
+                    outbox.to_hurry.push(catalog.id(chunk));
+                }
+            }
+        }
     }
 
     fn retire(&mut self, chunk: ChunkIx, copy: ChunkCopy) {

@@ -8,8 +8,9 @@ use super::{
 };
 use crate::{
     api::Delta,
-    routing::table::{ChunkCopy, ChunkIx, RUN, State, WorkerIx},
+    routing::table::{ChunkCopy, ChunkIx, RUN, State, Urgency, WorkerIx},
     scheduler::core::{
+        fleet::Phase,
         policy::{Bytes, Time},
         spares::Released,
     },
@@ -46,11 +47,12 @@ pub fn next_delta(
 ) -> Draft {
     let mut delta = Delta { drop: std::mem::take(&mut outbox.urgent_drops), ..Delta::default() };
     if !outbox.is_planned_for {
+        delta.urgent = std::mem::take(&mut outbox.to_hurry);
         return Draft { worker, fetches: Vec::new(), rest: delta };
     }
     let (catalog, holder) = (context.catalog, &context.fleet.workers()[worker]);
     while outbox.open_drops < DROP_WINDOW
-        && !context.fleet.is_warming()
+        && context.fleet.phase() != Phase::WarmingUp
         && let Some(chunk) = outbox.to_drop.pop_first()
     {
         if let Some(copy) = copy_in_state(context, chunk, worker, State::Expired) {
@@ -65,10 +67,11 @@ pub fn next_delta(
         true => take_fetches(context, backoffs, worker, outbox, now),
         false => Vec::new(),
     };
+    delta.urgent = std::mem::take(&mut outbox.to_hurry);
     while outbox.measurements.len() < context.config.fetch_window
         && let Some(chunk) = outbox.to_measure.pop_front()
     {
-        outbox.measurements.send(chunk, now);
+        outbox.measurements.send(chunk, Urgency::Routine, now);
         delta.measure.push(catalog.id(chunk));
     }
     let is_queued =
@@ -87,8 +90,9 @@ fn take_fetches(
     let (catalog, disk) = (context.catalog, context.fleet.roster().member(worker).disk);
     let (cleared, mut fetches) = (context.fleet.workers()[worker].marks.cleared, Vec::new());
     for queue in URGENCIES {
-        let mut preloaded = 0;
-        while let room @ 1.. = context.config.fetch_window.saturating_sub(outbox.fetches.len()) {
+        let (mut preloaded, window) = (0, window_for(queue, context.config.fetch_window));
+        let jumps_queue = queue <= Urgency::Short && outbox.fetches.is_overtaken_by(queue);
+        while let room @ 1.. = window.saturating_sub(outbox.fetches.len()) {
             if preloaded == 0 {
                 preloaded = room.min(RUN);
                 let next = outbox.queues.peek(queue, preloaded);
@@ -116,13 +120,19 @@ fn take_fetches(
                 outbox.queues.put_back(queue, chunk);
                 return fetches;
             } else {
-                outbox.fetches.send(chunk, now);
+                outbox.fetches.send(chunk, queue, now);
+                outbox.to_hurry.extend(jumps_queue.then(|| catalog.id(chunk)));
                 context.states.set(chunk, copy, State::Fetching);
                 fetches.push(chunk);
             }
         }
     }
     fetches
+}
+
+/// Less urgent fetches leave a part of the window free for more urgent ones.
+fn window_for(urgency: Urgency, window: usize) -> usize {
+    window - window / 16 * (urgency.min(Urgency::Reserved) as usize)
 }
 
 fn copy_in_state(

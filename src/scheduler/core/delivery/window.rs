@@ -2,12 +2,16 @@
 
 use std::{collections::BTreeMap, mem, time::Duration};
 
-use crate::{routing::table::ChunkIx, scheduler::core::policy::Time};
+use crate::{
+    routing::table::{ChunkIx, Urgency},
+    scheduler::core::policy::Time,
+};
 
 #[derive(Default)]
 pub struct Window {
-    /// When each was sent, or last got further. `None` once it has stalled.
-    open: BTreeMap<ChunkIx, Option<Time>>,
+    /// When each was sent, or last got further. `None` once it has stalled. Also its urgency, as the
+    /// worker knows it.
+    open: BTreeMap<ChunkIx, (Option<Time>, Urgency)>,
     /// No later than any of those, so that a deadline takes no search.
     oldest: Option<Time>,
     /// Since when some have been open with none answered, and with no sign of progress either.
@@ -34,16 +38,28 @@ impl Window {
         self.oldest.filter(|_| !self.open.is_empty()).map(|at| at.saturating_add(timeout))
     }
 
-    pub fn send(&mut self, chunk: ChunkIx, now: Time) {
+    pub fn send(&mut self, chunk: ChunkIx, urgency: Urgency, now: Time) {
         if self.open.is_empty() {
             (self.unanswered_since, self.silent_since, self.oldest) = (now, now, None);
         }
         self.oldest.get_or_insert(now);
-        self.open.insert(chunk, Some(now));
+        self.open.insert(chunk, (Some(now), urgency));
+    }
+
+    /// Whether a request of this urgency should start before all the open ones, and would not by itself.
+    pub fn is_overtaken_by(&self, urgency: Urgency) -> bool {
+        let open = || self.open.values().map(|&(_, urgency)| urgency);
+        open().all(|it| it >= urgency) && open().any(|it| it > urgency)
+    }
+
+    /// Makes an open request most urgent. Returns whether it was less so.
+    pub fn hurry(&mut self, chunk: ChunkIx) -> bool {
+        let most = Urgency::Unavailable;
+        self.open.get_mut(&chunk).is_some_and(|(_, urgency)| mem::replace(urgency, most) > most)
     }
 
     pub fn progress(&mut self, chunk: ChunkIx, now: Time) {
-        if let Some(heard_at) = self.open.get_mut(&chunk) {
+        if let Some((heard_at, _)) = self.open.get_mut(&chunk) {
             (*heard_at, self.silent_since) = (heard_at.and(Some(now)), now);
         }
     }
@@ -73,11 +89,11 @@ impl Window {
         if self.stalls_at(timeout).is_none_or(|at| now < at) {
             return Vec::new();
         }
-        let stalled = self.open.iter_mut().filter_map(|(&chunk, heard_at)| {
+        let stalled = self.open.iter_mut().filter_map(|(&chunk, (heard_at, _))| {
             heard_at.take_if(|at| at.saturating_add(timeout) <= now).map(|_| chunk)
         });
         let stalled = stalled.collect();
-        self.oldest = self.open.values().flatten().copied().min();
+        self.oldest = self.open.values().filter_map(|(heard_at, _)| *heard_at).min();
         stalled
     }
 }

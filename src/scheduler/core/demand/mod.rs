@@ -137,6 +137,10 @@ impl Demand {
         mem::take(&mut self.recounted)
     }
 
+    pub fn has_recounted(&self) -> bool {
+        !self.recounted.is_empty()
+    }
+
     /// Counts accesses to chunks that the catalog knows, and notices a surge. `download_time` says
     /// how long one more copy of a chunk would take.
     pub fn observe(

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::{
-    member::Standing,
+    member::Tier,
     patience::prolonged,
+    phase::Phase,
     regrouping::Regrouping,
     worker::{Link, Worker},
 };
@@ -16,25 +17,45 @@ pub struct Absence {
     pub brake: Brake,
     pub warm_until: Option<Time>,
     pub regrouping: Regrouping,
+    pub awaits_first_plan: bool,
+    pub has_unseen: bool,
 }
 
+/// A worker with this many failed fetches is struggling.
+const FAILURES_TOLERATED: u32 = 16;
+
 impl Absence {
+    pub fn phase(&self) -> Phase {
+        let phases = [
+            (self.warm_until.is_some(), Phase::WarmingUp),
+            (self.regrouping.until.is_some(), Phase::Regrouping),
+            (self.awaits_first_plan, Phase::Recovering),
+            (self.brake.is_engaged(), Phase::Outage),
+            (self.has_unseen, Phase::Incomplete),
+        ];
+        phases.into_iter().find(|(applies, _)| *applies).map_or(Phase::Whole, |(_, phase)| phase)
+    }
+
     /// The inventories of a large catalog can take longer than `warm_up`, though every worker is
     /// back.
     pub fn prolong_warm_up(&mut self, new_copies: usize, config: &Config, now: Time) {
         self.warm_until = self.warm_until.map(|until| prolonged(until, new_copies, config, now));
     }
 
-    /// What the plan may do with a worker whose standing has been `old`.
-    pub fn standing(&self, worker: &Worker, old: Standing, config: &Config, now: Time) -> Standing {
+    /// What the plan may do with a worker whose tier has been `old`.
+    pub fn tier(&self, worker: &Worker, old: Tier, config: &Config, now: Time) -> Tier {
         match worker.leave() {
-            _ if worker.drained => Standing::Draining,
-            Some(leave) if leave.permanent => Standing::Draining,
-            _ if worker.health.verdict().is_unusable => Standing::Unusable,
-            Some(_) => Standing::Away,
-            None if worker.is_serving() => Standing::Active,
-            None if old == Standing::Away || self.away_at(worker, config) <= now => Standing::Away,
-            None => Standing::Reconnecting,
+            _ if worker.drained => Tier::Draining,
+            Some(leave) if leave.permanent => Tier::Draining,
+            _ if worker.health.verdict().is_unusable => Tier::Unusable,
+            Some(_) => Tier::Away,
+            None if worker.is_serving() => match worker.health.why_unwell() {
+                Some(_) => Tier::Unwell,
+                None if worker.health.failed_fetches() >= FAILURES_TOLERATED => Tier::Struggling,
+                None => Tier::Well,
+            },
+            None if old == Tier::Away || self.away_at(worker, config) <= now => Tier::Away,
+            None => Tier::Reconnecting,
         }
     }
 

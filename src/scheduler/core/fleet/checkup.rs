@@ -16,8 +16,8 @@ use crate::{
 /// Workers are judged this often, while there is anything to judge.
 pub const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Judges every worker. Returns those whose verdict has changed.
-pub(super) fn check(workers: &mut Workers, config: &Config, now: Time) -> Vec<WorkerIx> {
+/// Judges every worker. Returns whether any verdict has changed.
+pub(super) fn check(workers: &mut Workers, config: &Config, now: Time) -> bool {
     let judged = workers.matching(|worker| worker.registered);
     let latencies: Vec<_> =
         judged.iter().map(|&at| workers[at].health.advance(config, now)).collect();
@@ -29,7 +29,7 @@ pub(super) fn check(workers: &mut Workers, config: &Config, now: Time) -> Vec<Wo
     }
     limit_to_share(&mut verdicts, workers, config.outage_share);
     verdicts.retain(|&(at, new)| workers[at].health.set_verdict(new));
-    verdicts.into_iter().map(|(at, _)| at).collect()
+    !verdicts.is_empty()
 }
 
 /// Sets aside no more than `share` of the fleet's weight, the worst first. If more than that can't be
@@ -41,6 +41,8 @@ fn limit_to_share(verdicts: &mut [(WorkerIx, Verdict)], workers: &Workers, share
         |it: &Verdict| matches!(it.symptom, Some(Symptom::FailsQueries | Symptom::Crashes));
     let grave = verdicts.iter().filter(|(_, verdict)| is_grave(verdict));
     let is_outage = grave.map(|&(at, _)| weight(at)).sum::<f64>() > room;
+    // However small the fleet is, one worker can be set aside while another is well.
+    let mut may_exceed = verdicts.iter().any(|(_, verdict)| verdict.symptom.is_none());
     let mut suspects: Vec<_> =
         verdicts.iter_mut().filter(|(_, verdict)| *verdict != Verdict::default()).collect();
     suspects.sort_by_key(|(at, new)| {
@@ -48,7 +50,7 @@ fn limit_to_share(verdicts: &mut [(WorkerIx, Verdict)], workers: &Workers, share
         (new.symptom.is_none(), new.symptom, !old.is_unwell, workers[*at].id())
     });
     for (at, verdict) in suspects {
-        if weight(*at) <= room {
+        if std::mem::take(&mut may_exceed) || weight(*at) <= room {
             room -= weight(*at);
             verdict.is_unusable &= !is_outage || workers[*at].health.verdict().is_unusable;
         } else {

@@ -6,12 +6,16 @@ use crate::{
     scheduler::core::policy::{Disk, Policy, PoolIx, Zone},
 };
 
-/// What the plan may do with a worker.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Standing {
-    /// It takes new copies.
-    Active,
-    /// It takes none, but is expected back at any moment, so its copies count as they are.
+/// What the plan may do with a worker, from the most useful to the least.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    /// It takes any copy.
+    Well,
+    /// Many of its fetches have failed, so it takes no optional moves.
+    Struggling,
+    /// It takes only the copies that a chunk's minimum needs and no other worker can take.
+    Unwell,
+    /// It takes none, but is expected back at any moment, so its copies still count.
     Reconnecting,
     /// Its place is kept, but a chunk whose every copy is away gets another.
     Away,
@@ -24,7 +28,7 @@ pub enum Standing {
     Gone,
 }
 
-impl Standing {
+impl Tier {
     /// Its copies are kept, but no reader can count on them.
     #[inline]
     pub fn is_out_of_service(self) -> bool {
@@ -38,17 +42,13 @@ pub struct Member {
     pub weight: f64,
     pub disk: Disk,
     pub zone: Zone,
-    pub standing: Standing,
-    /// It takes only the copies that a chunk's minimum needs, and no other worker can take.
-    pub is_unwell: bool,
-    /// So many of its fetches have failed that it is given nothing optional.
-    pub fails_fetches: bool,
+    pub tier: Tier,
     /// A bit for each dataset, and so for each pool, whose selector it meets.
     eligible: [u64; 4],
 }
 
 impl Member {
-    pub(super) fn new(hello: &Hello, standing: Standing, policy: &Policy) -> Self {
+    pub(super) fn new(hello: &Hello, tier: Tier, policy: &Policy) -> Self {
         let mut eligible = [0; 4];
         for (at, dataset) in policy.datasets.iter().enumerate() {
             eligible[at / 64] |= u64::from(dataset.admits(&hello.labels)) << (at % 64);
@@ -58,9 +58,7 @@ impl Member {
             weight: hello.weight.unwrap_or(1.0),
             disk: Disk::of(hello),
             zone: hash_id(hello.zone.as_bytes()),
-            standing,
-            is_unwell: false,
-            fails_fetches: false,
+            tier,
             eligible,
         }
     }
@@ -72,30 +70,30 @@ impl Member {
 
     #[inline]
     pub fn is_active(&self) -> bool {
-        self.standing == Standing::Active
+        self.tier <= Tier::Unwell
     }
 
     /// Whether the plan may leave a copy of the pool's on it.
     #[inline]
     pub fn may_keep(&self, pool: PoolIx) -> bool {
-        !matches!(self.standing, Standing::Draining | Standing::Gone) && self.is_eligible(pool)
+        self.tier < Tier::Draining && self.is_eligible(pool)
     }
 
     /// Whether the plan may give it one.
     #[inline]
     pub fn may_take(&self, pool: PoolIx) -> bool {
-        self.is_active() && !self.is_unwell && self.is_eligible(pool)
+        self.tier < Tier::Unwell && self.is_eligible(pool)
     }
 
     /// Whether it may be given one that no other worker can take.
     pub(super) fn is_last_resort(&self, pool: PoolIx) -> bool {
-        self.is_active() && self.is_unwell && self.is_eligible(pool)
+        self.tier == Tier::Unwell && self.is_eligible(pool)
     }
 
     /// Whether it would have a larger share of the chunks than `old`, its former self.
     pub(super) fn outgrows(&self, old: &Self) -> bool {
         let gains_a_pool = self.eligible.iter().zip(old.eligible).any(|(new, old)| new & !old != 0);
-        self.weight > old.weight || (gains_a_pool && self.standing != Standing::Draining)
+        self.weight > old.weight || (gains_a_pool && self.tier != Tier::Draining)
     }
 
     #[inline]

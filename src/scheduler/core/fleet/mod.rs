@@ -1,4 +1,4 @@
-//! The workers: their sessions, their standing in the plan, and their health.
+//! The workers: their sessions, their tier in the plan, and their health.
 //!
 //! It knows nothing of chunks. What its events mean for them it gathers as [`Changes`], which the
 //! other owners must follow before the next event.
@@ -9,6 +9,7 @@ mod checkup;
 mod health;
 mod member;
 mod patience;
+mod phase;
 mod published;
 mod regrouping;
 mod roster;
@@ -28,8 +29,9 @@ use self::{
 };
 pub use self::{
     candidates::Candidates,
-    health::Symptom,
-    member::{Member, Standing},
+    health::{FetchOutcome, Symptom},
+    member::{Member, Tier},
+    phase::Phase,
     roster::Roster,
     worker::{Complaint, Leave, Marks, Session, Worker},
     workers::Workers,
@@ -48,13 +50,11 @@ use crate::{
 const SMOOTHING: f64 = 0.5;
 /// Beyond this utilization, a worker is no more avoided than it is already.
 const MAX_UTILIZATION: f64 = 2.0;
-/// A worker with this many failed fetches is given nothing optional.
-const FAILURES_TOLERATED: u32 = 16;
 /// Status shows a complaint about a worker for this many epochs.
 const COMPLAINT_EPOCHS: u8 = 10;
 
 #[must_use]
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Changes {
     /// The streams that the scheduler has ended, with the status for each.
     pub closed: Vec<(Session, Result<(), Rejection>)>,
@@ -62,8 +62,8 @@ pub struct Changes {
     pub admitted: Vec<WorkerIx>,
     /// Their copies have ceased to be replicas, or begun again, or they have announced a leave.
     pub presence: Vec<WorkerIx>,
-    /// Their standing has changed in a way that calls for a plan.
-    pub standing: Vec<WorkerIx>,
+    /// Their tier has changed in a way that calls for a plan.
+    pub tiers: Vec<WorkerIx>,
     /// They are due a larger share of the chunks than before.
     pub grown: Vec<WorkerIx>,
     /// They have a larger disk than the one given here.
@@ -72,15 +72,8 @@ pub struct Changes {
     pub gone: Vec<WorkerIx>,
     /// Every worker in the stored registry has now listed what it holds, or has gone.
     pub all_seen: bool,
-}
-
-/// One step of an inventory.
-#[derive(Clone, Copy)]
-pub struct Progress {
-    /// How many it has listed or vouched for, and how many of those nobody knew of.
-    pub copies: usize,
-    pub new_copies: usize,
-    pub is_complete: bool,
+    /// The phase has become [`Phase::Whole`].
+    pub is_whole: bool,
 }
 
 #[derive(Clone)]
@@ -93,7 +86,7 @@ pub struct Fleet {
     /// The IDs of drained workers, whether or not they are still registered.
     drained: BTreeSet<String>,
     absence: Absence,
-    has_unseen: bool,
+    phase: Phase,
     /// When workers' health is next checked.
     check_at: Option<Time>,
     published: Published,
@@ -112,7 +105,7 @@ impl Fleet {
             sessions: 0,
             drained: BTreeSet::new(),
             absence: Absence::default(),
-            has_unseen: false,
+            phase: Phase::Whole,
             check_at: None,
             published: Published::default(),
             unsaved: BTreeSet::new(),
@@ -139,24 +132,9 @@ impl Fleet {
         &self.published.fleet
     }
 
-    /// The scheduler has just started, and moves nothing until the workers that it knew are back.
-    pub fn is_warming(&self) -> bool {
-        self.absence.warm_until.is_some()
-    }
-
-    /// Workers are coming back after a start or an outage, and a plan would be made in vain.
-    pub fn is_gathering(&self) -> bool {
-        self.is_warming() || self.absence.regrouping.until.is_some()
-    }
-
-    /// Some worker is known only from the registry, and may hold anything.
-    pub fn has_unseen(&self) -> bool {
-        self.has_unseen
-    }
-
-    /// So many workers are away that none loses its place.
-    pub fn is_in_outage(&self) -> bool {
-        self.absence.brake.is_engaged()
+    #[inline]
+    pub fn phase(&self) -> Phase {
+        self.phase
     }
 
     /// No serving worker has a copy that is outdated by this generation, or by an earlier one.
@@ -181,8 +159,8 @@ impl Fleet {
     pub fn deadline(&self) -> Option<Time> {
         let absent = self.workers.iter().filter(|(_, worker)| !worker.is_serving());
         let deadlines = absent.flat_map(|(at, worker)| {
-            let standing = self.roster.member(at).standing;
-            let is_awaited = !standing.is_out_of_service() && !worker.drained;
+            let tier = self.roster.member(at).tier;
+            let is_awaited = !tier.is_out_of_service() && !worker.drained;
             let away_at = is_awaited.then(|| self.absence.away_at(worker, &self.config));
             [self.absence.gone_at(worker, &self.config), away_at]
         });
@@ -217,6 +195,10 @@ impl Fleet {
         mem::take(&mut self.unsaved_marks)
     }
 
+    pub fn has_changes(&self) -> bool {
+        self.changes != Changes::default()
+    }
+
     pub fn take_changes(&mut self) -> Changes {
         mem::take(&mut self.changes)
     }
@@ -245,13 +227,13 @@ impl Fleet {
         self.absence.prolong_warm_up(new_copies, &self.config, now);
     }
 
-    /// The worker's inventory has got further.
-    pub fn advance_inventory(&mut self, at: WorkerIx, progress: Progress, now: Time) {
-        self.prolong_warm_up(progress.new_copies, now);
+    /// The worker's inventory has listed or vouched for more `copies`.
+    pub fn advance_inventory(&mut self, at: WorkerIx, copies: usize, is_last: bool, now: Time) {
         if let Link::Listing { session, progress_at, complete, .. } = &mut self.workers[at].link {
-            (*progress_at, *complete) = (now, progress.is_complete);
-            self.absence.regrouping.count(*session, progress.copies, &self.config, now);
+            (*progress_at, *complete) = (now, is_last);
+            self.absence.regrouping.count(*session, copies, &self.config, now);
         }
+        self.update_phase();
     }
 
     /// Lets the workers whose inventories are complete begin to serve.
@@ -262,11 +244,15 @@ impl Fleet {
                 continue;
             };
             let old = self.roster.member(at).clone();
-            let standing = if worker.drained { Standing::Draining } else { Standing::Active };
-            let mut new = Member::new(&hello, standing, &self.config.policy);
-            (new.is_unwell, new.fails_fetches) = (old.is_unwell, old.fails_fetches);
-            worker.health.crashes.recover(self.config.restart_grace, now);
-            let was_draining = old.standing == Standing::Draining && !worker.drained;
+            let was_stopped =
+                worker.has_left || now >= worker.absent_since + self.config.heartbeat_timeout;
+            worker.is_back_drained |=
+                worker.drained && !worker.unseen && (was_stopped || !worker.registered);
+            worker.link = Link::Serving { session, leave: None };
+            worker.health.reconnect(&self.config, now);
+            let tier = self.absence.tier(worker, old.tier, &self.config, now);
+            let new = Member::new(&hello, tier, &self.config.policy);
+            let was_draining = old.tier == Tier::Draining && !worker.drained;
             if !worker.registered || was_draining || new.outgrows(&old) {
                 self.changes.grown.push(at);
             } else if new.disk.capacity > old.disk.capacity {
@@ -276,7 +262,7 @@ impl Fleet {
                 self.unsaved.insert(hello.worker_id.clone());
             }
             (worker.hello, worker.registered, worker.unseen) = (hello, true, false);
-            (worker.link, worker.has_left) = (Link::Serving { session, leave: None }, false);
+            worker.has_left = false;
             *self.roster.edit(at) = new;
             self.changes.admitted.push(at);
             self.published.invalidate();
@@ -344,15 +330,19 @@ impl Fleet {
         }
     }
 
-    pub fn observe_fetch(&mut self, at: WorkerIx, succeeded: bool, now: Time) {
-        self.workers[at].health.observe_fetch(succeeded);
-        self.follow_fetches(at, now);
+    pub fn observe_fetch(&mut self, at: WorkerIx, outcome: FetchOutcome, now: Time) {
+        let health = &mut self.workers[at].health;
+        health.observe_fetch(outcome, &self.config, now);
+        if health.has_new_fetch_symptom() {
+            // The next plan may come at once.
+            self.check_at = Some(now);
+        }
     }
 
-    /// Another worker has fetched a chunk that this one failed to.
-    pub fn observe_outdone(&mut self, at: WorkerIx, now: Time) {
-        self.workers[at].health.observe_outdone();
-        self.follow_fetches(at, now);
+    pub fn observe_disk(&mut self, at: WorkerIx, cannot_write: bool, now: Time) {
+        if mem::replace(&mut self.workers[at].health.cannot_write, cannot_write) != cannot_write {
+            self.check_soon(now);
+        }
     }
 
     pub fn observe_complaint(&mut self, at: WorkerIx, complaint: Complaint) {
@@ -382,35 +372,38 @@ impl Fleet {
             self.workers[at].complaints.retain(|_, epochs| mem::replace(epochs, *epochs - 1) > 1);
         }
         for at in self.workers.matching(|worker| worker.health.failed_fetches() > 0) {
-            self.workers[at].health.end_epoch();
-            self.follow_fetches(at, now);
+            self.workers[at].health.end_epoch(now);
+            self.check_soon(now);
         }
     }
 
-    /// Removes the workers whose grace period is over, and gives each of the rest its standing.
+    /// Removes the workers whose grace period is over, and gives each of the rest its tier.
     pub fn expire_absent_workers(&mut self, now: Time) {
         self.watch_for_outage(now);
         let is_gone = |w: &Worker| self.absence.gone_at(w, &self.config).is_some_and(|t| t <= now);
         self.workers.matching(is_gone).into_iter().for_each(|at| self.remove(at, now));
-        if self.has_unseen && !self.workers.iter().any(|(_, worker)| worker.unseen) {
-            (self.has_unseen, self.absence.warm_until, self.changes.all_seen) = (false, None, true);
+        if self.absence.has_unseen && !self.workers.iter().any(|(_, worker)| worker.unseen) {
+            (self.absence.has_unseen, self.absence.warm_until, self.changes.all_seen) =
+                (false, None, true);
         }
         self.absence.warm_until.take_if(|until| *until <= now);
         for at in self.workers.matching(|it| it.draining_until.is_some_and(|until| until <= now)) {
             self.workers[at].draining_until = None;
         }
+        self.update_phase();
         if self.check_at.take_if(|at| *at <= now).is_some() {
             self.check_health(now);
         }
 
         for (at, worker) in self.workers.iter() {
-            let old = self.roster.member(at).standing;
-            let new = self.absence.standing(worker, old, &self.config, now);
+            let old = self.roster.member(at).tier;
+            let new = self.absence.tier(worker, old, &self.config, now);
             if old != new {
-                self.roster.edit(at).standing = new;
-                let is_brief = (old, new) == (Standing::Active, Standing::Reconnecting);
-                self.changes.standing.extend((!is_brief).then_some(at));
-                self.changes.grown.extend((old == Standing::Draining).then_some(at));
+                self.roster.edit(at).tier = new;
+                let is_brief = old <= Tier::Unwell && new == Tier::Reconnecting;
+                let needs_plan = !is_brief && old.max(new) > Tier::Struggling;
+                self.changes.tiers.extend(needs_plan.then_some(at));
+                self.changes.grown.extend((old == Tier::Draining).then_some(at));
             }
         }
     }
@@ -426,7 +419,7 @@ impl Fleet {
             let is_read_through = drained && worker.is_serving() && worker.hello.keeps_spares;
             worker.draining_until =
                 is_read_through.then(|| now.saturating_add(self.config.drop_delay));
-            worker.drained = drained;
+            (worker.drained, worker.is_back_drained) = (drained, false);
             self.published.invalidate();
         }
         if drained {
@@ -450,7 +443,7 @@ impl Fleet {
         let hello = Arc::new(hello);
         let known = self.workers.find(&hello.worker_id);
         let at = known.unwrap_or_else(|| self.insert(Arc::clone(&hello), Time::ZERO));
-        *self.roster.edit(at) = Member::new(&hello, Standing::Reconnecting, &self.config.policy);
+        *self.roster.edit(at) = Member::new(&hello, Tier::Reconnecting, &self.config.policy);
         let worker = &mut self.workers[at];
         (worker.hello, worker.registered, worker.unseen) = (hello, true, true);
     }
@@ -465,29 +458,34 @@ impl Fleet {
     pub fn start_warm_up(&mut self, now: Time) {
         (self.unsaved, self.unsaved_marks) = Default::default();
         for at in self.workers.matching(|worker| worker.unseen) {
-            (self.workers[at].absent_since, self.has_unseen) = (now, true);
+            (self.workers[at].absent_since, self.absence.has_unseen) = (now, true);
         }
-        self.absence.warm_until = self.has_unseen.then(|| now.saturating_add(self.config.warm_up));
+        let has_unseen = self.absence.has_unseen;
+        self.absence.warm_until = has_unseen.then(|| now.saturating_add(self.config.warm_up));
+        self.absence.awaits_first_plan = has_unseen;
+        self.update_phase();
+    }
+
+    pub fn note_plan(&mut self) {
+        self.absence.awaits_first_plan = false;
+        self.update_phase();
+    }
+
+    fn update_phase(&mut self) {
+        let old = mem::replace(&mut self.phase, self.absence.phase());
+        self.changes.is_whole |= old < Phase::Whole && self.phase == Phase::Whole;
     }
 
     fn watch_for_outage(&mut self, now: Time) {
         let is_in_outage = self.away_share() > self.config.outage_share;
-        if is_in_outage && !self.is_in_outage() {
+        if is_in_outage && !self.absence.brake.is_engaged() {
             // Those that have been away for a while already are no part of it.
             let workers = self.workers.iter().map(|(at, _)| at);
-            let workers = workers.filter(|&at| self.roster.member(at).standing != Standing::Away);
+            let workers = workers.filter(|&at| self.roster.member(at).tier != Tier::Away);
             self.absence.regrouping.expect(workers);
         }
         self.absence.brake.set(is_in_outage, now);
         self.absence.regrouping.expire(&self.workers, is_in_outage, now);
-    }
-
-    fn follow_fetches(&mut self, at: WorkerIx, now: Time) {
-        let health = &self.workers[at].health;
-        self.roster.set_fails_fetches(at, health.failed_fetches() >= FAILURES_TOLERATED);
-        if health.may_fail_fetches() {
-            self.check_soon(now);
-        }
     }
 
     fn check_soon(&mut self, now: Time) {
@@ -495,12 +493,7 @@ impl Fleet {
     }
 
     fn check_health(&mut self, now: Time) {
-        for at in checkup::check(&mut self.workers, &self.config, now) {
-            let is_unwell = self.workers[at].health.verdict().is_unwell;
-            if is_unwell != self.roster.member(at).is_unwell {
-                self.roster.edit(at).is_unwell = is_unwell;
-                self.changes.standing.push(at);
-            }
+        if checkup::check(&mut self.workers, &self.config, now) {
             self.published.invalidate();
         }
         if self.workers.iter().any(|(_, worker)| worker.health.is_watched()) {
@@ -509,7 +502,7 @@ impl Fleet {
     }
 
     fn insert(&mut self, hello: Arc<Hello>, now: Time) -> WorkerIx {
-        let member = Member::new(&hello, Standing::Reconnecting, &self.config.policy);
+        let member = Member::new(&hello, Tier::Reconnecting, &self.config.policy);
         let drained = self.drained.contains(&hello.worker_id);
         let at =
             self.workers.insert(Worker { hello, drained, absent_since: now, ..Worker::default() });
@@ -521,7 +514,7 @@ impl Fleet {
         self.close(at, Err(Rejection::Unfinished), now);
         let worker = self.workers.remove(at);
         self.unsaved.extend(worker.registered.then(|| worker.id().to_owned()));
-        self.roster.edit(at).standing = Standing::Gone;
+        self.roster.edit(at).tier = Tier::Gone;
         self.changes.gone.push(at);
         self.published.invalidate();
     }

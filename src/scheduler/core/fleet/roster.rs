@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::{
     candidates::Candidates,
-    member::{Member, Standing},
+    member::{Member, Tier},
 };
 use crate::{rendezvous::Simd, routing::table::WorkerIx, scheduler::core::policy::PoolIx};
 
@@ -32,7 +32,7 @@ impl Roster {
     /// Every worker that hasn't gone.
     pub fn members(&self) -> impl Iterator<Item = (WorkerIx, &Member)> {
         let all = self.members.iter().enumerate().map(|(at, member)| (WorkerIx(at as u16), member));
-        all.filter(|(_, member)| member.standing != Standing::Gone)
+        all.filter(|(_, member)| member.tier != Tier::Gone)
     }
 
     /// How many workers may keep the pool's copies. Those that are away count.
@@ -72,10 +72,5 @@ impl Roster {
         self.last_resorts.fill(OnceLock::new());
         self.members.resize(self.members.len().max(worker.index() + 1), Member::default());
         &mut self.members[worker.index()]
-    }
-
-    /// No ranking depends on this.
-    pub(super) fn set_fails_fetches(&mut self, worker: WorkerIx, fails: bool) {
-        self.members[worker.index()].fails_fetches = fails;
     }
 }

@@ -40,6 +40,8 @@ pub struct Worker {
     /// It is known only from the registry, so nobody knows yet what it holds.
     pub unseen: bool,
     pub drained: bool,
+    /// It has been started again while drained, so it may be a new worker under an old name.
+    pub is_back_drained: bool,
     /// Until then, routers that haven't heard of its drain may still read through it.
     pub draining_until: Option<Time>,
     /// When it last stopped serving.
@@ -122,6 +124,11 @@ impl Worker {
     /// More pages of its inventory are expected.
     pub fn is_listing(&self) -> bool {
         matches!(self.link, Link::Listing { complete: false, .. })
+    }
+
+    pub fn require_listing(&self) -> Result<(), Rejection> {
+        let too_late = Rejection::OutOfOrder("inventory came after its last page");
+        self.is_listing().then_some(()).ok_or(too_late)
     }
 
     /// Its last page has come, and it hasn't been admitted yet.

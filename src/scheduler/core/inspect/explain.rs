@@ -6,7 +6,7 @@ use super::{chunks::chunk_status, view::View};
 use crate::{
     api::{ChunkStatus, CopyState, ExplainChunkResponse, RankedWorker},
     routing::table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
-    scheduler::core::{fleet::Standing, placement::Shares},
+    scheduler::core::{fleet::Tier, placement::Shares},
     text::human::{self, counted},
 };
 
@@ -175,7 +175,7 @@ fn why_copy(view: &View, chunk: ChunkIx, copy: ChunkCopy, is_first_in_line: bool
         Intent::Planned if !view.fleet.workers()[copy.worker].is_serving() => {
             "it is away, and its place is kept"
         }
-        Intent::Planned if view.plan().member(copy.worker).standing == Standing::Unusable => {
+        Intent::Planned if view.plan().member(copy.worker).tier == Tier::Unusable => {
             "it is unusable, and its copy stays to show when it has recovered"
         }
         _ if copy.state == State::Stalled => "its fetch makes no known progress",
@@ -223,10 +223,10 @@ fn why_passed_over(
 fn why_unfit(view: &View, chunk: ChunkIx, at: WorkerIx) -> Option<&'static str> {
     let (worker, member) = (&view.fleet.workers()[at], view.plan().member(at));
     let dataset = view.demand.policy().dataset(view.catalog.entry(chunk).dataset);
-    match member.standing {
+    match member.tier {
         _ if !dataset.admits(&worker.hello.labels) => Some("it lacks the dataset's labels"),
-        Standing::Active | Standing::Unusable if member.is_unwell => Some("it is unwell"),
-        Standing::Active => None,
+        Tier::Unwell | Tier::Unusable => Some("it is unwell"),
+        Tier::Well | Tier::Struggling => None,
         _ if worker.drained => Some("it is drained"),
         _ if worker.leave().is_some() => Some("it is leaving"),
         _ => Some("it is away"),

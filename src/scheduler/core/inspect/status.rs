@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     api::{GetStatusResponse, Movement, PlanOutline},
-    scheduler::core::placement::PlanReport,
+    scheduler::core::{fleet::Phase, placement::PlanReport},
 };
 
 /// It takes time for each worker, and none for each chunk.
@@ -22,7 +22,7 @@ pub fn status(view: &View) -> GetStatusResponse {
         orphan_chunks: view.catalog.orphans().len() as u64,
         failing_chunks: view.delivery.backoffs().chunks().len() as u64,
         paused: view.placement.constraints().is_paused(),
-        warming_up: view.fleet.is_warming(),
+        warming_up: view.fleet.phase() == Phase::WarmingUp,
         capacity_bytes: Some(0),
         ..GetStatusResponse::default()
     };

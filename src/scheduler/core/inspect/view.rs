@@ -8,7 +8,7 @@ use crate::{
         catalog::Catalog,
         delivery::{Delivery, count_replicas},
         demand::{Demand, Reservations},
-        fleet::Fleet,
+        fleet::{Fleet, Phase},
         holdings::Holdings,
         placement::{Placement, PlanView},
         policy::{Bytes, Config, Time},
@@ -37,14 +37,16 @@ impl<'a> View<'a> {
 
     /// The plan covers everything that has happened.
     pub fn plan_is_current(&self) -> bool {
-        !self.fleet.is_warming() && !self.placement.has_work() && !self.demand.has_surge()
+        self.fleet.phase() != Phase::WarmingUp
+            && !self.placement.has_work()
+            && !self.demand.has_surge()
     }
 
     /// Whether any owner still needs the catalog to know the chunk's ID.
     pub fn is_in_use(&self, chunk: ChunkIx) -> bool {
         let is_wanted = match self.catalog.entry(chunk).listing {
             Listing::Vacant | Listing::Catalog => true,
-            Listing::Removed => self.fleet.has_unseen(),
+            Listing::Removed => self.fleet.phase() < Phase::Whole,
             Listing::Orphan => false,
             Listing::OnDemand | Listing::Unsized => {
                 self.demand.targets().of(chunk) > 0

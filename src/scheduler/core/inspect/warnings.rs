@@ -6,7 +6,7 @@ use crate::{
     routing::table::{DatasetIx, State},
     scheduler::core::{
         catalog::MAX_REWRITTEN,
-        fleet::{Complaint, Symptom, Worker},
+        fleet::{Complaint, Phase, Symptom, Worker},
     },
     text::human::{self, counted},
 };
@@ -17,6 +17,7 @@ const NAMED: usize = 3;
 pub fn warnings(view: &View, status: &GetStatusResponse) -> Vec<String> {
     let warnings = [
         absence_warning(view),
+        drain_warning(view),
         room_warning(view, status),
         overfull_warning(view),
         orphan_warning(view),
@@ -38,6 +39,7 @@ fn health_warnings(view: &View) -> impl Iterator<Item = String> {
         (Symptom::FailsQueries, "check its address, its network and its log"),
         (Symptom::Crashes, "check its log and its network"),
         (Symptom::Slow, "check its disk, its CPU and its network"),
+        (Symptom::CannotWrite, "check its disk and its log"),
         (Symptom::FailsFetches, "check its disk and its access to the source"),
     ];
     let unwell = remedies.into_iter().filter_map(|(symptom, remedy)| {
@@ -88,14 +90,14 @@ fn too_few_workers(view: &View, status: &GetStatusResponse) -> Vec<String> {
 }
 
 fn absence_warning(view: &View) -> Option<String> {
-    if view.fleet.is_warming() {
+    if view.fleet.phase() == Phase::WarmingUp {
         let awaited = name_workers(view, |worker| worker.unseen)?;
         return Some(format!("Warming up: nothing moves yet, in wait for {awaited}."));
     }
     let away = name_workers(view, |worker| worker.is_away() && !worker.drained)?;
-    Some(if view.fleet.is_gathering() {
+    Some(if view.fleet.phase() == Phase::Regrouping {
         format!("Workers are coming back after an outage: no plan is made yet, in wait for {away}.")
-    } else if view.fleet.is_in_outage() {
+    } else if view.fleet.phase() == Phase::Outage {
         format!(
             "The outage brake is on for up to {}, with {} of the fleet's weight away ({away}): \
              check the network, or replace those that won't return with `chunkherd workers forget`.",
@@ -109,6 +111,14 @@ fn absence_warning(view: &View) -> Option<String> {
             human::duration(view.config.restart_grace),
         )
     })
+}
+
+fn drain_warning(view: &View) -> Option<String> {
+    let idle = name_workers(view, |worker| worker.is_back_drained && worker.is_serving())?;
+    Some(format!(
+        "Started again while still drained, and so given nothing: {idle}. `chunkherd workers undrain` \
+         puts a worker to use."
+    ))
 }
 
 fn room_warning(view: &View, status: &GetStatusResponse) -> Option<String> {

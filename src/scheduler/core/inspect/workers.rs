@@ -7,7 +7,7 @@ use crate::{
     api::{WorkerState, WorkerStatus},
     routing::table::WorkerIx,
     scheduler::core::{
-        fleet::{Standing, Worker},
+        fleet::{Tier, Worker},
         holdings::Account,
     },
 };
@@ -62,7 +62,7 @@ pub fn byte_imbalance(view: &View) -> f64 {
 /// The workers that the plan may leave copies on.
 pub fn keepers(view: &View) -> impl Iterator<Item = WorkerIx> {
     let members = view.fleet.roster().members();
-    let staying = members.filter(|(_, member)| member.standing != Standing::Draining);
+    let staying = members.filter(|(_, member)| member.tier != Tier::Draining);
     staying.map(|(at, _)| at).filter(|&at| view.fleet.workers()[at].registered)
 }
 

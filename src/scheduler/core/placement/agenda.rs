@@ -30,8 +30,8 @@ pub struct Agenda {
     pub unmet: ChunkSet,
     /// The chunks with a stalled fetch. How many copies they want changes with their holdings.
     pub stalled: ChunkSet,
-    /// No plan has been made since the scheduler started with workers to wait for.
-    pub is_recovering: bool,
+    /// The chunks that have been replaced during the warm-up. No worker can bring their copies back.
+    pub replaced_early: ChunkSet,
     /// By pool, the zones that the last plan could use.
     pub zones: Vec<Vec<Zone>>,
 }

@@ -42,7 +42,12 @@ type Disputed = (u64, WorkerIx, Gap);
 
 /// Fills what it can of `gaps`, which are all of `pool` and in order of index, and returns
 /// the rest.
-pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, mut gaps: Vec<Gap>) -> Vec<Gap> {
+pub fn place_in_bulk(
+    planner: &mut Planner,
+    pool: PoolIx,
+    stretch: f64,
+    mut gaps: Vec<Gap>,
+) -> Vec<Gap> {
     let (plan, candidates) = (planner.view(), planner.roster.candidates(pool));
     let overheads = candidates.workers.iter().map(|&worker| plan.member(worker).disk.overhead);
     let overhead = overheads.max().unwrap_or(0);
@@ -63,7 +68,7 @@ pub fn place_in_bulk(planner: &mut Planner, pool: PoolIx, mut gaps: Vec<Gap>) ->
     }
     let wanted = gaps.par_chunks(GAPS_PER_TASK).filter(|_| !planner.is_abandoned());
     let batches: Vec<_> = wanted.map(|gaps| pick(&plan, candidates, gaps)).collect();
-    let shares = Shares::of(&plan, pool);
+    let shares = Shares::of(&plan, pool).stretched(stretch);
     let contended = contended(&plan, pool, &shares, &batches);
     let mut disputed = Vec::new();
     for batch in batches {

@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{shares::Shares, view::PlanView};
+use super::{
+    preference::{self, Imbalance, Subject},
+    shares::{Shares, Stretches},
+    view::PlanView,
+};
 use crate::{
     rendezvous::Ranking,
     routing::table::{ChunkIx, WorkerIx},
@@ -15,17 +19,6 @@ use crate::{
 /// The full workers are pruned after this many passes over as many workers as there are.
 const PRUNING_PERIOD: usize = 8;
 
-/// The rules that a placement would break, the gravest first. The least of these is chosen, and
-/// among equals the best-ranked.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Objections {
-    /// How recently the worker failed to fetch this chunk. Zero if it hasn't.
-    failed: usize,
-    /// The chunk is in the worker's zone already, and there is a zone that it isn't in.
-    doubles_zone: bool,
-    over_bound: bool,
-}
-
 pub struct Choice {
     pub worker: WorkerIx,
     pub passed_over: u64,
@@ -34,6 +27,7 @@ pub struct Choice {
 pub struct Chooser {
     /// The size of the smallest chunk that it will be asked about.
     smallest: Bytes,
+    stretches: Stretches,
     openings: BTreeMap<PoolIx, Openings>,
     ranking: Ranking,
     zones: Vec<Zone>,
@@ -49,15 +43,23 @@ struct Openings {
 }
 
 impl Chooser {
-    pub fn new(smallest: Bytes) -> Self {
-        Self { smallest, openings: BTreeMap::new(), ranking: Ranking::default(), zones: Vec::new() }
+    pub fn new(smallest: Bytes, stretches: Stretches) -> Self {
+        Self {
+            smallest,
+            stretches,
+            openings: BTreeMap::new(),
+            ranking: Ranking::default(),
+            zones: Vec::new(),
+        }
     }
 
-    /// `room` says how many bytes a worker could take. It must not rise between calls.
+    /// `room` says how many bytes a worker could take. It must not rise between calls. An unwell
+    /// worker is considered only for a copy that `is_needed`.
     pub fn choose(
         &mut self,
         plan: &PlanView,
         chunk: ChunkIx,
+        is_needed: bool,
         room: impl Fn(WorkerIx) -> Bytes,
     ) -> Option<Choice> {
         let (entry, pool) = (plan.catalog.entry(chunk), plan.pool(chunk));
@@ -68,55 +70,40 @@ impl Chooser {
         };
         let openings = self.openings.entry(pool).or_insert_with(|| {
             let (most_room, candidates) = prune(plan.roster.candidates(pool));
-            Openings { candidates, shares: Shares::of(plan, pool), most_room, full_ones_seen: 0 }
+            Openings {
+                candidates,
+                shares: Shares::of(plan, pool).stretched(self.stretches.of(pool)),
+                most_room,
+                full_ones_seen: 0,
+            }
         });
         if openings.full_ones_seen > PRUNING_PERIOD * openings.candidates.workers.len() {
             (openings.most_room, openings.candidates) = prune(&openings.candidates);
             openings.full_ones_seen = 0;
         }
-        if openings.most_room < entry.size.into() {
-            return None;
-        }
-
         plan.list_zones(plan.copies.of(chunk), &mut self.zones);
-        let has_new_zone = openings.candidates.zones_beyond(&self.zones) > 0;
-        let avoided = plan.constraints.avoided(chunk);
+        let Openings { candidates, shares, most_room, full_ones_seen } = openings;
+        let (subject, size) = (Subject::of(plan.catalog, chunk), plan.size(chunk));
+        let has_new_zone = candidates.zones_beyond(&self.zones) > 0;
         let expected = plan.copies.of(chunk).len() + 2;
-        let (mut best, mut passed_over) = (None::<(Objections, Choice)>, 0);
-        for worker in openings.candidates.ranker.rank(entry.hash, expected, &mut self.ranking) {
+        let well = (*most_room >= size)
+            .then(|| candidates.ranker.rank(entry.hash, expected, &mut self.ranking));
+        let unwell = is_needed.then(|| preference::last_resorts(plan, subject));
+        let mut passed_over = 0;
+        let judge = |worker| {
             if plan.is_planned_on(chunk, worker) {
-                continue;
+                return None;
+            } else if room(worker) < size {
+                (*full_ones_seen, passed_over) = (*full_ones_seen + 1, passed_over + 1);
+                return None;
             }
-            if room(worker) < entry.size.into() {
-                openings.full_ones_seen += 1;
-                passed_over += 1;
-                continue;
-            }
-            let objections = Objections {
-                failed: avoided.iter().position(|&w| w == worker).map_or(0, |at| at + 1),
-                doubles_zone: has_new_zone && self.zones.contains(&plan.member(worker).zone),
-                over_bound: plan.account(worker).planned_in(pool) > openings.shares.bound(worker),
-            };
-            if best.as_ref().is_none_or(|(least, _)| objections < *least) {
-                best = Some((objections, Choice { worker, passed_over }));
-            }
-            if objections == Objections::default() {
-                break;
-            }
-            passed_over += u64::from(objections.over_bound && !objections.doubles_zone);
-        }
-        best.map(|(_, choice)| choice)
+            let doubles_zone = has_new_zone && self.zones.contains(&plan.member(worker).zone);
+            let over_bound = plan.account(worker).planned_in(pool) > shares.bound(worker);
+            passed_over += usize::from(over_bound && !doubles_zone);
+            Some(Imbalance { doubles_zone, over_bound })
+        };
+        let ranked = well.into_iter().flatten().chain(unwell.into_iter().flatten());
+        let (worker, position) = preference::best(plan, subject, ranked, judge)?;
+        Some(Choice { worker, passed_over: passed_over.min(position) as u64 })
     }
-}
-
-/// The best-ranked unwell worker with room, for a copy that no other can take.
-pub fn last_resort(
-    plan: &PlanView,
-    chunk: ChunkIx,
-    room: impl Fn(WorkerIx) -> Bytes,
-) -> Option<Choice> {
-    let unwell = plan.roster.last_resorts(plan.pool(chunk)).iter().copied();
-    let open = unwell.filter(|&it| !plan.is_planned_on(chunk, it) && room(it) >= plan.size(chunk));
-    let worker = open.min_by_key(|&worker| plan.member(worker).score(plan.hash(chunk)))?;
-    Some(Choice { worker, passed_over: 0 })
 }

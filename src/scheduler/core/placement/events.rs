@@ -3,12 +3,12 @@
 use super::{moves, planner::Planner, report::Reason, sites, victims::Victims};
 use crate::{
     rendezvous::Ranking,
-    routing::table::{ChunkIx, Intent, WorkerIx},
-    scheduler::core::catalog::Change,
+    routing::table::{ChunkIx, Intent, Listing, WorkerIx},
+    scheduler::core::{catalog::Change, fleet::Phase},
 };
 
 pub fn follow_catalog(planner: &mut Planner, change: &Change) {
-    let Change { chunk, after, outdates_copies, .. } = *change;
+    let Change { chunk, before, after, outdates_copies } = *change;
     if outdates_copies {
         planner.state.constraints.avoid_none(chunk);
     }
@@ -28,6 +28,11 @@ pub fn follow_catalog(planner: &mut Planner, change: &Change) {
     if after.in_catalog() {
         planner.state.agenda.chunks.insert(chunk);
         planner.state.agenda.arrived.insert(chunk);
+        let has_no_copy = outdates_copies || before.listing == Listing::Vacant;
+        if planner.phase == Phase::WarmingUp && has_no_copy && planner.catalog.generation(chunk) > 0
+        {
+            planner.state.agenda.replaced_early.insert(chunk);
+        }
     } else {
         planner.state.agenda.stop_waiting(chunk);
         planner.state.constraints.avoid_none(chunk);

@@ -3,13 +3,8 @@
 use rayon::prelude::*;
 
 use super::{
-    bulk::place_in_bulk,
-    choice::{Chooser, last_resort},
-    planner::Planner,
-    report::Reason,
-    review::Gap,
-    victims::Expendable,
-    view::PlanView,
+    bulk::place_in_bulk, choice::Chooser, planner::Planner, report::Reason, review::Gap,
+    shares::Stretches, victims::Expendable, view::PlanView,
 };
 use crate::{
     routing::table::{ChunkIx, Intent},
@@ -50,13 +45,16 @@ pub fn fill(planner: &mut Planner, mut gaps: Vec<Gap>) {
         plan.roster.members().map(|(worker, _)| plan.overbooked(worker)).sum()
     };
     let before = cfg!(debug_assertions).then(|| overbooked(planner.view()));
+    let has_arrivals = gaps.iter().any(|gap| gap.reason == Reason::Catalog);
+    let stretches =
+        if has_arrivals { Stretches::for_arrivals(&planner.view()) } else { Stretches::default() };
     let (mut left, mut pools) = (Vec::new(), planner.catalog.pools().peekable());
     while let Some(pool) = pools.next() {
         let gaps = match pools.peek() {
             None => std::mem::take(&mut gaps),
             Some(_) => gaps.extract_if(.., |gap| planner.view().pool(gap.chunk) == pool).collect(),
         };
-        let unmet = place_in_bulk(planner, pool, gaps);
+        let unmet = place_in_bulk(planner, pool, stretches.of(pool), gaps);
         left.extend(unmet.into_iter().map(|gap| (planner.view().hash(gap.chunk), gap)));
     }
     left.par_sort_unstable_by_key(|(hash, gap)| (*hash, gap.chunk));
@@ -65,7 +63,7 @@ pub fn fill(planner: &mut Planner, mut gaps: Vec<Gap>) {
     for (level, expendable) in PASSES {
         let (plan, gaps) = (planner.view(), left.iter().map(|&(_, gap)| gap));
         let gaps: Vec<_> = gaps.filter(|gap| lacks(&plan, gap.chunk, level) > 0).collect();
-        place_in_turn(planner, &gaps, level, expendable);
+        place_in_turn(planner, &gaps, &stretches, level, expendable);
     }
     let mut zones = Vec::new();
     for (_, Gap { chunk, .. }) in left {
@@ -78,12 +76,18 @@ pub fn fill(planner: &mut Planner, mut gaps: Vec<Gap>) {
     debug_assert!(Some(overbooked(planner.view())) <= before, "a new copy has its room");
 }
 
-fn place_in_turn(planner: &mut Planner, gaps: &[Gap], level: Level, up_to: Option<Expendable>) {
+fn place_in_turn(
+    planner: &mut Planner,
+    gaps: &[Gap],
+    stretches: &Stretches,
+    level: Level,
+    up_to: Option<Expendable>,
+) {
     let Some(smallest) = gaps.iter().map(|gap| planner.view().size(gap.chunk)).min() else {
         return;
     };
     let (mut victims, mut chooser) =
-        (std::mem::take(&mut planner.state.victims), Chooser::new(smallest));
+        (std::mem::take(&mut planner.state.victims), Chooser::new(smallest, stretches.clone()));
     up_to.inspect(|&up_to| victims.refresh(&planner.view(), up_to));
     for &Gap { chunk, reason, .. } in gaps {
         let mut lacking = lacks(&planner.view(), chunk, level);
@@ -92,8 +96,7 @@ fn place_in_turn(planner: &mut Planner, gaps: &[Gap], level: Level, up_to: Optio
             let room =
                 |worker| plan.room(worker) + up_to.map_or(0, |kind| victims.bytes(worker, kind));
             let is_needed = matches!(level, Level::First | Level::Minimum);
-            let unwell = || is_needed.then(|| last_resort(&plan, chunk, room))?;
-            let Some(choice) = chooser.choose(&plan, chunk, room).or_else(unwell) else { break };
+            let Some(choice) = chooser.choose(&plan, chunk, is_needed, room) else { break };
             let short = plan.size(chunk) - plan.room(choice.worker);
             let evicted = up_to.map(|kind| victims.take(&plan, choice.worker, kind, short));
             let Some(evicted) = evicted.unwrap_or(Some(Vec::new())) else { continue };

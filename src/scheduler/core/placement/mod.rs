@@ -17,6 +17,7 @@ mod eviction;
 mod fill;
 mod moves;
 mod planner;
+mod preference;
 mod report;
 mod review;
 mod schedule;
@@ -33,13 +34,13 @@ use std::mem;
 pub use self::{
     events::{adopt, end_epoch, follow_catalog, follow_claims, keep, withdraw},
     planner::Planner,
+    preference::Subject,
     report::{Moves, PlanReport, Reason},
     shares::Shares,
-    sites::{Subject, choose_site},
+    sites::choose_site,
     state::Placement,
     view::PlanView,
 };
-use crate::scheduler::core::catalog::ChunkSet;
 
 /// Brings the plan up to date with everything that placement has been told.
 pub fn plan(planner: &mut Planner) -> PlanReport {
@@ -47,9 +48,9 @@ pub fn plan(planner: &mut Planner) -> PlanReport {
     sites::pin_held(planner);
     eviction::relieve(planner);
     // A copy that gave way may fit elsewhere, or have a lesser one give way in its turn.
-    while let Some(findings) = review::review(planner) {
-        fill::fill(planner, findings.gaps);
-        moves::spread_over_zones(planner, findings.crowded);
+    while let Some(shortfalls) = review::review(planner) {
+        fill::fill(planner, shortfalls.gaps);
+        moves::spread_over_zones(planner, shortfalls.crowded);
     }
     eviction::shed(planner);
     moves::pull(planner);
@@ -57,12 +58,13 @@ pub fn plan(planner: &mut Planner) -> PlanReport {
     planner.finish()
 }
 
-/// Gives `chunks` their copies, and leaves all else to the next [`plan`].
-pub fn plan_only(planner: &mut Planner, chunks: ChunkSet) {
+/// Places the chunks that have been replaced during the warm-up, and leaves all else to the next [`plan`].
+pub fn plan_replaced(planner: &mut Planner) {
     let agenda = &mut planner.state.agenda;
+    let chunks = agenda.replaced_early.clone();
     let postponed = (mem::replace(&mut agenda.chunks, chunks), mem::take(&mut agenda.everything));
-    while let Some(findings) = review::review(planner) {
-        fill::fill(planner, findings.gaps);
+    while let Some(shortfalls) = review::review(planner) {
+        fill::fill(planner, shortfalls.gaps);
     }
     (planner.state.agenda.chunks, planner.state.agenda.everything) = postponed;
 }

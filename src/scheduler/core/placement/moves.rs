@@ -3,13 +3,19 @@
 
 use std::{cell::LazyCell, collections::BTreeSet};
 
-use super::{choice::Chooser, planner::Planner, report::Reason, shares::Shares, view::PlanView};
+use super::{
+    choice::Chooser,
+    planner::Planner,
+    report::Reason,
+    shares::{Shares, Stretches},
+    view::PlanView,
+};
 use crate::{
     rendezvous::Ranking,
     routing::table::{ChunkCopy, ChunkIx, Intent, WorkerIx},
     scheduler::core::{
         catalog::Catalog,
-        fleet::Candidates,
+        fleet::{Candidates, Tier},
         holdings::Row,
         policy::{Bytes, PoolIx},
     },
@@ -24,7 +30,8 @@ const CHANCE: f64 = 3.0;
 pub fn spread_over_zones(planner: &mut Planner, mut crowded: Vec<ChunkIx>) {
     crowded.sort_by_cached_key(|&chunk| planner.view().hash(chunk));
     let smallest = crowded.iter().map(|&chunk| planner.view().size(chunk)).min();
-    let (mut chooser, mut zones) = (Chooser::new(smallest.unwrap_or(0)), Vec::new());
+    let (mut chooser, mut zones) =
+        (Chooser::new(smallest.unwrap_or(0), Stretches::default()), Vec::new());
     for chunk in crowded {
         while !planner.is_abandoned() {
             let plan = planner.view();
@@ -33,7 +40,8 @@ pub fn spread_over_zones(planner: &mut Planner, mut crowded: Vec<ChunkIx>) {
             let worst = doubled.max_by_key(|copy| plan.member(copy.worker).score(plan.hash(chunk)));
             let has_new_zone = plan.candidates(chunk).zones_beyond(&zones) > 0;
             let Some(from) = worst.filter(|_| has_new_zone) else { break };
-            let to = chooser.choose(&plan, chunk, |worker| plan.room(worker)).map(|c| c.worker);
+            let to =
+                chooser.choose(&plan, chunk, false, |worker| plan.room(worker)).map(|c| c.worker);
             let Some(to) = to.filter(|&to| !zones.contains(&plan.member(to).zone)) else {
                 planner.state.agenda.block(chunk);
                 break;
@@ -81,7 +89,7 @@ fn pull_in_pool(planner: &mut Planner, pool: PoolIx, underfilled: &BTreeSet<Work
     let (plan, shares) = (planner.view(), Shares::of(&planner.view(), pool));
     let takers = underfilled.iter().copied().filter(|&worker| {
         plan.member(worker).may_take(pool)
-            && !plan.member(worker).fails_fetches
+            && plan.member(worker).tier == Tier::Well
             && plan.account(worker).planned_in(pool) < shares.fair(worker)
     });
     let takers = plan.roster.candidates_among(takers.collect());

@@ -12,7 +12,7 @@ use crate::{
     scheduler::core::{
         catalog::Catalog,
         demand::{Claims, Demand},
-        fleet::Roster,
+        fleet::{Phase, Roster},
         holdings::IntentEditor,
     },
 };
@@ -20,6 +20,7 @@ use crate::{
 pub struct Planner<'a> {
     pub catalog: &'a Catalog,
     pub roster: &'a Roster,
+    pub phase: Phase,
     pub demand: &'a Demand,
     pub claims: &'a Claims,
     pub intents: IntentEditor<'a>,
@@ -65,7 +66,7 @@ impl Planner<'_> {
         for chunk in agenda.stalled.take() {
             agenda.stalled.set(chunk, copies.of(chunk).iter().any(|c| c.state == State::Stalled));
         }
-        agenda.is_recovering = false;
+        agenda.replaced_early.clear();
         agenda.arrived.clear();
         agenda.recounted.clear();
         victims.recheck(copies.changed());

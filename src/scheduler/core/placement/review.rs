@@ -29,7 +29,7 @@ pub struct Gap {
     is_capped: bool,
 }
 
-pub struct Findings {
+pub struct Shortfalls {
     /// In order of index.
     pub gaps: Vec<Gap>,
     /// Chunks that could be in more zones than they are.
@@ -57,7 +57,7 @@ pub fn gather(planner: &mut Planner) {
 }
 
 /// Goes through the agenda, and leaves it empty. Returns `None` if it was.
-pub fn review(planner: &mut Planner) -> Option<Findings> {
+pub fn review(planner: &mut Planner) -> Option<Shortfalls> {
     note_sited(planner);
     let Agenda { everything, chunks, waiting, blocked, .. } = &mut planner.state.agenda;
     waiting.remove_all(chunks);
@@ -92,7 +92,7 @@ pub fn review(planner: &mut Planner) -> Option<Findings> {
         }
     }
     gaps.retain(|gap| gap.copies > 0);
-    Some(Findings { gaps, crowded })
+    Some(Shortfalls { gaps, crowded })
 }
 
 /// Passes on to the last phase the chunks on the agenda that are reserved or on demand.

@@ -19,7 +19,31 @@ const BISECTIONS: usize = 64;
 pub struct Shares {
     /// By worker.
     fair: Vec<f64>,
-    imbalance: f64,
+    /// A bound over its share.
+    leeway: f64,
+}
+
+/// By pool, how far the bounds are raised for a batch of new chunks.
+///
+/// While some workers lack their share, as after a join, the others are over their bounds, and the whole
+/// batch would go to the few. So bounds follow the fill of the typical worker, and moves of older chunks
+/// even out the bytes.
+#[derive(Clone, Default)]
+pub struct Stretches(BTreeMap<PoolIx, f64>);
+
+impl Stretches {
+    pub fn for_arrivals(plan: &PlanView) -> Self {
+        Self(
+            plan.catalog
+                .pools()
+                .map(|pool| (pool, Shares::of(plan, pool).stretch(plan, pool)))
+                .collect(),
+        )
+    }
+
+    pub fn of(&self, pool: PoolIx) -> f64 {
+        self.0.get(&pool).copied().unwrap_or(1.0)
+    }
 }
 
 impl Shares {
@@ -60,7 +84,12 @@ impl Shares {
                 fair[taker.worker.index()] = (taker.weight * level).min(taker.limit);
             }
         }
-        Self { fair, imbalance: plan.demand.policy().imbalance }
+        Self { fair, leeway: 1.0 + plan.demand.policy().imbalance }
+    }
+
+    #[must_use]
+    pub fn stretched(self, stretch: f64) -> Self {
+        Self { leeway: self.leeway * stretch, ..self }
     }
 
     pub fn fair(&self, worker: WorkerIx) -> Bytes {
@@ -69,7 +98,24 @@ impl Shares {
 
     /// A worker whose planned bytes are above this is given no more.
     pub fn bound(&self, worker: WorkerIx) -> Bytes {
-        (self.fair[worker.index()] * (1.0 + self.imbalance)) as Bytes
+        (self.fair[worker.index()] * self.leeway) as Bytes
+    }
+
+    fn stretch(&self, plan: &PlanView, pool: PoolIx) -> f64 {
+        let takers = plan.roster.candidates(pool).workers.iter();
+        let takers = takers.map(|&it| (plan.account(it).planned_in(pool), self.fair(it)));
+        let mut takers: Vec<_> = takers.filter(|&(_, fair)| fair > 0).collect();
+        let fill = |&(planned, fair): &(Bytes, Bytes)| planned as f64 / fair as f64;
+        takers.sort_by(|a, b| fill(a).total_cmp(&fill(b)));
+        let all = takers.iter().fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+        // The worker that has the median byte, once it has had its part of what is still to be placed.
+        let mut below = 0;
+        let typical = takers.iter().find(|(planned, _)| {
+            below += planned;
+            2 * below >= all.0
+        });
+        let level = typical.map_or(1.0, |typical| fill(typical) + 1.0 - fill(&all));
+        (level - (self.leeway - 1.0) / 2.0).max(1.0)
     }
 }
 

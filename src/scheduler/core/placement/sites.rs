@@ -6,6 +6,7 @@
 
 use super::{
     planner::Planner,
+    preference::{self, Imbalance, Subject},
     report::Reason,
     view::{EXTRA_TRIES, PlanView},
 };
@@ -13,36 +14,14 @@ use crate::{
     rendezvous::Ranking,
     routing::table::{ChunkCopy, ChunkIx, Intent, Listing, State, WorkerIx},
     scheduler::core::{
-        catalog::Catalog,
         demand::Promised,
-        fleet::{Member, Standing},
-        policy::{Bytes, PoolIx, Zone},
+        fleet::{Member, Phase, Tier},
+        policy::{Bytes, Zone},
     },
 };
 
 /// The part of a disk that the hot set may take. The rest of its free room is for spares.
 const HOT_SHARE: f64 = 0.25;
-
-/// What a copy is wanted of. The catalog needn't know it yet.
-#[derive(Clone, Copy)]
-pub struct Subject {
-    pub chunk: Option<ChunkIx>,
-    pub hash: u64,
-    pub pool: PoolIx,
-    pub size: u64,
-}
-
-impl Subject {
-    pub fn of(catalog: &Catalog, chunk: ChunkIx) -> Self {
-        let entry = catalog.entry(chunk);
-        Self {
-            chunk: Some(chunk),
-            hash: entry.hash,
-            pool: catalog.pool(entry.dataset),
-            size: entry.size,
-        }
-    }
-}
 
 /// Pins the claimed copies that inventories have listed, before other phases can take their room.
 pub fn pin_held(planner: &mut Planner) {
@@ -84,7 +63,9 @@ pub fn pin(
         if zone.is_some() || workers.is_empty() {
             let sites = sites_in(planner, subject, zone, preferred, ranking);
             is_unmet |= sites.is_empty();
-            workers.extend(sites);
+            let stopgap =
+                (sites.is_empty() && !entry.in_catalog()).then(|| unfit_holder(&plan, chunk, zone));
+            workers.extend(sites.into_iter().chain(stopgap.flatten()));
         }
     }
     let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved);
@@ -131,8 +112,8 @@ fn sites_in(
         };
         sites.push(site);
     }
-    // Pins aren't stored. One is made again though its worker's disk has shrunk, or it is unwell.
-    if planner.state.agenda.is_recovering && !sites.iter().any(|&site| is(State::Held, site)) {
+    // Pins aren't stored, so after a restart one is made again even if its worker's disk has shrunk.
+    if planner.phase == Phase::Recovering && !sites.iter().any(|&site| is(State::Held, site)) {
         let mut held = copies.iter().filter(|copy| copy.is_planned() && copy.state == State::Held);
         let fits = |member: &Member| {
             let is_in_zone = zone.is_none_or(|zone| zone == member.zone);
@@ -159,11 +140,13 @@ pub fn choose_site(
         let is_in_zone = zone.is_none_or(|zone| zone == member.zone);
         let Some(promised) = promised(worker).filter(|_| is_in_zone) else { return false };
         if copy.is_some_and(|copy| copy.intent == Intent::Reserved) {
-            return member.may_keep(subject.pool) && !member.standing.is_out_of_service();
+            return member.may_keep(subject.pool) && !member.tier.is_out_of_service();
         }
         let size = Bytes::from(subject.size);
         let share = member.disk.capacity as f64 * plan.demand.policy().reserved_share;
-        member.may_take(subject.pool)
+        // A copy that an unwell worker has is as good as any, and costs no download.
+        let is_held = copy.is_some_and(|copy| copy.state == State::Held) && member.is_active();
+        (member.may_take(subject.pool) || is_held && member.may_keep(subject.pool))
             && (plan.account(worker).reserved + promised.share + size) as f64 <= share
             && match copy {
                 Some(copy) if copy.is_planned() => true,
@@ -177,7 +160,8 @@ pub fn choose_site(
         let score = plan.member(copy.worker).score(subject.hash);
         let is_preferred = Some(copy.worker) == preferred;
         let progress = (!copy.state.is_confirmed(), copy.state != State::Stalled);
-        (copy.intent != Intent::Reserved, !is_preferred, progress, score)
+        let is_unwell = plan.member(copy.worker).tier >= Tier::Unwell;
+        (copy.intent != Intent::Reserved, is_unwell, !is_preferred, progress, score)
     });
     let holder = holder.map(|copy| copy.worker).or(preferred.filter(fits));
     holder.or_else(|| first_ranked(plan, subject, fits, ranking))
@@ -189,24 +173,13 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let subject = Subject::of(planner.catalog, chunk);
     let earned = usize::from(planner.demand.targets().of(chunk));
     let is_unmet = planner.state.agenda.unmet.contains(chunk);
-    if is_unmet && let Some(worker) = replaced_in_vain(&planner.view(), subject.pool, chunk) {
-        planner.plan_copy(chunk, worker, Reason::Reservation);
-    }
     let plan = planner.view();
-    let is_unusable = |copy: &ChunkCopy| plan.member(copy.worker).standing == Standing::Unusable;
+    let is_unusable = |copy: &ChunkCopy| plan.member(copy.worker).tier == Tier::Unusable;
     let unusable = plan.planned(chunk).filter(is_unusable).count();
     let target = earned + unusable.min(earned) + plan.extra_tries(chunk, earned);
-    // While no other worker can meet a claim, a copy on an unusable or unwell one is better than none.
-    let is_makeshift = |copy: &ChunkCopy| {
-        let is_unwell = plan.member(copy.worker).is_unwell && copy.intent != Intent::Reserved;
-        is_unusable(copy) || (is_unwell && copy.state.is_confirmed())
-    };
-    let makeshifts = plan.planned(chunk).filter(is_makeshift).count();
-    let pinned = plan.planned(chunk).filter(|copy| copy.intent == Intent::Reserved).count();
-    let limit = if is_unmet { target.max(pinned + makeshifts) } else { target };
     let planned = |planner: &Planner| planner.view().planned(chunk).count();
     loop {
-        let excess = (planned(planner) > limit).then(|| planner.view().worst_planned(chunk));
+        let excess = (planned(planner) > target).then(|| planner.view().worst_planned(chunk));
         let Some(copy) = planner.view().misplaced(chunk).or(excess.flatten()) else { break };
         planner.unplan(chunk, copy.worker, Intent::Surplus, Reason::Cache);
     }
@@ -224,34 +197,38 @@ fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let is_waiting = planned(planner) < target || is_unmet;
     planner.state.agenda.waiting.set(chunk, is_waiting);
     debug_assert!(
-        planned(planner) <= limit || planner.view().movable(chunk).count() == 0,
+        planned(planner) <= target || planner.view().movable(chunk).count() == 0,
         "an object has no more copies than it has earned, but for reservations"
     );
 }
 
-/// An unusable or unwell worker whose copy has left the plan for one that never came.
-fn replaced_in_vain(plan: &PlanView, pool: PoolIx, chunk: ChunkIx) -> Option<WorkerIx> {
-    if plan.planned(chunk).any(|copy| copy.state.is_confirmed()) {
-        return None;
-    }
-    let held = plan.copies.of(chunk).iter().filter(|c| c.state == State::Held && c.claims_room());
-    held.map(|copy| copy.worker).find(|&worker| {
-        let member = plan.member(worker);
-        let is_ill = member.standing == Standing::Unusable || member.is_unwell;
-        is_ill && member.may_keep(pool) && plan.overbooked(worker) == 0
-    })
-}
-
-/// A worker that has failed to fetch the chunk comes only after all that haven't.
 fn first_ranked(
     plan: &PlanView,
     subject: Subject,
     fits: impl Fn(&WorkerIx) -> bool,
     ranking: &mut Ranking,
 ) -> Option<WorkerIx> {
-    let avoided = subject.chunk.map_or(&[][..], |chunk| plan.constraints.avoided(chunk));
-    let candidates = plan.roster.candidates(subject.pool);
-    let mut ranked = candidates.ranker.rank(subject.hash, 1, ranking);
-    let fresh = ranked.find(|worker| !avoided.contains(worker) && fits(worker));
-    fresh.or_else(|| avoided.iter().copied().find(|w| candidates.workers.contains(w) && fits(w)))
+    let ranked = plan.roster.candidates(subject.pool).ranker.rank(subject.hash, 1, ranking);
+    let judge = |worker| fits(&worker).then(Imbalance::default);
+    preference::best(plan, subject, ranked, judge).map(|(worker, _)| worker)
+}
+
+/// The best holder of an on-demand object whose claim no usable worker can meet. Without a pin, the
+/// object would lose its last copy.
+fn unfit_holder(plan: &PlanView, chunk: ChunkIx, zone: Option<Zone>) -> Option<WorkerIx> {
+    let holders = plan.copies.of(chunk).iter().filter(|copy| {
+        let member = plan.member(copy.worker);
+        let has_room =
+            copy.is_planned() || (copy.claims_room() && plan.overbooked(copy.worker) == 0);
+        let is_ill = matches!(member.tier, Tier::Unwell | Tier::Unusable);
+        is_ill
+            && member.may_keep(plan.pool(chunk))
+            && zone.is_none_or(|zone| zone == member.zone)
+            && copy.state == State::Held
+            && has_room
+    });
+    let members = holders.map(|copy| (copy.worker, plan.member(copy.worker)));
+    members
+        .min_by_key(|(_, member)| (member.tier, member.score(plan.hash(chunk))))
+        .map(|(worker, _)| worker)
 }

@@ -65,6 +65,11 @@ impl Placement {
         &self.agenda.stalled
     }
 
+    /// The chunks that have been replaced during the warm-up, which are planned at once.
+    pub fn replaced_early(&self) -> &ChunkSet {
+        &self.agenda.replaced_early
+    }
+
     pub fn next_plan(&self, has_other_work: bool) -> Option<Time> {
         self.schedule.next_plan(has_other_work || self.has_work())
     }
@@ -101,7 +106,6 @@ impl Placement {
             self.constraints.presume(chunk, demand.targets().of(chunk));
         }
         self.agenda.arrived.clear();
-        self.agenda.is_recovering = true;
     }
 
     /// Has the next plan put a copy elsewhere if it can, since this worker failed to fetch it.
@@ -156,15 +160,15 @@ impl Placement {
         copies: &Copies,
         now: Time,
     ) {
-        let fleet::Changes { admitted, presence, standing, grown, enlarged, gone, .. } = changes;
+        let fleet::Changes { admitted, presence, tiers, grown, enlarged, gone, .. } = changes;
         // Free room gives no claim to more, so a larger disk counts only if the old one was full.
         let was_full = enlarged
             .iter()
             .filter(|&&(w, old)| old.left(copies.account(w).claimed) < old.capacity / 10);
         self.agenda.underfilled.extend(grown.iter().copied().chain(was_full.map(|&(w, _)| w)));
         gone.iter().for_each(|worker| _ = self.agenda.underfilled.remove(worker));
-        self.agenda.workers.extend(standing);
-        let affects_plan = admitted.len() + standing.len() + gone.len() > 0;
+        self.agenda.workers.extend(tiers);
+        let affects_plan = admitted.len() + tiers.len() + gone.len() > 0;
         self.agenda.fleet_changed |= affects_plan;
         if affects_plan || !presence.is_empty() {
             self.victims = Victims::default();

@@ -160,7 +160,7 @@ fn kind(plan: &PlanView, chunk: ChunkIx, copy: ChunkCopy) -> Option<Expendable> 
     // A confirmed copy gives way only to others that can be read now.
     let stands_in = |other: &ChunkCopy| match copy.state.is_confirmed() {
         true => other.state == State::Held && member(other).is_active(),
-        false => !member(other).standing.is_out_of_service(),
+        false => !member(other).tier.is_out_of_service(),
     };
     match plan.planned(chunk).filter(|other| *other != copy && stands_in(other)).count() {
         _ if want.minimum == 0 => Some(least),

@@ -6,7 +6,7 @@ use crate::{
     scheduler::core::{
         catalog::Catalog,
         demand::{Demand, Want},
-        fleet::{Candidates, Member, Roster, Standing},
+        fleet::{Candidates, Member, Roster, Tier},
         holdings::{Account, Copies, Row},
         policy::{Bytes, PoolIx, Zone},
     },
@@ -167,9 +167,9 @@ impl<'a> PlanView<'a> {
             let member = self.member(copy.worker);
             counts.planned += 1;
             counts.inactive += usize::from(!member.is_active());
-            counts.away += usize::from(member.standing == Standing::Away);
-            counts.unwell += usize::from(member.is_active() && member.is_unwell);
-            counts.unusable += usize::from(member.standing == Standing::Unusable);
+            counts.away += usize::from(member.tier == Tier::Away);
+            counts.unwell += usize::from(member.tier == Tier::Unwell);
+            counts.unusable += usize::from(member.tier == Tier::Unusable);
             counts.confirmed += usize::from(copy.state.is_confirmed());
             counts.misplaced += usize::from(!member.may_keep(pool));
         }

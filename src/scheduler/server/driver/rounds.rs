@@ -21,6 +21,7 @@ use crate::{
         core::{
             cluster::{Action, Cluster, Complaint, Session},
             feed::Scoreboard,
+            fleet::Phase,
         },
         server::{
             clock::Clock,
@@ -90,7 +91,7 @@ impl Core {
                     Err(_) => {}
                 }
             }
-            let batch_time = if self.cluster.view().fleet.is_warming() {
+            let batch_time = if self.cluster.view().fleet.phase() == Phase::WarmingUp {
                 WARM_UP_BATCH_TIME
             } else {
                 BATCH_TIME

@@ -33,7 +33,7 @@ fn fault_06_removing_everything_on_purpose_empties_the_disks() {
     let mut world = World::settled(copies(2), 3, 30);
     world.remove(ids(&chunks(0..30)));
     world.settle();
-    assert_eq!((world.take_traffic(), world.cluster.catalog.table().len()), ((0, 60), 0));
+    assert_eq!((world.take_traffic(), world.cluster.owners.catalog.table().len()), ((0, 60), 0));
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn fault_25_a_chunk_removed_while_its_holder_is_away_is_dropped_on_its_return() 
         world.start(0);
         world.settle();
         assert_eq!(
-            (world[0].drops.as_slice(), world.cluster.catalog.table().len()),
+            (world[0].drops.as_slice(), world.cluster.owners.catalog.table().len()),
             (&["c0".to_owned()][..], 4)
         );
     }

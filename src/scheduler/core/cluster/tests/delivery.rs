@@ -123,3 +123,16 @@ fn a_lost_copy_is_fetched_again() {
     world.settle();
     assert_eq!((world.replicas("c3"), world.take_traffic()), (vec![0, 1], (1, 0)));
 }
+
+#[test]
+fn a_first_copy_is_sent_at_once_to_a_worker_whose_window_is_full_of_moves() {
+    let mut world = World::settled(copies(1), 1, 2000);
+    let newcomer = world.join(Hello::default());
+    world[newcomer].download_time = secs(30);
+    world.run_for(secs(5));
+    let fresh = ids(&chunks(2000..2010));
+    world.add(chunks(2000..2010));
+    world.run_for(secs(1));
+    let is_sent = |id| (0..2).any(|worker| world[worker].fetches.contains(id));
+    assert!(fresh.iter().all(is_sent) && world[newcomer].fetches.len() < 500);
+}

@@ -95,7 +95,7 @@ fn advance(world: &mut World) {
     for _ in 0..100 {
         world.cluster.advance(world.now);
         audit(&world.cluster);
-        assert_eq!(world.status().chunks, world.cluster.catalog.listed().count() as u64);
+        assert_eq!(world.status().chunks, world.cluster.owners.catalog.listed().count() as u64);
         if world.cluster.next_deadline().is_none_or(|deadline| deadline > world.now) {
             return;
         }
@@ -125,11 +125,11 @@ fn pages_taken_together_say_the_same_of_disks_as_one_by_one() {
                 refused.extend(cluster.receive_pages(pages.collect(), *now));
             }
             audit(cluster);
-            let copies = cluster.holdings.copies();
-            let by_chunk = cluster.catalog.table().entries().map(|(chunk, _)| {
+            let copies = cluster.owners.holdings.copies();
+            let by_chunk = cluster.owners.catalog.table().entries().map(|(chunk, _)| {
                 let by_worker = sessions.iter().map(|session| copies.get(chunk, session.worker()));
                 let by_worker = by_worker.map(|copy| copy.filter(|it| it.state.is_on_disk()));
-                (cluster.catalog.content(chunk).to_chunk(""), Vec::from_iter(by_worker))
+                (cluster.owners.catalog.content(chunk).to_chunk(""), Vec::from_iter(by_worker))
             });
             let by_disk = copies.accounts().iter().map(|it| (it.used, it.mismatches));
             (refused, Vec::from_iter(by_chunk), Vec::from_iter(by_disk))
@@ -163,7 +163,7 @@ fn no_run_of_messages_does_lasting_harm() {
                     let Some(message) = liar.message(*is_listing) else { continue };
                     *is_listing &= !matches!(&message, Kind::Inventory(page) if page.last);
                     let refused = world.cluster.receive(*session, message, now).is_err();
-                    let has_ended = world.cluster.fleet.workers().of(*session).is_none();
+                    let has_ended = world.cluster.owners.fleet.workers().of(*session).is_none();
                     assert!(has_ended || !refused, "a refused session goes on");
                     if has_ended && liar.0.random() {
                         sessions.swap_remove(at);
@@ -213,11 +213,14 @@ fn a_bad_message_ends_its_session_names_its_field_and_changes_no_holding() {
         assert!(refusal.to_string().starts_with(words), "{refusal}");
         let status = world.status();
         assert_eq!((status.connected_workers, status.away_workers), (0, 1));
-        let (table, worker) =
-            (world.cluster.catalog.table(), world.cluster.fleet.workers().find("w0").unwrap());
+        let (table, worker) = (
+            world.cluster.owners.catalog.table(),
+            world.cluster.owners.fleet.workers().find("w0").unwrap(),
+        );
         assert!(
             world
                 .cluster
+                .owners
                 .holdings
                 .copies()
                 .get(table.find("c0").unwrap(), worker)

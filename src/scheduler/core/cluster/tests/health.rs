@@ -1,7 +1,13 @@
 //! Workers that keep their stream, and are slow, fail queries or fetches, or keep crashing.
 
-use super::rig::{FAILING, Protocol, SLOW, WELL, World, chunks, copies, secs, with_objects};
-use crate::{api::Hello, routing::Outcome};
+use super::rig::{
+    FAILING, FOREVER, Protocol, SLOW, WELL, World, chunks, copies, secs, with_objects,
+};
+use crate::{
+    api::{Hello, Report, subscribe_request::Kind},
+    routing::Outcome,
+    scheduler::core::cluster::Command,
+};
 
 /// One router reports each second: `outcome` of the first `affected` workers, and the rest well.
 fn report_for(world: &mut World, seconds: u64, affected: usize, outcome: Outcome) {
@@ -13,7 +19,7 @@ fn report_for(world: &mut World, seconds: u64, affected: usize, outcome: Outcome
 
 /// The IDs of the workers that routers are told to put last.
 fn unwell(world: &World) -> Vec<String> {
-    let (fleet, workers) = (world.cluster.routes().fleet, world.cluster.fleet.workers());
+    let (fleet, workers) = (world.cluster.routes().fleet, world.cluster.owners.fleet.workers());
     let unwell = workers.iter().filter(|&(at, _)| fleet.gauge(at).unwell);
     unwell.map(|(_, worker)| worker.id().to_owned()).collect()
 }
@@ -69,7 +75,7 @@ fn an_unwell_worker_gets_only_the_copies_that_no_other_can_take() {
 #[test]
 fn a_worker_that_fails_queries_for_the_grace_gets_substitutes_until_it_recovers() {
     let mut world = World::settled(copies(2), 5, 100);
-    let (held, grace) = (world[0].disk.len(), world.cluster.config.restart_grace.as_secs());
+    let (held, grace) = (world[0].disk.len(), world.cluster.owners.config.restart_grace.as_secs());
     report_for(&mut world, grace - 1, 1, FAILING);
     assert!(world.warns_of("\"w0\", which fails queries") && world.take_traffic() == (0, 0));
     report_for(&mut world, 10, 1, FAILING);
@@ -110,7 +116,7 @@ fn a_reserved_object_stays_on_a_worker_that_comes_back_unwell_if_no_other_can_ta
 #[test]
 fn a_reserved_object_stays_on_a_failing_worker_if_its_successor_goes_before_it_has_it() {
     let mut world = reserved_on_a_lone_worker();
-    let grace = world.cluster.config.restart_grace.as_secs();
+    let grace = world.cluster.owners.config.restart_grace.as_secs();
     report_for(&mut world, grace + 10, 1, FAILING);
     let successor = world.join(in_zone("a"));
     world[successor].download_time = secs(1000);
@@ -136,7 +142,7 @@ fn one_routers_bad_link_condemns_no_worker_however_busy_that_router_is() {
 fn no_more_than_the_outage_share_is_set_aside_and_then_nothing_is_replaced() {
     let mut world = World::settled(copies(2), 10, 100);
     report_for(&mut world, 1000, 7, FAILING);
-    let most = (world.cluster.config.outage_share * 10.0) as usize;
+    let most = (world.cluster.owners.config.outage_share * 10.0) as usize;
     assert_eq!((unwell(&world).len(), world.take_traffic()), (most, (0, 0)));
     assert!(world.warns_of("not set aside"));
 }
@@ -176,4 +182,52 @@ fn failed_fetches_make_a_worker_unwell_only_if_others_complete_them() {
         world.run_for(secs(20));
         assert_eq!(unwell(&world), expected);
     }
+}
+
+#[test]
+fn one_of_two_workers_can_be_set_aside() {
+    let mut world = World::settled(copies(2), 2, 10);
+    report_for(&mut world, 6, 1, FAILING);
+    assert_eq!(unwell(&world), ["w0"]);
+}
+
+#[test]
+fn a_worker_that_cannot_write_is_named_and_set_aside_until_it_can() {
+    let mut world = World::settled_on(with_objects(copies(1)), vec![in_zone(""); 3], Vec::new());
+    for cannot_write in [true, false] {
+        world.receive(0, Kind::Report(Report { cannot_write, ..Report::default() })).unwrap();
+        world.run_for(secs(2));
+        assert_eq!(world.warns_of("\"w0\", which cannot write to its disk"), cannot_write);
+        assert_eq!(unwell(&world).len(), usize::from(cannot_write));
+    }
+}
+
+#[test]
+fn imports_wait_only_once_for_a_worker_whose_downloads_hang() {
+    let mut world = World::settled(copies(2), 4, 0);
+    world[0].download_time = FOREVER;
+    world[0].protocol = Protocol::Minimal;
+    let waits = [0, 100, 200].map(|first| {
+        let batch = chunks(first..first + 100);
+        world.add(batch.clone());
+        let waited =
+            world.run_until(|world| batch.iter().all(|it| world.replicas(&it.id).len() >= 2));
+        world.run_for(secs(5));
+        world.end_epoch();
+        waited >= world.cluster.owners.config.fetch_timeout
+    });
+    assert_eq!(waits, [true, false, false]);
+}
+
+#[test]
+fn a_new_worker_under_a_drained_name_is_warned_of() {
+    let mut world = World::settled(copies(2), 4, 20);
+    world.execute(Command::Drain("w0".into())).unwrap();
+    world.settle();
+    assert!(!world.warns_of("drained"));
+    world.crash(0);
+    world.run_for(secs(1000));
+    world.start(0);
+    world.settle();
+    assert!(world.warns_of("drained"));
 }

@@ -191,3 +191,22 @@ fn forgetting_a_worker_repairs_at_once_but_only_if_it_is_away() {
     world.run_for(secs(1));
     assert_eq!((world.status().replicas, world.status().away_workers), (80, 0));
 }
+
+#[test]
+fn chunks_that_arrive_with_new_workers_are_spread_over_the_whole_fleet() {
+    for is_paused in [true, false] {
+        let mut world = World::settled(copies(2), 8, 2000);
+        world.execute(if is_paused { Command::Pause } else { Command::Resume }).unwrap();
+        let newcomers = [world.join(Hello::default()), world.join(Hello::default())];
+        let fresh = chunks(2000..2400);
+        world.add(fresh.clone());
+        world.run_for(secs(1));
+        world.execute(Command::Resume).unwrap();
+        world.end_epoch();
+        world.settle();
+        for worker in newcomers {
+            let held = fresh.iter().filter(|it| world[worker].disk.contains_key(&it.id)).count();
+            assert!((55..=105).contains(&held), "{held} of 800 copies");
+        }
+    }
+}

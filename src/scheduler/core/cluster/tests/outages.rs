@@ -38,7 +38,7 @@ fn nothing_is_planned_while_the_fleet_pours_back_in() {
         assert!(world.warns_of("coming back after an outage"));
         world.start(9);
         world.run_for(secs(0));
-        assert!(!world.cluster.fleet.is_gathering());
+        assert!(world.cluster.owners.fleet.phase().allows_plans());
         world.settle();
         assert_eq!(world.take_traffic(), (0, 0));
     }
@@ -56,5 +56,5 @@ fn a_worker_that_stays_away_is_replaced_once_the_others_are_in() {
 fn a_worker_that_returns_again_and_again_holds_no_plan_up() {
     let mut world = cut_off(Protocol::Full);
     start_in_turn(&mut world, [0, 1, 0, 0]);
-    assert!(!world.cluster.fleet.is_gathering());
+    assert!(world.cluster.owners.fleet.phase().allows_plans());
 }

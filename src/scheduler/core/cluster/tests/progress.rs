@@ -125,7 +125,7 @@ fn a_fleet_that_is_replaced_under_new_ids_is_no_outage() {
     world.run_until(|world| (0..4).all(|old| !world[old].is_connected()));
     assert!(!world.warns_of("outage"));
     let waited = world.run_until(|world| world.status().under_replicated_chunks == 0);
-    assert!(waited <= world.cluster.config.restart_grace, "{waited:?}");
+    assert!(waited <= world.cluster.owners.config.restart_grace, "{waited:?}");
 }
 
 #[test]

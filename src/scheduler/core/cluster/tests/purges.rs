@@ -97,7 +97,7 @@ fn purges_too_many_to_be_named_discard_every_object() {
     world.crash(0);
     world.remove(vec!["o0".into()]);
     world.remove((0..5000).map(|n| format!("o{n:0width$}", width = MAX_ID_BYTES - 1)).collect());
-    let (named, has_unnamed) = world.cluster.catalog.removals().purges_after(0);
+    let (named, has_unnamed) = world.cluster.owners.catalog.removals().purges_after(0);
     assert!(named.count() < 5000 && has_unnamed);
     world.start(0);
     world.run_for(secs(10));
@@ -125,6 +125,11 @@ fn an_object_that_does_not_exist_leaves_the_hot_set_and_blames_no_worker() {
     world.add(chunks(0..1));
     world.read("o-missing", 5000);
     world.run_for(secs(10));
-    assert_eq!((world.cluster.catalog.objects().len(), world.status().warnings), (0, vec![]));
-    assert!(world.cluster.fleet.workers().iter().all(|(_, it)| it.health.failed_fetches() == 0));
+    assert_eq!(
+        (world.cluster.owners.catalog.objects().len(), world.status().warnings),
+        (0, vec![])
+    );
+    assert!(
+        world.cluster.owners.fleet.workers().iter().all(|(_, it)| it.health.failed_fetches() == 0)
+    );
 }

@@ -60,7 +60,7 @@ fn a_recalled_digest_counts_only_once_a_worker_has_vouched_for_it() {
     world.source.editions.insert("c0".into(), 1);
     world.add(chunks(0..1));
     world.settle();
-    let digest = |world: &World| world.cluster.catalog.content(ChunkIx(0)).digest;
+    let digest = |world: &World| world.cluster.owners.catalog.content(ChunkIx(0)).digest;
     let learned = digest(&world);
     world.save_holdings();
     world.restart();

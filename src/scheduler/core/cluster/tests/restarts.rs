@@ -11,6 +11,7 @@ use crate::{
     scheduler::core::{
         cluster::{Command, Config},
         feed::{self, Lookup},
+        fleet::Phase,
         policy::Policy,
     },
 };
@@ -75,9 +76,9 @@ fn warm_up_lasts_while_inventories_pour_in_and_not_while_they_trickle() {
             *now += warm_up / 4;
             cluster.advance(*now);
         }
-        assert_eq!(cluster.fleet.is_warming(), warms_throughout);
+        assert_eq!(cluster.owners.fleet.phase() == Phase::WarmingUp, warms_throughout);
         cluster.advance(*now + warm_up);
-        assert!(!cluster.fleet.is_warming());
+        assert!(cluster.owners.fleet.phase() != Phase::WarmingUp);
     }
 }
 

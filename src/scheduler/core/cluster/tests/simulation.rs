@@ -126,7 +126,7 @@ impl Simulation {
             World::new(if source.objects.is_empty() { config } else { with_objects(config) });
         (world.source, world.jobs_know_sizes) = (source, rng.random_bool(0.7));
         world.verbose = env::var_os("TRANSCRIPT").is_some();
-        world.trace(format_args!("{:?}", world.cluster.config));
+        world.trace(format_args!("{:?}", world.cluster.owners.config));
         let keeper_share = *[0.0, 0.5, 0.5, 0.8, 1.0].choose(&mut rng).unwrap();
         let protocols = &[Protocol::Minimal, Protocol::Full][rng.random_range(0..2)..];
         Self {
@@ -272,7 +272,7 @@ impl Simulation {
             }
             Event::Replace(chunk) => {
                 world.source.rewrite(&chunk.id);
-                let catalog = &world.cluster.catalog;
+                let catalog = &world.cluster.owners.catalog;
                 let old = catalog.content(catalog.find_listed(&chunk.id).unwrap());
                 if old.agrees_with(&Content::of(&chunk).unwrap()) {
                     world.remove(vec![chunk.id.clone()]);
@@ -355,7 +355,7 @@ impl Simulation {
         (0..self.world.machines.len()).for_each(|worker| self.apply(Event::Heal(worker)));
         self.world.run_for(secs(30));
         self.world.run_until(|world| {
-            world.cluster.fleet.workers().iter().all(|(_, w)| w.leave().is_none())
+            world.cluster.owners.fleet.workers().iter().all(|(_, w)| w.leave().is_none())
         });
         for worker in 0..self.world.machines.len() {
             match self.world[worker].is_connected() {
@@ -394,7 +394,7 @@ impl Simulation {
         // Which copy a reservation pins isn't stored. If another is pinned after the restart, the
         // first may give way to one that had found no room.
         let may_make_room =
-            self.world.warns_of("add capacity") && self.world.cluster.reservations.len() > 0;
+            self.world.warns_of("add capacity") && self.world.cluster.owners.reservations.len() > 0;
         if self.rng.random() {
             self.apply(Event::SaveHoldings);
         }
@@ -428,7 +428,10 @@ impl Simulation {
             assert!(left.is_empty(), "{} is left with {left:?}", machine.hello.worker_id);
         }
         assert_eq!(
-            (cluster.catalog.table().len(), cluster.delivery.backoffs().chunks().len()),
+            (
+                cluster.owners.catalog.table().len(),
+                cluster.owners.delivery.backoffs().chunks().len()
+            ),
             (0, 0)
         );
         assert_eq!(cluster.next_deadline(), None);
@@ -469,7 +472,8 @@ impl Simulation {
 
     /// Something to turn up on a worker's disk. It has other bytes only where a digest tells so.
     fn stray(&mut self, worker: usize, id: String) -> Chunk {
-        let (catalog, number) = (&self.world.cluster.catalog, self.world.source.editions[&id]);
+        let (catalog, number) =
+            (&self.world.cluster.owners.catalog, self.world.source.editions[&id]);
         let is_corrupt =
             catalog.find_listed(&id).is_some_and(|c| !catalog.chunk(c).sha256.is_empty())
                 && self.world[worker].protocol != Protocol::Minimal

@@ -184,7 +184,7 @@ fn adding_a_chunk_again_records_what_it_lacked_and_downloads_nothing() {
     world.restart();
     world.start_all();
     world.settle();
-    let catalog = &world.cluster.catalog;
+    let catalog = &world.cluster.owners.catalog;
     assert_eq!(catalog.chunk(catalog.find_listed("c0").unwrap()), edition("c0", SIZE, 1));
     assert_eq!(world.take_traffic(), (0, 0));
 }

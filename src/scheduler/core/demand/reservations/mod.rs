@@ -19,11 +19,10 @@ pub use self::{
     stored::{StoredClaim, StoredReservation, stored_claims},
 };
 use crate::{
-    routing::table::{ChunkIx, Listing},
+    routing::table::{ChunkIx, Listing, WorkerIx},
     scheduler::core::{catalog::Change, policy::Time},
 };
 
-/// Each method that ends claims returns the chunks that they were on.
 #[derive(Default)]
 pub struct Reservations {
     claims: Claims,
@@ -34,6 +33,8 @@ pub struct Reservations {
     /// The zone of the last claim, which the next one is likely to share.
     last_zone: Option<Arc<str>>,
     bids: Bids,
+    /// The chunks whose claims have changed, each with the worker that has bid for a new claim.
+    changes: Vec<(ChunkIx, Option<WorkerIx>)>,
 }
 
 impl Reservations {
@@ -69,7 +70,14 @@ impl Reservations {
     }
 
     /// A second claim under the same name and zone widens the first one's window.
-    pub fn add(&mut self, chunk: ChunkIx, name: &Arc<str>, stored: &StoredClaim) {
+    pub fn add(
+        &mut self,
+        chunk: ChunkIx,
+        name: &Arc<str>,
+        stored: &StoredClaim,
+        bidder: Option<WorkerIx>,
+    ) {
+        self.changes.push((chunk, bidder));
         if self.last_zone.as_deref().unwrap_or_default() != stored.zone {
             self.last_zone = (!stored.zone.is_empty()).then(|| stored.zone.as_str().into());
         }
@@ -85,20 +93,26 @@ impl Reservations {
         self.set(chunk, claims);
     }
 
-    #[must_use]
-    pub fn release(&mut self, name: &str) -> Vec<ChunkIx> {
+    pub fn release(&mut self, name: &str) {
         let chunks = Vec::from_iter(self.by_name.remove(name).unwrap_or_default());
         chunks.iter().for_each(|&chunk| self.end(chunk, |claim| *claim.name == *name));
-        chunks
+        self.changes.extend(chunks.into_iter().map(|chunk| (chunk, None)));
     }
 
-    #[must_use]
-    pub fn expire(&mut self, now: Time) -> Vec<ChunkIx> {
+    pub fn expire(&mut self, now: Time) {
         self.bids.lapse(now);
         let due = self.endings.iter().take_while(|(end, _)| *end <= now);
         let chunks: Vec<_> = due.map(|&(_, chunk)| chunk).collect();
         chunks.iter().for_each(|&chunk| self.end(chunk, |claim| claim.end <= now));
-        chunks
+        self.changes.extend(chunks.into_iter().map(|chunk| (chunk, None)));
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<(ChunkIx, Option<WorkerIx>)> {
+        std::mem::take(&mut self.changes)
     }
 
     /// A chunk that is removed loses its claims.

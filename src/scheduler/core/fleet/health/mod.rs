@@ -18,6 +18,9 @@ const MEMORY: Duration = Duration::from_secs(60);
 const BAD_REPORTS: [f64; 2] = [0.8, 0.6];
 const SLOWNESS: [f64; 2] = [5.0, 3.0];
 const FAILED_FETCHES: [u32; 2] = [5, 2];
+/// A worker whose downloads hang is not tried again for this many times `fetch_timeout`. That doubles
+/// with each further hang, up to the second figure.
+const SUSPENSION: [u32; 2] = [4, 256];
 /// Slowness counts once it has lasted this many checks. Sooner, it may be a queue that is gone by the
 /// time routers hear of it.
 const SLOW_CHECKS: usize = 3;
@@ -33,6 +36,7 @@ pub enum Symptom {
     FailsQueries,
     Crashes,
     Slow,
+    CannotWrite,
     FailsFetches,
 }
 
@@ -42,9 +46,20 @@ impl fmt::Display for Symptom {
             Self::FailsQueries => "fails queries, or routers cannot reach it",
             Self::Crashes => "keeps losing its stream",
             Self::Slow => "answers much more slowly than the others",
+            Self::CannotWrite => "cannot write to its disk",
             Self::FailsFetches => "fails fetches that others complete",
         })
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum FetchOutcome {
+    Succeeded,
+    Failed,
+    /// It has been silent for `fetch_timeout`.
+    Stalled,
+    /// Another worker has fetched a chunk on which this one failed or stalled.
+    PeerSucceeded,
 }
 
 /// What the rest of the scheduler is told of a worker's health.
@@ -66,7 +81,11 @@ pub struct Health {
     /// Failed fetches since its last success, halved each epoch.
     failed_fetches: u32,
     /// Since that success, another worker has fetched something that this one failed to.
-    is_outdone: bool,
+    has_peer_succeeded: bool,
+    /// How often its downloads have hung since that success, and until when that is held against it.
+    hangs: u32,
+    suspended_until: Time,
+    pub(super) cannot_write: bool,
     failing_since: Option<Time>,
     /// As of its latest checks, the newest first.
     slownesses: [f64; SLOW_CHECKS],
@@ -90,28 +109,55 @@ impl Health {
         self.reports.add(outcome, now);
     }
 
-    pub(super) fn observe_fetch(&mut self, succeeded: bool) {
-        self.failed_fetches = if succeeded { 0 } else { self.failed_fetches.saturating_add(1) };
-        self.is_outdone &= !succeeded;
+    pub(super) fn observe_fetch(&mut self, outcome: FetchOutcome, config: &Config, now: Time) {
+        match outcome {
+            FetchOutcome::Succeeded => {
+                (self.failed_fetches, self.hangs, self.suspended_until) = Default::default()
+            }
+            FetchOutcome::Failed | FetchOutcome::Stalled => {
+                self.failed_fetches = self.failed_fetches.saturating_add(1)
+            }
+            FetchOutcome::PeerSucceeded => self.has_peer_succeeded = true,
+        }
+        self.has_peer_succeeded &= self.failed_fetches > 0;
+        if outcome == FetchOutcome::Stalled && now >= self.suspended_until {
+            let times =
+                SUSPENSION[0].saturating_mul(2_u32.saturating_pow(self.hangs)).min(SUSPENSION[1]);
+            self.suspended_until = now.saturating_add(config.fetch_timeout.saturating_mul(times));
+            self.hangs += 1;
+        }
     }
 
-    pub(super) fn observe_outdone(&mut self) {
-        self.is_outdone = self.failed_fetches > 0;
+    /// A restart may have mended whatever made its downloads hang.
+    pub(super) fn reconnect(&mut self, config: &Config, now: Time) {
+        self.crashes.recover(config.restart_grace, now);
+        self.suspended_until = Time::ZERO;
     }
 
-    pub(super) fn end_epoch(&mut self) {
-        self.failed_fetches /= 2;
-        self.is_outdone &= self.failed_fetches > 0;
+    pub(super) fn end_epoch(&mut self, now: Time) {
+        if now >= self.suspended_until {
+            self.failed_fetches /= 2;
+            self.has_peer_succeeded &= self.failed_fetches > 0;
+        }
     }
 
-    /// Whether its fetches may have changed its verdict.
-    pub(super) fn may_fail_fetches(&self) -> bool {
-        self.is_outdone || self.verdict.symptom == Some(Symptom::FailsFetches)
+    /// Whether its fetches call for another verdict than the one that it has.
+    pub(super) fn has_new_fetch_symptom(&self) -> bool {
+        match self.verdict.symptom {
+            None => self.fails_fetches(),
+            Some(symptom) => symptom == Symptom::FailsFetches && !self.fails_fetches(),
+        }
+    }
+
+    fn fails_fetches(&self) -> bool {
+        let limit =
+            FAILED_FETCHES[usize::from(self.verdict.symptom == Some(Symptom::FailsFetches))];
+        self.has_peer_succeeded && self.failed_fetches >= limit
     }
 
     /// Whether its verdict may change with time alone.
     pub(super) fn is_watched(&self) -> bool {
-        let by_time = self.verdict.symptom.is_some_and(|it| it != Symptom::FailsFetches);
+        let by_time = self.verdict.symptom.is_some_and(|it| it < Symptom::CannotWrite);
         by_time || self.verdict.slowness > 0.0 || self.crashes.loop_downtime().is_some()
     }
 
@@ -148,9 +194,10 @@ impl Health {
             Some(Symptom::Crashes)
         } else if slowness >= SLOWNESS[limit(Symptom::Slow)] {
             Some(Symptom::Slow)
+        } else if self.cannot_write {
+            Some(Symptom::CannotWrite)
         } else {
-            let many = self.failed_fetches >= FAILED_FETCHES[limit(Symptom::FailsFetches)];
-            (many && self.is_outdone).then_some(Symptom::FailsFetches)
+            self.fails_fetches().then_some(Symptom::FailsFetches)
         };
         let unusable_for = self.failing_since.map(|since| now.saturating_sub(since)).max(downtime);
         let shown = match symptom {

@@ -19,7 +19,7 @@ const FEWEST_TIMED_QUERIES: u64 = 10;
 #[derive(Clone, Default)]
 pub struct Reports(VecDeque<(Time, Outcome)>);
 
-/// Seconds to the first byte.
+/// The seconds that routers have waited for a worker.
 #[derive(Clone, Copy)]
 pub struct Latency {
     pub per_query: f64,

@@ -38,7 +38,7 @@ fn overlapping_jobs_share_copies_until_the_last_ends() {
     world.release("second");
     world.settle();
     assert_eq!((world.reservations(), world.take_traffic()), (vec![], (0, 10)));
-    assert_eq!(world.cluster.catalog.table().len(), 0);
+    assert_eq!(world.cluster.owners.catalog.table().len(), 0);
 }
 
 #[test]
@@ -195,7 +195,7 @@ fn a_release_cancels_the_fetches_that_are_open() {
     world.run_for(secs(1));
     world.release("job");
     world.settle();
-    assert_eq!((world.take_traffic(), world.cluster.catalog.table().len()), ((256, 256), 0));
+    assert_eq!((world.take_traffic(), world.cluster.owners.catalog.table().len()), ((224, 224), 0));
 }
 
 #[test]
@@ -222,7 +222,7 @@ fn a_worker_that_fails_queries_keeps_a_reserved_object_that_no_other_can_take() 
     world.settle();
     assert_eq!(world.take_traffic(), (1, 0));
     for (outcome, is_well) in [(FAILING, false), (WELL, true)] {
-        for _ in 0..2 * world.cluster.config.restart_grace.as_secs() {
+        for _ in 0..2 * world.cluster.owners.config.restart_grace.as_secs() {
             world.report(|worker| if worker == 0 { outcome } else { WELL });
             world.run_for(secs(1));
         }

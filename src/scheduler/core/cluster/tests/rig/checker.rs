@@ -17,6 +17,7 @@ use crate::{
     routing::{Routes, table::WorkerIx},
     scheduler::core::{
         cluster::{Applied, Cluster, Command, Time},
+        fleet::Phase,
         policy::Policy,
     },
 };
@@ -116,12 +117,13 @@ impl Checker {
 
     pub fn sent(&mut self, worker: usize, delta: &Delta, cluster: &Cluster, now: Time) {
         assert!(self.stream(worker).serving, "w{worker} is sent a delta during its inventory");
-        if cluster.fleet.is_warming() {
+        if cluster.owners.fleet.phase() == Phase::WarmingUp {
             let is_replaced = |chunk: &Chunk| {
                 cluster
+                    .owners
                     .catalog
                     .find_listed(&chunk.id)
-                    .is_some_and(|it| cluster.catalog.generation(it) > 0)
+                    .is_some_and(|it| cluster.owners.catalog.generation(it) > 0)
             };
             let is_correction = delta.fetch.iter().all(is_replaced) && delta.release.is_empty();
             assert!(
@@ -132,16 +134,21 @@ impl Checker {
         assert!(delta.encoded_len() < MAX_MESSAGE_BYTES);
         self.stream(worker).check_understands(delta);
         for id in &delta.release {
-            self.check_release(worker, id, &cluster.config.policy);
+            self.check_release(worker, id, &cluster.owners.config.policy);
         }
         for id in delta.drop.iter().chain(&delta.release) {
             let Some(held) = self.stream(worker).sent_drop(id) else { continue };
-            match cluster.catalog.find_listed(id).map(|chunk| cluster.catalog.content(chunk)) {
+            match cluster
+                .owners
+                .catalog
+                .find_listed(id)
+                .map(|chunk| cluster.owners.catalog.content(chunk))
+            {
                 Some(content) if content.agrees_with(&Content::of(&held).unwrap()) => {
                     self.check_drop_of_copy(worker, id, cluster, now);
                 }
                 Some(_) => {}
-                None if cluster.catalog.dataset_of(id).on_demand => {
+                None if cluster.owners.catalog.dataset_of(id).on_demand => {
                     self.check_drop_of_object(worker, id, now)
                 }
                 None => self.check_drop_of_stray(worker, id, cluster, now),
@@ -149,12 +156,12 @@ impl Checker {
         }
         for chunk in &delta.fetch {
             let is_known = self.catalog.get(&chunk.id).is_some_and(|l| l.is_named_by(chunk))
-                || cluster.catalog.dataset_of(&chunk.id).on_demand;
+                || cluster.owners.catalog.dataset_of(&chunk.id).on_demand;
             assert!(is_known, "w{worker} is asked for {chunk:?}, which the catalog lacks");
             self.stream(worker).sent_fetch(chunk, now);
         }
         let open = self.stream(worker).fetching.len();
-        assert!(open <= cluster.config.fetch_window, "w{worker} has {open} open fetches");
+        assert!(open <= cluster.owners.config.fetch_window, "w{worker} has {open} open fetches");
     }
 
     /// The worker has been told that it may stop.
@@ -172,8 +179,9 @@ impl Checker {
         let (routes, status) = (cluster.routes(), cluster.status());
         let (mut replicas, mut unavailable, mut short) = (0, 0, 0);
         for (id, listed) in &mut self.catalog {
-            let chunk = cluster.catalog.find_listed(id).expect("an acknowledged chunk is lost");
-            assert_eq!(cluster.catalog.chunk(chunk), listed.chunk);
+            let chunk =
+                cluster.owners.catalog.find_listed(id).expect("an acknowledged chunk is lost");
+            assert_eq!(cluster.owners.catalog.chunk(chunk), listed.chunk);
             let named = named(&routes, id);
             for (worker, until) in &mut listed.routed {
                 if !named.contains(worker) {
@@ -186,7 +194,8 @@ impl Checker {
             }
             replicas += named.len() as u64;
             unavailable += u64::from(named.is_empty());
-            short += u64::from(named.len() < cluster.catalog.dataset_of(id).min_replicas.into());
+            short +=
+                u64::from(named.len() < cluster.owners.catalog.dataset_of(id).min_replicas.into());
         }
         for (chunk, _) in routes.table.entries().filter(|(_, entry)| entry.is_on_demand()) {
             let (id, content) = (&routes.table.id(chunk), routes.table.content(chunk));
@@ -205,8 +214,8 @@ impl Checker {
             (self.catalog.len() as u64, replicas, unavailable, short),
             "status miscounts chunks, replicas, the unavailable or the under-replicated"
         );
-        self.check_stalls(&status.warnings, cluster.config.fetch_timeout, now);
-        if let Some(expired) = now.checked_sub(cluster.config.orphan_grace) {
+        self.check_stalls(&status.warnings, cluster.owners.config.fetch_timeout, now);
+        if let Some(expired) = now.checked_sub(cluster.owners.config.orphan_grace) {
             self.release_orphans(expired);
         }
         audit(cluster);
@@ -249,11 +258,15 @@ impl Checker {
         }
         if let Some(until) = self.catalog[id].routed.get(&worker) {
             let waited = now - until.unwrap_or(now);
-            assert!(waited >= cluster.config.drop_delay, "w{worker} drops {id} after {waited:?}");
+            assert!(
+                waited >= cluster.owners.config.drop_delay,
+                "w{worker} drops {id} after {waited:?}"
+            );
         }
-        let (plan, chunk) = (cluster.view().plan(), cluster.catalog.find_listed(id).unwrap());
+        let (plan, chunk) =
+            (cluster.view().plan(), cluster.owners.catalog.find_listed(id).unwrap());
         let (pool, want) = (plan.pool(chunk), plan.want(chunk));
-        let members = || cluster.fleet.roster().members().map(|(_, member)| member);
+        let members = || cluster.owners.fleet.roster().members().map(|(_, member)| member);
         let is_limited = |stream: &Stream| stream.hello.capacity_bytes.is_some();
         let is_steady = !cluster.status().paused && members().all(|member| member.is_active());
         let floor = if is_limited(&self.streams[&worker]) {
@@ -286,7 +299,7 @@ impl Checker {
         let may_go = self.removed.contains(id)
             || self.has_released_orphans
             || self.streams[&worker].hello.capacity_bytes.is_some()
-            || now - self.first_listed[id] >= cluster.config.orphan_grace;
+            || now - self.first_listed[id] >= cluster.owners.config.orphan_grace;
         assert!(may_go, "w{worker} drops the orphan {id} within its grace");
     }
 
@@ -334,13 +347,13 @@ pub(super) fn number(routes: &Routes, slot: WorkerIx) -> usize {
 
 /// Each worker's account is what its copies add up to, and each copy is on a worker of its own.
 pub fn audit(cluster: &Cluster) {
-    let (copies, mut booked) = (cluster.holdings.copies(), 0);
-    for (at, worker) in cluster.fleet.workers().iter() {
-        let account = cluster.holdings.audit(&cluster.catalog, at);
+    let (copies, mut booked) = (cluster.owners.holdings.copies(), 0);
+    for (at, worker) in cluster.owners.fleet.workers().iter() {
+        let account = cluster.owners.holdings.audit(&cluster.owners.catalog, at);
         assert_eq!(copies.account(at), &account, "the account of {}", worker.id());
         booked += account.copies as usize;
     }
     let all: usize =
-        cluster.catalog.table().entries().map(|(chunk, _)| copies.of(chunk).len()).sum();
+        cluster.owners.catalog.table().entries().map(|(chunk, _)| copies.of(chunk).len()).sum();
     assert_eq!(all, booked, "a copy is doubled, or on a worker that has gone");
 }

@@ -58,7 +58,7 @@ impl World {
     /// Each reserved object has a replica in its zone, unless no worker there has room to spare,
     /// or nobody can tell its size.
     pub(super) fn check_promises(&self) {
-        let policy = &self.cluster.config.policy;
+        let policy = &self.cluster.owners.config.policy;
         for promise in &self.checker.promises {
             let (id, dataset) = (&promise.id, policy.dataset(policy.dataset_of(&promise.id)));
             let is_kept = |&worker: &usize| promise.binds(&self[worker].hello, self.now);

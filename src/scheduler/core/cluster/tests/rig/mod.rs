@@ -24,7 +24,7 @@ use crate::{
     api::{Chunk, Hello},
     routing::Outcome,
     scheduler::core::{
-        cluster::{Cluster, Config, Time},
+        cluster::{Cluster, Config, Time, advance},
         policy::{Dataset, Policy},
     },
 };
@@ -41,8 +41,8 @@ pub const FAILING: Outcome = Outcome { failures: 10, ..Outcome::FAILURE };
 
 /// Plans for all that the cluster has been told, and sends nothing.
 pub fn plan_only(cluster: &mut Cluster) {
-    cluster.expire(Time::ZERO);
-    cluster.plan(Time::ZERO);
+    advance::expire(&mut cluster.owners, Time::ZERO);
+    advance::plan(&mut cluster.owners, Time::ZERO);
 }
 
 pub fn secs(seconds: u64) -> Duration {

@@ -33,8 +33,10 @@ impl World {
     }
 
     fn check_chunk(&self, id: &str, size: u64) {
-        let (dataset, chunk) =
-            (self.cluster.catalog.dataset_of(id), self.cluster.catalog.find_listed(id));
+        let (dataset, chunk) = (
+            self.cluster.owners.catalog.dataset_of(id),
+            self.cluster.owners.catalog.find_listed(id),
+        );
         let replicas = self.replicas(id);
         let holders = (0..self.machines.len()).filter(|&w| self[w].disk.contains_key(id));
         let holders: Vec<_> = holders.filter(|&worker| self[worker].is_connected()).collect();
@@ -59,7 +61,7 @@ impl World {
             !replicas.contains(worker) && needed <= capacity
         };
         let open: Vec<_> = eligible.iter().filter(has_room).collect();
-        let target = usize::from(self.cluster.demand.targets().of(chunk.unwrap()));
+        let target = usize::from(self.cluster.owners.demand.targets().of(chunk.unwrap()));
         let pinned =
             self.checker.promises.iter().filter(|p| p.id == id && self.now < p.end).count();
         assert!(placed.len() <= target.max(pinned), "{id} is on {replicas:?}, and needs {target}");

@@ -111,7 +111,8 @@ impl World {
         let offer = Hello { fetching: super::ids(&fetching), ..hello.clone() };
         let session = self.cluster.connect(offer, now).unwrap();
         let resumed = self.cluster.resumed_fetches(session);
-        let datasets = self.cluster.config.policy.datasets.iter().filter(|_| hello.keeps_spares);
+        let datasets =
+            self.cluster.owners.config.policy.datasets.iter().filter(|_| hello.keeps_spares);
         let datasets = datasets.map(|dataset| RouteDataset {
             prefix: dataset.prefix.clone(),
             on_demand: dataset.on_demand && dataset.admits(&hello.labels),
@@ -186,7 +187,7 @@ impl World {
         let record = self.cluster.prepare(command.clone())?;
         self.log.push(record.to_bytes());
         let applied = self.cluster.apply(record, self.now);
-        self.checker.acknowledged(&command, applied, &self.cluster.config.policy);
+        self.checker.acknowledged(&command, applied, &self.cluster.owners.config.policy);
         self.changed = true;
         Ok(applied)
     }
@@ -201,7 +202,7 @@ impl World {
 
     pub fn read(&mut self, id: &str, times: u64) {
         self.read_through(id);
-        let table = self.cluster.catalog.table();
+        let table = self.cluster.owners.catalog.table();
         match table.find(id).filter(|&chunk| table.entry(chunk).is_routed()) {
             Some(chunk) => self.cluster.observe(&[(chunk, times.into())], self.now),
             None => self.cluster.observe_on_demand(&[(id.to_owned(), times.into())], self.now),
@@ -211,7 +212,7 @@ impl World {
 
     /// One router's report, with the `outcome` of each worker by its number.
     pub fn report(&mut self, outcome: impl Fn(usize) -> Outcome) {
-        let workers = self.cluster.fleet.workers();
+        let workers = self.cluster.owners.fleet.workers();
         let slot = |worker: usize| workers.find(&self[worker].hello.worker_id);
         let all = (0..self.machines.len()).filter_map(|it| Some((slot(it)?, outcome(it))));
         let outcomes: Vec<_> = all.collect();
@@ -248,7 +249,7 @@ impl World {
     /// Kills the scheduler and starts it from its store. Every worker is left disconnected.
     pub fn restart(&mut self) {
         (0..self.machines.len()).for_each(|worker| self.hang_up(worker));
-        let mut recovery = Recovery::new(Config::clone(&self.cluster.config));
+        let mut recovery = Recovery::new(Config::clone(&self.cluster.owners.config));
         for record in &self.log {
             recovery.replay(Recovery::decode(record).unwrap()).unwrap();
         }
