@@ -31,6 +31,7 @@ fn generate_contract(descriptors: FileDescriptorSet, out_dir: &Path) -> Result<(
     let mut messages = Config::new();
     messages.message_attribute(".", "#[non_exhaustive]");
     messages.enable_type_names().enum_attribute(".", "#[non_exhaustive]");
+    messages.enum_attribute("SubscribeResponse.kind", "#[expect(clippy::large_enum_variant)]");
     tonic_prost_build::configure()
         .generate_default_stubs(true)
         .build_transport(false)
@@ -40,12 +41,13 @@ fn generate_contract(descriptors: FileDescriptorSet, out_dir: &Path) -> Result<(
     Ok(())
 }
 
-/// The scheduler's own side of `RouterService`, which answers a batch with bytes that are encoded
-/// already.
+/// The scheduler's own side of `RouterService`, which sends batches and routes as bytes that are
+/// encoded already.
 fn generate_router_server(
     mut descriptors: FileDescriptorSet,
     out_dir: &Path,
 ) -> Result<(), Box<dyn Error>> {
+    const ENCODED: &str = "crate::scheduler::server::encoded::Encoded";
     for file in &mut descriptors.file {
         file.service.retain(|service| service.name() == "RouterService");
     }
@@ -55,10 +57,8 @@ fn generate_router_server(
         .build_transport(false)
         .out_dir(out_dir)
         .extern_path(".chunkherd.v1", "crate::api")
-        .extern_path(
-            ".chunkherd.v1.BatchLocateResponse",
-            "crate::scheduler::server::batch::EncodedBatch",
-        )
+        .extern_path(".chunkherd.v1.BatchLocateResponse", ENCODED)
+        .extern_path(".chunkherd.v1.WatchRoutesResponse", ENCODED)
         .compile_fds(descriptors)?;
     Ok(())
 }

@@ -142,7 +142,10 @@ where
                 let guard = |it: Response| it.map(|body| Body::new(Revocable::new(body, pass)));
                 Either::Right(Box::pin(self.inner.call(request).map_ok(guard)))
             }
-            Err(status) => Either::Right(Box::pin(ready(Ok(refuse(request.headers(), status))))),
+            Err(status) => Either::Right(Box::pin(ready(Ok(refuse(
+                super::is_grpc(request.headers()),
+                status,
+            ))))),
         }
     }
 }

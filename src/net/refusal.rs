@@ -1,14 +1,12 @@
 //! Turns a request away, in the protocol that it came in.
 
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, StatusCode, header};
+use http::{StatusCode, header};
 use tonic::{Code, Status};
 
-use super::is_grpc;
-
 /// `status` as a gRPC response, or as its nearest HTTP one.
-pub fn refuse(request: &HeaderMap, status: Status) -> Response {
-    if is_grpc(request) {
+pub fn refuse(is_grpc: bool, status: Status) -> Response {
+    if is_grpc {
         return status.into_http();
     }
     let text = format!("{}\n", status.message());

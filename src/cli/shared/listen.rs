@@ -1,18 +1,27 @@
 //! The flags that secure the worker's and the gateway's port.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use anyhow::ensure;
 
 use crate::net::{
     auth::{self, AuthLayer},
-    listener::{Bounds, Listener, is_exposed},
+    listener::{Bounds, Budget, Listener, is_exposed},
     server_tls::ServerTls,
     tokens::Tokens,
 };
 
 /// How long open reads may go on after a stop: under the 30 s that Kubernetes allows by default.
 const LAST_READS: Duration = Duration::from_secs(20);
+/// The buffers behind a read that is streamed: a piece, and the connection or file that it comes from.
+const STREAM_BYTES: u64 = 512 << 10;
+/// Each takes a file descriptor, of which one connection must not get all.
+const READS_PER_CONNECTION: u32 = 256;
 
 #[derive(Debug, Clone, Default, clap::Args)]
 #[command(next_help_heading = "Securing the port")]
@@ -36,6 +45,13 @@ pub struct ListenArgs {
     #[arg(long, env = "CHUNKHERD_LIMITS__IDLE_TIMEOUT", value_name = "DURATION")]
     #[arg(value_parser = super::values::positive_duration)]
     idle_timeout: Option<Duration>,
+    /// What open requests may hold. Stalled ones make room, and otherwise a new one gets 503 [default: 1GiB]
+    #[arg(long, env = "CHUNKHERD_LIMITS__CALLER_MEMORY", value_name = "SIZE")]
+    #[arg(value_parser = super::values::size)]
+    caller_memory: Option<u64>,
+    /// For all the ports that these flags open.
+    #[arg(skip)]
+    budget: OnceLock<Arc<Budget>>,
 }
 
 impl ListenArgs {
@@ -63,7 +79,17 @@ impl ListenArgs {
             .map(|(cert, key)| ServerTls::open(cert, key, self.tls_client_ca.as_deref()))
             .transpose()?;
         let idle_timeout = self.idle_timeout.unwrap_or(Bounds::default().idle_timeout);
-        let bounds = Bounds { idle_timeout, shutdown_timeout: LAST_READS, ..Bounds::default() };
+        let bytes = self.caller_memory.unwrap_or(Budget::DEFAULT_BYTES);
+        ensure!(bytes >= Budget::FEWEST_BYTES, "--caller-memory must be at least 16MiB");
+        let budget = self.budget.get_or_init(|| Budget::new(bytes, Budget::DEFAULT_STALL_TIMEOUT));
+        let bounds = Bounds {
+            budget: Arc::clone(budget),
+            stream_bytes: STREAM_BYTES,
+            queue_streams_after: READS_PER_CONNECTION,
+            idle_timeout,
+            shutdown_timeout: LAST_READS,
+            ..Bounds::default()
+        };
         Ok(Listener::bind(address, tls, bounds)?)
     }
 }

@@ -208,7 +208,7 @@ impl<S: ChunkStore> Session<S> {
         progress.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut outbox = Outbox::default();
         let (mut snapshots, mut snapshot) = (JoinSet::new(), None);
-        let (mut heartbeat_due, mut said_leave) = (false, false);
+        let (mut heartbeat_due, mut said_leave, mut cannot_write) = (false, false, false);
         loop {
             let leave = self.leaving.borrow_and_update().filter(|_| !said_leave);
             let has_news =
@@ -245,6 +245,8 @@ impl<S: ChunkStore> Session<S> {
                 Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
                 _ = progress.tick() => {
                     self.jobs.report_progress(&mut outbox);
+                    let was_unable = std::mem::replace(&mut cannot_write, self.store.cannot_write());
+                    heartbeat_due |= was_unable != cannot_write;
                     outbox.add_source_changes(|| self.store.take_source_changes());
                 }
                 _ = heartbeats.tick() => heartbeat_due = true,

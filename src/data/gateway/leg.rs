@@ -15,7 +15,7 @@ use super::{
 use crate::{
     client::Attempt,
     data::reads::{About, Answer},
-    net::root_cause,
+    net::{listener::Budget, root_cause},
 };
 
 /// Unless it has missed, it counts as its worker's success when it ends.
@@ -29,6 +29,9 @@ pub struct Leg {
     received: u64,
     /// For the pieces after the first.
     waited: Duration,
+    received_at: Instant,
+    /// The reader has paused for so long that the worker may have ended the response.
+    has_stalled: bool,
     attempt: Option<Attempt>,
 }
 
@@ -52,6 +55,8 @@ impl Leg {
             piece: Bytes::new(),
             received: 0,
             waited: Duration::ZERO,
+            received_at: Instant::now(),
+            has_stalled: false,
             attempt,
         }
     }
@@ -83,10 +88,14 @@ impl Leg {
     pub async fn receive(&mut self, patience: Patience, workers: &Workers) -> Result<(), Miss> {
         while self.piece.is_empty() && !self.rest.is_empty() {
             let (began, step) = (Instant::now(), next_piece(&mut self.answer, &self.rest));
+            self.has_stalled |= began - self.received_at >= Budget::SHORTEST_STALL;
             let piece = patience.wait(&self.upstream, step, |at| workers.is_alive(at)).await;
-            self.piece = piece.inspect_err(|miss| miss.blame(self.attempt.take()))?;
+            self.piece = piece.inspect_err(|miss| {
+                miss.blame(self.attempt.take().filter(|_| !self.has_stalled))
+            })?;
+            self.received_at = Instant::now();
             if self.received > 0 && !self.is_miss() {
-                self.waited += began.elapsed();
+                self.waited += self.received_at - began;
             }
             self.rest.start += self.piece.len() as u64;
             self.received += self.piece.len() as u64;

@@ -129,8 +129,12 @@ pub async fn run(
 ) {
     let (s3_listener, s3_options) = s3_port.unzip();
     info!(url = listener.url(), s3 = s3_listener.as_ref().map(Listener::url), "serving");
-    let (app, s3_app) = apps(router.clone(), options, s3_options);
-    let s3 = s3_listener.zip(s3_app).map(|(listener, app)| listener.serve(app, stop.clone()));
+    let mut registry = probes::registry();
+    listener.budget().register(&mut registry);
+    let (app, s3_app) = apps(router.clone(), options, s3_options, registry);
+    let s3 = s3_listener
+        .zip(s3_app)
+        .map(|(listener, app)| listener.refusing_with(s3::slow_down).serve(app, stop.clone()));
     tokio::join!(listener.serve(auth.layer(app), stop), OptionFuture::from(s3));
     if router.is_connected() && !matches!(timeout(FLUSH_TIMEOUT, router.flush()).await, Ok(Ok(())))
     {
@@ -139,8 +143,12 @@ pub async fn run(
 }
 
 /// What its own port serves, and what its S3 port does.
-fn apps(router: Router, options: Options, s3: Option<s3::Options>) -> (impl App, Option<impl App>) {
-    let mut registry = probes::registry();
+fn apps(
+    router: Router,
+    options: Options,
+    s3: Option<s3::Options>,
+    mut registry: Registry,
+) -> (impl App, Option<impl App>) {
     let own = registry.sub_registry_with_prefix("gateway");
     let metrics = Arc::new(ReadMetrics::new(own));
     let gateway = Arc::new(Gateway::new(router, options, own));

@@ -111,6 +111,7 @@ pub async fn run(
     info!(url = listener.url(), source = %options.source, copies, held_bytes, spares, capacity_bytes, "serving");
 
     let mut registry = probes::registry();
+    listener.budget().register(&mut registry);
     let metrics = registry.sub_registry_with_prefix("worker");
     let store = Arc::new(Store::new(&options, Arc::clone(&disk), datasets, metrics));
     let identity =

@@ -2,26 +2,25 @@
 
 use std::{
     convert::Infallible,
-    pin::{Pin, pin},
+    future::ready,
+    mem,
+    pin::pin,
     sync::{
-        Arc,
+        Arc, Mutex, PoisonError, Weak,
         atomic::{AtomicBool, Ordering},
     },
-    task::{Context, Poll},
     time::Duration,
 };
 
-use axum::body::Body;
-use bytes::Bytes;
-use http_body::{Frame, SizeHint};
-use hyper::{body::Incoming, service::service_fn};
+use futures::TryFutureExt;
+use hyper::{body::Incoming, rt::Executor, service::service_fn};
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
+    rt::{TokioIo, TokioTimer},
     server::conn::auto::Builder,
 };
 use tokio::{
     net::TcpStream,
-    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    sync::Notify,
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -29,11 +28,14 @@ use tonic::Status;
 use tower::{BoxError, ServiceExt};
 
 use super::{
-    App, Bounds,
+    App, Bounds, Refuser,
+    bodies::{RequestBody, ResponseBody},
+    budget::Account,
+    call::Call,
     lane::Entrance,
     wire::{Transport, Wire},
 };
-use crate::net::{refusal::refuse, server_tls::ServerTls};
+use crate::net::{is_grpc, server_tls::ServerTls};
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -45,6 +47,8 @@ const STREAM_HEADROOM: u32 = 64;
 /// What a peer may send ahead of our reading: it bounds the memory of a fleet's inventories.
 const STREAM_WINDOW: u32 = 64 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
+/// It bounds the head of a request, which comes before any budget.
+const HTTP1_BUFFER: usize = 128 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Admission {
@@ -57,13 +61,14 @@ pub struct Connection<A> {
     pub app: A,
     pub admission: Admission,
     pub bounds: Bounds,
+    pub refuse: Refuser,
     pub stop: CancellationToken,
     pub fast_lane: Option<Entrance>,
 }
 
 /// What a connection's calls have shown so far.
 struct Usage {
-    streams: Arc<Semaphore>,
+    account: Arc<Account>,
     in_use: AtomicBool,
     urgent: Notify,
 }
@@ -83,7 +88,7 @@ impl<A: App> Connection<A> {
             }
         };
         let usage = Arc::new(Usage {
-            streams: Arc::new(Semaphore::new(self.bounds.max_streams as usize)),
+            account: self.bounds.budget.open_account(),
             in_use: AtomicBool::new(false),
             urgent: Notify::new(),
         });
@@ -99,21 +104,27 @@ impl<A: App> Connection<A> {
     }
 
     async fn serve_http(self, wire: Wire, usage: Arc<Usage>) -> Result<(), BoxError> {
+        let (spawner, refuse, stream_bytes) =
+            (Spawner::default(), self.refuse, self.bounds.stream_bytes);
         let service = service_fn(|request: http::Request<Incoming>| {
             self.note(request.uri().path(), &usage);
-            let admitted = self.admit(&usage.streams).map(|permit| (self.app.clone(), permit));
-            async move {
-                Ok::<_, Infallible>(match admitted {
-                    Ok((app, permit)) => {
-                        let response = app.oneshot(request.map(Body::new)).await?;
-                        response.map(|body| Counted { body, _permit: Some(permit) })
-                    }
-                    Err(status) => refuse(request.headers(), status)
-                        .map(|body| Counted { body, _permit: None }),
-                })
-            }
+            let admitted = self.admit(&usage.account).map(|call| {
+                spawner.swap_latest(Arc::downgrade(&call));
+                (self.app.clone(), call)
+            });
+            let is_grpc = is_grpc(request.headers());
+            let answer = async move {
+                let (app, call) = admitted?;
+                let Ok(response) =
+                    app.oneshot(request.map(|it| RequestBody::wrap(it, &call, is_grpc))).await;
+                let (head, body) = response.into_parts();
+                Ok(http::Response::from_parts(head, ResponseBody::new(body, call, stream_bytes)?))
+            };
+            answer.or_else(move |status| {
+                ready(Ok::<_, Infallible>(refuse(is_grpc, status).map(ResponseBody::of_refusal)))
+            })
         });
-        let protocol = self.protocol();
+        let protocol = self.protocol(spawner.clone());
         let mut connection = pin!(protocol.serve_connection(TokioIo::new(wire), service));
         let unused = async {
             sleep(self.patience()).await;
@@ -123,6 +134,7 @@ impl<A: App> Connection<A> {
         };
         tokio::select! {
             closed = connection.as_mut() => return closed,
+            () = usage.account.closing.cancelled() => return Err("its caller has stalled".into()),
             () = self.stop.cancelled() => {}
             () = unused => {}
         }
@@ -133,7 +145,7 @@ impl<A: App> Connection<A> {
     fn note(&self, path: &str, usage: &Usage) {
         usage.in_use.store(self.admission == Admission::Served, Ordering::Relaxed);
         // A connection that is in the middle of other work would bring that work along.
-        let is_idle = usage.streams.available_permits() == self.bounds.max_streams as usize;
+        let is_idle = usage.account.open_calls.load(Ordering::Relaxed) == 0;
         if is_idle && self.fast_lane.as_ref().is_some_and(|lane| (lane.is_urgent)(path)) {
             usage.urgent.notify_one();
         }
@@ -147,25 +159,26 @@ impl<A: App> Connection<A> {
         }
     }
 
-    fn admit(&self, streams: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Status> {
+    fn admit(&self, account: &Arc<Account>) -> Result<Arc<Call>, Status> {
         let Bounds { max_connections, max_streams, .. } = self.bounds;
         if self.admission == Admission::Refused {
             return Err(Status::resource_exhausted(format!(
                 "the server has too many connections: limits.max_connections is {max_connections}"
             )));
         }
-        Arc::clone(streams).try_acquire_owned().map_err(|_| {
-            Status::resource_exhausted(format!(
+        if account.open_calls.load(Ordering::Relaxed) >= max_streams.into() {
+            return Err(Status::resource_exhausted(format!(
                 "this connection has too many open calls: limits.max_streams is {max_streams}"
-            ))
-        })
+            )));
+        }
+        Call::admit(account)
     }
 
-    fn protocol(&self) -> Builder<TokioExecutor> {
+    fn protocol(&self, spawner: Spawner) -> Builder<Spawner> {
         let max_streams = self.bounds.max_streams.saturating_add(STREAM_HEADROOM);
-        let mut builder = Builder::new(TokioExecutor::new());
+        let mut builder = Builder::new(spawner);
         // Or else `Wire`'s answer for HTTP/2 would have every body copied into one buffer.
-        builder.http1().timer(TokioTimer::new()).writev(true);
+        builder.http1().timer(TokioTimer::new()).writev(true).max_buf_size(HTTP1_BUFFER);
         builder.http1().header_read_timeout(self.bounds.idle_timeout);
         builder
             .http2()
@@ -174,35 +187,30 @@ impl<A: App> Connection<A> {
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_concurrent_streams(max_streams)
+            .max_concurrent_streams(max_streams.min(self.bounds.queue_streams_after))
             // The default is 20, so a burst of cancelled calls would take the others down with it.
             .max_pending_accept_reset_streams(max_streams as usize);
         builder
     }
 }
 
-/// A response body that counts as an open stream until it is dropped.
-struct Counted {
-    body: Body,
-    _permit: Option<OwnedSemaphorePermit>,
+/// Gives each call over HTTP/2 the handle of its task. hyper spawns that right after it has called
+/// the service.
+#[derive(Clone, Default)]
+struct Spawner {
+    latest: Arc<Mutex<Weak<Call>>>,
 }
 
-impl http_body::Body for Counted {
-    type Data = Bytes;
-    type Error = axum::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
+impl Spawner {
+    fn swap_latest(&self, call: Weak<Call>) -> Weak<Call> {
+        mem::replace(&mut self.latest.lock().unwrap_or_else(PoisonError::into_inner), call)
     }
+}
 
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+impl<F: Future<Output: Send> + Send + 'static> Executor<F> for Spawner {
+    fn execute(&self, future: F) {
+        let call = self.swap_latest(Weak::new()).upgrade();
+        let task = tokio::spawn(future);
+        call.inspect(|call| _ = call.task.set(task.abort_handle()));
     }
 }

@@ -1,7 +1,13 @@
 //! A bounded listener that serves HTTP/1.1, HTTP/2 and gRPC, with or without TLS.
 
+mod bodies;
+mod budget;
+mod call;
 mod connection;
 mod lane;
+#[cfg(test)]
+mod tests;
+mod weak_list;
 mod wire;
 
 use std::{
@@ -22,8 +28,8 @@ use tokio_util::sync::CancellationToken;
 use tower::Service;
 
 use self::connection::{Admission, Connection};
-pub use self::lane::FastLane;
-use super::server_tls::ServerTls;
+pub use self::{budget::Budget, lane::FastLane};
+use super::{refusal::refuse, server_tls::ServerTls};
 
 /// Room for a whole fleet that reconnects at once.
 const BACKLOG: u32 = 4096;
@@ -31,6 +37,11 @@ const BACKLOG: u32 = 4096;
 const MAX_REFUSALS: usize = 256;
 /// An error like "too many open files" would otherwise come straight back.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Words a refusal. It is told whether the request was gRPC.
+pub type Refuser = fn(bool, tonic::Status) -> Response;
 
 /// What a listener serves: an `axum::Router`, or one behind tower layers.
 pub trait App:
@@ -52,11 +63,17 @@ impl<S> App for S where
 }
 
 /// The bounds of one listener.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Bounds {
+    /// The listeners of a process share it.
+    pub budget: Arc<Budget>,
+    /// What a response that is streamed counts as, besides the pieces that it has given.
+    pub stream_bytes: u64,
     pub max_connections: usize,
     /// Open requests on one connection.
     pub max_streams: u32,
+    /// Beyond this many, an HTTP/2 client waits, or opens another connection.
+    pub queue_streams_after: u32,
     /// From the accept to the first request.
     pub hello_timeout: Duration,
     /// How long an HTTP/1.1 connection may wait for its next request.
@@ -68,6 +85,9 @@ pub struct Bounds {
 impl Default for Bounds {
     fn default() -> Self {
         Self {
+            budget: Budget::new(Budget::DEFAULT_BYTES, Budget::DEFAULT_STALL_TIMEOUT),
+            stream_bytes: 0,
+            queue_streams_after: u32::MAX,
             max_connections: 20_000,
             max_streams: 10_000,
             hello_timeout: Duration::from_secs(10),
@@ -108,6 +128,7 @@ pub struct Listener {
     tls: Option<ServerTls>,
     bounds: Bounds,
     fast_lane: Option<FastLane>,
+    refuse: Refuser,
 }
 
 impl Listener {
@@ -124,13 +145,21 @@ impl Listener {
             socket.set_keepalive(true)?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
-            Ok(Self { address: socket.local_addr()?, socket, tls, bounds, fast_lane: None })
+            Ok(Self { address: socket.local_addr()?, socket, tls, bounds, fast_lane: None, refuse })
         };
         bind().map_err(|cause| BindError { address, cause })
     }
 
     pub fn with_fast_lane(self, lane: FastLane) -> Self {
         Self { fast_lane: Some(lane), ..self }
+    }
+
+    pub fn refusing_with(self, refuse: Refuser) -> Self {
+        Self { refuse, ..self }
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.bounds.budget
     }
 
     /// The address that was bound, with its real port.
@@ -146,7 +175,8 @@ impl Listener {
     /// Serves `app` until `stop`, then gives open requests [`Bounds::shutdown_timeout`] to finish.
     /// Dropping the future closes every connection at once.
     pub async fn serve(self, app: impl App, stop: CancellationToken) {
-        let Self { socket, address, tls, bounds, fast_lane } = self;
+        let Self { socket, address, tls, bounds, fast_lane, refuse } = self;
+        let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
         let places = Arc::new(Semaphore::new(bounds.max_connections));
         let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
         let mut connections = JoinSet::new();
@@ -154,6 +184,7 @@ impl Listener {
             let accepted = tokio::select! {
                 () = stop.cancelled() => break,
                 Some(_) = connections.join_next() => continue,
+                _ = sweeps.tick() => { bounds.budget.sweep(); continue; }
                 accepted = socket.accept() => accepted,
             };
             let (stream, peer) = match accepted {
@@ -175,7 +206,14 @@ impl Listener {
             // A child token each, so that busy connections don't all poll one lock.
             let stop = stop.child_token();
             let fast_lane = fast_lane.as_ref().map(FastLane::entrance);
-            let connection = Connection { app: app.clone(), admission, bounds, stop, fast_lane };
+            let connection = Connection {
+                app: app.clone(),
+                admission,
+                bounds: bounds.clone(),
+                refuse,
+                stop,
+                fast_lane,
+            };
             let tls = tls.clone();
             connections.spawn(async move {
                 if let Err(error) = connection.serve(stream, tls).await {

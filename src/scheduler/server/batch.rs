@@ -3,14 +3,9 @@
 //! Cloning and encoding three strings for each replica and fallback would take longer than the
 //! lookups do.
 
-use bytes::{Buf, BufMut};
-use prost::{
-    DecodeError, Message, encode_length_delimiter,
-    encoding::{DecodeContext, WireType, skip_field},
-    length_delimiter_len,
-};
+use prost::{Message, encode_length_delimiter, length_delimiter_len};
 
-use super::tables::View;
+use super::{encoded::Encoded, tables::View};
 use crate::{
     api::{BatchLocateResponse, Location},
     routing::Answer,
@@ -61,33 +56,16 @@ impl EncodedBatch {
         }
     }
 
-    fn begin_field(&mut self, key: u8, length: usize) {
-        self.0.push(key);
-        let _ = encode_length_delimiter(length, &mut self.0);
-    }
-}
-
-/// It is only ever sent.
-impl Message for EncodedBatch {
-    fn encode_raw(&self, buffer: &mut impl BufMut) {
-        buffer.put_slice(&self.0);
-    }
-
-    fn encoded_len(&self) -> usize {
+    pub fn encoded_len(&self) -> usize {
         self.0.len()
     }
 
-    fn merge_field(
-        &mut self,
-        tag: u32,
-        wire_type: WireType,
-        buffer: &mut impl Buf,
-        context: DecodeContext,
-    ) -> Result<(), DecodeError> {
-        skip_field(wire_type, tag, buffer, context)
+    pub fn finish(self) -> Encoded {
+        Encoded(self.0.into())
     }
 
-    fn clear(&mut self) {
-        self.0.clear();
+    fn begin_field(&mut self, key: u8, length: usize) {
+        self.0.push(key);
+        let _ = encode_length_delimiter(length, &mut self.0);
     }
 }

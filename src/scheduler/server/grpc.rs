@@ -15,6 +15,9 @@ use crate::api::{
     reservation_service_server as reservation, worker_service_server as worker,
 };
 
+/// For health checks and reflection, which need no token.
+const SMALL_MESSAGE_BYTES: usize = 4 << 10;
+
 pub fn services(
     node: &Arc<Node>,
     health: HealthServer<impl Health>,
@@ -42,9 +45,9 @@ pub fn services(
         ));
     let all = for_the_leader
         .add_service(router)
-        .add_service(health)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
+        .add_service(health.max_decoding_message_size(SMALL_MESSAGE_BYTES))
+        .add_service(reflection().build_v1()?.max_decoding_message_size(SMALL_MESSAGE_BYTES))
+        .add_service(reflection().build_v1alpha()?.max_decoding_message_size(SMALL_MESSAGE_BYTES));
     Ok(all.prepare().into_axum_router())
 }
 

@@ -16,6 +16,7 @@ mod discovery;
 mod driver;
 #[cfg(feature = "etcd")]
 mod election;
+mod encoded;
 mod error;
 #[cfg(feature = "etcd")]
 mod forward;
@@ -37,6 +38,7 @@ mod rehearsal;
 mod reports;
 mod reservations;
 mod router;
+mod snapshot_pages;
 #[cfg(feature = "etcd")]
 mod standby;
 mod subscribe;
@@ -75,7 +77,8 @@ impl Server {
     pub fn bind(settings: Settings) -> Result<Self, ServeError> {
         let (tls, bounds) = (settings.server_tls()?, settings.limits.bounds());
         let lookups = FastLane::start("lookups", grpc::is_urgent).map_err(ServeError::Thread)?;
-        let grpc = Listener::bind(settings.listen, tls.clone(), bounds)?.with_fast_lane(lookups);
+        let grpc =
+            Listener::bind(settings.listen, tls.clone(), bounds.clone())?.with_fast_lane(lookups);
         let http = Listener::bind(settings.http_listen, tls, bounds)?;
         Ok(Self { node: Arc::new(Node::new(settings)?), grpc, http })
     }
@@ -99,7 +102,8 @@ impl Server {
             node.became_ready.cancelled().await;
             tracing::info!(grpc = %address, http = %http_url, "ready");
         });
-        let (grpc_app, http_app) = ports::apps(&node, grpc::services(&node, health_service)?)?;
+        let (grpc_app, http_app) =
+            ports::apps(&node, grpc.budget(), grpc::services(&node, health_service)?)?;
 
         let scheduling = async {
             let _stop_the_rest = node.stopping.clone().drop_guard();

@@ -6,15 +6,21 @@ use axum::{Router, middleware::from_fn_with_state};
 use tower::{Layer, ServiceBuilder};
 
 use super::{access, error::ServeError, metrics, node::Node, oversize, page};
-use crate::net::{auth::AuthLayer, listener::App, probes};
+use crate::net::{
+    auth::AuthLayer,
+    listener::{App, Budget},
+    probes,
+};
 
 /// The apps of the gRPC port and of the HTTP port.
 pub fn apps(
     node: &Arc<Node>,
+    budget: &Budget,
     services: Router,
 ) -> Result<(impl App + use<>, impl App + use<>), ServeError> {
     let (tokens, limit) = (node.settings.tokens()?, node.settings.limits.max_message_bytes());
     let mut registry = probes::registry();
+    budget.register(&mut registry);
     let calls = Arc::new(metrics::Calls::new(registry.sub_registry_with_prefix("scheduler")));
 
     let grpc = ServiceBuilder::new()

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 
-use prost::Message;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
@@ -12,6 +11,7 @@ use super::forward::ask_leader;
 use super::{
     batch::EncodedBatch,
     delegates::Delegates,
+    encoded::Encoded,
     error::Refusal,
     node::Node,
     reports,
@@ -42,7 +42,7 @@ thread_local! {
 
 #[tonic::async_trait]
 impl service::RouterService for Node {
-    type WatchRoutesStream = ReceiverStream<Result<WatchRoutesResponse, Status>>;
+    type WatchRoutesStream = ReceiverStream<Result<Encoded, Status>>;
 
     async fn locate(
         &self,
@@ -79,7 +79,7 @@ impl service::RouterService for Node {
     async fn batch_locate(
         &self,
         request: Request<BatchLocateRequest>,
-    ) -> Result<Response<EncodedBatch>, Status> {
+    ) -> Result<Response<Encoded>, Status> {
         let limit = self.settings.limits.max_message_bytes();
         let (mut response, open) =
             locate_all(&self.tables.load(), &self.delegates, request.get_ref(), limit)?;
@@ -94,7 +94,7 @@ impl service::RouterService for Node {
             true => response,
             false => Box::pin(settle_open(self, request, response, open)).await,
         };
-        Ok(response.into())
+        Ok(response.finish().into())
     }
 
     async fn report_accesses(

@@ -6,6 +6,7 @@ use arc_swap::{ArcSwap, Guard};
 use prost::Message;
 use tokio::sync::watch;
 
+use super::snapshot_pages::SnapshotPages;
 use crate::{
     routing::{Answer, Query, Routes, Target, Traffic, table::WorkerIx},
     scheduler::{
@@ -19,6 +20,7 @@ pub struct View {
     pub routes: Routes,
     pub traffic: Arc<Traffic>,
     pub source: Source,
+    pub snapshot_pages: SnapshotPages,
     /// By slot. Views with the same fleet share them, and the first batch of lookups makes them.
     encoded_endpoints: Arc<OnceLock<Vec<Option<Vec<u8>>>>>,
 }
@@ -139,7 +141,13 @@ impl Published {
         let alike = before.latest().filter(|view| Arc::ptr_eq(&view.routes.fleet, &routes.fleet));
         let encoded_endpoints =
             alike.map(|view| view.encoded_endpoints.clone()).unwrap_or_default();
-        let view = View { routes, traffic, source, encoded_endpoints };
+        let view = View {
+            routes,
+            traffic,
+            source,
+            snapshot_pages: SnapshotPages::default(),
+            encoded_endpoints,
+        };
         let tables = if view.routes.warming {
             Tables { whole: before.whole.clone(), partial: Some(Arc::new(view)) }
         } else {

@@ -13,8 +13,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::{
+    encoded::Encoded,
     error::Refusal,
     node::{Node, Role},
+    snapshot_pages::Place,
     tables::{Published, View},
     unblock::unblock,
 };
@@ -32,7 +34,7 @@ const PACE: Duration = Duration::from_millis(25);
 /// old tables alive.
 const LAG: Duration = Duration::from_secs(5);
 
-type Update = Result<WatchRoutesResponse, Status>;
+type Update = Result<Encoded, Status>;
 
 pub async fn start(
     node: &Node,
@@ -102,7 +104,7 @@ impl Watcher {
             self.catch_up(current_only).await;
             self.correct().await;
             if self.spoke.elapsed() >= HEARTBEAT {
-                self.send(WatchRoutesResponse::default()).await;
+                self.send(Encoded::default()).await;
             }
             sleep(PACE).await;
             drop(timeout_at(self.spoke + HEARTBEAT, changes.changed()).await);
@@ -114,26 +116,42 @@ impl Watcher {
         let Some(new) = whole.filter(|view| !current_only || !view.source.is_over()) else {
             return;
         };
-        let (changes, mut nothing) = match self.has.replace(Arc::clone(&new)) {
-            Some(old) if Arc::ptr_eq(&old, &new) => return,
+        match self.has.replace(Arc::clone(&new)) {
+            Some(old) if Arc::ptr_eq(&old, &new) => {}
             Some(old) if new.descends_from(&old) => {
-                let Routes { epoch, cleared_generation, .. } = old.routes;
-                let nothing = WatchRoutesResponse {
-                    complete: true,
-                    epoch,
-                    cleared_generation,
-                    ..Default::default()
-                };
-                (Changes::between(old.routes.clone(), new.routes.clone()), Some(nothing))
+                self.send_changes(&old.routes, &new.routes).await
             }
-            _ => (Changes::snapshot(new.routes.clone()), None),
+            _ => self.send_snapshot(&new).await,
+        }
+    }
+
+    async fn send_snapshot(&mut self, view: &View) {
+        let with_content = self.with_content;
+        let mut changes = Changes::snapshot(view.routes.clone()).with_content(with_content);
+        for number in 0.. {
+            let page = view.snapshot_pages.at(Place { with_content, number });
+            let shared = Arc::clone(&page);
+            let Some((update, rest)) = unblock(move || shared.get(changes)).await else { return };
+            if !self.send(update).await {
+                return;
+            }
+            changes = rest;
+        }
+    }
+
+    async fn send_changes(&mut self, old: &Routes, new: &Routes) {
+        let Routes { epoch, cleared_generation, .. } = *old;
+        let nothing =
+            WatchRoutesResponse { complete: true, epoch, cleared_generation, ..Default::default() };
+        let mut nothing = Some(Encoded::of(&nothing));
+        let mut changes =
+            Changes::between(old.clone(), new.clone()).with_content(self.with_content);
+        let next = |mut changes: Changes| {
+            Some((changes.next().map(|it| (Encoded::of(&it), it.complete))?, changes))
         };
-        drop(new);
-        let mut changes = changes.with_content(self.with_content);
-        while let (Some(update), rest) = unblock(move || (changes.next(), changes)).await {
+        while let Some(((update, is_last), rest)) = unblock(move || next(changes)).await {
             let is_news = nothing.take().is_none_or(|nothing| nothing != update);
-            let complete = update.complete;
-            if !is_news || !self.send(update).await || complete {
+            if !is_news || !self.send(update).await || is_last {
                 return;
             }
             changes = rest;
@@ -150,7 +168,10 @@ impl Watcher {
             let mut news = unblock(news).await.into_iter().peekable();
             while news.peek().is_some() {
                 let corrections = page(&mut news, Message::encoded_len);
-                if !self.send(WatchRoutesResponse { corrections, ..Default::default() }).await {
+                if !self
+                    .send(Encoded::of(&WatchRoutesResponse { corrections, ..Default::default() }))
+                    .await
+                {
                     return;
                 }
             }
@@ -159,7 +180,7 @@ impl Watcher {
     }
 
     /// Returns false if the watcher has fallen behind.
-    async fn send(&mut self, update: WatchRoutesResponse) -> bool {
+    async fn send(&mut self, update: Encoded) -> bool {
         let sent = timeout(LAG, self.updates.send(Ok(update))).await.is_ok();
         if sent {
             self.spoke = Instant::now();

@@ -5,7 +5,9 @@ use std::{collections::HashSet, time::Duration};
 use bytesize::ByteSize;
 
 use super::{Cache, Dataset, Delivery, Limits, Membership, Placement, Settings, SettingsError};
-use crate::{api::id::check_id, client::Connection, scheduler::core::policy::Policy};
+use crate::{
+    api::id::check_id, client::Connection, net::listener::Budget, scheduler::core::policy::Policy,
+};
 
 const MAX_REPLICAS: u32 = Policy::MAX_REPLICAS as u32;
 /// They all go to routers and workers in one message.
@@ -125,6 +127,9 @@ impl Limits {
         }
         let workers = (1..=MAX_WORKERS).contains(&self.max_workers);
         require(workers, "limits.max_workers", &format!("be from 1 to {MAX_WORKERS}"))?;
+        let is_enough = self.caller_memory.as_u64() >= Budget::FEWEST_BYTES;
+        require(is_enough, "limits.caller_memory", "be at least 16 MiB")?;
+        require_timer(self.stall_timeout, "limits.stall_timeout")?;
         require_timer(self.idle_timeout, "limits.idle_timeout")?;
         require_timer(self.hello_timeout, "limits.hello_timeout")
     }

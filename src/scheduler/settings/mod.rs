@@ -22,7 +22,10 @@ pub use self::{
     load::Sources,
     security::{Auth, Tls},
 };
-use crate::{net::listener::Bounds, scheduler::core::policy::Revalidation};
+use crate::{
+    net::listener::{Bounds, Budget},
+    scheduler::core::policy::Revalidation,
+};
 
 /// Why there are no usable settings. Each names the file, the variable or the key at fault.
 #[derive(Debug, thiserror::Error)]
@@ -170,6 +173,12 @@ pub struct Limits {
     /// Of one message that the scheduler receives.
     #[serde(serialize_with = "value::exact_size")]
     pub max_message_size: ByteSize,
+    /// What open calls may hold, on both ports together.
+    #[serde(serialize_with = "value::exact_size")]
+    pub caller_memory: ByteSize,
+    /// For the rest of a message to arrive, and for a caller to take more of a response.
+    #[serde(with = "value::duration")]
+    pub stall_timeout: Duration,
     /// On each port.
     #[serde(deserialize_with = "value::number")]
     pub max_connections: u32,
@@ -207,6 +216,7 @@ impl Limits {
     /// The part that a listener enforces.
     pub fn bounds(&self) -> Bounds {
         Bounds {
+            budget: Budget::new(self.caller_memory.as_u64(), self.stall_timeout),
             max_connections: self.max_connections as usize,
             max_streams: self.max_streams,
             hello_timeout: self.hello_timeout,
@@ -221,6 +231,8 @@ impl Default for Limits {
         let bounds = Bounds::default();
         Self {
             max_message_size: ByteSize::mib(16),
+            caller_memory: ByteSize::b(Budget::DEFAULT_BYTES),
+            stall_timeout: Budget::DEFAULT_STALL_TIMEOUT,
             max_connections: bounds.max_connections as u32,
             max_streams: bounds.max_streams,
             max_workers: 10_000,

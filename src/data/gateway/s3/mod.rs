@@ -8,7 +8,8 @@ mod operations;
 
 use std::sync::Arc;
 
-use axum::extract::Request;
+use axum::{extract::Request, response::IntoResponse};
+use http::StatusCode;
 use prometheus_client::registry::Registry;
 use s3s::{S3Error, s3_error, service::S3ServiceBuilder};
 
@@ -64,4 +65,11 @@ fn unavailable(error: &source::Error) -> S3Error {
         source::Error::Throttled(_) => s3_error!(SlowDown, "{error}"),
         _ => s3_error!(ServiceUnavailable, "{error}"),
     }
+}
+
+/// The refusal that S3's clients retry.
+pub fn slow_down(_is_grpc: bool, status: tonic::Status) -> axum::response::Response {
+    let error = s3s::S3Error::with_message(s3s::S3ErrorCode::SlowDown, status.message().to_owned());
+    let unworded = |_| StatusCode::SERVICE_UNAVAILABLE.into_response();
+    error.to_http_response().map_or_else(unworded, |it| it.map(axum::body::Body::new))
 }

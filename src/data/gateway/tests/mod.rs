@@ -129,7 +129,8 @@ impl Setup {
             worker_timeout: WORKER_TIMEOUT,
             retry_for: self.retry_for,
         };
-        let (own, s3) = apps(router.clone(), options, Some(Default::default()));
+        let (own, s3) =
+            apps(router.clone(), options, Some(Default::default()), Registry::default());
         let mut app = axum::Router::new().route_service("/chunks/{*path}", own.clone());
         app =
             ["/metrics", "/readyz"].iter().fold(app, |app, it| app.route_service(it, own.clone()));

@@ -22,6 +22,7 @@ const MESSAGE_BYTES: usize = 256 * 1024;
 const FRAMING_BYTES: usize = 4;
 
 /// The messages that turn one table into another. The last is marked `complete`.
+#[derive(Clone)]
 pub struct Changes {
     old: Routes,
     new: Routes,
