@@ -11,8 +11,8 @@ use tokio::{sync::watch, task::AbortHandle};
 use tracing::warn;
 
 use super::{
-    chores::{Chore, Chores, Done},
     outbox::{News, Outbox},
+    spare_ops::{Chore, Chores, Done},
     store::{ChunkStore, Fetch},
     tasks::Tasks,
 };

@@ -1,10 +1,10 @@
 //! Keeps a [`ChunkStore`] in step with the scheduler.
 
-mod chores;
+mod inventory;
 mod jobs;
 mod outbox;
 mod session;
-mod stock;
+mod spare_ops;
 mod store;
 mod tasks;
 #[cfg(test)]

@@ -13,9 +13,9 @@ use tracing::{debug, info, warn};
 
 use super::{
     ChunkStore, State, StoreError, WorkerError,
+    inventory::Stock,
     jobs::{Jobs, Outcome},
     outbox::{News, Outbox},
-    stock::Stock,
 };
 use crate::{
     api::{

@@ -9,8 +9,8 @@ use super::{
     error::ServeError,
     leading,
     node::{Node, Role},
-    rehearsal::Rehearsal,
     standby::Following,
+    standby_replay::Rehearsal,
 };
 use crate::scheduler::store::{
     Store, StoreError,

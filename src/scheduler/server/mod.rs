@@ -33,14 +33,14 @@ mod page;
 mod ports;
 mod recall;
 mod recovery;
-#[cfg(feature = "etcd")]
-mod rehearsal;
 mod reports;
 mod reservations;
 mod router;
 mod snapshot_pages;
 #[cfg(feature = "etcd")]
 mod standby;
+#[cfg(feature = "etcd")]
+mod standby_replay;
 mod subscribe;
 mod tables;
 #[cfg(test)]

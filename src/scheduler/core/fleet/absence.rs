@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::{
     member::Tier,
-    patience::prolonged,
     phase::Phase,
     regrouping::Regrouping,
+    wait::prolonged,
     worker::{Link, Worker},
 };
 use crate::scheduler::core::policy::{Brake, Config, Time};

@@ -8,11 +8,11 @@ mod candidates;
 mod checkup;
 mod health;
 mod member;
-mod patience;
 mod phase;
 mod published;
 mod regrouping;
 mod roster;
+mod wait;
 mod worker;
 mod workers;
 

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{patience::prolonged, worker::Session, workers::Workers};
+use super::{wait::prolonged, worker::Session, workers::Workers};
 use crate::{
     routing::table::WorkerIx,
     scheduler::core::policy::{Config, Time},
