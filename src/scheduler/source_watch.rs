@@ -15,7 +15,7 @@ use crate::{
     text::human,
 };
 
-/// Bounds the memory of one look. The rest is found by later ones.
+/// Bounds the memory of one scan. Later scans find the rest.
 const MAX_NEW: usize = 1_000_000;
 const PROBES_AT_ONCE: usize = 16;
 /// A warning names this many chunks, and counts the rest.
@@ -33,9 +33,9 @@ pub struct Watch {
     missing: HashSet<String>,
 }
 
-/// What one look calls for.
+/// The catalog changes that one scan calls for.
 #[derive(Debug, Default, PartialEq)]
-pub struct Findings {
+pub struct CatalogDiff {
     pub appeared: Vec<Chunk>,
     /// Chunks that the catalog has without their version. Adding them again records it.
     pub versioned: Vec<Chunk>,
@@ -56,29 +56,29 @@ impl Watch {
         &self.source
     }
 
-    /// Lists the source. A listing that fails calls for nothing.
-    pub async fn look(&mut self, catalog: Catalog) -> Result<Findings, Error> {
+    /// Lists the source, and compares it with the catalog.
+    pub async fn scan(&mut self, catalog: Catalog) -> Result<CatalogDiff, Error> {
         let missed_before = std::mem::take(&mut self.missing);
-        let mut findings = Findings::default();
-        let listed = self.list(&catalog, &mut findings).await?;
-        let Some(share) = self.max_vanished_share else { return Ok(findings) };
+        let mut diff = CatalogDiff::default();
+        let listed = self.list(&catalog, &mut diff).await?;
+        let Some(share) = self.max_vanished_share else { return Ok(diff) };
 
         let selection = self.selection.clone();
         let compare = move || unlisted(&catalog, &selection, &listed, share);
         match tokio::task::spawn_blocking(compare).await? {
             Ok(missing) => self.missing = missing,
-            Err(warning) => findings.warnings.push(warning),
+            Err(warning) => diff.warnings.push(warning),
         }
         let suspects = self.missing.intersection(&missed_before).cloned().collect();
-        findings.vanished = self.absent(suspects).await?;
-        Ok(findings)
+        diff.vanished = self.absent(suspects).await?;
+        Ok(diff)
     }
 
     /// Returns, by chunk index, whether the listing had each chunk of the catalog.
     async fn list(
         &mut self,
         catalog: &Catalog,
-        findings: &mut Findings,
+        diff: &mut CatalogDiff,
     ) -> Result<Vec<bool>, Error> {
         let mut listed = vec![false; catalog.table().end()];
         let (mut growing, mut changed) = (HashMap::new(), Changed::default());
@@ -94,17 +94,17 @@ impl Watch {
                         Content::of(&chunk).is_ok_and(|listed| !known.agrees_with(&listed))
                     }) {
                         changed.add(&chunk.id);
-                    } else if adds_version && findings.versioned.len() < MAX_NEW {
-                        findings.versioned.push(chunk);
+                    } else if adds_version && diff.versioned.len() < MAX_NEW {
+                        diff.versioned.push(chunk);
                     }
                 }
-                None if findings.appeared.len() + growing.len() >= MAX_NEW => {}
-                None if self.is_complete(&chunk) => findings.appeared.push(chunk),
+                None if diff.appeared.len() + growing.len() >= MAX_NEW => {}
+                None if self.is_complete(&chunk) => diff.appeared.push(chunk),
                 None => drop(growing.insert(chunk.id, size)),
             }
         }
-        (findings.waiting, self.growing) = (growing.len(), growing);
-        findings.warnings.extend(changed.warning());
+        (diff.waiting, self.growing) = (growing.len(), growing);
+        diff.warnings.extend(changed.warning());
         Ok(listed)
     }
 
@@ -118,7 +118,7 @@ impl Watch {
         let probes = stream::iter(ids).map(|id| async move {
             match self.source.has(&id).await {
                 Ok(false) => Ok(Some(id)),
-                // An ID that is no path here came from somewhere else.
+                // An ID that is no valid path in this source was added from elsewhere.
                 Ok(true) | Err(Error::Outside(_)) => Ok(None),
                 Err(error) => Err(error),
             }
@@ -159,7 +159,7 @@ impl Changed {
     }
 }
 
-/// The selected chunks that aren't `listed`, or a warning if they are too many to believe.
+/// The selected chunks that aren't `listed`, or a warning if they exceed `max_share`.
 fn unlisted(
     catalog: &Catalog,
     selection: &Selection,
@@ -191,7 +191,7 @@ mod tests {
         source::testing::{Bucket, Files},
     };
 
-    /// Each has one byte.
+    /// Each chunk has one byte.
     fn catalog(ids: &[&str]) -> Catalog {
         let mut catalog = Catalog::new(Arc::default());
         for id in ids {
@@ -201,8 +201,8 @@ mod tests {
     }
 
     /// `+ID` for each chunk to add, `-ID` for each to remove, and `!` for each warning.
-    async fn look(watch: &mut Watch, ids: &[&str]) -> String {
-        let found = watch.look(catalog(ids)).await.unwrap();
+    async fn scan(watch: &mut Watch, ids: &[&str]) -> String {
+        let found = watch.scan(catalog(ids)).await.unwrap();
         let appeared = found.appeared.iter().map(|chunk| format!("+{}", chunk.id));
         let vanished = found.vanished.iter().map(|id| format!("-{id}"));
         appeared.chain(vanished).chain(found.warnings.iter().map(|_| "!".into())).collect()
@@ -212,11 +212,11 @@ mod tests {
     async fn a_file_is_added_once_it_has_stopped_growing() {
         let files = Files::new(&[("a", b"1")]);
         let mut watch = Watch::new(files.source(), Selection::default(), None);
-        assert_eq!(look(&mut watch, &[]).await, "");
+        assert_eq!(scan(&mut watch, &[]).await, "");
         files.write("a", b"12");
-        assert_eq!(look(&mut watch, &[]).await, "");
-        assert_eq!(look(&mut watch, &[]).await, "+a");
-        assert_eq!(look(&mut watch, &["a"]).await, "!");
+        assert_eq!(scan(&mut watch, &[]).await, "");
+        assert_eq!(scan(&mut watch, &[]).await, "+a");
+        assert_eq!(scan(&mut watch, &["a"]).await, "!");
     }
 
     #[tokio::test]
@@ -224,15 +224,15 @@ mod tests {
         let bucket = Bucket::with(&[("object", b"1"), ("folder/1", b"1")]);
         let selection = Selection::new("", Some(1)).unwrap();
         let mut watch = Watch::new(bucket.source(), selection, None);
-        assert_eq!(look(&mut watch, &[]).await, "+object");
-        assert_eq!(look(&mut watch, &["object"]).await, "+folder/");
+        assert_eq!(scan(&mut watch, &[]).await, "+object");
+        assert_eq!(scan(&mut watch, &["object"]).await, "+folder/");
     }
 
     #[tokio::test]
     async fn a_changed_chunk_is_named_and_a_missing_version_is_recorded() {
         let bucket = Bucket::with(&[("grown", b"12"), ("same", b"1")]);
         let mut watch = Watch::new(bucket.source(), Selection::default(), None);
-        let found = watch.look(catalog(&["grown", "same"])).await.unwrap();
+        let found = watch.scan(catalog(&["grown", "same"])).await.unwrap();
         let versioned: Vec<_> = found.versioned.iter().map(|c| (&*c.id, &*c.version)).collect();
         assert_eq!(versioned, [("same", "1")]);
         assert!(found.warnings[0].contains("(\"grown\"): `chunkherd chunks import --replace`"));
@@ -244,8 +244,8 @@ mod tests {
         let ids = ["in/a", "in/b", "in/gone", "in/../odd", "out/gone"];
         for (share, removed) in [(None, ""), (Some(0.5), "-in/gone")] {
             let mut watch = Watch::new(files.source(), Selection::new("in", None).unwrap(), share);
-            assert_eq!(look(&mut watch, &ids).await, "");
-            assert_eq!(look(&mut watch, &ids).await, removed);
+            assert_eq!(scan(&mut watch, &ids).await, "");
+            assert_eq!(scan(&mut watch, &ids).await, removed);
         }
     }
 
@@ -257,19 +257,19 @@ mod tests {
         let partial = Selection::new("", Some(1)).unwrap().marked_by(Some("done")).unwrap();
         let mut watch = Watch::new(files.source(), partial, Some(0.5));
         for _ in 0..3 {
-            assert_eq!(look(&mut watch, &ids).await, "");
+            assert_eq!(scan(&mut watch, &ids).await, "");
         }
 
         fs::remove_dir_all(files.dir.path()).unwrap();
-        assert!(watch.look(catalog(&ids)).await.is_err());
+        assert!(watch.scan(catalog(&ids)).await.is_err());
 
         fs::create_dir(files.dir.path()).unwrap();
         for _ in 0..3 {
-            assert_eq!(look(&mut watch, &ids).await, "!");
+            assert_eq!(scan(&mut watch, &ids).await, "!");
         }
 
         let mut on_purpose = Watch::new(files.source(), Selection::default(), Some(1.0));
-        on_purpose.look(catalog(&ids)).await.unwrap();
-        assert_eq!(on_purpose.look(catalog(&ids)).await.unwrap().vanished.len(), 3);
+        on_purpose.scan(catalog(&ids)).await.unwrap();
+        assert_eq!(on_purpose.scan(catalog(&ids)).await.unwrap().vanished.len(), 3);
     }
 }

@@ -1,4 +1,4 @@
-//! What a worker has, as the pages of an inventory.
+//! Splits a worker's copies and spares into inventory pages.
 
 use std::{collections::HashSet, iter};
 
@@ -10,9 +10,9 @@ use crate::{
     routing::table::Sums,
 };
 
-pub(super) struct Stock {
+pub(super) struct StoreContents {
     pub held: Vec<Chunk>,
-    /// Those that aren't of on-demand objects.
+    /// Excludes spares of on-demand objects.
     pub spares: Vec<Chunk>,
 }
 
@@ -22,12 +22,12 @@ struct Entry {
     chunk: Chunk,
 }
 
-impl Stock {
+impl StoreContents {
     pub fn list_all(self) -> impl Iterator<Item = Inventory> {
         pages(self.entries(|_| 0).collect())
     }
 
-    /// Bucket by bucket, so that a stream that is cut leaves whole ones behind.
+    /// Lists in bucket order, so that a broken stream still completes some buckets.
     pub fn list_buckets(
         self,
         sums: &Sums,
@@ -47,7 +47,7 @@ impl Stock {
     }
 }
 
-/// There is always a last one.
+/// Always yields a page marked `last`, even for no entries.
 fn pages(entries: Vec<Entry>) -> impl Iterator<Item = Inventory> {
     let mut rest = Some(entries.into_iter());
     iter::from_fn(move || {

@@ -11,8 +11,8 @@ use tokio::{sync::watch, task::AbortHandle};
 use tracing::warn;
 
 use super::{
-    outbox::{News, Outbox},
-    spare_ops::{Chore, Chores, Done},
+    outbox::{ChunkEvent, Outbox},
+    spare_ops::{SpareOp, SpareOps, SpareOutcome},
     store::{ChunkStore, Fetch},
     tasks::Tasks,
 };
@@ -26,16 +26,16 @@ const PAUSE_AFTER_FAILED_REMOVAL: Duration = Duration::from_secs(5);
 enum Job {
     Waiting,
     Fetching(AbortHandle, Fetch),
-    /// Its copy was reported lost before its fetch was seen to end.
+    /// The copy was reported lost before its fetch returned.
     FetchingLost(AbortHandle),
-    /// Dropped while being fetched. Its removal starts once that task is gone.
+    /// The chunk was dropped during its fetch. The removal starts once that task has ended.
     Cancelling,
     Removing,
 }
 
 /// Something to tell the scheduler.
 pub(super) enum Outcome {
-    Chunk(String, News),
+    Chunk(String, ChunkEvent),
     Purged(u64),
 }
 
@@ -44,17 +44,16 @@ pub(super) struct Jobs<S> {
     concurrent_fetches: NonZeroUsize,
     jobs: HashMap<String, Job>,
     to_fetch: VecDeque<Fetch>,
-    /// They start first, and as many of them may run beside the others.
+    /// Urgent fetches start first, and may raise the concurrency to twice the limit.
     to_fetch_urgently: VecDeque<Fetch>,
     to_remove: VecDeque<String>,
     to_measure: VecDeque<String>,
     fetches: Tasks<Chunk>,
     removals: Tasks,
     measurements: Tasks<Chunk>,
-    /// No fetch or measurement starts while one waits, so neither finds a spare that was to be
-    /// discarded.
-    chores: Chores<S>,
-    /// Whether something that fetches wait behind has ended well since progress was last reported.
+    /// No fetch or measurement starts while these are queued, so neither finds an outdated spare.
+    spare_ops: SpareOps<S>,
+    /// Whether a fetch, release or discard has succeeded since the last progress report.
     queue_moved: bool,
 }
 
@@ -65,7 +64,7 @@ impl<S: ChunkStore> Jobs<S> {
         datasets: watch::Receiver<Vec<RouteDataset>>,
     ) -> Self {
         Self {
-            chores: Chores::new(Arc::clone(&store), datasets),
+            spare_ops: SpareOps::new(Arc::clone(&store), datasets),
             store,
             concurrent_fetches,
             jobs: HashMap::new(),
@@ -86,20 +85,20 @@ impl<S: ChunkStore> Jobs<S> {
                 delta.drop.push(id);
             } else {
                 self.jobs.insert(id.clone(), Job::Removing);
-                self.chores.push(Chore::Release(id));
+                self.spare_ops.push(SpareOp::Release(id));
             }
         }
         for id in delta.discard {
-            self.chores.push(Chore::Discard(id));
+            self.spare_ops.push(SpareOp::Discard(id));
         }
         if delta.discard_on_demand && delta.discard_prefixes.is_empty() {
-            self.chores.push(Chore::DiscardUnder(String::new()));
+            self.spare_ops.push(SpareOp::DiscardUnder(String::new()));
         }
         for prefix in delta.discard_prefixes {
-            self.chores.push(Chore::DiscardUnder(prefix));
+            self.spare_ops.push(SpareOp::DiscardUnder(prefix));
         }
         if delta.purge_mark != 0 {
-            self.chores.mark(delta.purge_mark);
+            self.spare_ops.mark(delta.purge_mark);
         }
         self.to_measure.extend(delta.measure);
         for id in delta.drop {
@@ -142,38 +141,38 @@ impl<S: ChunkStore> Jobs<S> {
         false
     }
 
-    /// Names the fetches that have got further since the previous call, and those that wait behind them.
+    /// Reports the fetches that have progressed since the last call, and those queued behind them.
     pub fn report_progress(&mut self, outbox: &mut Outbox) {
         let mut queue_moved = std::mem::take(&mut self.queue_moved);
         for (id, job) in &self.jobs {
             if matches!(job, Job::Fetching(_, fetch) if fetch.take_progress()) {
-                outbox.add(id.clone(), News::Progressing);
+                outbox.add(id.clone(), ChunkEvent::Progressing);
                 queue_moved = true;
             }
         }
         if queue_moved {
             for fetch in self.to_fetch.iter().chain(&self.to_fetch_urgently) {
-                outbox.add(fetch.chunk().id.clone(), News::Progressing);
+                outbox.add(fetch.chunk().id.clone(), ChunkEvent::Progressing);
             }
         }
     }
 
-    /// Starts what there is room for, and waits for the next outcome. Safe to cancel.
+    /// Starts the jobs that the limits allow, and waits for the next outcome. Cancel-safe.
     pub async fn next_outcome(&mut self) -> Outcome {
         loop {
             self.start_waiting();
-            let (id, news) = tokio::select! {
+            let (id, event) = tokio::select! {
                 Some((id, fetched)) = self.fetches.next() => match (self.jobs.remove(&id), fetched) {
                     (Some(Job::Cancelling), _) => {
                         self.queue_removal(id);
                         continue;
                     }
-                    (Some(Job::FetchingLost(_)), Ok(_)) => (id, News::lost_before_reported()),
+                    (Some(Job::FetchingLost(_)), Ok(_)) => (id, ChunkEvent::lost_before_reported()),
                     (_, Ok(content)) => {
                         self.queue_moved = true;
-                        (id, News::Fetched(content))
+                        (id, ChunkEvent::Fetched(content))
                     }
-                    (_, Err(error)) => (id, News::failed(&error)),
+                    (_, Err(error)) => (id, ChunkEvent::failed(&error)),
                 },
                 Some((id, removed)) = self.removals.next() => {
                     if removed.is_err() {
@@ -181,30 +180,30 @@ impl<S: ChunkStore> Jobs<S> {
                         continue;
                     }
                     self.jobs.remove(&id);
-                    (id, News::Dropped)
+                    (id, ChunkEvent::Dropped)
                 },
                 Some((id, measured)) = self.measurements.next() => {
-                    (id, measured.map_or_else(|error| News::failed(&error), News::Measured))
+                    (id, measured.map_or_else(|it| ChunkEvent::failed(&it), ChunkEvent::Measured))
                 },
-                done = self.chores.next() => match done {
-                    Done::Released(id) => {
+                done = self.spare_ops.next() => match done {
+                    SpareOutcome::Released(id) => {
                         self.queue_moved = true;
                         self.jobs.remove(&id);
-                        (id, News::Dropped)
+                        (id, ChunkEvent::Dropped)
                     }
-                    Done::NotReleased(id) => {
+                    SpareOutcome::NotReleased(id) => {
                         self.queue_removal(id);
                         continue;
                     }
-                    Done::Purged(mark) => return Outcome::Purged(mark),
-                    Done::Discarded => {
+                    SpareOutcome::Purged(mark) => return Outcome::Purged(mark),
+                    SpareOutcome::Discarded => {
                         self.queue_moved = true;
                         continue;
                     }
-                    Done::NotDiscarded => continue,
+                    SpareOutcome::NotDiscarded => continue,
                 },
             };
-            return Outcome::Chunk(id, news);
+            return Outcome::Chunk(id, event);
         }
     }
 
@@ -214,8 +213,8 @@ impl<S: ChunkStore> Jobs<S> {
         begun.map(|(id, _)| id.clone()).collect()
     }
 
-    /// Cancels everything but these fetches, and waits until no other task is left that could change
-    /// the store. It must not be cancelled itself.
+    /// Cancels everything but the `kept` fetches, and waits until no other task can change the store.
+    /// Not cancel-safe.
     pub async fn cancel_all_but(&mut self, kept: &[String]) {
         let is_kept = |id: &String| kept.contains(id);
         for (_, job) in self.jobs.extract_if(|id, _| !is_kept(id)) {
@@ -225,7 +224,7 @@ impl<S: ChunkStore> Jobs<S> {
         }
         self.fetches.forget_all_but(is_kept).await;
         self.removals.shutdown().await;
-        self.chores.cancel_all().await;
+        self.spare_ops.cancel_all().await;
         (self.removals, self.measurements) = Default::default();
         (self.to_fetch, self.to_fetch_urgently, self.to_remove, self.to_measure) =
             Default::default();
@@ -250,7 +249,7 @@ impl<S: ChunkStore> Jobs<S> {
                 removed
             });
         }
-        if !self.chores.is_idle() {
+        if !self.spare_ops.is_idle() {
             return;
         }
         while self.measurements.len() < CONCURRENT_MEASUREMENTS
@@ -280,7 +279,7 @@ impl<S: ChunkStore> Jobs<S> {
     }
 
     fn check_discarded(&self, id: &str) -> Result<(), &'static str> {
-        if self.chores.failed_to_discard(id) {
+        if self.spare_ops.failed_to_discard(id) {
             return Err("an older spare of it could not be deleted");
         }
         Ok(())

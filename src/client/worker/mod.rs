@@ -36,10 +36,10 @@ pub enum WorkerError {
     /// Another process subscribed with the same worker ID. Reconnecting would only push it out.
     #[error("another process has subscribed with this worker's ID")]
     Replaced,
-    /// It asked to leave, and no other worker can take its chunks.
+    /// The worker asked to leave, and no other can take its chunks.
     #[error("the scheduler cannot release this worker: {0}")]
     NotReleased(String),
-    /// It asked to leave, and no scheduler answered.
+    /// The worker asked to leave, and no scheduler answered.
     #[error("the scheduler cannot be reached")]
     Unreachable,
     /// The session's task panicked, or its runtime was shut down.
@@ -69,20 +69,20 @@ impl WorkerBuilder {
         self
     }
 
-    /// Its share of chunks and queries, relative to other workers. By default 1.
+    /// The worker's share of chunks and queries, relative to others. By default 1.
     pub fn weight(mut self, weight: f64) -> Self {
         self.hello.weight = Some(weight);
         self
     }
 
-    /// Its failure domain. Copies of one chunk go to different zones where they can.
+    /// The worker's failure domain. Copies of one chunk go to different zones where they can.
     pub fn zone(mut self, zone: impl Into<String>) -> Self {
         self.hello.zone = zone.into();
         self
     }
 
-    /// Random text that tells it from every other worker of any cluster. Routers find it in its
-    /// `Endpoint`, and can name it in their requests, so that no other worker at its address answers.
+    /// Random text, unique to this worker across all clusters. Routers can send it with a request, so
+    /// that another worker at the same address refuses that.
     pub fn identity(mut self, identity: impl Into<String>) -> Self {
         self.hello.identity = identity.into();
         self
@@ -163,8 +163,8 @@ impl Worker {
         }
     }
 
-    /// Whether it has ever been connected. Routers may rely on it from then on, even while the
-    /// scheduler is down, so this is the one to answer a readiness probe with.
+    /// Whether the worker has ever connected. Use this for readiness probes: routers may rely on the
+    /// worker from then on, even while the scheduler is down.
     pub fn is_ready(&self) -> bool {
         matches!(*self.state.borrow(), State::Connected | State::Reconnecting)
     }
@@ -201,7 +201,7 @@ impl Worker {
         self.leave(Leave { permanent: false }).await
     }
 
-    /// Like [`restart`](Self::restart), but for good: each of its copies is replaced first.
+    /// Like [`restart`](Self::restart), but permanent: every copy is replaced first.
     pub async fn retire(&self) -> Result<(), WorkerError> {
         self.leave(Leave { permanent: true }).await
     }

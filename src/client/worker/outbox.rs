@@ -11,7 +11,7 @@ use crate::{
 const MAX_REASON_BYTES: usize = 512;
 
 #[derive(Debug, PartialEq)]
-pub(super) enum News {
+pub(super) enum ChunkEvent {
     Progressing,
     /// With the copy's digest and version, as far as the store knows them.
     Fetched(Chunk),
@@ -21,7 +21,7 @@ pub(super) enum News {
     Measured(Chunk),
 }
 
-impl News {
+impl ChunkEvent {
     pub fn failed(error: &StoreError) -> Self {
         Self::Failed(StoreFailure::cause_of(error), error.to_string())
     }
@@ -31,36 +31,36 @@ impl News {
     }
 }
 
-/// The latest news of each chunk. It grows with the chunks concerned, however slow the stream.
+/// Keeps only each chunk's latest event, so it is O(chunks) however slow the stream.
 #[derive(Default)]
 pub(super) struct Outbox {
-    news: BTreeMap<String, News>,
+    events: BTreeMap<String, ChunkEvent>,
     purge_mark: u64,
     source_changes: Vec<SourceChange>,
 }
 
 impl Outbox {
     pub fn is_empty(&self) -> bool {
-        self.news.is_empty() && self.purge_mark == 0 && self.source_changes.is_empty()
+        self.events.is_empty() && self.purge_mark == 0 && self.source_changes.is_empty()
     }
 
-    pub fn add(&mut self, id: String, news: News) {
-        let news = match (self.news.get(&id), news) {
-            (Some(News::Fetched(_)), News::Lost) => News::lost_before_reported(),
-            (Some(_), News::Lost | News::Progressing) => return,
-            (_, news) => news,
+    pub fn add(&mut self, id: String, event: ChunkEvent) {
+        let event = match (self.events.get(&id), event) {
+            (Some(ChunkEvent::Fetched(_)), ChunkEvent::Lost) => ChunkEvent::lost_before_reported(),
+            (Some(_), ChunkEvent::Lost | ChunkEvent::Progressing) => return,
+            (_, event) => event,
         };
-        self.news.insert(id, news);
+        self.events.insert(id, event);
     }
 
-    /// Calls `take` only once the earlier ones have been sent.
+    /// Calls `take` only once the earlier changes have been sent.
     pub fn add_source_changes(&mut self, take: impl FnOnce() -> Vec<SourceChange>) {
         if self.source_changes.is_empty() {
             self.source_changes = take();
         }
     }
 
-    pub fn echo(&mut self, purge_mark: u64) {
+    pub fn acknowledge_purge(&mut self, purge_mark: u64) {
         self.purge_mark = purge_mark;
     }
 
@@ -70,11 +70,11 @@ impl Outbox {
         let source_changes = std::mem::take(&mut self.source_changes);
         let (mut report, mut room) =
             (Report { purge_mark, source_changes, ..Report::default() }, Room::new());
-        while let Some((id, news)) = self.news.pop_first() {
+        while let Some((id, event)) = self.events.pop_first() {
             let mut bytes = id.len();
-            match news {
-                News::Progressing => report.progressing.push(id),
-                News::Fetched(content) => {
+            match event {
+                ChunkEvent::Progressing => report.progressing.push(id),
+                ChunkEvent::Fetched(content) => {
                     if !(content.sha256.is_empty() && content.version.is_empty()) {
                         let content = Chunk { id: id.clone(), ..content };
                         bytes += text_bytes(&content);
@@ -82,13 +82,13 @@ impl Outbox {
                     }
                     report.fetched.push(id);
                 }
-                News::Dropped => report.dropped.push(id),
-                News::Lost => report.lost.push(id),
-                News::Measured(content) => {
+                ChunkEvent::Dropped => report.dropped.push(id),
+                ChunkEvent::Lost => report.lost.push(id),
+                ChunkEvent::Measured(content) => {
                     bytes += text_bytes(&content);
                     report.measured.push(Chunk { id, ..content });
                 }
-                News::Failed(cause, mut reason) => {
+                ChunkEvent::Failed(cause, mut reason) => {
                     reason.truncate(reason.floor_char_boundary(MAX_REASON_BYTES));
                     bytes += reason.len();
                     report.failed.push(FetchFailure { chunk_id: id, reason, cause: cause.into() });
@@ -115,11 +115,11 @@ mod tests {
     fn a_chunk_is_reported_once_with_its_latest_state() {
         let mut outbox = Outbox::default();
         for (id, first, second) in [
-            ("a", News::Fetched(Chunk::default()), News::Dropped),
-            ("b", News::Fetched(Chunk::default()), News::Lost),
-            ("c", News::Dropped, News::Lost),
-            ("d", News::Progressing, News::Dropped),
-            ("e", News::Dropped, News::Progressing),
+            ("a", ChunkEvent::Fetched(Chunk::default()), ChunkEvent::Dropped),
+            ("b", ChunkEvent::Fetched(Chunk::default()), ChunkEvent::Lost),
+            ("c", ChunkEvent::Dropped, ChunkEvent::Lost),
+            ("d", ChunkEvent::Progressing, ChunkEvent::Dropped),
+            ("e", ChunkEvent::Dropped, ChunkEvent::Progressing),
         ] {
             outbox.add(id.into(), first);
             outbox.add(id.into(), second);
@@ -135,8 +135,8 @@ mod tests {
         let mut outbox = Outbox::default();
         let content = Chunk { version: "v".repeat(256), ..Chunk::default() };
         for number in 0..2000 {
-            outbox.add(format!("f{number:01000}"), News::Fetched(content.clone()));
-            outbox.add(format!("p{number:01000}"), News::Progressing);
+            outbox.add(format!("f{number:01000}"), ChunkEvent::Fetched(content.clone()));
+            outbox.add(format!("p{number:01000}"), ChunkEvent::Progressing);
         }
         let mut told = 0;
         while !outbox.is_empty() {

@@ -1,4 +1,4 @@
-//! One `Subscribe` stream after another.
+//! The worker's `Subscribe` stream, and its reconnects.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -13,9 +13,9 @@ use tracing::{debug, info, warn};
 
 use super::{
     ChunkStore, State, StoreError, WorkerError,
-    inventory::Stock,
+    inventory::StoreContents,
     jobs::{Jobs, Outcome},
-    outbox::{News, Outbox},
+    outbox::{ChunkEvent, Outbox},
 };
 use crate::{
     api::{
@@ -33,10 +33,10 @@ const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(10);
 const LONGEST_HEARTBEAT: Duration = Duration::from_secs(3600);
 const MISSED_HEARTBEATS: u32 = 3;
-/// Heartbeats alone may be further apart than the scheduler's `fetch_timeout` is long.
+/// Progress has its own timer, since heartbeats may be further apart than `fetch_timeout`.
 const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 /// How long a leaving worker looks for a scheduler: enough for a restart or a failover.
-const LEAVING_PATIENCE: Duration = Duration::from_secs(10);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Session<S> {
     pub connection: Connection,
@@ -55,7 +55,7 @@ struct Stream {
     responses: Streaming<SubscribeResponse>,
     heartbeat: Duration,
     accepts_sums: bool,
-    /// The IDs of the fetches that go on from an earlier stream.
+    /// The IDs of the fetches resumed from an earlier stream.
     resumed: Vec<String>,
 }
 
@@ -74,7 +74,7 @@ impl<S: ChunkStore> Session<S> {
                 () = self.give_up_leaving() => return Err(WorkerError::Unreachable),
             };
             let opened = Instant::now();
-            let Err(status) = self.converse(&mut stream).await else { return Ok(()) };
+            let Err(status) = self.run_stream(&mut stream).await else { return Ok(()) };
             let reason = status.message().to_owned();
             match status.code() {
                 Code::Aborted => return Err(WorkerError::Replaced),
@@ -98,7 +98,7 @@ impl<S: ChunkStore> Session<S> {
     async fn give_up_leaving(&self) {
         let asked = self.leaving.clone().wait_for(Option::is_some).await.is_ok();
         if asked && *self.state.borrow() != State::Connecting {
-            sleep(LEAVING_PATIENCE).await;
+            sleep(LEAVE_TIMEOUT).await;
         }
     }
 
@@ -114,7 +114,7 @@ impl<S: ChunkStore> Session<S> {
                 }
             };
             let (code, reason) = (status.code(), status.message().to_owned());
-            // Later on, a refusal is more likely a credential in mid-rotation than a mistake.
+            // After the first connection, a refusal is more likely a credential rotation than a mistake.
             let first = *self.state.borrow() == State::Connecting;
             match code {
                 Code::InvalidArgument | Code::Unauthenticated | Code::PermissionDenied if first => {
@@ -147,9 +147,9 @@ impl<S: ChunkStore> Session<S> {
     }
 
     /// Returns `Ok` when the scheduler has released this worker.
-    async fn converse(&mut self, stream: &mut Stream) -> Result<(), Status> {
+    async fn run_stream(&mut self, stream: &mut Stream) -> Result<(), Status> {
         self.jobs.cancel_all_but(&stream.resumed).await;
-        // The inventory is the whole truth about the other chunks, so their losses are no news.
+        // The inventory will show these losses, so only resumed fetches need to know.
         while let Ok(id) = self.losses.try_recv() {
             self.jobs.note_loss(&id);
         }
@@ -159,44 +159,44 @@ impl<S: ChunkStore> Session<S> {
         self.follow_deltas(stream).await
     }
 
-    /// No response is read here once the last page has gone out.
+    /// Reads no response after the last page is sent, so that no delta is lost.
     async fn send_inventory(&self, stream: &mut Stream) -> Result<(), Status> {
         let Stream { requests, responses, heartbeat, accepts_sums, resumed } = stream;
-        let stock = unless_ended(
+        let contents = unless_ended(
             responses,
-            with_heartbeats(requests, *heartbeat, self.take_stock(resumed)),
+            with_heartbeats(requests, *heartbeat, self.list_store_with_retries(resumed)),
         )
         .await?;
-        let Some(sums) = accepts_sums.then(|| Sums::of(&stock.held, &stock.spares)).flatten()
+        let Some(sums) = accepts_sums.then(|| Sums::of(&contents.held, &contents.spares)).flatten()
         else {
-            return unless_ended(responses, send_pages(requests, stock.list_all())).await;
+            return unless_ended(responses, send_pages(requests, contents.list_all())).await;
         };
         send(requests, Request::InventorySums(sums.to_message())).await;
         let answer = buckets_to_list(responses, *heartbeat * MISSED_HEARTBEATS);
         let buckets = with_heartbeats(requests, *heartbeat, answer).await?;
-        unless_ended(responses, send_pages(requests, stock.list_buckets(&sums, buckets))).await
+        unless_ended(responses, send_pages(requests, contents.list_buckets(&sums, buckets))).await
     }
 
-    /// Tries until the store answers.
-    async fn take_stock(&self, resumed: &[String]) -> Stock {
+    /// Retries until the store answers.
+    async fn list_store_with_retries(&self, resumed: &[String]) -> StoreContents {
         let mut backoff = Backoff::default();
-        let mut stock = loop {
+        let mut contents = loop {
             match self.list_store().await {
-                Ok(stock) => break stock,
+                Ok(contents) => break contents,
                 Err(error) => warn!("cannot list the copies, will try again: {error}"),
             }
             sleep(backoff.next_pause()).await;
         };
         let datasets = self.datasets.borrow();
-        stock.held.retain(|chunk| !resumed.contains(&chunk.id));
-        stock.spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
-        stock
+        contents.held.retain(|chunk| !resumed.contains(&chunk.id));
+        contents.spares.retain(|spare| on_demand_dataset(&datasets, &spare.id).is_none());
+        contents
     }
 
-    async fn list_store(&self) -> Result<Stock, StoreError> {
+    async fn list_store(&self) -> Result<StoreContents, StoreError> {
         let held = self.store.inventory().await?;
         let spares = if self.hello.keeps_spares { self.store.spares().await? } else { Vec::new() };
-        Ok(Stock { held, spares })
+        Ok(StoreContents { held, spares })
     }
 
     async fn follow_deltas(&mut self, stream: &mut Stream) -> Result<(), Status> {
@@ -211,9 +211,9 @@ impl<S: ChunkStore> Session<S> {
         let (mut heartbeat_due, mut said_leave, mut cannot_write) = (false, false, false);
         loop {
             let leave = self.leaving.borrow_and_update().filter(|_| !said_leave);
-            let has_news =
+            let has_message =
                 heartbeat_due || leave.is_some() || snapshot.is_some() || !outbox.is_empty();
-            // In this order, whatever has happened is gathered before a report goes out.
+            // The branch order collects every pending event before a report is sent.
             tokio::select! {
                 biased;
                 response = stream.responses.message() => {
@@ -235,12 +235,12 @@ impl<S: ChunkStore> Session<S> {
                 }
                 Some(id) = self.losses.recv() => {
                     if self.jobs.note_loss(&id) {
-                        outbox.add(id, News::Lost);
+                        outbox.add(id, ChunkEvent::Lost);
                     }
                 }
                 outcome = self.jobs.next_outcome() => match outcome {
-                    Outcome::Chunk(id, news) => outbox.add(id, news),
-                    Outcome::Purged(mark) => outbox.echo(mark),
+                    Outcome::Chunk(id, event) => outbox.add(id, event),
+                    Outcome::Purged(mark) => outbox.acknowledge_purge(mark),
                 },
                 Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
                 _ = progress.tick() => {
@@ -250,7 +250,7 @@ impl<S: ChunkStore> Session<S> {
                     outbox.add_source_changes(|| self.store.take_source_changes());
                 }
                 _ = heartbeats.tick() => heartbeat_due = true,
-                Ok(slot) = stream.requests.reserve(), if has_news => {
+                Ok(slot) = stream.requests.reserve(), if has_message => {
                     slot.send(request(match leave {
                         Some(leave) => Request::Leave(leave),
                         None => match snapshot.take() {
@@ -286,8 +286,8 @@ async fn take_snapshot(store: Arc<impl ChunkStore>) -> SpareSnapshot {
     SpareFilter::of(spares.iter().map(|spare| hash_id(spare.id.as_bytes()))).to_message()
 }
 
-/// Does `work`, while only heartbeats can come. It looks at the work first, so no response is read
-/// once that is done.
+/// Runs `work`, and fails if the stream ends. Responses are discarded, so only heartbeats may be due.
+/// `work` is polled first, so none is read after it completes.
 async fn unless_ended<T>(
     responses: &mut Streaming<SubscribeResponse>,
     work: impl Future<Output = T>,
@@ -349,7 +349,7 @@ async fn send_pages(
     }
 }
 
-/// If the stream has closed, its responses say why.
+/// Ignores a closed stream, whose responses carry the error.
 async fn send(requests: &mpsc::Sender<SubscribeRequest>, kind: Request) {
     drop(requests.send(request(kind)).await);
 }

@@ -1,4 +1,4 @@
-//! The part of a worker that its author writes.
+//! The storage interface that a worker's author implements.
 
 use std::{
     error::Error,
@@ -15,9 +15,9 @@ pub type StoreError = Box<dyn Error + Send + Sync>;
 
 /// Where a worker keeps its copies: the part of a worker that you write.
 pub trait ChunkStore: Send + Sync + 'static {
-    /// Every complete copy, with its size and, where they are known, its digest and version. Called once for each
-    /// stream to the scheduler, when no removal is running, and no fetch unless it
-    /// [resumes them](Self::resumes_fetches).
+    /// Lists every complete copy, with its size and, if known, its digest and version. Called once per
+    /// stream. No removal runs meanwhile, and no fetch unless the store [resumes
+    /// them](Self::resumes_fetches).
     fn inventory(&self) -> impl Future<Output = Result<Vec<Chunk>, StoreError>> + Send;
 
     /// Copies a chunk from storage, and returns once it can be served. The copy must be what
@@ -35,30 +35,30 @@ pub trait ChunkStore: Send + Sync + 'static {
         None
     }
 
-    /// Whether its disk takes no writes. Operators are warned, and new copies go elsewhere.
+    /// Whether the disk refuses writes. Operators are warned, and new copies go elsewhere.
     fn cannot_write(&self) -> bool {
         false
     }
 
-    /// Its reads since the last call, and its spares now. Operators see these in the status.
+    /// The reads since the last call, and the current spares. Operators see these in the status.
     fn take_activity(&self) -> Option<api::WorkerActivity> {
         None
     }
 
-    /// Whether it gives its copies to other workers that say so too. Only then does a [`Fetch`] name
+    /// Whether the store exchanges copies with other workers that do. Only then does a [`Fetch`] name
     /// [peers](Fetch::peers).
     fn shares_copies(&self) -> bool {
         false
     }
 
-    /// Whether its fetches may go on while the worker reconnects, and so during an
+    /// Whether fetches may continue while the worker reconnects, and so during an
     /// [`inventory`](Self::inventory). Otherwise a stream's end cancels them.
     fn resumes_fetches(&self) -> bool {
         false
     }
 
-    /// Whether it keeps *spares*: copies outside the plan, which it evicts without telling anyone.
-    /// Only then is it asked to list, release, discard or measure any.
+    /// Whether the store keeps *spares*: copies outside the plan, which it evicts without notice. Only
+    /// then is it asked to list, release, discard or measure any.
     ///
     /// Such a store leaves its spares out of [`inventory`](Self::inventory), never reports one
     /// lost, evicts them when a [`fetch`](Self::fetch) needs their room, and answers the fetch of a
@@ -67,7 +67,7 @@ pub trait ChunkStore: Send + Sync + 'static {
         false
     }
 
-    /// Whether it caches large on-demand objects by stripes. It is then asked to
+    /// Whether the store caches large on-demand objects by stripes. It is then asked to
     /// [`measure`](Self::measure) and [`fetch`](Self::fetch) IDs of the form `OBJECT//NUMBER`.
     fn keeps_stripes(&self) -> bool {
         false
@@ -77,7 +77,7 @@ pub trait ChunkStore: Send + Sync + 'static {
     /// store that keeps spares is told any.
     fn configure(&self, _datasets: &[api::RouteDataset]) {}
 
-    /// What its reads have found out about storage since the last call, a few hundred at most.
+    /// The changes in storage that reads have detected since the last call, a few hundred at most.
     fn take_source_changes(&self) -> Vec<api::SourceChange> {
         Vec::new()
     }
@@ -131,7 +131,7 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    /// The session makes these. A store's own tests may too.
+    /// Public so that a store's tests can make one.
     pub fn new(chunk: Chunk) -> Self {
         Self { chunk, peers: Vec::new(), progressed: Arc::default() }
     }
@@ -148,24 +148,23 @@ impl Fetch {
         &self.peers
     }
 
-    /// What the copy must be. Its digest decides if it has one, and otherwise its version.
+    /// The content that the copy must have. The digest decides if there is one, otherwise the version.
     pub fn chunk(&self) -> &Chunk {
         &self.chunk
     }
 
-    /// Says that the fetch has got further. It is cheap enough to call for every piece. A fetch that
-    /// is silent for the scheduler's `fetch_timeout` is also tried on another worker.
+    /// Reports progress, cheaply enough to call for every piece. A fetch that is silent for the
+    /// scheduler's `fetch_timeout` is also tried on another worker.
     pub fn note_progress(&self) {
         self.progressed.store(true, Ordering::Relaxed);
     }
 
-    /// Whether progress has been noted since the previous call.
     pub(crate) fn take_progress(&self) -> bool {
         self.progressed.swap(false, Ordering::Relaxed)
     }
 }
 
-/// A [`StoreError`] that says where the fault lies. Any other counts as the worker's own.
+/// A [`StoreError`] with a cause. Any other error counts as the worker's fault.
 ///
 /// ```
 /// use chunkherd::{api::FailureCause, client::{StoreError, StoreFailure}};

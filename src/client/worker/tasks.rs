@@ -11,7 +11,7 @@ use super::store::StoreError;
 pub(super) struct Tasks<T = ()> {
     running: JoinSet<Result<T, StoreError>>,
     chunks: HashMap<task::Id, String>,
-    /// Those that ended while others were being waited for.
+    /// Outcomes that `forget_all_but` collected for kept chunks.
     ended: Vec<(String, Result<T, StoreError>)>,
 }
 
@@ -25,7 +25,7 @@ impl<T: Send + 'static> Tasks<T> {
         self.running.shutdown().await;
     }
 
-    /// Waits for the tasks of the other chunks to end, and drops their outcomes.
+    /// Waits for the tasks of chunks that aren't kept, and drops their outcomes.
     pub async fn forget_all_but(&mut self, is_kept: impl Fn(&String) -> bool) {
         while !self.chunks.values().all(&is_kept)
             && let Some(ended) = self.join().await

@@ -1,4 +1,4 @@
-//! What workers and routers say that they have served. It is for operators alone, and is not stored.
+//! The reads that workers and routers report. They are only shown to operators, and not stored.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -12,13 +12,13 @@ use crate::{
 };
 
 const MANY_CONFIRMED_READS: u64 = 100;
-/// What is recent goes back one to two of these.
+/// The recent totals cover one to two periods.
 const PERIOD: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Activities {
     all: Option<Tally>,
-    /// With the session that reports for each, by worker ID.
+    /// By worker ID, each tally with the session that last reported.
     workers: HashMap<String, (Session, Tally)>,
 }
 
@@ -70,7 +70,7 @@ impl Activities {
     }
 }
 
-/// What an operator could do to spare the source, if anything.
+/// Advice on how to send fewer requests to the source, if there is any.
 pub fn advice(activity: &Activity) -> Option<String> {
     let ReadTotals { confirmed_reads, changes, .. } = activity.total?;
     (confirmed_reads >= MANY_CONFIRMED_READS && changes == 0).then(|| {

@@ -1,4 +1,4 @@
-//! `AdminService`. Each call is a few lines; the work is the leader's.
+//! `AdminService`, whose calls delegate to the leader.
 
 use tonic::{Request, Response, Status};
 
@@ -162,7 +162,7 @@ impl AdminService for Node {
         &self,
         _: Request<ReleaseOrphansRequest>,
     ) -> Reply<ReleaseOrphansResponse> {
-        // Workers may list new orphans all the while, so it stops at the number that there are now.
+        // Workers may keep listing new orphans, so stop at the current count.
         let leader = self.leader().await?;
         let (orphans, mut released) = (leader.status().await?.orphan_chunks, 0);
         for _ in 0..orphans.div_ceil(ORPHANS_PER_RECORD as u64) {
@@ -193,7 +193,7 @@ async fn execute(node: &Node, command: Command) -> Result<usize, Refusal> {
     node.leader().await?.writer.execute(command).await
 }
 
-/// Executes an operator's decision, and leaves a trace of it in the log.
+/// Executes an operator's command, and logs it.
 async fn decide(node: &Node, command: Command) -> Result<usize, Refusal> {
     let changed = execute(node, command.clone()).await?;
     tracing::info!(?command, "an operator's decision is in force");

@@ -1,4 +1,4 @@
-//! The part of the settings that the cluster goes by.
+//! Converts the settings to the core's `Config`.
 
 use crate::scheduler::{
     core::{

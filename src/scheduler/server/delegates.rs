@@ -24,19 +24,19 @@ use crate::{
 
 /// How many times a lookup has been passed on.
 const DELEGATIONS: &str = "chunkherd-delegations";
-/// For each node that a lookup tries.
-const PATIENCE: Duration = Duration::from_millis(1500);
+/// The timeout for each node that a lookup tries.
+const LOOKUP_TIMEOUT: Duration = Duration::from_millis(1500);
 const MOST_TRIES: usize = 3;
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
-/// No prefix of one lies in another's.
+/// No delegate's prefix starts with another's.
 pub struct Delegates(Vec<Delegate>);
 
 pub struct Delegate {
     referral: Referral,
     connection: Connection,
     client: RouterServiceClient<Connection>,
-    /// What the latest probe found.
+    /// The latest probe's error, or empty.
     problem: Mutex<String>,
 }
 
@@ -59,7 +59,7 @@ impl Delegates {
         self.0.iter().find(|delegate| delegate.serves(id))
     }
 
-    /// Fails with the way to the owner of the first ID that is not this cluster's.
+    /// Fails with a referral if any ID belongs to another cluster.
     pub fn check_own<'a>(&self, ids: impl IntoIterator<Item = &'a String>) -> Result<(), Status> {
         ids.into_iter().find_map(|id| self.of(id)).map_or(Ok(()), |it| Err(it.referral.refusal()))
     }
@@ -132,7 +132,7 @@ impl Delegate {
         positions.into_iter().zip(locations).collect()
     }
 
-    /// It shows no token, so a cluster that refuses it for that counts as well.
+    /// The probe sends no token, so `UNAUTHENTICATED` counts as healthy.
     async fn probe(&self) {
         let request = LocateRequest {
             chunk_id: self.referral.prefix.clone(),
@@ -146,7 +146,7 @@ impl Delegate {
             failure.map(|status| status.message().to_owned()).unwrap_or_default();
     }
 
-    /// With the caller's own token, so that each cluster decides who may ask it.
+    /// Builds the forwarded request with the caller's token, so that each cluster does its own checks.
     fn passed_on<T>(&self, caller: &MetadataMap, message: T) -> Result<Request<T>, Status> {
         let so_far = caller.get(DELEGATIONS).and_then(|it| it.to_str().ok()?.parse().ok());
         let so_far: usize = so_far.unwrap_or(0);
@@ -171,11 +171,11 @@ impl Delegate {
         let mut tries_left = self.connection.address_count().min(MOST_TRIES);
         let status = loop {
             let call = call(self.client.clone(), self.passed_on(caller, message.clone())?);
-            let status = match timeout(PATIENCE, call).await {
+            let status = match timeout(LOOKUP_TIMEOUT, call).await {
                 Ok(Ok(response)) => return Ok(response.into_inner()),
                 Ok(Err(status)) => status,
                 Err(_) => {
-                    self.connection.fail_over_after(PATIENCE);
+                    self.connection.fail_over_after(LOOKUP_TIMEOUT);
                     Status::unavailable("it did not answer in time")
                 }
             };

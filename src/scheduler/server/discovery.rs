@@ -12,7 +12,7 @@ use crate::{
     source::{self, Source},
 };
 
-/// How often a round that takes long is checked for a source in trouble.
+/// How often a slow round checks whether the source is failing.
 const TROUBLE_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
@@ -23,7 +23,7 @@ enum Failure {
     Catalog(#[from] Refusal),
 }
 
-/// What goes wrong is in the leader's status until a later round goes well.
+/// A round's warnings stay in the leader's status until the next round ends.
 pub async fn discover(leader: &Leader, watch: Option<Watch>, interval: Duration) -> Infallible {
     let Some(mut watch) = watch else { return std::future::pending().await };
     let source = watch.source().clone();
@@ -37,7 +37,7 @@ pub async fn discover(leader: &Leader, watch: Option<Watch>, interval: Duration)
     }
 }
 
-/// A listing waits out a minute of failures, and the status should not be silent for that long.
+/// A listing retries for a minute, and the status should show the failure sooner.
 async fn report_trouble(leader: &Leader, source: &Source) -> Infallible {
     loop {
         sleep(TROUBLE_INTERVAL).await;
@@ -54,10 +54,10 @@ fn publish(leader: &Leader, warnings: Vec<String>) {
     warnings.iter().filter(|warning| !before.contains(warning)).for_each(|new| warn!("{new}"));
 }
 
-/// Returns its warnings.
+/// Returns the round's warnings.
 async fn round(leader: &Leader, watch: &mut Watch) -> Result<Vec<String>, Failure> {
     let catalog = leader.driver.ask(|cluster, _| cluster.view().catalog.clone()).await?;
-    let mut found = watch.look(catalog).await?;
+    let mut found = watch.scan(catalog).await?;
     found.appeared.append(&mut found.versioned);
     found.appeared.retain(|chunk| leader.delegates.of(&chunk.id).is_none());
     let (mut appeared, mut vanished) = (found.appeared.into_iter(), found.vanished.into_iter());

@@ -10,7 +10,7 @@ use super::{
     leading,
     node::{Node, Role},
     standby::Following,
-    standby_replay::Rehearsal,
+    standby_replay::StandbyReplay,
 };
 use crate::scheduler::store::{
     Store, StoreError,
@@ -22,7 +22,7 @@ const POLL: Duration = Duration::from_millis(200);
 /// A lease that isn't given back in this time is left to run out.
 const RESIGN_TIME: Duration = Duration::from_secs(2);
 
-/// Returns when the node stops, or on an error that trying again cannot mend.
+/// Returns when the node stops, or on a permanent error.
 pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), ServeError> {
     let settings = &node.settings;
     let address = settings.advertise.clone().unwrap_or_else(|| listen.to_string());
@@ -36,21 +36,21 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
     });
     let mut election = Election::new(link, address.clone());
     let mut following: Option<Following> = None;
-    let mut rehearsal: Option<Rehearsal> = None;
+    let mut standby_replay: Option<StandbyReplay> = None;
     let mut in_touch = true;
 
     while let Some(standing) = node.stopping.run_until_cancelled(election.stand()).await {
         let was_in_touch = std::mem::replace(&mut in_touch, standing.is_ok());
-        if matches!(standing, Ok(Standing::Lost(_))) && rehearsal.is_none() {
-            rehearsal = Some(Rehearsal::start(config::cluster(settings), election.tail()));
+        if matches!(standing, Ok(Standing::Lost(_))) && standby_replay.is_none() {
+            standby_replay = Some(StandbyReplay::start(config::cluster(settings), election.tail()));
         }
         match standing {
             Ok(Standing::Won(lease)) => {
                 following = None;
                 node.take_role(Role::Starting);
-                lead(node, lease, rehearsal.take()).await?;
+                lead(node, lease, standby_replay.take()).await?;
             }
-            // This node before a kill, most likely. Its lease has to run out like any other.
+            // Most likely this node's previous run, whose lease must expire like any other.
             Ok(Standing::Lost(leader)) if leader.address == address => {
                 following = None;
                 let reason = "the lease is held under this scheduler's own address: by its last \
@@ -69,7 +69,8 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
                     following = Some(Following::start(node, leader)?);
                 }
             }
-            // At the start a refusal is a mistake. Later it is more likely a password in rotation.
+            // At the start, a refusal is a misconfiguration. Later it is more likely a password
+            // rotation.
             Err(error @ StoreError::Denied { .. }) if !node.became_ready.is_cancelled() => {
                 return Err(error.into());
             }
@@ -92,16 +93,16 @@ pub async fn take_part(node: &Arc<Node>, listen: SocketAddr) -> Result<(), Serve
 async fn lead(
     node: &Arc<Node>,
     lease: Lease,
-    mut rehearsal: Option<Rehearsal>,
+    mut standby_replay: Option<StandbyReplay>,
 ) -> Result<(), ServeError> {
     let tenure = lease.tenure();
     let serving = async {
-        // A restore has the store read again, and keeps the lease.
+        // A restore reloads the store, and keeps the lease.
         let mut outcome = Ok(());
         while outcome.is_ok() && tenure.holds() && !node.stopping.is_cancelled() {
-            let rehearsed = async { rehearsal.take()?.finish().await };
+            let replay = async { standby_replay.take()?.finish().await };
             outcome = match Store::replicated(lease.clone()).await {
-                Ok(store) => leading::serve(node, store, rehearsed, tenure.part()).await,
+                Ok(store) => leading::serve(node, store, replay, tenure.part()).await,
                 Err(error) => Err(error.into()),
             };
         }

@@ -15,7 +15,7 @@ impl Encoded {
     }
 }
 
-/// It is only ever sent.
+/// Send-only: decoding skips every field.
 impl Message for Encoded {
     fn encode_raw(&self, buffer: &mut impl BufMut) {
         buffer.put_slice(&self.0);

@@ -54,8 +54,8 @@ pub async fn ask_leader(
     }
 }
 
-/// Waits until this node's own table has as many replicas as `answers`. What it has told a caller, it
-/// then still knows if the leader dies.
+/// Waits until this node's table has as many replicas as `answers`, so that it can repeat them if the
+/// leader dies.
 async fn catch_up(node: &Node, ids: &[String], answers: &[Location]) {
     let has_caught_up = |(): &()| {
         let tables = node.tables.load();

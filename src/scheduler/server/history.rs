@@ -33,11 +33,11 @@ impl SharedHistory {
 pub struct History {
     /// The oldest first.
     pub epochs: VecDeque<EpochRecord>,
-    /// Both over every epoch that has ended.
+    /// These two are totals over the finished epochs.
     pub accesses: u64,
     pub planned: PlanReport,
     pub activities: Activities,
-    /// Up to the end of the last epoch.
+    /// The read totals at the end of the last epoch.
     reads: ReadTotals,
     /// The load of first choices by worker index: in the open epoch, and in the one before.
     open: Vec<f64>,

@@ -45,7 +45,7 @@ pub struct Leader {
     /// Heartbeats fall on a grid that starts here.
     pub started: Instant,
     epoch_ended: Notify,
-    /// A snapshot keeps old pages alive, and a preview adds its own, so they take turns.
+    /// Snapshots keep old table pages alive, and previews add more, so both are limited.
     inspections: Arc<Semaphore>,
     previews: Arc<Semaphore>,
 }
@@ -126,7 +126,7 @@ impl Leader {
         self.on_snapshot(&self.inspections, |snapshot, _| read(&snapshot.view())).await
     }
 
-    /// Plans on a snapshot of the cluster, off the driver. It stops if the caller leaves.
+    /// Plans on a snapshot of the cluster, off the driver. Aborts if the future is dropped.
     pub async fn preview<T: Send + 'static>(
         &self,
         trial: impl FnOnce(Snapshot, Duration) -> T + Send + 'static,
@@ -142,7 +142,7 @@ impl Leader {
         let turn = Arc::clone(turns).acquire_owned().await;
         let abandon = SetOnDrop::default();
         let flag = Arc::clone(&abandon.0);
-        // Only a change has every access so far counted.
+        // `change`, unlike `ask`, first counts the pending accesses.
         let (snapshot, now) =
             self.driver.change(|cluster, now| (cluster.snapshot(flag), now)).await?;
         Ok(unblock(move || (work(snapshot, now), turn).0).await)

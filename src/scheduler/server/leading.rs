@@ -25,23 +25,24 @@ use crate::{
 
 /// How long a stopping leader waits for its last writes.
 const LAST_WRITES: Duration = Duration::from_secs(3);
-/// The watchdog counts its own looks, not time, so that it doesn't blame the main loop for a pause
-/// of the whole process.
-const WATCHDOG_LOOKS: u32 = 10;
+/// The watchdog counts checks, not time, so that a pause of the whole process doesn't trip it.
+const WATCHDOG_CHECKS: u32 = 10;
 
-/// Leads until the tenure ends or the node stops. The tenure has ended when this returns.
-/// If `rehearsed` gives a replay of the whole log, the log isn't read again.
+/// Leads until the tenure ends or the node stops. The tenure has ended when this returns. If
+/// `standby_replay` yields a replay, the log isn't read again.
 pub async fn serve(
     node: &Arc<Node>,
     store: Store,
-    rehearsed: impl Future<Output = Option<Replay>>,
+    standby_replay: impl Future<Output = Option<Replay>>,
     tenure: Tenure,
 ) -> Result<(), ServeError> {
     let ended = CancellationToken::new();
     let outcome = tokio::select! {
         biased;
         () = tenure.ended() => Ok(()),
-        outcome = Box::pin(lead(node, store, rehearsed, tenure.clone(), ended.clone())) => outcome,
+        outcome = Box::pin(lead(node, store, standby_replay, tenure.clone(), ended.clone())) => {
+            outcome
+        }
         () = async { node.stopping.cancelled().await; sleep(LAST_WRITES).await } => Ok(()),
     };
     tenure.end();
@@ -53,12 +54,12 @@ pub async fn serve(
 async fn lead(
     node: &Arc<Node>,
     store: Store,
-    rehearsed: impl Future<Output = Option<Replay>>,
+    standby_replay: impl Future<Output = Option<Replay>>,
     tenure: Tenure,
     ended: CancellationToken,
 ) -> Result<(), ServeError> {
     let (clock, corrupt) = (Clock::start(), |error| store.corrupt(error));
-    let replay = match rehearsed.await {
+    let replay = match standby_replay.await {
         Some(replay) => replay,
         None => Replay::new(config::cluster(&node.settings)).feed(store.entries(), corrupt).await?,
     };
@@ -73,7 +74,7 @@ async fn lead(
         Writer::new(store, log_bytes, driver.clone(), tenure.clone(), node.stopping.clone());
     let leader = Arc::new(Leader::new(driver, writer, Arc::clone(&node.delegates), tenure, ended));
     let working = async {
-        // An answer means that the first routes are out.
+        // The driver answers only after it has published the first routes.
         if leader.driver.ask(|_, _| ()).await.is_ok() {
             node.take_role(Role::Leader(Arc::clone(&leader)));
             node.became_ready.cancel();
@@ -98,10 +99,10 @@ async fn lead(
 
 /// Resolves once the main loop has finished no round for `limit`.
 async fn hung(driver: &Driver, limit: Duration) {
-    let (mut rounds, mut looks) = (driver.rounds(), 0);
-    while looks < WATCHDOG_LOOKS {
-        sleep(limit / WATCHDOG_LOOKS).await;
+    let (mut rounds, mut checks) = (driver.rounds(), 0);
+    while checks < WATCHDOG_CHECKS {
+        sleep(limit / WATCHDOG_CHECKS).await;
         let before = std::mem::replace(&mut rounds, driver.rounds());
-        looks = if rounds == before { looks + 1 } else { 0 };
+        checks = if rounds == before { checks + 1 } else { 0 };
     }
 }

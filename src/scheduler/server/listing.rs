@@ -14,7 +14,7 @@ use crate::{
 
 const DEFAULT_PAGE_SIZE: usize = 1000;
 const PAGE_BYTES: usize = 1 << 20;
-/// A rare prefix gets short pages rather than a slow one.
+/// Caps the entries scanned per page, so a rare prefix gets short pages and not slow ones.
 const MAX_SCAN: usize = 1 << 20;
 
 pub fn page(

@@ -1,5 +1,5 @@
-//! Where a new leader gets what its workers probably hold, so that they needn't list it: from the
-//! routes that it had as a standby, or else from a file beside the embedded store.
+//! Gives a new leader its workers' probable holdings, so that they needn't list them. They come from its
+//! routes as a standby, or else from a cache file beside the embedded store.
 
 use std::{convert::Infallible, future::pending, io, mem, path::PathBuf, time::Duration};
 
@@ -12,35 +12,36 @@ use crate::scheduler::{
     store::cache,
 };
 
-/// Its name changes with its layout, so that no release reads another's.
+/// Change the name with the format, so that no release reads another's file.
 const FILE: &str = "holdings-1.cache";
 const INTERVAL: Duration = Duration::from_secs(5);
-/// After a write, the next waits this many times as long as it took, or until the changes stop.
-const REST: u32 = 10;
-/// The file is written once one chunk in this many has changed. Until then, it has workers list
-/// at most about a sixteenth of what they hold.
+/// After a write, the next waits this multiple of its duration, or until the changes stop.
+const PAUSE_FACTOR: u32 = 10;
+/// The file is rewritten once one chunk in this many has changed. Until then, a restart makes workers
+/// list at most about a sixteenth of what they hold.
 const STALE: u64 = 256;
 
-/// When the file is worth writing, by the count of changes to the holdings.
+/// Decides when to write the file, from the count of changes to the holdings.
 struct Pace {
     saved_churn: u64,
     seen_churn: u64,
-    rested_at: Instant,
+    paused_until: Instant,
 }
 
 impl Pace {
     fn new(now: Instant) -> Self {
-        Self { saved_churn: 0, seen_churn: 0, rested_at: now }
+        Self { saved_churn: 0, seen_churn: 0, paused_until: now }
     }
 
     fn is_due(&mut self, churn: u64, chunks: u64, now: Instant) -> bool {
         let is_quiet = mem::replace(&mut self.seen_churn, churn) == churn;
-        churn - self.saved_churn > chunks / STALE && (is_quiet || now >= self.rested_at)
+        churn - self.saved_churn > chunks / STALE && (is_quiet || now >= self.paused_until)
     }
 
-    /// The file has all that the last call of [`is_due`](Self::is_due) saw.
+    /// Marks as saved the changes that the last [`is_due`](Self::is_due) saw.
     fn note_write(&mut self, started: Instant, now: Instant) {
-        (self.saved_churn, self.rested_at) = (self.seen_churn, now + (now - started) * REST);
+        (self.saved_churn, self.paused_until) =
+            (self.seen_churn, now + (now - started) * PAUSE_FACTOR);
     }
 }
 
@@ -86,7 +87,7 @@ pub async fn keep_saving(leader: &Leader, settings: &Settings) -> Infallible {
             }
         }
         is_failing = outcome.is_err();
-        sleep(started.elapsed() * if is_failing { REST } else { 1 }).await;
+        sleep(started.elapsed() * if is_failing { PAUSE_FACTOR } else { 1 }).await;
     }
 }
 

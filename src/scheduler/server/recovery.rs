@@ -4,10 +4,10 @@ use std::pin::pin;
 
 use futures::{Stream, TryStreamExt};
 
-use super::{clock::Clock, unblock::unblock, writer::weight};
+use super::{clock::Clock, unblock::unblock, writer::stored_size};
 use crate::scheduler::core::cluster::{Cluster, Config, Recovery, Unreadable};
 
-/// Small entries are replayed this many at a time, to save on changes of thread.
+/// Small entries are replayed in batches of this size, to save thread switches.
 const BATCH_BYTES: u64 = 1 << 20;
 
 /// A log, as far as it has been read.
@@ -21,7 +21,6 @@ impl Replay {
         Self { recovery: Recovery::new(config), log_bytes: 0 }
     }
 
-    /// Takes the entries that come next.
     pub async fn feed<E>(
         self,
         entries: impl Stream<Item = Result<Vec<u8>, E>>,
@@ -41,7 +40,7 @@ impl Replay {
                 while log_bytes < full
                     && let Some(entry) = entries.try_next().await?
                 {
-                    log_bytes += weight(&entry);
+                    log_bytes += stored_size(&entry);
                     batch.push(entry);
                 }
                 let decode = move || batch.iter().map(|entry| Recovery::decode(entry)).collect();

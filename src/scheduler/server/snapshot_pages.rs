@@ -1,4 +1,4 @@
-//! The encoded pages of one table's snapshot, which the watchers that need them at the same time share.
+//! A cache of one snapshot's encoded pages, shared by concurrent watchers.
 
 use std::{
     collections::HashMap,
@@ -8,7 +8,7 @@ use std::{
 use super::encoded::Encoded;
 use crate::scheduler::core::feed::Changes;
 
-/// A page is kept only while some watcher is at it, so a snapshot is never in memory whole.
+/// A page is kept only while a watcher holds it, so a snapshot is never in memory whole.
 #[derive(Default)]
 pub struct SnapshotPages(Mutex<HashMap<Place, Weak<Page>>>);
 
@@ -18,7 +18,7 @@ pub struct Place {
     pub number: usize,
 }
 
-/// The message, and the changes that come after it. It is `None` past the end.
+/// The encoded message, and the remaining changes. `None` past the end.
 #[derive(Default)]
 pub struct Page(OnceLock<Option<(Encoded, Changes)>>);
 
@@ -33,7 +33,7 @@ impl SnapshotPages {
 }
 
 impl Page {
-    /// Encodes the first of `changes`, unless another watcher has. It blocks.
+    /// Encodes the first of `changes`, unless another watcher has. May block.
     pub fn get(&self, mut changes: Changes) -> Option<(Encoded, Changes)> {
         self.0.get_or_init(|| Some((Encoded::of(&changes.next()?), changes))).clone()
     }

@@ -17,7 +17,7 @@ use crate::{
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
-const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A leader that fails this many probes in a row is out of reach.
 const PROBES: u32 = 3;
 
@@ -34,7 +34,7 @@ impl Following {
         let connection = node.settings.peer(&leader.address).map_err(|error| {
             SettingsError::invalid("advertise", format!("cannot reach the leader: {error}"))
         })?;
-        // Its own connection, so that a long snapshot holds up no forwarded call.
+        // A separate connection, so that a long snapshot delays no forwarded call.
         let (tables, has_table) = (node.tables.clone(), node.tables.load().whole.is_some());
         let correct = move |corrections: &[_]| tables.correct(corrections);
         let router = Router::stand_by(connection.separate(), has_table, correct);
@@ -59,18 +59,18 @@ impl Following {
         self.router.is_connected() && !self.is_out_of_reach()
     }
 
-    /// It has stopped following then. Dropping it sends its watchers to look for a better node.
+    /// If true, following has stopped. Drop this value to send its watchers to another node.
     pub fn is_out_of_reach(&self) -> bool {
         self.task.is_finished()
     }
 }
 
-/// The routes can't tell, since a leader that is warming up sends none either.
+/// Resolves once health checks keep failing. Silence proves nothing: a warming leader sends no routes.
 async fn out_of_reach(leader: Connection) {
     let (mut health, mut failures) = (HealthClient::new(leader), 0);
     while failures < PROBES {
         sleep(PROBE_INTERVAL).await;
-        let answer = timeout(PROBE_PATIENCE, health.check(HealthCheckRequest::default())).await;
+        let answer = timeout(PROBE_TIMEOUT, health.check(HealthCheckRequest::default())).await;
         failures = if matches!(answer, Ok(Ok(_))) { 0 } else { failures + 1 };
     }
 }

@@ -16,42 +16,42 @@ use crate::scheduler::{
 
 const POLL: Duration = Duration::from_secs(1);
 
-pub struct Rehearsal {
+pub struct StandbyReplay {
     task: AbortOnDropHandle<Option<Replay>>,
-    last_call: CancellationToken,
+    finishing: CancellationToken,
 }
 
-impl Rehearsal {
+impl StandbyReplay {
     pub fn start(config: Config, mut tail: Tail) -> Self {
-        let last_call = CancellationToken::new();
-        let called = last_call.clone();
+        let finishing = CancellationToken::new();
+        let signal = finishing.clone();
         let task = tokio::spawn(async move {
-            let replay = rehearse(Replay::new(config.clone()), &mut tail, &config, &called).await;
+            let replay = follow_log(Replay::new(config.clone()), &mut tail, &config, &signal).await;
             replay
                 .inspect_err(|why| tracing::warn!("a takeover will read the whole store: {why}"))
                 .ok()
         });
-        Self { task: AbortOnDropHandle::new(task), last_call }
+        Self { task: AbortOnDropHandle::new(task), finishing }
     }
 
-    /// The replay of the whole log, unless that has failed. The caller must lead, so that nobody
-    /// else writes.
+    /// Returns the replay of the whole log, or `None` if it failed. The caller must be the leader, so
+    /// that nobody else writes.
     pub async fn finish(self) -> Option<Replay> {
-        self.last_call.cancel();
+        self.finishing.cancel();
         self.task.await.ok()?
     }
 }
 
-/// Keeps `replay` up with `tail`, until the log's end after the last call.
-async fn rehearse(
+/// Feeds `replay` from `tail`. Once `finishing` is cancelled, returns at the end of the log.
+async fn follow_log(
     mut replay: Replay,
     tail: &mut Tail,
     config: &Config,
-    last_call: &CancellationToken,
+    finishing: &CancellationToken,
 ) -> Result<Replay, StoreError> {
     loop {
-        // Only a step that starts after the call is sure to see the last write.
-        let is_last = last_call.is_cancelled();
+        // Only a step that starts after the cancellation is sure to see the last write.
+        let is_last = finishing.is_cancelled();
         match tail.step().await {
             Ok(Step::Entries(entries)) => {
                 replay = replay.feed(entries, |error| tail.corrupt(error)).await?;
@@ -63,7 +63,7 @@ async fn rehearse(
             Ok(Step::End) if is_last => return Ok(replay),
             Err(error) if is_last => return Err(error),
             // The election reports what is wrong with etcd.
-            Ok(Step::End) | Err(_) => drop(timeout(POLL, last_call.cancelled()).await),
+            Ok(Step::End) | Err(_) => drop(timeout(POLL, finishing.cancelled()).await),
         }
     }
 }
@@ -100,11 +100,11 @@ mod tests {
     async fn it_ends_with_the_last_write() {
         let etcd = Etcd::start(&[]).await;
         let (_lease, mut store) = etcd.lead().await;
-        let rehearsal = Rehearsal::start(Config::default(), etcd.tail());
+        let standby_replay = StandbyReplay::start(Config::default(), etcd.tail());
         for id in ["a", "b", "c"] {
             store.append(addition(id)).await.unwrap();
         }
-        assert_eq!(chunks(rehearsal.finish().await.unwrap()).await, 3);
+        assert_eq!(chunks(standby_replay.finish().await.unwrap()).await, 3);
     }
 
     #[tokio::test]
@@ -115,9 +115,10 @@ mod tests {
         let (config, mut tail, now) = (Config::default(), etcd.tail(), CancellationToken::new());
         now.cancel();
         store.append(addition("replaced")).await.unwrap();
-        let replay = rehearse(Replay::new(config.clone()), &mut tail, &config, &now).await.unwrap();
+        let replay =
+            follow_log(Replay::new(config.clone()), &mut tail, &config, &now).await.unwrap();
         store.compact([addition("a"), addition("b")].into_iter()).await.unwrap();
-        assert_eq!(chunks(rehearse(replay, &mut tail, &config, &now).await.unwrap()).await, 2);
+        assert_eq!(chunks(follow_log(replay, &mut tail, &config, &now).await.unwrap()).await, 2);
     }
 
     #[tokio::test]
@@ -126,6 +127,6 @@ mod tests {
         let etcd = Etcd::start(&[]).await;
         let (_lease, mut store) = etcd.lead().await;
         store.append(vec![0xff]).await.unwrap();
-        assert!(Rehearsal::start(Config::default(), etcd.tail()).finish().await.is_none());
+        assert!(StandbyReplay::start(Config::default(), etcd.tail()).finish().await.is_none());
     }
 }

@@ -23,7 +23,7 @@ use super::{
 use crate::{
     api::{
         Delta, Hello, RouteDataset, SubscribeRequest, SubscribeResponse, Welcome, id::BadField,
-        subscribe_request::Kind as Said, subscribe_response::Kind as Told,
+        subscribe_request::Kind as Incoming, subscribe_response::Kind as Outgoing,
         worker_service_server::WorkerService,
     },
     net::tokens::BoundWorker,
@@ -33,10 +33,10 @@ use crate::{
     },
 };
 
-/// Heartbeats to one `heartbeat_timeout`.
+/// The number of heartbeats per `heartbeat_timeout`.
 const HEARTBEATS: u32 = 3;
-/// Ours go out at this many moments in each interval. Waking up costs more than a heartbeat does.
-const HEARTBEAT_MOMENTS: u32 = 32;
+/// Heartbeats are aligned to this many ticks per interval, since a wake-up costs more than a send.
+const HEARTBEAT_TICKS: u32 = 32;
 
 #[tonic::async_trait]
 impl WorkerService for Node {
@@ -53,7 +53,7 @@ impl WorkerService for Node {
             outgoing,
             bound: request.extensions().get().cloned(),
             hello_timeout: self.settings.limits.hello_timeout,
-            patience: self.settings.membership.heartbeat_timeout,
+            heartbeat_timeout: self.settings.membership.heartbeat_timeout,
             datasets: config::cluster(&self.settings).policy.datasets,
         };
         // A task of its own, so that the cluster hears of the end however the stream is dropped.
@@ -61,7 +61,7 @@ impl WorkerService for Node {
         let ending = stream::once(ending).filter_map(|ending| {
             ready(ending.unwrap_or_else(|_| Err(Refusal::Stopping.into())).err().map(Err))
         });
-        // The last look at the clock: a delta may have waited here through a freeze.
+        // Check the tenure again, since a delta may have waited here while the process was frozen.
         let messages = ReceiverStream::new(messages).map(move |kind| match tenure.holds() {
             true => Ok(SubscribeResponse { kind: Some(*kind) }),
             false => Err(Refusal::NotLeading.into()),
@@ -73,25 +73,25 @@ impl WorkerService for Node {
 struct Subscription {
     leader: Arc<Leader>,
     tables: Published,
-    outgoing: mpsc::Sender<Box<Told>>,
-    /// The only worker that the caller's token lets it be.
+    outgoing: mpsc::Sender<Box<Outgoing>>,
+    /// The only worker ID that the caller's token allows.
     bound: Option<BoundWorker>,
     hello_timeout: Duration,
-    patience: Duration,
+    heartbeat_timeout: Duration,
     datasets: Vec<Dataset>,
 }
 
 impl Subscription {
     async fn run(self, incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
         let ended = self.leader.ended.child_token();
-        let ending = ended.run_until_cancelled(self.converse(incoming)).await;
+        let ending = ended.run_until_cancelled(self.run_session(incoming)).await;
         ending.unwrap_or_else(|| Err(Refusal::NotLeading.into()))
     }
 
-    async fn converse(&self, mut incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
+    async fn run_session(&self, mut incoming: Streaming<SubscribeRequest>) -> Result<(), Status> {
         let hello = self.hello(&mut incoming).await?;
         let worker = hello.worker_id.clone();
-        let heartbeat_interval = (self.patience / HEARTBEATS).try_into().ok();
+        let heartbeat_interval = (self.heartbeat_timeout / HEARTBEATS).try_into().ok();
         let welcome =
             Welcome { heartbeat_interval, accepts_sums: hello.offers_sums, ..Welcome::default() };
         let admitted = self.datasets.iter().filter(|_| hello.keeps_spares);
@@ -100,8 +100,10 @@ impl Subscription {
         tracing::info!(worker, "worker connected");
         let ending = tokio::select! {
             biased;
-            ending = self.speak(Welcome { resumed, ..welcome }, admitted, &mut orders) => ending.map_err(Status::from),
-            ending = self.listen(&worker, session, incoming) => {
+            ending = self.send_loop(Welcome { resumed, ..welcome }, admitted, &mut orders) => {
+                ending.map_err(Status::from)
+            }
+            ending = self.receive_loop(&worker, session, incoming) => {
                 ending.and_then(|()| unread_refusal(orders).map_err(Status::from))
             }
             () = self.outgoing.closed() => Err(Status::cancelled("the stream broke")),
@@ -116,7 +118,7 @@ impl Subscription {
     async fn hello(&self, incoming: &mut Streaming<SubscribeRequest>) -> Result<Hello, Status> {
         let first = timeout(self.hello_timeout, incoming.message()).await;
         let first = first.or(Err(Refusal::NoHello(self.hello_timeout)))??;
-        let Some(Said::Hello(hello)) = first.and_then(|message| message.kind) else {
+        let Some(Incoming::Hello(hello)) = first.and_then(|message| message.kind) else {
             let rejection = Rejection::OutOfOrder("the first message must be hello");
             return Err(Refusal::from(rejection).into());
         };
@@ -130,7 +132,7 @@ impl Subscription {
 
     /// Reads one message at a time, so a worker can be no further ahead of the driver than its
     /// transport window.
-    async fn listen(
+    async fn receive_loop(
         &self,
         worker: &str,
         session: Session,
@@ -138,8 +140,8 @@ impl Subscription {
     ) -> Result<(), Status> {
         let mut leaving = false;
         loop {
-            let next = timeout(self.patience, incoming.message()).await;
-            let Some(message) = next.or(Err(Refusal::Silent(self.patience)))?? else {
+            let next = timeout(self.heartbeat_timeout, incoming.message()).await;
+            let Some(message) = next.or(Err(Refusal::Silent(self.heartbeat_timeout)))?? else {
                 self.leader.driver.catch_up(session).await?;
                 // To a worker that has said Leave, OK would mean that its chunks are safe.
                 return if leaving { Err(Refusal::LeftEarly.into()) } else { Ok(()) };
@@ -150,14 +152,14 @@ impl Subscription {
                     "must be inventory, inventory_sums, report, leave or spare_snapshot",
                 )
             };
-            let mut said = message.kind.ok_or_else(|| Refusal::from(unset()))?;
-            if let Said::Report(report) = &mut said
+            let mut kind = message.kind.ok_or_else(|| Refusal::from(unset()))?;
+            if let Incoming::Report(report) = &mut kind
                 && let Some(activity) = report.activity.take()
             {
                 self.leader.driver.history().lock().activities.note(worker, session, activity);
             }
-            leaving |= matches!(said, Said::Leave(_));
-            self.leader.driver.receive(session, said).await?;
+            leaving |= matches!(kind, Incoming::Leave(_));
+            self.leader.driver.receive(session, kind).await?;
         }
     }
 
@@ -166,28 +168,28 @@ impl Subscription {
         tables.latest().map(|view| Arc::clone(view.routes.fleet.datasets())).unwrap_or_default()
     }
 
-    /// `admitted` says for each dataset whether the worker may hold it. It is empty for a worker
-    /// that is told of none.
-    async fn speak(
+    /// `admitted` says for each dataset whether the worker may hold it. It is empty for a worker that
+    /// keeps no spares, which is sent no datasets.
+    async fn send_loop(
         &self,
         welcome: Welcome,
         admitted: Vec<bool>,
         orders: &mut mpsc::UnboundedReceiver<Order>,
     ) -> Result<(), Refusal> {
-        // A worker reads no settings while it lists its copies, which it has done by the time
-        // that it is asked for its spares.
+        // A worker ignores dataset updates until its inventory is sent. The first request for its spares
+        // comes after that.
         let mut is_serving = false;
-        let mut told = self.published_datasets();
-        let datasets = for_worker(&told, &admitted);
-        self.tell(Told::Welcome(Welcome { datasets, ..welcome }), Instant::now()).await?;
+        let mut sent_datasets = self.published_datasets();
+        let datasets = for_worker(&sent_datasets, &admitted);
+        self.send(Outgoing::Welcome(Welcome { datasets, ..welcome }), Instant::now()).await?;
         loop {
             let latest = self.published_datasets();
-            if is_serving && !admitted.is_empty() && !Arc::ptr_eq(&told, &latest) {
+            if is_serving && !admitted.is_empty() && !Arc::ptr_eq(&sent_datasets, &latest) {
                 let (epoch, datasets) =
                     (self.tables.load().epoch(), for_worker(&latest, &admitted));
-                let news = Delta { epoch, datasets, ..Delta::default() };
-                self.tell(Told::Delta(news), Instant::now()).await?;
-                told = latest;
+                let update = Delta { epoch, datasets, ..Delta::default() };
+                self.send(Outgoing::Delta(update), Instant::now()).await?;
+                sent_datasets = latest;
             }
             let (delta, queued) = match timeout_at(self.next_heartbeat(), orders.recv()).await {
                 Ok(Some(Order::Send(delta, queued))) => (*delta, queued.into()),
@@ -199,22 +201,23 @@ impl Subscription {
                 }
             };
             is_serving |= delta.snapshot_spares;
-            self.tell(Told::Delta(delta), queued).await?;
+            self.send(Outgoing::Delta(delta), queued).await?;
         }
     }
 
     fn next_heartbeat(&self) -> Instant {
-        let interval = self.patience / HEARTBEATS;
-        let (latest, step) = (Instant::now() + interval, interval / HEARTBEAT_MOMENTS);
-        let past_a_moment = (latest - self.leader.started).as_nanos().checked_rem(step.as_nanos());
-        latest - Duration::from_nanos_u128(past_a_moment.unwrap_or(0))
+        let interval = self.heartbeat_timeout / HEARTBEATS;
+        let (latest, step) = (Instant::now() + interval, interval / HEARTBEAT_TICKS);
+        let past_a_tick = (latest - self.leader.started).as_nanos().checked_rem(step.as_nanos());
+        latest - Duration::from_nanos_u128(past_a_tick.unwrap_or(0))
     }
 
-    /// No message may wait longer than the worker's own heartbeat could, which bounds the queue.
-    async fn tell(&self, message: Told, queued: Instant) -> Result<(), Refusal> {
-        // If the stream has closed, `converse` sees that.
-        let sent = timeout_at(queued + self.patience, self.outgoing.send(message.into())).await;
-        sent.map(drop).or(Err(Refusal::NotReading(self.patience)))
+    /// Fails once a message has been queued for `heartbeat_timeout`, which bounds the queue.
+    async fn send(&self, message: Outgoing, queued: Instant) -> Result<(), Refusal> {
+        // If the stream has closed, `run_session` sees that.
+        let sent =
+            timeout_at(queued + self.heartbeat_timeout, self.outgoing.send(message.into())).await;
+        sent.map(drop).or(Err(Refusal::NotReading(self.heartbeat_timeout)))
     }
 }
 
@@ -227,7 +230,7 @@ fn for_worker(datasets: &[RouteDataset], admitted: &[bool]) -> Vec<RouteDataset>
     shown.collect()
 }
 
-/// A worker may close its side before its last message has been refused.
+/// Returns a queued rejection, since a worker may close its side before it reads that.
 fn unread_refusal(mut orders: mpsc::UnboundedReceiver<Order>) -> Result<(), Refusal> {
     while let Ok(order) = orders.try_recv() {
         if let Order::Close(outcome) = order {

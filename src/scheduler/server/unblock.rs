@@ -1,6 +1,5 @@
 //! Keeps long work off the threads that serve the network.
 
-/// Runs work that takes too long for an async thread.
 pub async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(done) => done,

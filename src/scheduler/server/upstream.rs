@@ -24,15 +24,15 @@ use crate::{
 /// Marks a call that has been forwarded once. Two nodes that each took the other for the leader
 /// would otherwise pass it back and forth.
 pub const FORWARDED: &str = "chunkherd-forwarded";
-/// How long a lookup waits for the leader's word on a chunk that the standby's table lacks.
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a lookup waits for the leader's answer on a chunk that the standby's table lacks.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The leader, as a standby reaches it.
 pub struct Upstream {
     connection: Connection,
-    /// For others' calls, which must not get this scheduler's token if they have none.
+    /// Has no token, so that a forwarded call can't gain this scheduler's.
     forwarding: Connection,
-    /// Cancelled when it no longer leads, which a frozen leader's connections wouldn't show.
+    /// Cancelled when the leader changes, which a frozen leader's connections wouldn't show.
     pub ended: CancellationToken,
 }
 
@@ -63,14 +63,14 @@ impl Upstream {
         request.metadata_mut().insert(FORWARDED, 1.into());
         let mut leader =
             RouterServiceClient::new(self.connection.clone()).max_decoding_message_size(max_bytes);
-        match timeout(LOOKUP_PATIENCE, leader.batch_locate(request)).await {
+        match timeout(LOOKUP_TIMEOUT, leader.batch_locate(request)).await {
             Ok(Ok(response)) => response.into_inner().locations,
             _ => Vec::new(),
         }
     }
 }
 
-/// The leader's response. If it breaks off, it ends with a status that says to try again.
+/// Relays the leader's response. If that breaks off, ends with a retryable status.
 fn relay(body: tonic::body::Body, ended: CancellationToken) -> Body {
     let frames = stream::unfold(Some((body, ended)), |state| async {
         let (mut body, ended) = state?;

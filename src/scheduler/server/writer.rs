@@ -22,9 +22,9 @@ use crate::scheduler::{
 };
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-/// After a save that nobody asked for, the next waits this many times as long as it took. Surges
-/// could otherwise keep the writer busy with checkpoints.
-const REST: u32 = 4;
+/// After a background save, the next waits this multiple of its duration, so that surges can't keep the
+/// writer busy with checkpoints.
+const PAUSE_FACTOR: u32 = 4;
 /// What a store spends on an entry besides its content, roughly.
 const ENTRY_OVERHEAD: u64 = 256;
 /// A log that wastes less than this isn't worth rewriting.
@@ -48,14 +48,14 @@ enum Task {
 
 type Request = (Task, oneshot::Sender<Result<Applied, Refusal>>);
 
-/// The way to the writer task. A request that it has taken is finished even if the caller leaves.
+/// A handle to the writer task, which finishes an accepted request even if the caller leaves.
 pub struct Writer {
     requests: mpsc::Sender<Request>,
     pub backlog: watch::Receiver<Backlog>,
 }
 
 impl Writer {
-    /// The future is the task. It returns after a restore, or after `stop` with everything saved.
+    /// The caller must run the future. It ends after a restore, or after `stop` and a last save.
     pub fn new(
         store: Store,
         log_bytes: u64,
@@ -67,7 +67,8 @@ impl Writer {
         let backlog =
             watch::Sender::new(Backlog { warning: store.warning(), ..Backlog::default() });
         let writer = Self { requests, backlog: backlog.subscribe() };
-        let (record, checkpoint, review_at, step_began) = (None, None, SLACK, Instant::now());
+        let (record, checkpoint, compact_check_at, step_began) =
+            (None, None, SLACK, Instant::now());
         let log = Log {
             store,
             driver,
@@ -76,7 +77,7 @@ impl Writer {
             record,
             checkpoint,
             log_bytes,
-            review_at,
+            compact_check_at,
             step_began,
         };
         (writer, log.run(queue, stop))
@@ -87,7 +88,7 @@ impl Writer {
         Ok(self.apply(command).await?.count)
     }
 
-    /// The same, with the details.
+    /// Like [`execute`](Self::execute), but returns every count.
     pub async fn apply(&self, command: Command) -> Result<Applied, Refusal> {
         self.request(Task::Execute(command)).await
     }
@@ -109,8 +110,7 @@ impl Writer {
     }
 }
 
-/// What an entry of this content adds to the size of the log.
-pub fn weight(entry: &[u8]) -> u64 {
+pub fn stored_size(entry: &[u8]) -> u64 {
     entry.len() as u64 + ENTRY_OVERHEAD
 }
 
@@ -123,21 +123,22 @@ struct Log {
     record: Option<Arc<[u8]>>,
     checkpoint: Option<Arc<[u8]>>,
     log_bytes: u64,
-    /// The size at which to see whether the log is worth rewriting.
-    review_at: u64,
-    /// When the driver got to the last step. The wait for that is no work to rest from.
+    /// The log size at which to check whether compaction is worthwhile.
+    compact_check_at: u64,
+    /// When the driver began the last step. Time queued for the driver doesn't lengthen the pause.
     step_began: Instant,
 }
 
 impl Log {
     async fn run(mut self, mut queue: mpsc::Receiver<Request>, stop: CancellationToken) {
-        let mut rested = Instant::now();
+        let mut paused_until = Instant::now();
         while self.tenure.holds() {
             let behind = self.record.is_some() || self.checkpoint.is_some();
             let request = tokio::select! {
                 () = stop.cancelled() => break,
                 Some(request) = queue.recv() => Some(request),
-                () = async { sleep_until(rested).await; self.driver.unsaved().await }, if !behind => None,
+                () = async { sleep_until(paused_until).await; self.driver.unsaved().await },
+                    if !behind => None,
                 () = sleep(RETRY_PAUSE), if behind => None,
             };
             let (task, reply) = request.unzip();
@@ -152,12 +153,13 @@ impl Log {
             match reply {
                 Some(reply) => drop(reply.send(outcome)),
                 None => {
-                    rested = Instant::now() + self.step_began.elapsed().min(RETRY_PAUSE) * REST;
+                    paused_until =
+                        Instant::now() + self.step_began.elapsed().min(RETRY_PAUSE) * PAUSE_FACTOR;
                 }
             }
-            if self.log_bytes >= self.review_at
+            if self.log_bytes >= self.compact_check_at
                 && self.tenure.holds()
-                && let Err(error) = self.review().await
+                && let Err(error) = self.compact_if_worthwhile().await
             {
                 tracing::warn!("cannot compact the log: {error}");
             }
@@ -206,28 +208,28 @@ impl Log {
         Ok(written?)
     }
 
-    /// Rewrites the log as a snapshot, if that saves a fifth of it. While it does, the store
-    /// holds both: at most two and a half times the live state, which has to fit etcd's quota.
-    async fn review(&mut self) -> Result<(), Refusal> {
-        // It takes a pass over the catalog, which would slow the return of the fleet.
+    /// Compacts the log, if that saves a fifth of it. Meanwhile the store holds both logs: at most 2.5
+    /// times the live state, which must fit etcd's quota.
+    async fn compact_if_worthwhile(&mut self) -> Result<(), Refusal> {
+        // The check is O(chunks), which would slow the warm-up.
         if self.driver.take(|cluster| cluster.view().fleet.phase() == Phase::WarmingUp).await? {
             return Ok(());
         }
-        self.review_at = self.log_bytes + self.log_bytes / 4;
+        self.compact_check_at = self.log_bytes + self.log_bytes / 4;
         let snapshots =
             self.in_step(|cluster| (cluster.compacted_log(), cluster.compacted_log())).await;
         self.note(&snapshots);
         let (to_measure, to_write) = snapshots?;
-        let needed: u64 = unblock(|| to_measure.map(|entry| weight(&entry)).sum()).await;
+        let needed: u64 = unblock(|| to_measure.map(|entry| stored_size(&entry)).sum()).await;
         if self.log_bytes >= needed + needed / 4 + SLACK / 2 {
             self.store.compact(to_write).await?;
             self.log_bytes = needed;
         }
-        self.review_at = needed + needed / 2 + SLACK;
+        self.compact_check_at = needed + needed / 2 + SLACK;
         Ok(())
     }
 
-    /// Runs `step` on the cluster, and returns once the log says all that the cluster then knew.
+    /// Runs `step` on the cluster, and returns once the cluster's unsaved record is in the log.
     async fn in_step<T: Send + 'static>(
         &mut self,
         step: impl FnOnce(&mut Cluster) -> T + Send + 'static,
@@ -255,9 +257,9 @@ impl Log {
     }
 
     async fn append(&mut self, entry: Vec<u8>) -> Result<(), Refusal> {
-        let weight = weight(&entry);
+        let stored_size = stored_size(&entry);
         self.store.append(entry).await?;
-        self.log_bytes += weight;
+        self.log_bytes += stored_size;
         self.recovered();
         Ok(())
     }

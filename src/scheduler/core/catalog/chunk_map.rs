@@ -1,9 +1,9 @@
-//! A map by chunk whose clones share their pages, so that a snapshot of it is cheap.
+//! A map by chunk with copy-on-write table pages, so a clone is cheap.
 
 use super::chunk_set::ChunkSet;
 use crate::routing::table::{ChunkIx, Column};
 
-/// A write may clone a page of values, so they should be cheap to clone.
+/// A write may clone a whole table page, so `T` should be cheap to clone.
 #[derive(Clone)]
 pub struct ChunkMap<T: Clone> {
     values: Column<Option<T>>,

@@ -1,4 +1,4 @@
-//! A set of chunks that is cheap whether it has ten members or ten million.
+//! A two-level bitmap of chunks, which iterates quickly even when sparse.
 
 use crate::routing::table::ChunkIx;
 
@@ -62,7 +62,7 @@ impl ChunkSet {
         self.add_common(other, other);
     }
 
-    /// Adds the chunks that are in both sets. It takes time for the members of `few`.
+    /// Adds the intersection of the two sets. Iterates over `few` only.
     pub fn add_common(&mut self, few: &Self, many: &Self) {
         few.positions().for_each(|at| self.write(at, self.word(at) | few.word(at) & many.word(at)));
     }
@@ -98,7 +98,7 @@ impl ChunkSet {
     }
 }
 
-/// The positions of the ones in a bitmap's word number `at`.
+/// The indices of the set bits in word number `at` of a bitmap.
 #[inline]
 fn bits(at: usize, mut word: u64) -> impl Iterator<Item = usize> + Clone {
     std::iter::from_fn(move || {

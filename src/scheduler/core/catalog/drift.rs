@@ -1,4 +1,4 @@
-//! Where reads have found the source to differ from what the cluster took it to have.
+//! Changes at the source that reads have detected.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -12,14 +12,13 @@ use crate::{routing::table::ChunkIx, scheduler::core::policy::Time};
 /// With this many rewritten keys, no `write_once` pattern is trusted any more.
 pub const MAX_REWRITTEN: usize = 10_000;
 const MAX_CHANGED: usize = 100_000;
-/// A changed chunk that no read has met for this long is forgotten: it may have been put back.
+/// A change that no read has seen again for this long expires, since it may have been reverted.
 const CHANGE_MEMORY: Duration = Duration::from_hours(1);
 
 /// A clone is a cheap snapshot.
 #[derive(Clone, Default)]
 pub struct Drift {
-    /// The chunks of the catalog whose source has other content or none, and when a read last
-    /// found that.
+    /// The catalog chunks that changed or vanished at the source, and when a read last saw that.
     changed: Arc<BTreeMap<ChunkIx, Time>>,
     /// The keys that have changed although they match a `write_once` pattern. They are stored.
     rewritten: Arc<BTreeSet<String>>,
@@ -35,7 +34,7 @@ impl Drift {
         self.changed.contains_key(&chunk)
     }
 
-    /// It is another `Arc` after each change, for as long as the caller keeps a clone.
+    /// While the caller keeps a clone, every change makes a new `Arc`, so `ptr_eq` detects it.
     pub fn rewritten(&self) -> &Arc<BTreeSet<String>> {
         &self.rewritten
     }

@@ -1,4 +1,4 @@
-//! The IDs that the scheduler knows, what each stands for, and why it knows them.
+//! The IDs that the scheduler knows, with each one's content and listing.
 //!
 //! Besides the catalog proper there are orphans, removed chunks that workers may still have, and
 //! the on-demand objects that are hot or reserved. Every edit records a [`Change`], which the other
@@ -27,25 +27,24 @@ use crate::{
     scheduler::core::policy::{Bytes, Config, Dataset, PoolIx, Time},
 };
 
-/// One chunk's entry has changed.
 #[derive(Clone, Copy)]
 pub struct Change {
     pub chunk: ChunkIx,
     pub before: Entry,
     pub after: Entry,
-    /// The copies so far can't be trusted to be what the ID now stands for.
+    /// Existing copies may have the wrong content, and must be dropped.
     pub outdates_copies: bool,
 }
 
-/// The chunks for what a worker holds.
+/// A worker's listed IDs, resolved to chunks.
 pub struct Held<'a> {
-    /// Those of which it has a true copy, by what the catalog knew already.
+    /// The chunks whose listed content matches the catalog.
     pub matching: Vec<ChunkIx>,
-    /// The rest, with what it has under their IDs.
+    /// The rest, each with its listed content.
     pub others: Vec<(ChunkIx, Content<'a>)>,
 }
 
-/// Some chunks, and the size of one copy of each.
+/// A count of chunks, and the size of one copy of each.
 #[derive(Clone, Copy, Default)]
 pub struct Totals {
     pub chunks: u64,
@@ -57,11 +56,11 @@ pub struct Totals {
 pub struct Catalog {
     config: Arc<Config>,
     table: Table,
-    /// Both by dataset.
+    /// `pools` and `totals` are indexed by dataset.
     pools: Vec<PoolIx>,
     totals: Vec<Totals>,
     objects: ChunkSet,
-    /// Of the on-demand objects whose size is known.
+    /// Covers only the objects whose size is known.
     object_totals: Totals,
     removed: ChunkSet,
     orphans: Orphans,
@@ -104,13 +103,13 @@ impl Catalog {
         self.table.id(chunk)
     }
 
-    /// All that is known of the chunk's bytes, which is what a fetch asks for.
+    /// The chunk's size, digest and version, including what was learned from copies.
     #[inline]
     pub fn content(&self, chunk: ChunkIx) -> Content<'_> {
         self.table.content(chunk)
     }
 
-    /// The chunk as operators have given it, without what has been learned from its copies.
+    /// The chunk as it was added, without what was learned from copies.
     pub fn chunk(&self, chunk: ChunkIx) -> Chunk {
         self.given(chunk).to_chunk(self.id(chunk))
     }
@@ -120,8 +119,7 @@ impl Catalog {
         self.table.note(chunk).generation
     }
 
-    /// Whether what a worker holds is a copy of the chunk. The worker is known to have nothing
-    /// outdated up to the generation `cleared`.
+    /// Whether `held` is a valid copy of the chunk, on a worker whose cleared mark is `cleared`.
     pub fn matches(&self, chunk: ChunkIx, held: &Content, cleared: u64) -> bool {
         let content = self.content(chunk);
         match self.entry(chunk).listing {
@@ -133,20 +131,19 @@ impl Catalog {
         }
     }
 
-    /// Whether adding the chunk again, with content that agrees, would give it a digest or a
-    /// version.
+    /// Whether adding the chunk again with `content` would give it a digest or a version.
     pub fn would_gain(&self, chunk: ChunkIx, content: &Content) -> bool {
         let given = self.given(chunk);
         (content.digest.is_some() && given.digest.is_none())
             || (content.version.is_some() && content.version != given.version)
     }
 
-    /// Finds an ID only if it is in the catalog proper.
+    /// Ignores orphans, removed chunks and on-demand objects.
     pub fn find_listed(&self, id: &str) -> Option<ChunkIx> {
         self.table.find(id).filter(|&chunk| self.entry(chunk).in_catalog())
     }
 
-    /// Finds the ID of each item, far quicker than one after another.
+    /// A batched lookup, which prefetches to overlap cache misses.
     pub fn find_each<T>(&self, items: &[T], id: impl Fn(&T) -> &str) -> Vec<Option<ChunkIx>> {
         let mut found = Vec::with_capacity(items.len());
         for run in items.chunks(RUN) {
@@ -156,10 +153,9 @@ impl Catalog {
         found
     }
 
-    /// Takes out of what a worker has `listed` the true copies that tell nothing new of their
-    /// content, and returns their chunks. A list with a bad entry is left whole, for the error to
-    /// say where that is.
-    pub fn take_familiar(&self, listed: &mut Vec<Chunk>, cleared: u64) -> Vec<ChunkIx> {
+    /// Removes from `listed` the valid copies that add no digest or version, and returns their chunks.
+    /// If any entry is invalid, removes nothing, so that the error has the right position.
+    pub fn take_known_copies(&self, listed: &mut Vec<Chunk>, cleared: u64) -> Vec<ChunkIx> {
         let Ok(contents) = Content::of_each("", listed) else { return Vec::new() };
         let mut found = self.find_each(listed, |chunk| &chunk.id);
         for (found, held) in found.iter_mut().zip(&contents) {
@@ -167,17 +163,16 @@ impl Catalog {
                 self.matches(chunk, held, cleared) && !held.says_more_than(&self.content(chunk))
             });
         }
-        let mut is_unfamiliar = found.iter().map(Option::is_none);
-        listed.retain(|_| is_unfamiliar.next() == Some(true));
+        let mut is_unknown = found.iter().map(Option::is_none);
+        listed.retain(|_| is_unknown.next() == Some(true));
         found.into_iter().flatten().collect()
     }
 
-    /// The chunks of the catalog proper.
     pub fn listed(&self) -> impl Iterator<Item = (ChunkIx, &Entry)> {
         self.table.entries().filter(|(_, entry)| entry.in_catalog())
     }
 
-    /// Of the catalog proper, by dataset.
+    /// By dataset. Counts only catalog chunks.
     pub fn totals(&self) -> &[Totals] {
         &self.totals
     }
@@ -188,7 +183,7 @@ impl Catalog {
         Totals { chunks: chunks.sum(), bytes: bytes.sum() }
     }
 
-    /// The on-demand objects that it knows.
+    /// The known on-demand objects.
     pub fn objects(&self) -> &ChunkSet {
         &self.objects
     }
@@ -214,7 +209,7 @@ impl Catalog {
         &self.orphans.chunks
     }
 
-    /// Whether the orphans are too many to be dropped without an operator's word.
+    /// Whether the orphans are so many that only an operator may drop them.
     pub fn keeps_orphans(&self) -> bool {
         self.orphans.brake.is_engaged()
     }
@@ -242,7 +237,7 @@ impl Catalog {
         self.config.policy.has_on_demand_under(prefix)
     }
 
-    /// The changes that the other owners have yet to be given.
+    /// The changes that have yet to be propagated.
     pub fn changes(&self) -> &[Change] {
         &self.changes
     }
@@ -251,8 +246,8 @@ impl Catalog {
         std::mem::take(&mut self.changes)
     }
 
-    /// Puts a chunk in the catalog proper. One that is there already is replaced by a later
-    /// `generation`, and is otherwise only amended, which changes no entry.
+    /// Adds a chunk. A later `generation` replaces an existing one. Otherwise that only gains a digest
+    /// or a version, which records no [`Change`].
     pub fn add(&mut self, id: &str, content: Content, generation: u64) {
         self.removals.reach(generation);
         let Some(chunk) = self.table.find(id) else {
@@ -264,7 +259,7 @@ impl Catalog {
             Listing::Catalog if generation <= note.generation => {
                 return self.fill_in(chunk, &content, Origin::Completed);
             }
-            // A worker of the minimal protocol checks a digest that its fetch names, and nothing else.
+            // A minimal-protocol worker verifies only the digest that its fetch names.
             Listing::Catalog | Listing::Removed => {
                 let was_checked = note.digest_origin == Origin::Added && old.digest.is_some();
                 was_checked && (old.size, old.digest) == (content.size, content.digest)
@@ -272,7 +267,7 @@ impl Catalog {
             _ if generation > 0 => old.is_proven_by(&content),
             _ => old.agrees_with(&content),
         };
-        // The copies that stay are the first, so later ones are held to them.
+        // Later copies must match the copies that are kept.
         let first = keeps_copies.then(|| old.to_chunk(id));
         self.edit(chunk, Listing::Catalog, content, generation, !keeps_copies);
         if let Some(Ok(first)) = first.as_ref().map(Content::of) {
@@ -280,7 +275,7 @@ impl Catalog {
         }
     }
 
-    /// Marks any ID as removed on purpose, so that workers drop what they hold of it.
+    /// Marks the ID as removed, even if it is unknown, so that workers drop it.
     pub fn remove(&mut self, id: &str) {
         self.removals.insert(id);
         self.drift.forget_rewritten(id, |key| key == id);
@@ -292,7 +287,7 @@ impl Catalog {
         }
     }
 
-    /// Outdates all that workers have of some on-demand objects, and of their stripes.
+    /// Invalidates every copy of some on-demand objects, and of their stripes.
     pub fn purge(&mut self, purges: Vec<Purge>) {
         if purges.is_empty() {
             return;
@@ -310,11 +305,11 @@ impl Catalog {
             self.drift.forget_rewritten(&purge.id, |key| purge.covers(key));
             self.removals.purge(purge);
         }
-        purged.into_iter().for_each(|(chunk, generation)| self.unpin(chunk, generation));
+        purged.into_iter().for_each(|(chunk, generation)| self.forget_version(chunk, generation));
     }
 
-    /// Takes what a read has found out about the source. An on-demand object that is out of date
-    /// loses its version, and with it its planned copies.
+    /// Records that a read found the source changed. An outdated on-demand object loses its version and
+    /// its planned copies.
     pub fn observe_source_change(&mut self, found: &SourceChange, now: Time) {
         if !found.deleted {
             self.note_rewritten(&found.key);
@@ -328,7 +323,7 @@ impl Catalog {
             // The report may be older than a replacement.
             _ if !self.content(chunk).agrees_with(&content) => {}
             Listing::Catalog => self.drift.note_changed(chunk, now),
-            Listing::OnDemand => self.unpin(chunk, self.generation(chunk)),
+            Listing::OnDemand => self.forget_version(chunk, self.generation(chunk)),
             _ => {}
         }
     }
@@ -341,7 +336,7 @@ impl Catalog {
         }
     }
 
-    /// The rewritten keys that the log has yet to be told of.
+    /// The rewritten keys that are not in the log yet.
     pub fn take_unsaved(&mut self) -> Vec<String> {
         self.drift.take_unsaved()
     }
@@ -350,8 +345,8 @@ impl Catalog {
         self.drift.expire(now);
     }
 
-    /// Forgets which version an on-demand object stands for, so that it is measured again.
-    pub fn unpin(&mut self, chunk: ChunkIx, generation: u64) {
+    /// Invalidates an on-demand object's version and copies, so that it is measured again.
+    pub fn forget_version(&mut self, chunk: ChunkIx, generation: u64) {
         self.edit(chunk, Listing::Unsized, Content::default(), generation, true);
     }
 
@@ -359,7 +354,7 @@ impl Catalog {
         self.removals.restore(stored);
     }
 
-    /// Holds later copies of the chunk to the digest and the version of a true one.
+    /// Takes a missing digest or version from a valid copy. Later copies must match it.
     pub fn learn(&mut self, chunk: ChunkIx, copy: &Content) {
         let known = self.content(chunk);
         // A copy that doesn't name the chunk's version may have been fetched without regard to it.
@@ -371,8 +366,8 @@ impl Catalog {
         }
     }
 
-    /// Finds what a worker has `listed`, which has nothing outdated up to the generation `cleared`.
-    /// An ID that is new enters as an on-demand object or as an orphan.
+    /// Resolves the IDs that a worker has `listed`, given its `cleared` mark. Unknown IDs are inserted
+    /// as on-demand objects or as orphans.
     pub fn enter_held<'a>(
         &mut self,
         listed: &[Chunk],
@@ -404,7 +399,7 @@ impl Catalog {
         held
     }
 
-    /// The chunk that a reservation claims, entered if need be. `None` if it can't be claimed.
+    /// Finds or inserts the chunk that a reservation claims. `None` if it can't be claimed.
     pub fn enter_claimed(
         &mut self,
         id: &str,
@@ -418,13 +413,13 @@ impl Catalog {
                 Some(chunk)
             }
             Some((chunk, Listing::OnDemand)) if size == Some(self.entry(chunk).size) => Some(chunk),
-            // The log doesn't say when an object was forgotten, and with it a size that may have
-            // been wrong. So until there is a copy, the latest claim decides.
+            // The log doesn't record that an object was forgotten, so its old size may be wrong. Until
+            // there is a copy, the latest claim sets the size.
             _ => Some(self.enter_object(id, size.map(Content::sized))),
         }
     }
 
-    /// Enters an on-demand object that it doesn't know, or gives one that it knows another size.
+    /// Inserts an on-demand object, or overwrites its content.
     pub fn enter_object(&mut self, id: &str, content: Option<Content>) -> ChunkIx {
         let listing = if content.is_some() { Listing::OnDemand } else { Listing::Unsized };
         let content = content.unwrap_or_default();
@@ -437,15 +432,15 @@ impl Catalog {
         }
     }
 
-    /// Pins an object whose size wasn't known to `content`. Any other chunk stays as it is.
+    /// Sets the content of an object of unknown size. Does nothing to other chunks.
     pub fn set_size(&mut self, chunk: ChunkIx, content: Content) {
         if self.entry(chunk).listing == Listing::Unsized {
             self.edit(chunk, Listing::OnDemand, content, self.generation(chunk), false);
         }
     }
 
-    /// Keeps the orphans for as long as their `bytes` are too large a share of those `on_disks`.
-    pub fn weigh_orphans(&mut self, bytes: Bytes, on_disks: Bytes, now: Time) {
+    /// Stops orphans from expiring while their `bytes` exceed `outage_share` of those `on_disks`.
+    pub fn update_orphan_brake(&mut self, bytes: Bytes, on_disks: Bytes, now: Time) {
         self.orphans.brake.set(bytes as f64 > self.config.outage_share * on_disks as f64, now);
     }
 
@@ -481,7 +476,7 @@ impl Catalog {
         }
     }
 
-    /// Objects aren't stored, so one that has been purged is taken to have been purged last.
+    /// Objects aren't stored, so any that may have been purged gets the latest purge's generation.
     fn generation_of_object(&self, id: &str) -> u64 {
         let object = Stripe::parse(id).map_or(id, |stripe| stripe.object);
         match self.removals.may_include(object) {
@@ -490,7 +485,6 @@ impl Catalog {
         }
     }
 
-    /// Takes over the digest and the version of `content`, as far as it has them.
     fn fill_in(&mut self, chunk: ChunkIx, content: &Content, origin: Origin) {
         if self.would_gain(chunk, content) {
             let mut note = self.table.note(chunk);
@@ -538,7 +532,6 @@ impl Catalog {
         self.changes.push(Change { chunk, before, after, outdates_copies });
     }
 
-    /// Adds the entry to the sets and sums of its listing, or with a `sign` of -1 takes it out.
     fn count(&mut self, chunk: ChunkIx, entry: &Entry, sign: i64) {
         let (set, totals) = match entry.listing {
             Listing::Vacant => (None, None),

@@ -1,7 +1,6 @@
 //! The grace period of orphans: chunks that workers hold and the catalog has never heard of.
 //!
-//! They may be a sign that the catalog is wrong, so they are kept for a while, and for good if
-//! there are many.
+//! Orphans may mean that the catalog is wrong, so they expire late, and never while there are many.
 
 use std::time::Duration;
 
@@ -18,7 +17,7 @@ const SWEEPS_PER_GRACE: u32 = 16;
 pub struct Orphans {
     pub chunks: ChunkSet,
     pub brake: Brake,
-    /// When each was first listed.
+    /// When each orphan was first listed.
     since: Column<Time>,
     /// The next sweep is a grace period after this.
     oldest: Option<Time>,
@@ -34,7 +33,7 @@ impl Orphans {
         self.brake.expiry(self.oldest?, grace)
     }
 
-    /// The orphans whose grace period is over, if it is time to look for them.
+    /// Returns the expired orphans, if a sweep is due.
     pub fn sweep(&mut self, grace: Duration, now: Time) -> Vec<ChunkIx> {
         if self.next_sweep(grace).is_none_or(|at| now < at) {
             return Vec::new();

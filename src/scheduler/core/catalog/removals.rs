@@ -1,8 +1,7 @@
-//! What is remembered of removals for good, since a worker may return with a copy at any time.
+//! The permanent record of removals, since a worker may return with an old copy at any time.
 //!
-//! An ID that comes back after a removal gets a *generation*: a number that rises with each such
-//! return, and with each purge. A worker is known to have nothing outdated up to some generation,
-//! and what it holds of a later one needs proof.
+//! A *generation* is a counter that rises with each purge, and each time a removed ID is added again. A
+//! worker's copy needs proof of its content if its generation is above the worker's cleared mark.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -10,20 +9,19 @@ use prost::Message;
 
 use crate::{rendezvous::hash_id, routing::table::Column};
 
-/// A Bloom filter of one mebibyte. An ID that it takes for removed by mistake only has its copies
-/// asked for proof, so a full filter is still safe.
+/// A Bloom filter of 1 MiB. A false positive only asks copies for proof, so a full filter is safe.
 const FILTER_WORDS: usize = 1 << 17;
-/// The oldest purges lose their names beyond this.
+/// Beyond this, the oldest purges' IDs are evicted.
 const MAX_PURGE_BYTES: usize = 4 << 20;
 
-/// An on-demand object of which workers must discard what they have. This is a stored format.
+/// An order to discard every copy of an on-demand object. This is a stored format.
 #[derive(Clone, PartialEq, Message)]
 pub struct Purge {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(uint64, tag = "2")]
     pub generation: u64,
-    /// It stands for every on-demand object whose ID starts with `id`.
+    /// The purge covers every on-demand object whose ID starts with `id`.
     #[prost(bool, tag = "3")]
     pub is_prefix: bool,
 }
@@ -33,7 +31,7 @@ impl Purge {
         if self.is_prefix { id.starts_with(&self.id) } else { id == self.id }
     }
 
-    /// About what it takes, in memory or in a message.
+    /// The approximate size, in memory or in a message.
     pub fn bytes(&self) -> usize {
         self.id.len() + size_of::<Self>()
     }
@@ -70,7 +68,6 @@ pub struct Removals {
 }
 
 impl Removals {
-    /// The latest generation.
     pub fn generation(&self) -> u64 {
         self.generation
     }
@@ -81,17 +78,16 @@ impl Removals {
         self.filter.get(position) & bits == bits
     }
 
-    /// The generation of the latest purge.
     pub fn latest_purge(&self) -> u64 {
         self.purges.back().map_or(0, |purge| purge.generation)
     }
 
-    /// The generation of the latest purge of a prefix. The filter has none of its IDs.
+    /// The IDs that a prefix purge covers are not in the filter.
     pub fn latest_prefix_purge(&self) -> u64 {
         self.latest_prefix_purge
     }
 
-    /// The purges after `generation`, and whether there are more that have lost their names.
+    /// The purges after `generation`, and whether some more have been evicted.
     pub fn purges_after(&self, generation: u64) -> (impl Iterator<Item = &Purge>, bool) {
         let first = self.purges.partition_point(|purge| purge.generation <= generation);
         (self.purges.range(first..), generation < self.unnamed_through)
@@ -150,7 +146,7 @@ impl Removals {
     }
 }
 
-/// The word of the filter that stands for the ID, and four bits in it.
+/// The ID's word in the filter, and its four bits there.
 fn bits_of(id: &str) -> (usize, u64) {
     let hash = hash_id(id.as_bytes());
     let bits = (0..4).fold(0, |bits, part| bits | 1 << (hash >> (6 * part) & 63));

@@ -11,7 +11,6 @@ use crate::{
 
 #[derive(Clone, Copy, PartialEq)]
 enum Verdict {
-    /// It would change nothing.
     Repeat,
     New,
     /// The catalog's chunk gains a digest or a version.
@@ -75,7 +74,7 @@ fn judge(
     content: &Content,
     replace: bool,
 ) -> Result<Verdict, &'static str> {
-    // A file in a directory can change with nothing to show for it but the workers' digests.
+    // A file in a directory can change so that only the workers' digests show it.
     let has_changed = view.delivery.backoffs().last_cause(chunk) == Some(FailureCause::Changed)
         || view.catalog.drift().has_changed(chunk);
     match view.catalog.content(chunk).difference(content) {

@@ -11,7 +11,6 @@ use crate::{
     },
 };
 
-/// Returns what it has planned.
 pub fn advance(owners: &mut Owners, now: Time) -> PlanReport {
     let mut planned = PlanReport::default();
     expire(owners, now);
@@ -48,14 +47,14 @@ pub fn next_deadline(owners: &Owners) -> Option<Time> {
     deadlines.into_iter().flatten().min()
 }
 
-/// Has each owner end what has run out by `now`.
+/// Expires each owner's timers up to `now`.
 pub fn expire(owners: &mut Owners, now: Time) {
     owners.fleet.admit(now);
     owners.propagate(now);
     owners.fleet.expire_absent_workers(now);
     owners.propagate(now);
     let (orphaned, used) = owners.holdings.orphan_bytes();
-    owners.catalog.weigh_orphans(orphaned, used, now);
+    owners.catalog.update_orphan_brake(orphaned, used, now);
     if owners.fleet.phase() != Phase::WarmingUp {
         owners.catalog.expire_orphans(now);
     }

@@ -12,7 +12,7 @@ use crate::{
     scheduler::core::{catalog::Purge, demand::StoredReservation, policy::Time},
 };
 
-/// What became of a record's chunks. The rest were amended.
+/// A record's new and replaced chunks. The rest were amended.
 #[derive(Default)]
 pub struct Added {
     pub new: Vec<ChunkIx>,

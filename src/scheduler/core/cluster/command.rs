@@ -19,7 +19,7 @@ pub const ORPHANS_PER_RECORD: usize = 4096;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     AddChunks(Vec<Chunk>),
-    /// The same, but other content under a known ID takes the place of the old.
+    /// Like `AddChunks`, but other content under a known ID replaces the old.
     ReplaceChunks(Vec<Chunk>),
     RemoveChunks(Vec<String>),
     /// Purges every on-demand object whose ID starts with this.
@@ -28,7 +28,7 @@ pub enum Command {
     Drain(String),
     Undrain(String),
     Forget(String),
-    /// Up to [`ORPHANS_PER_RECORD`] of them.
+    /// Releases up to [`ORPHANS_PER_RECORD`] orphans.
     ReleaseOrphans,
     Pause,
     Resume,

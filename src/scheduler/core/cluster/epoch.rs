@@ -8,7 +8,7 @@ use crate::{
     text::human,
 };
 
-/// It displays as the epoch's line in the log.
+/// Displays as the epoch's log line.
 #[derive(Clone, Debug, Default)]
 pub struct EpochSummary {
     /// The epoch that begins.

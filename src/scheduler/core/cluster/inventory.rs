@@ -1,4 +1,4 @@
-//! Takes a worker's inventory to the owners that it concerns.
+//! Passes a worker's inventory to the owners.
 
 use std::collections::BTreeMap;
 
@@ -70,8 +70,8 @@ pub fn answer_sums(owners: &mut Owners, now: Time) {
 
 /// Returns the error of each session that has sent a bad page.
 ///
-/// Many pages at once are far quicker than one at a time. Their IDs are looked up on every core, and
-/// their copies are recorded in order of index, which keeps the table's rows in the CPU's cache.
+/// Batching is far quicker: IDs are looked up in parallel, and copies are recorded in index order, for
+/// cache locality.
 pub fn take_pages(
     owners: &mut Owners,
     pages: Vec<(Session, Inventory)>,
@@ -80,16 +80,16 @@ pub fn take_pages(
     let (catalog, workers) = (&owners.catalog, owners.fleet.workers());
     let sifted = pages.into_par_iter().filter_map(|(session, mut page)| {
         let cleared = workers[workers.of(session)?].marks.cleared;
-        let familiar = catalog.take_familiar(&mut page.chunks, cleared);
-        Some((session, page, familiar))
+        let known = catalog.take_known_copies(&mut page.chunks, cleared);
+        Some((session, page, known))
     });
     let (mut true_copies, mut rejected) = (Vec::new(), BTreeMap::new());
-    for (session, page, familiar) in sifted.collect::<Vec<_>>() {
+    for (session, page, known) in sifted.collect::<Vec<_>>() {
         if rejected.contains_key(&session) {
             continue;
         }
         let worker = session.worker();
-        match take_page(owners, worker, &page, familiar, now) {
+        match take_page(owners, worker, &page, known, now) {
             Ok(chunks) => true_copies.extend(chunks.into_iter().map(|it| (it, worker))),
             Err(rejection) => drop(rejected.insert(session, rejection)),
         }
@@ -102,23 +102,22 @@ pub fn take_pages(
     rejected
 }
 
-/// The `familiar` chunks have been taken out of the page. Returns those, and the page's other true
-/// copies, for the caller to confirm.
+/// `known` has the chunks already removed from the page. Returns them and the page's other valid copies,
+/// for the caller to confirm.
 fn take_page(
     owners: &mut Owners,
     worker: WorkerIx,
     page: &Inventory,
-    familiar: Vec<ChunkIx>,
+    known: Vec<ChunkIx>,
     now: Time,
 ) -> Result<Vec<ChunkIx>, Rejection> {
     let Owners { config, catalog, fleet, holdings, inventories, .. } = owners;
     fleet.workers()[worker].require_listing()?;
     let cleared = fleet.workers()[worker].marks.cleared;
-    let contents =
-        inventories.check_page(holdings, catalog, config, worker, page, familiar.len())?;
+    let contents = inventories.check_page(holdings, catalog, config, worker, page, known.len())?;
     owners.released_spares.merge_page(catalog, worker, &page.spares)?;
     let mut held = catalog.enter_held(&page.chunks, &contents, cleared, now);
-    held.matching.extend(familiar);
+    held.matching.extend(known);
     let entered = catalog
         .changes()
         .iter()
@@ -127,7 +126,7 @@ fn take_page(
     owners.propagate(now);
 
     let Owners { catalog, fleet, holdings, inventories, demand, .. } = owners;
-    // The hot set isn't stored, so this is how it comes back after a restart.
+    // The hot set isn't stored, so inventories rebuild it after a restart.
     entered.into_iter().for_each(|chunk| demand.make_hot(catalog, chunk, 0.0));
     inventories.merge_page(holdings, catalog, (worker, cleared), &held);
     inventories.end_buckets(holdings, catalog, worker, page.listed_below);

@@ -72,7 +72,6 @@ pub struct Cluster {
     planned_this_epoch: PlanReport,
 }
 
-/// Making one, and reading it.
 impl Cluster {
     /// An empty cluster. [`Recovery`] makes one from a log.
     pub fn new(config: Config) -> Self {
@@ -83,7 +82,7 @@ impl Cluster {
         Self::of(Owners::new(config, simd))
     }
 
-    /// Returns a copy in O(workers), whose plans stop halfway once `abandon` is set.
+    /// A read-only clone that shares the table pages. Its plans abort once `abandon` is set.
     pub fn snapshot(&self, abandon: Arc<AtomicBool>) -> Snapshot {
         Snapshot(Self::of(self.owners.snapshot(abandon)))
     }
@@ -129,7 +128,6 @@ impl Cluster {
     }
 }
 
-/// The passing of time.
 impl Cluster {
     /// Works out what follows from the events so far, and from the time. Call it after any
     /// events, and at the [next deadline](Self::next_deadline). Publish the
@@ -152,7 +150,7 @@ impl Cluster {
     }
 }
 
-/// What workers, routers and jobs say.
+/// Events from workers, routers and jobs.
 impl Cluster {
     /// Opens a session, and ends any other with the same worker ID.
     pub fn connect(&mut self, mut hello: Hello, now: Time) -> Result<Session, Rejection> {
@@ -164,7 +162,7 @@ impl Cluster {
         Ok(session)
     }
 
-    /// The IDs of the fetches that go on from an earlier stream, for a session that has just opened.
+    /// The IDs of the fetches that a new session resumes from an earlier stream.
     pub fn resumed_fetches(&self, session: Session) -> Vec<String> {
         let resumed = self.owners.inventories.resumed(session.worker()).iter();
         resumed.map(|&chunk| self.owners.catalog.id(chunk)).collect()
@@ -189,7 +187,6 @@ impl Cluster {
         rejected
     }
 
-    /// The stream has closed, or gone silent.
     pub fn disconnect(&mut self, session: Session, now: Time) {
         if let Some(worker) = self.owners.fleet.workers().of(session) {
             self.owners.fleet.disconnect(worker, now);
@@ -249,7 +246,6 @@ impl Cluster {
         self.owners.propagate(now);
     }
 
-    /// Makes offers, and closes cancelled bids.
     pub fn negotiate(&mut self, request: ReserveRequest, now: Time) -> Result<Deal, Rejection> {
         let Owners {
             catalog,
@@ -321,7 +317,7 @@ impl Cluster {
     }
 }
 
-/// What operators decide, and the log.
+/// Operators' commands, and the log.
 impl Cluster {
     /// Checks a command, and says what it would change. The record must be applied before another
     /// command is prepared.
@@ -339,8 +335,8 @@ impl Cluster {
         Ok(self.apply(self.prepare(command)?, now).count)
     }
 
-    /// Whether [`take_unsaved`](Self::take_unsaved) or
-    /// [`take_checkpoint`](Self::take_checkpoint) has anything to give.
+    /// Whether [`take_unsaved`](Self::take_unsaved) or [`take_checkpoint`](Self::take_checkpoint) would
+    /// return anything.
     pub fn has_unsaved(&self) -> bool {
         self.owners.fleet.has_unsaved()
             || self.owners.catalog.drift().has_unsaved()
@@ -348,7 +344,7 @@ impl Cluster {
             || self.owners.demand.is_unsaved()
     }
 
-    /// A record for the log that is in effect already.
+    /// A record of changes that are in effect, but not in the log yet.
     pub fn take_unsaved(&mut self) -> Option<Record> {
         let Owners { catalog, fleet, epoch, .. } = &mut self.owners;
         let (registered, forgotten) = fleet.take_unsaved();
@@ -367,12 +363,13 @@ impl Cluster {
         self.owners.demand.take_checkpoint(&self.owners.catalog)
     }
 
-    /// Records that can stand for the whole log so far.
+    /// Records that can replace the whole log.
     pub fn compacted_log(&self) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
         record::compacted_log(&self.view())
     }
 
-    /// Takes a [checkpoint of holdings](crate::scheduler::core::holdings::checkpoint), right after the start.
+    /// Loads a [checkpoint of holdings](crate::scheduler::core::holdings::checkpoint). Call it at the
+    /// start.
     pub fn recall(&mut self, pages: impl Iterator<Item = Vec<u8>> + Send) {
         let Owners { catalog, fleet, inventories, .. } = &mut self.owners;
         if fleet.workers().iter().any(|(_, worker)| worker.unseen) {

@@ -1,4 +1,4 @@
-//! Answers what a job wants with what the fleet can promise.
+//! Answers a job's reservation requests with offers.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -26,10 +26,10 @@ use crate::{
     },
 };
 
-/// In each list of one request.
+/// The limit on each list in one request.
 pub const MAX_WANTS: usize = 10_000;
 pub const MAX_AHEAD: Duration = Duration::from_hours(30 * 24);
-/// Stands for the usual size of an object while none is known.
+/// The assumed size of an object while no size is known.
 const GUESSED_SIZE: u64 = 1 << 20;
 
 /// One step of a negotiation. The response may be sent once the bids have been
@@ -46,8 +46,8 @@ struct Round {
     now: Time,
     usual_size: u64,
     can_measure: bool,
-    /// For a pool and a zone, the smallest size that has been refused, and why. Without it, a
-    /// full fleet would cost a pass over every worker for every want.
+    /// By pool and zone, the smallest refused size and the reason. This cache avoids O(workers) per want
+    /// in a full fleet.
     refused: BTreeMap<(PoolIx, String), (u64, RefusalReason)>,
     ranking: Ranking,
 }
@@ -63,8 +63,8 @@ pub struct Negotiator<'a> {
 }
 
 impl Negotiator<'_> {
-    /// Makes offers, and closes cancelled bids. What is held or confirmed keeps its room as an
-    /// open bid until that is durable.
+    /// Makes offers, and closes cancelled bids. A held or confirmed bid stays open, and keeps its room,
+    /// until its claim is durable.
     pub fn negotiate(&mut self, request: ReserveRequest, now: Time) -> Result<Deal, Rejection> {
         let ReserveRequest { name, wants, mut confirm, cancel } = request;
         check_id("name", &name)?;
@@ -102,7 +102,7 @@ impl Negotiator<'_> {
         Ok(Deal { response: ReserveResponse { offers, lapsed }, name, bids: confirm })
     }
 
-    /// An offer to hold is a bid that goes straight into `confirm`.
+    /// If the chunk is held already, its bid goes straight into `confirm`.
     fn offer(
         &mut self,
         mut claim: StoredClaim,
@@ -174,18 +174,17 @@ impl Negotiator<'_> {
         }
         let zone = (!zone_name.is_empty()).then(|| hash_id(zone_name.as_bytes()));
         let promised = |worker| Some(self.reservations.bids().promised(worker));
-        let keeper =
-            (!has_copies).then(|| self.likely_keeper(subject, &mut round.ranking)).flatten();
-        choose_site(&self.plan, subject, zone, keeper, promised, &mut round.ranking).ok_or_else(
-            || {
+        let spare_holder =
+            (!has_copies).then(|| self.likely_spare_holder(subject, &mut round.ranking)).flatten();
+        choose_site(&self.plan, subject, zone, spare_holder, promised, &mut round.ranking)
+            .ok_or_else(|| {
                 let zones = &self.plan.roster.candidates(subject.pool).zones;
                 let has_workers = zone.map_or(!zones.is_empty(), |zone| zones.contains(&zone));
                 let reason =
                     if has_workers { RefusalReason::NoRoom } else { RefusalReason::NoWorker };
                 round.refused.insert(key, (subject.size, reason));
                 reason
-            },
-        )
+            })
     }
 
     fn ready_time(&self, worker: WorkerIx, download: u64, now: Time) -> Time {
@@ -195,8 +194,8 @@ impl Negotiator<'_> {
         now.saturating_add(self.delivery.download_time(worker, ahead))
     }
 
-    /// The worker that is likeliest to have a spare of it, if any is worth a probe.
-    fn likely_keeper(&self, subject: Subject, ranking: &mut Ranking) -> Option<WorkerIx> {
+    /// The worker likeliest to have a spare of `subject`, if any is worth a probe.
+    fn likely_spare_holder(&self, subject: Subject, ranking: &mut Ranking) -> Option<WorkerIx> {
         let spares = Some(self.spares).filter(|spares| spares.slots() > 0)?;
         let ranker = &self.plan.roster.candidates(subject.pool).ranker;
         let first = ranker.rank(subject.hash, SPARE_DEPTH, ranking).take(SPARE_DEPTH);

@@ -42,7 +42,7 @@ impl Owners {
         Self::of(config.clone(), catalog, fleet, Demand::new(config.policy.clone()))
     }
 
-    /// Returns a copy in O(workers), whose plans stop halfway once `abandon` is set.
+    /// A read-only clone that shares the table pages. Its plans abort once `abandon` is set.
     pub fn snapshot(&self, abandon: Arc<AtomicBool>) -> Self {
         Self {
             holdings: self.holdings.snapshot(),

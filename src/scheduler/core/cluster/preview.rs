@@ -1,5 +1,4 @@
-//! The dry run: the real plan, on a snapshot of the cluster that has been told of the changes as the
-//! real one would be.
+//! The dry run: applies the proposed changes to a snapshot, and runs the real planner on it.
 
 use std::collections::BTreeMap;
 
@@ -18,9 +17,9 @@ use crate::{
     },
 };
 
-/// On full disks each plan can free room for the next. This many are looked ahead.
+/// On full disks each plan can free room for the next. A preview runs at most this many more.
 const MAX_ROUNDS: usize = 8;
-/// A preview may plan twice the copies that there are, or this many more if that is more.
+/// A preview may plan twice the current copies, or this many extra if that is more.
 const MIN_EXTRA_COPIES: u64 = 1_000_000;
 
 /// The cluster at one moment, to be read or experimented on away from its own thread. It lacks
@@ -32,7 +31,6 @@ impl Snapshot {
         self.0.view()
     }
 
-    /// Makes the plan that is due, and no more.
     pub fn plan(&mut self, now: Time) -> PlanReport {
         advance::plan(&mut self.0.owners, now)
     }
@@ -79,8 +77,7 @@ impl Snapshot {
     }
 }
 
-/// Skips to when the plan has been carried out, and plans again if that frees room for copies that
-/// found none.
+/// Assumes that the plan was carried out, and plans again if that frees room for blocked copies.
 fn plan_as_if_delivered(owners: &mut Owners, now: Time) -> Option<PlanReport> {
     let Owners { catalog, holdings, demand, placement, .. } = owners;
     let minimum = |chunk| demand.want(chunk, catalog.entry(chunk)).minimum;
@@ -91,7 +88,7 @@ fn plan_as_if_delivered(owners: &mut Owners, now: Time) -> Option<PlanReport> {
     Some(advance::plan(owners, now))
 }
 
-/// Bounds the memory and the time that a preview takes, before it takes any.
+/// Rejects a preview that would take too much memory or time.
 fn check_size(view: &View, request: &PreviewPlanRequest) -> Result<(), Rejection> {
     let mut policy = view.config.policy.clone();
     let (least, most) =
@@ -141,7 +138,7 @@ fn add_workers(cluster: &mut Cluster, kinds: &[NewWorkers], now: Time) -> Result
     Ok(())
 }
 
-/// The present workers, in an order of which any start has each zone's part of the fleet.
+/// The undrained workers, ordered so that every prefix has the zones in proportion.
 fn models(workers: &Workers) -> Vec<Hello> {
     let mut by_zone = BTreeMap::<_, Vec<_>>::new();
     for worker in workers.by_id().values().map(|&at| &workers[at]) {
@@ -158,7 +155,7 @@ fn models(workers: &Workers) -> Vec<Hello> {
     spread.into_iter().map(|(_, hello)| hello.clone()).collect()
 }
 
-/// `model`, but for what `kind` sets.
+/// `model`, overridden by the fields that `kind` sets.
 fn resembling(model: Hello, kind: &NewWorkers, worker_id: String) -> Hello {
     let labels = Some(kind.labels.clone()).filter(|labels| !labels.is_empty());
     Hello {

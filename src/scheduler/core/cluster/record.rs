@@ -1,6 +1,6 @@
 //! An entry of the durable log. This is a stored format.
 //!
-//! The log has no placement in it: the workers are the truth about what they hold.
+//! The log has no placement: workers report what they hold.
 
 use std::collections::BTreeMap;
 
@@ -20,8 +20,7 @@ use crate::{
 /// The records of a compacted log are closed at about this size.
 const RECORD_BYTES: usize = 1 << 20;
 
-/// Changes that take effect together. Each says what is so from then on, so applying one twice
-/// does no harm.
+/// Changes that take effect together. Applying a record is idempotent.
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
     #[prost(message, repeated, tag = "1")]
@@ -47,7 +46,7 @@ pub struct Record {
     /// The name of a reservation.
     #[prost(string, optional, tag = "10")]
     pub(super) released: Option<String>,
-    /// Those of `added`, in the same order. Zeros at the end are left out.
+    /// The generations of `added`, in the same order. Trailing zeros are left out.
     #[prost(uint64, repeated, tag = "11")]
     pub(super) generations: Vec<u64>,
     #[prost(message, repeated, tag = "12")]
@@ -55,7 +54,7 @@ pub struct Record {
     /// By worker ID.
     #[prost(btree_map = "string, message", tag = "13")]
     pub(super) marks: BTreeMap<String, Marks>,
-    /// In a compacted log, what is left of all the removals that it leaves out.
+    /// In a compacted log, the summary of all earlier removals.
     #[prost(message, optional, tag = "14")]
     pub(super) removals: Option<StoredRemovals>,
     /// Keys that have changed although they match a `write_once` pattern.
@@ -68,13 +67,12 @@ pub struct Record {
 pub struct Applied {
     /// Chunks that were added, removed, purged or claimed.
     pub count: usize,
-    /// Chunks that were there, and have other content now, or have gained a digest or a version.
+    /// Existing chunks that got other content, and that gained a digest or a version.
     pub replaced: usize,
     pub amended: usize,
 }
 
 impl Record {
-    /// It would change nothing, and needn't be stored.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
@@ -92,8 +90,7 @@ impl Record {
     }
 }
 
-/// Records that can stand for the whole log so far. They are encoded as the iterator advances,
-/// which needs no access to the cluster.
+/// Records that can replace the whole log. They are encoded lazily, without borrowing the cluster.
 pub fn compacted_log(view: &View) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
     let workers = view.fleet.workers().by_id().values().map(|&at| &view.fleet.workers()[at]);
     let workers = workers.filter(|worker| worker.registered);

@@ -22,7 +22,6 @@ pub enum Unreadable {
     Checkpoint(DecodeError),
 }
 
-/// A cluster that is being read back from its log.
 pub struct Recovery(Owners);
 
 impl Recovery {
@@ -30,7 +29,7 @@ impl Recovery {
         Self(Owners::new(config, Simd::best()))
     }
 
-    /// It needs no cluster, so it can run beside the replay of earlier records.
+    /// Needs no cluster, so it can run in parallel with the replay of earlier records.
     pub fn decode(record: &[u8]) -> Result<Record, Unreadable> {
         Record::decode(record).map_err(Unreadable::Record)
     }

@@ -1,5 +1,5 @@
-//! Takes a worker's report to the owners that it concerns, and decides what each outcome of a fetch
-//! says about the worker, the chunk and the source. No single owner can tell that.
+//! Passes a worker's report to the owners, and decides whether a failed fetch counts against the worker,
+//! the chunk or the source.
 
 use super::owners::Owners;
 use crate::{
@@ -79,15 +79,15 @@ pub fn fetch_failed(owners: &mut Owners, failure: Failure, now: Time) {
     if matches!(catalog.entry(chunk).listing, Listing::Removed | Listing::Orphan) {
         return;
     }
-    // An object with no copy follows its source, to another version or out of the hot set.
+    // An on-demand object with no copy takes the source's new version, or leaves the hot set.
     let follows_source = catalog.objects().contains(chunk)
         && !holdings.copies().of(chunk).iter().any(|copy| copy.state.is_confirmed());
     match cause {
         FailureCause::Unspecified => fleet.observe_fetch(worker, FetchOutcome::Failed, now),
         FailureCause::Changed if follows_source && fleet.workers()[worker].hello.keeps_spares => {
-            catalog.unpin(chunk, catalog.generation(chunk));
+            catalog.forget_version(chunk, catalog.generation(chunk));
         }
-        // One worker may be wrong, so it takes a second, which the retry goes to.
+        // One worker may be wrong, so act only when the retry fails too.
         FailureCause::Missing
             if follows_source && delivery.backoffs().last_cause(chunk) == Some(cause) =>
         {
@@ -100,8 +100,8 @@ pub fn fetch_failed(owners: &mut Owners, failure: Failure, now: Time) {
     owners.delivery.back_off(owners.fleet.workers(), &failure, now);
 }
 
-/// Takes the answer to a fetch, if that is open. The first copy of a chunk decides its content, and
-/// one that was fetched beside it may differ.
+/// Records a completed fetch, if it was open. A chunk's first copy decides its content, and a concurrent
+/// fetch may differ.
 fn take_fetched(
     owners: &mut Owners,
     chunk: ChunkIx,

@@ -26,13 +26,13 @@ pub struct Failure<'a> {
 
 #[derive(Default)]
 pub struct FetchBackoffs {
-    /// Each with the time at which its back-off ends, or ended.
+    /// Each chunk's last failure, and the end of its back-off.
     failing: ChunkMap<(Arc<FetchTrouble>, Time)>,
     retries: BTreeSet<(Time, ChunkIx)>,
 }
 
 impl FetchBackoffs {
-    /// The failures without their timers, which is cheap.
+    /// A cheap clone, without the timers.
     pub(super) fn snapshot(&self) -> Self {
         Self { failing: self.failing.clone(), retries: BTreeSet::new() }
     }
@@ -51,9 +51,9 @@ impl FetchBackoffs {
         self.last_failure(chunk).map(FetchTrouble::cause)
     }
 
-    /// The ID of the worker that has just said that the source lacks the chunk. After longer
-    /// back-offs, it may have been uploaded since.
-    pub fn recent_denier(&self, chunk: ChunkIx) -> Option<&str> {
+    /// The ID of the worker that found the chunk missing from the source, if that was its first failure.
+    /// After longer back-offs, the chunk may have been uploaded since.
+    pub fn recent_not_found_worker(&self, chunk: ChunkIx) -> Option<&str> {
         let failure = self.last_failure(chunk).filter(|failure| failure.failures == 1)?;
         (failure.cause() == FailureCause::Missing).then_some(&failure.worker_id)
     }

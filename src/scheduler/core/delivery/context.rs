@@ -21,7 +21,7 @@ pub struct Context<'a> {
     pub demand: &'a Demand,
     pub claims: &'a Claims,
     pub states: StateEditor<'a>,
-    /// The plan covers everything that has happened.
+    /// The plan reflects every event so far.
     pub plan_is_current: bool,
 }
 

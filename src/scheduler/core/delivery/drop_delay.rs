@@ -16,11 +16,11 @@ struct Batch {
 
 #[derive(Default)]
 pub struct DropDelays {
-    /// Its delay starts at the next step, when the routes without it have been published.
+    /// This batch's delay starts at the next step, once routes without its copies are published.
     open: Batch,
     waiting: VecDeque<(Time, Batch)>,
-    /// Each chunk's latest batch. Only that one ends its copies' delay, so a copy that comes back
-    /// and is retired again waits in full, and no timer is ever cancelled.
+    /// Each chunk's latest batch, the only one that ends its delay. So a copy that is retired again
+    /// waits in full, and no timer needs cancelling.
     latest: Column<u32>,
 }
 

@@ -15,7 +15,7 @@ use crate::{
 
 /// What the fleet must do next about a leaving worker.
 pub enum Step {
-    /// It leaves the routes, or returns to them because another holder has failed.
+    /// The worker leaves the routes, or returns because another holder has failed.
     Update(Leave),
     Release,
     Refuse(Rejection),
@@ -23,7 +23,7 @@ pub enum Step {
 
 #[derive(Default)]
 struct Handover {
-    /// The chunks that still needed the worker, when all were last looked at.
+    /// The chunks that still needed the worker at the last scan.
     blockers: Vec<ChunkIx>,
     /// Set once the routes without the worker have been published.
     release_at: Option<Time>,
@@ -41,7 +41,7 @@ impl Handovers {
         departing.map(|(_, handover)| handover.release_at.unwrap_or_default()).min()
     }
 
-    /// Takes each leave a step further. The plan must be current.
+    /// Advances each leave by one step. The plan must be current.
     pub fn advance(
         &mut self,
         context: &Context,
@@ -89,7 +89,7 @@ fn depends_on(context: &Context, chunk: ChunkIx, leaver: WorkerIx, permanent: bo
         || (permanent && staying.any(|copy| copy.is_planned() && copy.state != State::Held))
 }
 
-/// No other worker is to have the chunk, and nothing is under way that could make room.
+/// Whether the chunk is planned on no other worker, and no room for it is being freed.
 fn is_stranded(context: &Context, placement: &Placement, chunk: ChunkIx) -> bool {
     let roster = context.fleet.roster();
     let has_successor = context

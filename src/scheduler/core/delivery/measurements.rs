@@ -15,7 +15,7 @@ pub struct Measurements {
 }
 
 struct Request {
-    /// The worker that has been asked, or `None` while no worker can tell.
+    /// The worker that was asked. `None` while no worker can measure.
     worker: Option<WorkerIx>,
     /// The object has been purged since, so the answer may be of its old version.
     is_outdated: bool,
@@ -30,8 +30,8 @@ impl Measurements {
         self.requests.values().any(|request| request.worker.is_some())
     }
 
-    /// Asks the best-ranked worker that can tell, which has usually read the object through. The
-    /// one that `failed` last is asked only if no other can be.
+    /// Asks the best-ranked worker that can measure, which has usually cached the object. The one that
+    /// `failed` last is asked only if there is no other.
     pub fn ask(
         &mut self,
         context: &Context,
@@ -62,12 +62,12 @@ impl Measurements {
         self.requests.entry(chunk).and_modify(|request| request.is_outdated = true);
     }
 
-    /// Returns whether an answer to the request still holds.
+    /// Returns false if a purge has outdated the request.
     pub fn close(&mut self, chunk: ChunkIx) -> bool {
         self.requests.remove(&chunk).is_none_or(|request| !request.is_outdated)
     }
 
-    /// Closes the requests that were made of a worker, or of none, that `matches`.
+    /// Closes the requests whose `worker` field `matches`.
     pub fn close_all(&mut self, matches: impl Fn(Option<WorkerIx>) -> bool) -> Vec<ChunkIx> {
         let closed = self.requests.extract_if(.., |_, request| matches(request.worker));
         closed.map(|(chunk, _)| chunk).collect()

@@ -1,7 +1,7 @@
 //! Carries the plan out: which fetches and drops each worker is sent, and when.
 //!
-//! It moves the [`State`] of a copy along, and never its intent. Where a plan can't stand, because
-//! a fetch has failed or a copy is needed after all, it says so and placement decides.
+//! Delivery changes a copy's [`State`], never its intent. It reports failed fetches and copies that must
+//! stay, and placement decides.
 
 mod backoffs;
 mod context;
@@ -46,25 +46,25 @@ use crate::{
     },
 };
 
-/// A thread spells out at least this many deltas, so a few stay on the caller's.
+/// The fewest deltas per parallel task, so that a few stay on the calling thread.
 const DELTAS_PER_TASK: usize = 64;
 
-/// What has run out of time.
+/// The requests that have timed out.
 #[must_use]
 #[derive(Default)]
 pub struct Overdue {
     /// Fetches that have made no known progress for too long. They stay open.
     pub stalled: Vec<(ChunkIx, WorkerIx)>,
-    /// Measurements, and fetches that wait for a window in which nothing at all gets further.
+    /// Timed-out measurements, and fetches queued behind a window that makes no progress.
     pub failed: Vec<Failure<'static>>,
 }
 
 /// What one worker's success with a chunk says about other workers.
 #[must_use]
 pub struct Success {
-    /// It has just reported that the source lacks the chunk.
+    /// The worker that has just reported the chunk missing from the source.
     pub contradicted: Option<WorkerIx>,
-    /// Their fetches of the chunk have failed or stalled.
+    /// The workers whose fetches of the chunk failed or stalled.
     pub overtaken: Vec<WorkerIx>,
     pub was_failing: bool,
 }
@@ -89,15 +89,15 @@ pub struct Delivery {
     handovers: Handovers,
     purges: Purges,
     shortages: Shortages,
-    /// What is to be reconciled: these chunks, and those on these workers.
+    /// The chunks to reconcile, and the workers whose chunks to reconcile.
     due: ChunkSet,
     due_workers: Vec<WorkerIx>,
-    /// Chunks with a copy whose fate waits for the next plan.
+    /// Chunks to reconcile again after the next plan.
     undecided: ChunkSet,
 }
 
 impl Delivery {
-    /// The failures and shortages alone, which is cheap.
+    /// A cheap clone of the failures and shortages only.
     pub fn snapshot(&self) -> Self {
         Self {
             backoffs: self.backoffs.snapshot(),
@@ -119,7 +119,6 @@ impl Delivery {
         self.measurements.asked(chunk)
     }
 
-    /// How long the worker would take to download this much.
     pub fn download_time(&self, worker: WorkerIx, bytes: Bytes) -> Duration {
         self.outboxes
             .get(worker)
@@ -128,7 +127,7 @@ impl Delivery {
             .time_for(bytes as f64)
     }
 
-    pub fn has_news(&self) -> bool {
+    pub fn has_due_work(&self) -> bool {
         !self.due.is_empty() || !self.due_workers.is_empty()
     }
 
@@ -151,7 +150,7 @@ impl Delivery {
             ]
         });
         let deadlines = [
-            self.has_news().then_some(Time::ZERO),
+            self.has_due_work().then_some(Time::ZERO),
             self.drop_delays.deadline(),
             self.backoffs.deadline(),
             self.purges.deadline(),
@@ -169,7 +168,7 @@ impl Delivery {
     }
 
     pub fn follow_catalog(&mut self, change: &Change) {
-        // Failures are of the content that the ID stood for.
+        // The failures were of the ID's old content.
         if change.outdates_copies
             || change.before.in_catalog()
             || matches!(change.after.listing, Listing::Removed | Listing::Vacant)
@@ -189,7 +188,7 @@ impl Delivery {
         }
         self.due_workers.extend(&changes.presence);
         if changes.is_whole {
-            // They were remembered for the sake of workers that might still have had them.
+            // Removed IDs were kept only because an unseen worker might hold them.
             self.due.add_all(catalog.removed());
         }
         if changes.presence.len() + changes.admitted.len() + changes.tiers.len() > 0 {
@@ -198,7 +197,7 @@ impl Delivery {
         }
     }
 
-    /// The time when a chunk is needed may have changed, and with it its place in the queues.
+    /// Requeues the chunk's reserved fetches, since the time when it is needed may have changed.
     pub fn follow_claims(&mut self, context: &mut Context, chunk: ChunkIx) {
         let is_reserved = |state| state == State::Queued(Urgency::Reserved);
         if context.copies().of(chunk).iter().any(|copy| is_reserved(copy.state)) {
@@ -209,7 +208,7 @@ impl Delivery {
         self.due.insert(chunk);
     }
 
-    /// A plan has taken every inventory so far into account.
+    /// Notes that a plan has covered every inventory so far.
     pub fn follow_plan(&mut self) {
         self.outboxes.iter_mut().for_each(|(_, outbox)| outbox.is_planned_for = true);
     }
@@ -238,7 +237,7 @@ impl Delivery {
         }
     }
 
-    /// Returns whether the worker had been asked, and since the object was last purged.
+    /// Returns whether the answer is valid: requested, and not outdated by a purge.
     pub fn measurement_answered(&mut self, chunk: ChunkIx, worker: WorkerIx, now: Time) -> bool {
         let outbox = self.outboxes.get_mut(worker).filter(|o| o.measurements.contains(chunk));
         let Some(outbox) = outbox else { return false };
@@ -269,13 +268,13 @@ impl Delivery {
         let failed = self.backoffs.last_failure(chunk).and_then(|it| other(&it.worker_id));
         let stalled = copies.of(chunk).iter().filter(|copy| copy.state == State::Stalled);
         Success {
-            contradicted: self.backoffs.recent_denier(chunk).and_then(other),
+            contradicted: self.backoffs.recent_not_found_worker(chunk).and_then(other),
             overtaken: stalled.map(|copy| copy.worker).chain(failed).collect(),
             was_failing: self.backoffs.clear(chunk),
         }
     }
 
-    /// Forgets the failures of the chunks that have since got all their copies some other way.
+    /// Clears and returns the failing chunks whose planned copies are now all confirmed.
     pub fn no_longer_failing(&mut self, copies: &Copies, workers: &Workers) -> Vec<ChunkIx> {
         let is_whole = |&chunk: &ChunkIx| {
             copies.planned(chunk).all(|copy| copy.state.is_confirmed())
@@ -286,7 +285,7 @@ impl Delivery {
         whole
     }
 
-    /// Ends the back-offs and drop delays that are over, and the waits for silent workers.
+    /// Expires back-offs and drop delays, and times out requests.
     pub fn expire(&mut self, context: &mut Context, now: Time) -> Overdue {
         self.due.extend(std::iter::from_fn(|| self.backoffs.pop_due(now)));
         for chunk in self.drop_delays.take_expired(context.config.drop_delay, now) {
@@ -378,7 +377,6 @@ impl Delivery {
         Reconciled { kept: reconciler.kept, emptied, has_freed_room: drop_delays.has_started() }
     }
 
-    /// Takes each worker's leave a step further.
     pub fn hand_over(
         &mut self,
         context: &Context,
@@ -401,7 +399,7 @@ impl Delivery {
         now: Time,
     ) -> Vec<(Session, Delta)> {
         let pages = |to, delta| paging::split(delta).into_iter().map(move |page| (to, page));
-        // Discards go out ahead of any fetch of a chunk that has come back under their ID.
+        // Discards go first, so that none deletes a new fetch under the same ID.
         let (workers, removals) = (context.fleet.workers(), context.catalog.removals());
         let purges = self.purges.next_pages(workers, removals, now);
         let discards = released.take_discards(workers).into_iter();

@@ -1,7 +1,6 @@
 //! What one session has been sent, and is still to be.
 //!
-//! The queues only say where to look. A copy's state decides, at the moment of sending, so an entry
-//! that has gone stale is skipped.
+//! The queues are only hints. The copy's state is checked on sending, and stale entries are skipped.
 
 use std::{
     cmp::Reverse,
@@ -25,8 +24,7 @@ pub const URGENCIES: [Urgency; 6] = [
 
 pub struct Outbox {
     pub session: Session,
-    /// A plan has taken the session's inventory into account. Until then it is sent only the
-    /// drops of outdated copies.
+    /// A plan has covered the session's inventory. Until then, no fetch or ordinary drop is sent.
     pub is_planned_for: bool,
     pub queues: FetchQueues,
     pub fetches: Window,
@@ -77,7 +75,7 @@ impl Outbox {
 #[derive(Default)]
 pub struct FetchQueues {
     queues: [VecDeque<ChunkIx>; URGENCIES.len()],
-    /// What stands behind the queue of reserved copies, by the time when each is needed.
+    /// Reserved fetches, by when each is needed. They follow any put back in `queues`.
     reserved: BinaryHeap<Reverse<(Time, ChunkIx)>>,
 }
 
@@ -94,7 +92,6 @@ impl FetchQueues {
         }
     }
 
-    /// Some of the chunks that come next.
     pub fn peek(&self, urgency: Urgency, count: usize) -> Vec<ChunkIx> {
         self.queues[urgency as usize].iter().take(count).copied().collect()
     }
@@ -110,8 +107,7 @@ impl FetchQueues {
         self.queues[urgency as usize].push_front(chunk);
     }
 
-    /// Keeps stale entries from piling up behind a window that stays full, and gives back the
-    /// memory of queues that have emptied. There are at most `live` entries that aren't stale.
+    /// Removes stale entries once they outnumber the `live` ones, and shrinks queues that have emptied.
     pub fn prune(
         &mut self,
         live: u64,

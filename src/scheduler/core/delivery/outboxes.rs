@@ -24,7 +24,7 @@ impl Outboxes {
         self.0.iter_mut().zip(0..).filter_map(|(outbox, at)| Some((WorkerIx(at), outbox.as_mut()?)))
     }
 
-    /// Gives the worker an outbox for this session, or none, unless that is what it has.
+    /// Replaces or removes the worker's outbox if its session has changed.
     pub fn set_session(&mut self, worker: WorkerIx, session: Option<Session>) {
         if self.get(worker).map(|outbox| outbox.session) != session {
             self.0.resize_with(self.0.len().max(worker.index() + 1), || None);

@@ -30,7 +30,7 @@ pub fn split(mut all: Delta) -> Vec<Delta> {
 #[derive(Default)]
 struct Pages {
     deltas: Vec<Delta>,
-    /// What is left of the last.
+    /// The bytes left in the last delta.
     room: usize,
 }
 

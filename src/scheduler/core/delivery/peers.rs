@@ -12,7 +12,7 @@ use crate::{
 
 const MOST_PEERS: usize = 3;
 
-/// By ID, for those of `fetches` that have any.
+/// The peers of each fetch that has any, by chunk ID.
 pub fn of_fetches(
     context: &Context,
     receiver: WorkerIx,
@@ -29,7 +29,7 @@ pub fn of_fetches(
 fn holders(context: &Context, receiver: WorkerIx, chunk: ChunkIx) -> Vec<Endpoint> {
     let Context { catalog, config, .. } = context;
     let dataset = catalog.entry(chunk).dataset;
-    // Workers that discard an outdated copy, one after the other, would give it back to each other.
+    // Workers that discard an outdated copy would otherwise keep fetching it from each other.
     let discards = matches!(config.policy.dataset(dataset).revalidation, Revalidation::After(_));
     if discards && catalog.drift().has_changed(chunk) {
         return Vec::new();

@@ -11,7 +11,7 @@ use crate::{
     },
 };
 
-/// A worker of the minimal protocol answers no page, so only a pace keeps them from piling up.
+/// A minimal-protocol worker acknowledges no page, so pages are rate-limited.
 const PAGE_BYTES: usize = 128 * 1024;
 const PAGE_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -27,7 +27,7 @@ impl Purges {
         self.next_pages_at
     }
 
-    /// Whether the worker may still take a purged spare for a true copy.
+    /// Whether the worker has yet to be sent some purge, and so may trust an outdated spare.
     pub fn is_behind(&self, worker: &Worker, removals: &Removals) -> bool {
         worker.hello.keeps_spares && self.sent_to(worker) < removals.latest_purge()
     }

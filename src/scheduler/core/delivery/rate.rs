@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// Older evidence is halved whenever there is this much.
+/// Both sums are halved whenever `busy` exceeds this.
 const MEMORY: Duration = Duration::from_secs(60);
 
 /// Bytes fetched, and the time for which fetches were open.
@@ -12,7 +12,7 @@ pub struct DownloadRate {
     busy: Duration,
 }
 
-/// 50 MB/s, on so little evidence that the first real download outweighs it.
+/// A prior of 50 MB/s, which the first real download outweighs.
 impl Default for DownloadRate {
     fn default() -> Self {
         Self { bytes: 5e5, busy: Duration::from_millis(10) }

@@ -1,4 +1,4 @@
-//! Moves each copy of a chunk one step from what is towards what the plan says.
+//! Moves the state of each copy of a chunk one step towards its intent.
 //!
 //! Fetch before drop is decided here and nowhere else: a copy is retired only while enough others
 //! can be read, and comes back if they no longer can.
@@ -24,7 +24,7 @@ pub struct Reconciler<'a, 'b> {
 }
 
 impl Reconciler<'_, '_> {
-    /// For a chunk that routers are told of. Returns whether it waits for a plan.
+    /// Reconciles a routed chunk. Returns whether it needs a current plan to finish.
     #[inline]
     pub fn routed(&mut self, chunk: ChunkIx) -> bool {
         let (mut lacks, mut has_extra, mut is_back, mut is_fetching) = (false, false, false, false);
@@ -50,7 +50,7 @@ impl Reconciler<'_, '_> {
         if is_fetching {
             self.hurry_if_unavailable(chunk);
         }
-        // A worker may yet bring it back, unless it has been replaced.
+        // A returning worker may still have the chunk, unless it was replaced.
         if lacks
             && self.context.fleet.phase() == Phase::WarmingUp
             && self.context.catalog.generation(chunk) == 0
@@ -62,7 +62,7 @@ impl Reconciler<'_, '_> {
         has_extra
     }
 
-    /// For a chunk that was removed, or is an orphan.
+    /// Reconciles a removed chunk, an orphan, or an object of unknown size.
     pub fn unrouted(&mut self, chunk: ChunkIx) {
         let is_removed = self.context.catalog.entry(chunk).listing == Listing::Removed;
         for copy in self.context.copies().of(chunk).to_vec() {
@@ -77,7 +77,7 @@ impl Reconciler<'_, '_> {
         }
     }
 
-    /// Deals with the copies that are out of the plan.
+    /// Retires, cancels or keeps the chunk's unplanned copies.
     fn retire_extra(&mut self, chunk: ChunkIx) {
         let (context, workers) = (&self.context, self.context.fleet.workers());
         let want = context.demand.want(chunk, context.catalog.entry(chunk));

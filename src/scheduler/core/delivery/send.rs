@@ -19,7 +19,7 @@ use crate::{
 /// Open drops per worker. With the fetch window, it bounds what an unread stream can cost.
 const DROP_WINDOW: usize = 4096;
 
-/// A delta whose fetches aren't spelled out yet. That only reads, so any thread can do it.
+/// A delta whose fetches are still indices. Encoding them is read-only, so any thread can do it.
 pub struct Draft {
     worker: WorkerIx,
     fetches: Vec<ChunkIx>,
@@ -115,8 +115,8 @@ fn take_fetches(
                 < Bytes::from(catalog.entry(chunk).size)
                 || catalog.generation(chunk) > cleared
             {
-                // Its room is planned, and comes free when drops are answered. So does its
-                // generation come to be cleared, without which a restart would distrust the copy.
+                // Wait for open drops, which free the planned room and raise the cleared mark. Without
+                // the mark, a restart would distrust the copy.
                 outbox.queues.put_back(queue, chunk);
                 return fetches;
             } else {

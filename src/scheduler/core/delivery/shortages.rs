@@ -5,7 +5,7 @@ use crate::{routing::table::ChunkIx, scheduler::core::catalog::ChunkSet};
 #[derive(Clone, Default)]
 pub struct Shortages {
     pub short: ChunkSet,
-    /// Those of them that have none.
+    /// The `short` chunks with no replica.
     pub unavailable: ChunkSet,
 }
 

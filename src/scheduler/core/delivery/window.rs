@@ -9,12 +9,12 @@ use crate::{
 
 #[derive(Default)]
 pub struct Window {
-    /// When each was sent, or last got further. `None` once it has stalled. Also its urgency, as the
-    /// worker knows it.
+    /// When each request was sent or last progressed (`None` once stalled), and the urgency that the
+    /// worker knows.
     open: BTreeMap<ChunkIx, (Option<Time>, Urgency)>,
-    /// No later than any of those, so that a deadline takes no search.
+    /// A lower bound on the times in `open`, which makes the deadline O(1).
     oldest: Option<Time>,
-    /// Since when some have been open with none answered, and with no sign of progress either.
+    /// The start of the current wait for any answer, and for any answer or progress.
     unanswered_since: Time,
     silent_since: Time,
 }
@@ -33,7 +33,7 @@ impl Window {
         (!self.open.is_empty()).then(|| self.silent_since.saturating_add(timeout))
     }
 
-    /// When one request may have been.
+    /// The earliest time at which a request may stall.
     pub fn stalls_at(&self, timeout: Duration) -> Option<Time> {
         self.oldest.filter(|_| !self.open.is_empty()).map(|at| at.saturating_add(timeout))
     }
@@ -46,13 +46,13 @@ impl Window {
         self.open.insert(chunk, (Some(now), urgency));
     }
 
-    /// Whether a request of this urgency should start before all the open ones, and would not by itself.
+    /// Whether no open request is more urgent than `urgency`, and some are less.
     pub fn is_overtaken_by(&self, urgency: Urgency) -> bool {
         let open = || self.open.values().map(|&(_, urgency)| urgency);
         open().all(|it| it >= urgency) && open().any(|it| it > urgency)
     }
 
-    /// Makes an open request most urgent. Returns whether it was less so.
+    /// Makes an open request most urgent. Returns whether that changed it.
     pub fn hurry(&mut self, chunk: ChunkIx) -> bool {
         let most = Urgency::Unavailable;
         self.open.get_mut(&chunk).is_some_and(|(_, urgency)| mem::replace(urgency, most) > most)
@@ -64,7 +64,7 @@ impl Window {
         }
     }
 
-    /// Returns how long the worker had given no answer.
+    /// Returns how long the window had waited for an answer.
     pub fn answer(&mut self, chunk: ChunkIx, now: Time) -> Duration {
         self.cancel(chunk);
         self.silent_since = now;
@@ -75,7 +75,7 @@ impl Window {
         self.open.remove(&chunk);
     }
 
-    /// Whether the window has been silent for `timeout`, which then starts again.
+    /// Whether the window has been silent for `timeout`. If so, restarts the timer.
     pub fn take_silence(&mut self, timeout: Duration, now: Time) -> bool {
         let is_silent = self.silent_at(timeout).is_some_and(|at| at <= now);
         if is_silent {

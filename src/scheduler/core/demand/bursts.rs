@@ -1,25 +1,25 @@
-//! Tells demand that lasts from demand that passes.
+//! Tells lasting demand from brief bursts.
 //!
-//! A query engine reads a cold file in hundreds of ranges, and then never again. For a moment that
-//! looks just like a flash crowd. So demand that would raise a count is a *burst* at first. It gets
-//! copies early only once it has lasted as long as their download would take, since what has lasted
-//! that long is likely to last as long again. If it stops, it is taken out of the estimate.
+//! A query engine reads a cold file in hundreds of ranges, and then never again, which briefly looks
+//! like a flash crowd. So demand that would raise a count is a *burst* at first. It gets copies early
+//! only after lasting as long as their download would take. If it stops, it is subtracted from the
+//! estimate.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use super::popularity::{Amount, DECAY, Evidence, Popularity};
 use crate::{routing::table::ChunkIx, scheduler::core::policy::Time};
 
-/// Routers report once a second, so nothing is known to have lasted or stopped in much less.
+/// The least time for a burst to count as lasting or as stopped. Routers report once a second.
 const SHORTEST_SPELL: Duration = Duration::from_millis(1500);
-/// A burst goes on while it has this part of the share that it began with.
+/// A burst continues while it keeps this fraction of its initial share.
 const KEPT_SHARE: f64 = 0.25;
-/// It has stopped once it is this many accesses short of that.
+/// A burst has stopped once it is this many accesses short of [`KEPT_SHARE`].
 const MISSING_ACCESSES: f64 = 5.0;
-/// A burst that has stopped leaves the estimate doubled at most, plus this many accesses. That way
-/// one that keeps coming back is believed after a few times.
+/// A stopped burst leaves at most twice the earlier estimate, plus this many accesses. So a recurring
+/// burst soon counts in full.
 const BELIEVED_ACCESSES: f64 = 10.0;
-/// A burst that sees this many epochs end has lasted a whole one, and is ordinary demand.
+/// After this many epoch ends, a burst has lasted a whole epoch, and is ordinary demand.
 const EPOCH_ENDS: u8 = 2;
 
 #[derive(Clone, Default)]
@@ -27,19 +27,19 @@ pub struct Bursts(BTreeMap<ChunkIx, Burst>);
 
 #[derive(Clone, Copy)]
 struct Burst {
-    /// The chunk's estimate without it.
+    /// The chunk's estimate without the burst.
     before: Amount,
     share: f64,
-    /// The load that it is short of since it last kept up, and when that was.
+    /// The burst's shortfall in load, and when that was last zero.
     missing: f64,
     kept_up_at: Time,
-    /// When it will have lasted long enough for a download, if it has been a surge.
+    /// Set once the burst is a surge: when it will have lasted as long as a download.
     proven_at: Option<Time>,
     epoch_ends: u8,
 }
 
 impl Bursts {
-    /// `recent` would raise the chunk's count. `estimate` includes it.
+    /// Tracks a burst, `recent`, that would raise the chunk's count. `estimate` includes `recent`.
     pub fn note(&mut self, chunk: ChunkIx, estimate: Amount, recent: Evidence, now: Time) {
         self.0.entry(chunk).or_insert(Burst {
             before: estimate - recent.own,
@@ -51,7 +51,7 @@ impl Bursts {
         });
     }
 
-    /// Whether a noted burst that is a surge by `recent` has lasted long enough to be given copies.
+    /// Whether the chunk's surge has lasted long enough to get copies. The first call starts the wait.
     pub fn has_lasted(
         &mut self,
         chunk: ChunkIx,
@@ -67,7 +67,7 @@ impl Bursts {
         *proven_at <= now
     }
 
-    /// Follows accesses that `popularity` has just counted, and takes back the bursts that have stopped.
+    /// Takes accesses that `popularity` has just counted, and subtracts the bursts that have stopped.
     pub fn observe(
         &mut self,
         popularity: &mut Popularity,
@@ -94,7 +94,7 @@ impl Bursts {
                 let believed = 2.0 * burst.before.accesses + BELIEVED_ACCESSES;
                 popularity.set(chunk, estimate * (believed / estimate.accesses).min(1.0));
             }
-            // Only what comes after its wait can show that a surge has lasted.
+            // Only accesses after the wait can show that a surge has lasted.
             if has_stopped || burst.proven_at.is_some_and(|at| now < at) {
                 popularity.forget_recent(chunk);
             }
@@ -102,7 +102,7 @@ impl Bursts {
         });
     }
 
-    /// Call it when the estimates age.
+    /// Must be called whenever the estimates decay.
     pub fn end_epoch(&mut self) {
         self.0.retain(|_, burst| {
             (burst.before, burst.epoch_ends) = (burst.before * DECAY, burst.epoch_ends + 1);

@@ -37,17 +37,17 @@ struct Stored {
 
 #[derive(Message)]
 struct StoredChunk {
-    /// XXH3 of its ID.
+    /// XXH3 of the chunk's ID.
     #[prost(fixed64, tag = "1")]
     hash: u64,
     #[prost(float, tag = "2")]
     accesses: f32,
     #[prost(uint32, tag = "3")]
     target: u32,
-    /// What its dataset's base was, which tells whether the settings have changed since.
+    /// The dataset's base at the time, which shows whether the settings have changed since.
     #[prost(uint32, tag = "4")]
     base: u32,
-    /// Unset means as much as its accesses.
+    /// Unset means equal to `accesses`.
     #[prost(float, optional, tag = "5")]
     load: Option<f32>,
 }
@@ -90,8 +90,8 @@ impl Checkpoint {
     }
 }
 
-/// Reads a checkpoint into `popularity`. Returns the chunks that it lists and the catalog still
-/// has, each with its count and the base that this was set under.
+/// Reads a checkpoint into `popularity`. Returns its chunks that are still in the catalog, each with its
+/// stored count and base.
 pub(super) fn restore(
     bytes: &[u8],
     table: &Table,

@@ -1,14 +1,14 @@
-//! Finds the copies to give up when hot chunks need more than the reserve holds.
+//! Finds the copies to give up when hot chunks exceed the budget.
 //!
-//! That takes a scan of the catalog, so one scan lines up enough for many epochs. Its order keeps:
-//! all estimates age alike, so a chunk that nobody has asked for since is still among the coldest.
+//! That is O(chunks), so one scan finds enough for many epochs. The order stays valid because all
+//! estimates decay alike.
 
 use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
 use super::{needs::Needs, popularity::Heat};
 use crate::{routing::table::ChunkIx, scheduler::core::policy::Bytes};
 
-/// A chunk that can do with one copy less, if it is still as it was found.
+/// A chunk that can lose one copy, unless these fields are out of date.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Donor {
     pub chunk: ChunkIx,
@@ -17,7 +17,7 @@ pub struct Donor {
     pub heat: Heat,
 }
 
-/// The one whose bytes carry the least load comes first. A clone is cheap.
+/// Sorted by load per byte, lowest first. A clone is cheap.
 #[derive(Clone, Default)]
 pub struct Donors {
     all: Arc<[Donor]>,
@@ -25,7 +25,7 @@ pub struct Donors {
 }
 
 impl Donors {
-    /// As many as make up `bytes`. A chunk is named once for each copy, down to its need.
+    /// Finds donors worth `bytes`. A chunk appears once for each copy above its need.
     pub fn find(needs: &Needs, bytes: Bytes) -> Self {
         let (mut coldest, mut found) = (BinaryHeap::<(_, ChunkIx, Bytes)>::new(), 0);
         for (chunk, entry) in needs.table.entries().filter(|(_, e)| e.in_catalog() && e.size > 0) {

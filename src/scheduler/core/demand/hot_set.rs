@@ -1,8 +1,7 @@
 //! Which objects of on-demand datasets earn planned copies.
 //!
-//! Workers read such objects through and keep them as spares, unknown to the plan. Only their
-//! accesses are counted, in a sketch. An object that draws enough of them enters the hot set, and
-//! leaves it when they stop. That takes accesses to the object itself, so a scan changes nothing.
+//! Workers cache such objects as spares, outside the plan, and a sketch counts their accesses. An object
+//! enters the hot set once it has enough, and leaves when they stop. A scan adds nothing to the set.
 
 use std::cmp::Reverse;
 
@@ -16,7 +15,7 @@ use crate::{
     scheduler::core::catalog::ChunkSet,
 };
 
-/// The accesses, aged as all estimates are, at which an object enters the hot set and leaves it.
+/// The decayed access counts at which an object enters and leaves the hot set.
 pub const ENTRY_ACCESSES: f64 = 20.0;
 const EXIT_ACCESSES: f64 = 3.0;
 const MAX_HOT: usize = 100_000;
@@ -31,7 +30,7 @@ pub struct HotSet {
 }
 
 impl HotSet {
-    /// Counts accesses to an unknown object. Returns how many it has had, if they earn it a place.
+    /// Counts accesses to an unknown object. Returns its total, if that admits it to the set.
     pub fn count_unknown(&mut self, id: &str, accesses: u64) -> Option<f64> {
         let estimate = self.sketch.add(hash_id(id.as_bytes()), accesses);
         self.admits(estimate.into()).then_some(accesses.max(estimate.into()) as f64)
@@ -45,7 +44,7 @@ impl HotSet {
         }
     }
 
-    /// Ages the sketch, and forgets the accesses of the members that a full set has no place for.
+    /// Ages the sketch. If the set is full, resets the coldest members' estimates so that they leave.
     pub fn end_epoch(&mut self, table: &Table, popularity: &mut Popularity) {
         self.sketch.halve();
         if self.members.len() >= MAX_HOT {

@@ -1,10 +1,10 @@
 //! What each chunk wants: how many copies, how urgently, and in which zones.
 //!
-//! [`Demand`] estimates that from accesses, within the budget. [`Reservations`] hold what jobs have
-//! been promised, which is durable and no estimate. Neither knows where any copy is.
+//! [`Demand`] estimates that from accesses, within the budget. [`Reservations`] hold the durable
+//! promises to jobs. Neither knows where any copy is.
 //!
-//! Only a [hot](Needs::is_hot) chunk's count can have to change, and only accesses make a chunk
-//! hot. So those are listed as accesses are counted, and no others are looked at.
+//! Only a [hot](Needs::is_hot) chunk's count may need to change, and only accesses make a chunk hot. So
+//! revising the counts is O(hot chunks).
 
 mod bursts;
 mod checkpoint;
@@ -41,15 +41,15 @@ use crate::{
     },
 };
 
-/// Beyond what is wanted now, a scan for donors lines up one in this many of the catalog's bytes.
+/// A scan for donors finds extra ones for later, worth the catalog's bytes divided by this.
 const DONORS_AHEAD: Bytes = 64;
 
 #[derive(Clone, Copy)]
 pub struct Want {
     pub copies: u16,
-    /// The fewest that it may have. Zero for an object that can be read through.
+    /// Zero for an on-demand object, which can be read through.
     pub minimum: u16,
-    /// Its demand has raised its count above the one that it started with.
+    /// Demand has raised the count above the dataset's base.
     pub is_hot: bool,
 }
 
@@ -64,7 +64,7 @@ pub struct Demand {
     targets: Targets,
     /// Every catalog chunk whose count may have to change, and some that have cooled since.
     hot: ChunkSet,
-    /// Those whose count should rise before the epoch ends.
+    /// The surging chunks, whose count should rise before the epoch ends.
     rising: Vec<ChunkIx>,
     donors: Donors,
     hot_set: HotSet,
@@ -118,12 +118,13 @@ impl Demand {
 
     pub fn needs<'a>(&'a self, catalog: &'a Catalog, roster: &Roster) -> Needs<'a> {
         let Self { policy, popularity, targets, .. } = self;
-        let keepers = |dataset| roster.keepers(catalog.pool(DatasetIx(dataset as u8)));
-        let workers = (0..policy.datasets.len()).map(keepers).collect();
+        let eligible_count =
+            |dataset| roster.eligible_count(catalog.pool(DatasetIx(dataset as u8)));
+        let workers = (0..policy.datasets.len()).map(eligible_count).collect();
         Needs { policy, table: catalog.table(), popularity, targets, workers, scale: Scale::FULL }
     }
 
-    /// In queries of mean cost.
+    /// Converts usage to queries of mean cost.
     pub fn load(&self, usage: Usage) -> f64 {
         self.mean_cost.load(usage)
     }
@@ -162,7 +163,7 @@ impl Demand {
             }));
             kept
         };
-        // Most chunks have too few accesses to back a single copy, and need no second look.
+        // Most chunks have too few accesses to justify a copy, and are skipped.
         let mut notable = Vec::new();
         self.popularity.count(&of_kind(Entry::in_catalog), |chunk, sum| {
             notable.extend((sum >= ACCESSES_PER_COPY).then_some(chunk));
@@ -186,7 +187,7 @@ impl Demand {
         self.hot_set.count_unknown(id, usage.queries)
     }
 
-    /// Puts an object in the hot set, with at least the accesses that this takes.
+    /// Puts an object in the hot set, with at least [`ENTRY_ACCESSES`].
     pub fn make_hot(&mut self, catalog: &Catalog, chunk: ChunkIx, accesses: f64) {
         self.popularity.set(chunk, Amount::even(accesses.max(ENTRY_ACCESSES)));
         self.retarget(catalog, chunk, 1);
@@ -198,7 +199,7 @@ impl Demand {
         self.retarget(catalog, chunk, 0);
     }
 
-    /// Gives chunks that have just been added the demand that their predecessors drew.
+    /// Gives new chunks the share of load that their dataset's earlier new chunks drew.
     pub fn expect_arrivals(&mut self, catalog: &Catalog, roster: &Roster, added: &[ChunkIx]) {
         added.iter().for_each(|&chunk| self.popularity.arrive(chunk, catalog.entry(chunk).dataset));
         for &chunk in added {
@@ -246,7 +247,7 @@ impl Demand {
 
     pub fn follow_catalog(&mut self, &Change { chunk, ref before, ref after, .. }: &Change) {
         let (old, base) = (self.targets.of(chunk), self.policy.base(after.dataset));
-        // The ID may come back, and must not find its old count in the checkpoint.
+        // If the ID is added again, the checkpoint must not restore its old count.
         self.is_unsaved |= before.in_catalog() && old != base;
         let target = if after.in_catalog() { base } else { old * u16::from(after.is_on_demand()) };
         self.targets.set(chunk, before, after, target);
@@ -330,7 +331,7 @@ impl Demand {
         self.popularity.close_window_if_full(workers);
     }
 
-    /// Revises the counts of `rising`, or at the end of an epoch, with `None`, of every hot chunk.
+    /// Revises the counts of `rising`, or of every hot chunk if that is `None`.
     fn recount(&mut self, catalog: &Catalog, roster: &Roster, rising: Option<Vec<ChunkIx>>) {
         let mut hot = self.hot.take();
         let (mut needs, (budget, minimum)) = (self.needs(catalog, roster), self.budget(catalog));
@@ -394,7 +395,7 @@ impl Demand {
         }
     }
 
-    /// The bytes that all copies together may take, and those that the minimum copies take.
+    /// The byte budget for all copies, and the bytes of the minimum copies.
     fn budget(&self, catalog: &Catalog) -> (Bytes, Bytes) {
         let (mut budget, mut minimum) = (0, 0);
         for (totals, dataset) in catalog.totals().iter().zip(&self.policy.datasets) {
@@ -407,7 +408,7 @@ impl Demand {
         (budget, minimum)
     }
 
-    /// A count that was set under `old_base`, under today's settings.
+    /// Converts a count that was set under `old_base` to the current settings.
     fn rebased(&self, dataset: DatasetIx, target: u16, old_base: u16) -> u16 {
         let base = self.policy.base(dataset);
         self.policy.dataset(dataset).clamp(match target {

@@ -11,26 +11,25 @@ use crate::{
 
 /// The part of one worker's fair load that a copy should carry.
 const LOAD_PER_COPY: f64 = 0.03;
-/// Between epochs, a count rises only if each copy carries this part. Anything less, the shuffle
-/// can make up for.
+/// Between epochs, a count rises only if each copy carries this part of a fair load. The shuffle evens
+/// out anything less.
 const SURGE_LOAD_PER_COPY: f64 = 0.4;
 /// However large a chunk's share, each copy must be backed by this many accesses.
 pub(super) const ACCESSES_PER_COPY: f64 = 10.0;
-/// A count falls once it is this many times what the high end of the estimate needs.
+/// A count falls once it exceeds this multiple of the need at the estimate's upper bound.
 const SLACK: f64 = 3.0;
 /// The part of each need that is met first, whatever the chunk's size. With less, a large hot chunk
-/// overloads its workers beyond what the shuffle can make up for.
+/// overloads its workers.
 const ESSENTIAL: f64 = 0.15;
 const BISECTIONS: usize = 32;
 
-/// Works out needs. It is made anew for each use, since it depends on the fleet.
+/// Computes needs. Build one for each use, since it depends on the fleet.
 pub struct Needs<'a> {
     pub(super) policy: &'a Policy,
     pub(super) table: &'a Table,
     pub(super) popularity: &'a Popularity,
     pub(super) targets: &'a Targets,
-    /// By dataset, the workers that may hold its chunks. Those that are away count, so that a
-    /// restart changes no need.
+    /// By dataset, the number of eligible workers. Away ones count, so a restart changes no need.
     pub(super) workers: Vec<usize>,
     pub(super) scale: Scale,
 }
@@ -40,8 +39,8 @@ pub struct Needs<'a> {
 pub(super) struct Scale {
     /// The part of its need that every chunk gets.
     least: f64,
-    /// A chunk of up to this size gets all of it, and one of twice the size a half. So the last byte
-    /// spent on each chunk relieves as much load as that spent on any other.
+    /// Chunks up to this size get their whole need, and larger ones get less in inverse proportion. That
+    /// equalizes the load relieved per byte.
     affordable_size: f64,
 }
 
@@ -71,7 +70,7 @@ impl Needs<'_> {
         self.copies(self.table.entry(chunk), self.popularity.evidence(chunk))
     }
 
-    /// Whether the chunk's count could have to change, with no more accesses than it has had.
+    /// Whether the chunk's count may need to change, even without further accesses.
     pub(super) fn is_hot(&self, chunk: ChunkIx) -> bool {
         let entry = self.table.entry(chunk);
         entry.in_catalog()
@@ -89,12 +88,11 @@ impl Needs<'_> {
         self.load(entry, recent) >= SURGE_LOAD_PER_COPY * f64::from(target)
     }
 
-    /// The count that the chunk should have now, which within the confidence band is the one that
-    /// it has.
+    /// The chunk's new count, which is the current one while that is within the confidence interval.
     pub(super) fn revised(&self, chunk: ChunkIx, may_fall: bool) -> u16 {
         let (entry, evidence) = (self.table.entry(chunk), self.popularity.evidence(chunk));
         let target = self.targets.of(chunk);
-        // A copy needs accesses behind it to be made, but not to be kept: a lull proves nothing.
+        // Making a copy takes [`ACCESSES_PER_COPY`], but keeping one doesn't, so a lull drops none.
         let most = self.load(entry, evidence.high()) / LOAD_PER_COPY;
         if self.calls_for_more(chunk, evidence.low()) {
             self.copies(entry, evidence)
@@ -105,8 +103,8 @@ impl Needs<'_> {
         }
     }
 
-    /// The same for an on-demand object in the hot set. No budget backs its copies, so it gets
-    /// only those that its demand certainly calls for.
+    /// The new count of an object in the hot set. It has no budget, so it rises only to the need at the
+    /// estimate's lower bound.
     pub(super) fn earned(&self, chunk: ChunkIx, may_fall: bool) -> u16 {
         let (entry, evidence) = (self.table.entry(chunk), self.popularity.evidence(chunk));
         let most = self.policy.dataset(entry.dataset).max_replicas;
@@ -141,13 +139,13 @@ impl Needs<'_> {
         self.scale = scale(highest(largest as f64, |size| fits(scale(size))));
     }
 
-    /// In workers' fair loads.
+    /// The chunk's load, in multiples of one worker's fair load.
     fn load(&self, entry: &Entry, evidence: Evidence) -> f64 {
         evidence.share() * self.workers[entry.dataset.index()] as f64
     }
 }
 
-/// The highest number up to `most` for which `holds`, which it does for all below that.
+/// Bisects for the highest number up to `most` that `holds`, which must be monotonic.
 fn highest(most: f64, mut holds: impl FnMut(f64) -> bool) -> f64 {
     let (mut low, mut high) = (0.0, most);
     for _ in 0..BISECTIONS {

@@ -1,8 +1,7 @@
 //! Estimates each chunk's share of the load.
 //!
-//! A chunk's estimate is its load over all load, both summed with weights that fall by [`DECAY`]
-//! each epoch. The like sum of its accesses says how far the estimate can be trusted. Sums are aged
-//! as they are read, so the end of an epoch costs nothing for a chunk that nobody asked for.
+//! A chunk's estimate is its load over all load, both decayed by [`DECAY`] each epoch. Its decayed
+//! access count gives the confidence. Decay is applied on read, so idle chunks cost nothing per epoch.
 
 use std::ops::{Add, Mul, Sub};
 
@@ -18,8 +17,7 @@ const CONFIDENCE: f64 = 3.0;
 /// Surges are looked for in windows of this much load per worker.
 const WINDOW_PER_WORKER: f64 = 300.0;
 
-/// The powers of [`DECAY`], by multiplication, on which every platform agrees. After the last,
-/// nothing is left of even the largest count.
+/// The powers of [`DECAY`], by multiplication so that all platforms agree. Older weights are zero.
 static WEIGHT_BY_AGE: [f64; 256] = {
     let mut weights = [1.0; 256];
     let mut age = 1;
@@ -30,7 +28,6 @@ static WEIGHT_BY_AGE: [f64; 256] = {
     weights
 };
 
-/// Some accesses, and their load.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Amount {
     pub accesses: f64,
@@ -38,7 +35,7 @@ pub struct Amount {
 }
 
 impl Amount {
-    /// So many accesses of mean cost.
+    /// Accesses of mean cost.
     pub fn even(accesses: f64) -> Self {
         Self { accesses, load: accesses }
     }
@@ -57,7 +54,7 @@ impl Add for Amount {
     }
 }
 
-/// It stops at zero.
+/// Saturates at zero.
 impl Sub for Amount {
     type Output = Self;
 
@@ -103,18 +100,17 @@ impl Evidence {
     }
 }
 
-/// A chunk's accesses. It changes only when they do, not as they age.
+/// A chunk's access counts. Decay doesn't modify them, so equality means no new accesses.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Heat {
-    /// As it stood when the [age](Popularity::age) was `since`.
+    /// The sum at [age](Popularity::age) `since`.
     sum: Packed,
     since: u32,
-    /// What the open window has of it.
+    /// The part in the open surge window.
     recent: Packed,
 }
 
 impl Heat {
-    /// The sum, at the given `age`.
     #[inline]
     fn at(self, age: u32) -> Amount {
         let weight = WEIGHT_BY_AGE.get(age.wrapping_sub(self.since) as usize);
@@ -136,13 +132,13 @@ impl Packed {
     }
 }
 
-/// What a dataset's new chunks draw.
+/// The load on a dataset's new chunks.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Arrivals {
-    /// In the open epoch: how many came, and their load.
+    /// The number of new chunks in this epoch, and their load.
     count: u64,
     load: f64,
-    /// In the last epoch that had both: how many came, and the mean share of each.
+    /// For the last epoch with new chunks and load: their number, and their mean share.
     pub previous_count: u64,
     pub previous_share: f64,
 }
@@ -152,7 +148,7 @@ pub struct Popularity {
     heat: Column<Heat>,
     /// How many epochs have had accesses.
     age: u32,
-    /// The load of all chunks: its weighted sum, and that of the open epoch and window.
+    /// The load of all chunks: decayed, in this epoch, and in the open surge window.
     total: f64,
     epoch_total: f64,
     window_total: f64,
@@ -178,7 +174,7 @@ impl Popularity {
         }
     }
 
-    /// The weighted sums of the chunk's accesses and load.
+    /// The chunk's decayed accesses and load.
     #[inline]
     pub fn of(&self, chunk: ChunkIx) -> Amount {
         self.heat(chunk).at(self.age)
@@ -198,7 +194,6 @@ impl Popularity {
         self.total
     }
 
-    /// Accesses in the open epoch.
     pub fn epoch_accesses(&self) -> u64 {
         self.epoch_accesses
     }
@@ -224,7 +219,7 @@ impl Popularity {
         accesses.iter().for_each(|&(.., amount)| self.count_in_total(amount));
     }
 
-    /// It is all there is to do for an object that has no estimate of its own.
+    /// Adds to the totals only, as for an object with no estimate of its own.
     pub(super) fn count_in_total(&mut self, Amount { accesses, load }: Amount) {
         self.total += load;
         self.epoch_total += load;
@@ -232,8 +227,8 @@ impl Popularity {
         self.epoch_accesses = self.epoch_accesses.saturating_add(accesses as u64);
     }
 
-    /// The chunk's part of the open window. One that isn't full yet counts as if it were, so the
-    /// first few accesses in it don't look like all the traffic.
+    /// The chunk's share of the open surge window. A partial window counts as full, so that its first
+    /// few accesses don't look like all the traffic.
     pub(super) fn recent(&self, chunk: ChunkIx, workers: usize) -> Evidence {
         let total = self.window_total.max(WINDOW_PER_WORKER * workers as f64);
         Evidence { own: self.heat(chunk).recent.get(), total }
@@ -259,7 +254,7 @@ impl Popularity {
     }
 
     pub(super) fn set(&mut self, chunk: ChunkIx, amount: Amount) {
-        // A page that is never written takes no memory.
+        // A table page that is never written takes no memory.
         if amount != self.of(chunk) {
             let heat = self.heat.get_mut(chunk.index());
             (heat.sum, heat.since) = (Packed::of(amount), self.age);

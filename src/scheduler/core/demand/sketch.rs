@@ -1,13 +1,12 @@
 //! Counts accesses to any number of IDs in 8 MiB: a count-min sketch.
 //!
-//! An estimate is never too low. It is kept from being much too high by halving every counter
-//! before the counters fill up with IDs that came once.
+//! An estimate is never too low. Periodic halving keeps IDs seen only once from saturating the counters.
 
 use crate::routing::table::{Column, PAGE};
 
 const PAGES: usize = 1 << 15;
 const PROBES: u64 = 4;
-/// Halving after this many additions keeps an ID that came once at a count of a few.
+/// Halving after this many additions keeps the estimate of an ID seen once in single digits.
 const HALVING_PERIOD: usize = PAGES * PAGE / 2;
 
 #[derive(Clone, Default)]
@@ -19,7 +18,7 @@ pub struct Sketch {
 }
 
 impl Sketch {
-    /// Returns the ID's count with these accesses, which stops at 255.
+    /// Returns the ID's new count, which saturates at 255.
     pub fn add(&mut self, hash: u64, accesses: u64) -> u8 {
         if self.additions >= HALVING_PERIOD {
             self.halve();
@@ -27,7 +26,7 @@ impl Sketch {
         (self.additions, self.is_used) = (self.additions + 1, true);
         let least = probes(hash).map(|at| *self.counters.get(at)).min().unwrap_or(0);
         let count = least.saturating_add(accesses.try_into().unwrap_or(u8::MAX));
-        // Raising only the counters that are too low spares the IDs that share the others.
+        // Conservative update: raising only the lowest counters limits overestimates.
         for at in probes(hash) {
             if *self.counters.get(at) < count {
                 *self.counters.get_mut(at) = count;
@@ -50,7 +49,7 @@ impl Sketch {
     }
 }
 
-/// All on one page, so that an addition costs one walk through the column's levels of cache.
+/// All probes fall on one table page, so that an addition looks up only one.
 fn probes(hash: u64) -> impl Iterator<Item = usize> {
     let page = (hash >> 32) as usize % PAGES;
     (0..PROBES).map(move |probe| page * PAGE + usize::from((hash >> (8 * probe)) as u8) % PAGE)
@@ -65,7 +64,7 @@ mod tests {
     #[test]
     fn a_scan_neither_looks_hot_nor_hides_what_is() {
         let (mut sketch, mut rng) = (Sketch::default(), StdRng::seed_from_u64(1));
-        // The pages are independent, so this is what each sees of a scan of 33 million IDs.
+        // Table pages are independent, so this is what each sees of a scan of 33 million IDs.
         let (mut scanned, mut hot, period) = (0, 0, HALVING_PERIOD / PAGES);
         for step in 1..=8 * period {
             scanned = scanned.max(sketch.add(rng.random::<u32>().into(), 1));

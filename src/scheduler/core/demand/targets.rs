@@ -10,7 +10,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Targets {
     by_chunk: Column<u16>,
-    /// By dataset, the size of one copy of its catalog chunks that have each target.
+    /// By dataset and target, the size of one copy of those catalog chunks.
     bytes: Vec<BTreeMap<u16, Bytes>>,
 }
 
@@ -24,12 +24,12 @@ impl Targets {
         *self.by_chunk.get(chunk.index())
     }
 
-    /// Draws the targets of a few chunks into the CPU's cache.
+    /// Prefetches the chunks' targets.
     pub fn preload(&self, chunks: &[ChunkIx]) {
         chunks.iter().for_each(|&chunk| _ = std::hint::black_box(self.of(chunk)));
     }
 
-    /// For each dataset, the size of one copy of its chunks that have each target.
+    /// By dataset and target, the size of one copy of those catalog chunks.
     pub fn bytes_by_target(&self) -> &[BTreeMap<u16, Bytes>] {
         &self.bytes
     }

@@ -1,7 +1,7 @@
 //! The difference between two route tables, as pages of `WatchRoutes`.
 //!
-//! Snapshots share the pages that haven't changed, so no log of changes is kept: a watcher needs
-//! only the table that it was last sent.
+//! Snapshots share unchanged table pages, so there is no change log: a watcher needs only the table that
+//! it was last sent.
 
 use std::sync::Arc;
 
@@ -58,19 +58,18 @@ impl Changes {
         }
     }
 
-    /// Whether routes say what their IDs stand for. It must be the same throughout a stream.
+    /// Whether routes include their chunks' content. It must not change within a stream.
     pub fn with_content(self, is_wanted: bool) -> Self {
         Self { with_content: is_wanted && self.new.has_content, ..self }
     }
 
-    /// How many pages from the next chunk on can be passed over, since neither table has written
-    /// to them.
+    /// How many table pages from the next chunk on both tables share, and so can be skipped.
     fn shared_pages(&self) -> usize {
         let (old, new, page) = (&self.old, &self.new, self.next_chunk / PAGE);
         old.table.shared_pages(&new.table, page).min(old.copies.shared_pages(&new.copies, page))
     }
 
-    /// Each returns the bytes that it added.
+    /// Each `add_` method returns the bytes that it added.
     fn add_worker(&self, slot: WorkerIx, message: &mut WatchRoutesResponse) -> usize {
         match self.new.fleet.worker(slot) {
             new if new == self.old.fleet.worker(slot) => 0,

@@ -1,4 +1,4 @@
-//! What watchers are sent while there is no whole table to send: the replacements and removals.
+//! The replacements and removals that watchers are sent during the warm-up, in place of a table.
 
 use crate::{
     api::Correction,

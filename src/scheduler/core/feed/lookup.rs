@@ -29,7 +29,7 @@ pub fn locate(
         {
             routes.locate_chunk(chunk, query, traffic, rng, answer);
         }
-        // With part of the fleet, an object would be read through a worker that won't stay first.
+        // With part of the fleet missing, the first-ranked worker may yet change.
         Some(_) if routes.warming => return Lookup::TooEarly,
         Some(target) => {
             routes.order_fallbacks(target, query.max_fallbacks, answer);

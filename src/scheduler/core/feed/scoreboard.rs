@@ -1,4 +1,4 @@
-//! Evens out what many routers leave uneven together.
+//! Corrects the load imbalance that many routers cause together.
 //!
 //! Each router keeps its own queries within a few of even. With a hundred routers those few add up
 //! to several percent, unless traffic is heavy. Only the scheduler sees the sum,
@@ -6,15 +6,15 @@
 
 use crate::routing::{Handicaps, RouteFleet, levelled, strain, table::WorkerIx};
 
-/// A revision waits until there is this much load for each worker.
+/// A revision waits until the mean load per worker reaches this.
 const LEAST_LOAD: f64 = 2.0;
-/// The handicap, in queries, for being ahead by all that a worker gets from one revision to the
-/// next. Measured in that unit, it corrects at the same pace however many routers there are. Much
-/// more would overshoot, since it takes effect a revision or two late.
+/// The handicap, in queries, for a lead of one revision's mean load. In that unit, the pace of
+/// correction doesn't depend on the number of routers. Much more would overshoot, since it acts a
+/// revision or two late.
 const GAIN: f64 = 0.75;
-/// The bound on a lead, in the same unit.
+/// The bound on a lead, in units of one revision's mean load.
 const MOST: f64 = 4.0;
-/// More than any lead. It steers the routers that know nothing of health away from an unwell worker.
+/// Exceeds any lead, so that even routers that ignore health avoid an unwell worker.
 const UNWELL_HANDICAP: f32 = 1e6;
 
 #[derive(Default)]

@@ -1,4 +1,4 @@
-//! How long the scheduler waits for workers that aren't there: at its own start, and at theirs.
+//! How long the scheduler waits for absent workers, after its own restart or theirs.
 
 use std::time::Duration;
 
@@ -21,7 +21,6 @@ pub struct Absence {
     pub has_unseen: bool,
 }
 
-/// A worker with this many failed fetches is struggling.
 const FAILURES_TOLERATED: u32 = 16;
 
 impl Absence {
@@ -36,13 +35,12 @@ impl Absence {
         phases.into_iter().find(|(applies, _)| *applies).map_or(Phase::Whole, |(_, phase)| phase)
     }
 
-    /// The inventories of a large catalog can take longer than `warm_up`, though every worker is
-    /// back.
+    /// Listing a large catalog can outlast `warm_up`, even when every worker is back.
     pub fn prolong_warm_up(&mut self, new_copies: usize, config: &Config, now: Time) {
         self.warm_until = self.warm_until.map(|until| prolonged(until, new_copies, config, now));
     }
 
-    /// What the plan may do with a worker whose tier has been `old`.
+    /// The worker's current tier, given its `old` one.
     pub fn tier(&self, worker: &Worker, old: Tier, config: &Config, now: Time) -> Tier {
         match worker.leave() {
             _ if worker.drained => Tier::Draining,
@@ -59,13 +57,13 @@ impl Absence {
         }
     }
 
-    /// When chunks that have no other copy stop waiting for an absent worker.
+    /// When an absent worker goes from `Reconnecting` to `Away`.
     pub fn away_at(&self, worker: &Worker, config: &Config) -> Time {
         let brake = if self.brake.is_engaged() { config.warm_up } else { Duration::ZERO };
         worker.absent_since.saturating_add(config.heartbeat_timeout.max(brake))
     }
 
-    /// When the worker loses its place in the fleet, as things stand.
+    /// When the worker will be removed, if nothing changes.
     pub fn gone_at(&self, worker: &Worker, config: &Config) -> Option<Time> {
         let own = worker.absent_since.saturating_add(config.restart_grace);
         let braked = match self.brake.engaged_at() {
@@ -79,7 +77,7 @@ impl Absence {
             Link::Serving { .. } => None,
             Link::Closed if worker.registered => Some(grace),
             Link::Closed => Some(Time::ZERO),
-            // An inventory may take as long as it needs, while it gets further.
+            // An inventory never times out while it makes progress.
             Link::Listing { progress_at, .. } => {
                 Some(grace.max(progress_at.saturating_add(config.heartbeat_timeout)))
             }

@@ -1,4 +1,4 @@
-//! Some workers, ready to be ranked for a chunk.
+//! A set of workers, prepared for rendezvous ranking.
 
 use super::member::Member;
 use crate::{
@@ -60,7 +60,7 @@ impl Candidates {
         found.then(|| best.into_iter().take(count).map(|order| self.ranker.tag(order)))
     }
 
-    /// True only if `copies` are all planned, on its workers, and in as many zones as can be.
+    /// True only if `copies` are all planned, on candidates, and in as many zones as possible.
     #[inline]
     pub fn spreads(&self, copies: &[ChunkCopy]) -> bool {
         let (mut zones, mut distinct) = (0, 0);
@@ -75,7 +75,7 @@ impl Candidates {
         distinct == copies.len().min(self.zones.len())
     }
 
-    /// How many of its zones are not among the distinct zones `covered`.
+    /// Counts the candidates' zones that are not in `covered`, which has no duplicates.
     #[inline]
     pub fn zones_beyond(&self, covered: &[Zone]) -> usize {
         self.zones.len() - covered.iter().filter(|z| self.zones.binary_search(z).is_ok()).count()

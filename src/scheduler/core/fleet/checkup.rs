@@ -1,6 +1,6 @@
-//! Judges workers' health against each other.
+//! The periodic health check, which compares workers with each other.
 //!
-//! Only a part of the fleet is ever set aside, since trouble that most workers share is not theirs.
+//! Only a part of the fleet is ever marked unwell, since trouble that most share has another cause.
 
 use std::time::Duration;
 
@@ -13,10 +13,10 @@ use crate::{
     scheduler::core::policy::{Config, Time},
 };
 
-/// Workers are judged this often, while there is anything to judge.
+/// The time between checks, while any worker needs them.
 pub const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Judges every worker. Returns whether any verdict has changed.
+/// Returns whether any verdict has changed.
 pub(super) fn check(workers: &mut Workers, config: &Config, now: Time) -> bool {
     let judged = workers.matching(|worker| worker.registered);
     let latencies: Vec<_> =
@@ -32,8 +32,8 @@ pub(super) fn check(workers: &mut Workers, config: &Config, now: Time) -> bool {
     !verdicts.is_empty()
 }
 
-/// Sets aside no more than `share` of the fleet's weight, the worst first. If more than that can't be
-/// used, the fault is likelier the network's, and no further worker is replaced.
+/// Marks at most `share` of the fleet's weight unwell, the worst first. If more than that fails queries
+/// or crashes, the network is the likelier fault, and no more workers become unusable.
 fn limit_to_share(verdicts: &mut [(WorkerIx, Verdict)], workers: &Workers, share: f64) {
     let weight = |at: WorkerIx| workers[at].hello.weight.unwrap_or(1.0);
     let mut room = share * verdicts.iter().map(|&(at, _)| weight(at)).sum::<f64>();
@@ -41,7 +41,7 @@ fn limit_to_share(verdicts: &mut [(WorkerIx, Verdict)], workers: &Workers, share
         |it: &Verdict| matches!(it.symptom, Some(Symptom::FailsQueries | Symptom::Crashes));
     let grave = verdicts.iter().filter(|(_, verdict)| is_grave(verdict));
     let is_outage = grave.map(|&(at, _)| weight(at)).sum::<f64>() > room;
-    // However small the fleet is, one worker can be set aside while another is well.
+    // Even in a tiny fleet, one worker can be marked unwell while another is well.
     let mut may_exceed = verdicts.iter().any(|(_, verdict)| verdict.symptom.is_none());
     let mut suspects: Vec<_> =
         verdicts.iter_mut().filter(|(_, verdict)| *verdict != Verdict::default()).collect();

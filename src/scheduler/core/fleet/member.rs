@@ -9,19 +9,19 @@ use crate::{
 /// What the plan may do with a worker, from the most useful to the least.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tier {
-    /// It takes any copy.
+    /// Takes any copy.
     Well,
-    /// Many of its fetches have failed, so it takes no optional moves.
+    /// Has failed many fetches, so takes no copies for rebalancing.
     Struggling,
-    /// It takes only the copies that a chunk's minimum needs and no other worker can take.
+    /// Takes only the copies that a chunk's minimum needs and no other worker can take.
     Unwell,
-    /// It takes none, but is expected back at any moment, so its copies still count.
+    /// Takes no copies, but is expected back at any moment, so its copies still count.
     Reconnecting,
-    /// Its place is kept, but a chunk whose every copy is away gets another.
+    /// Keeps its planned copies, but a chunk whose every copy is away gets another.
     Away,
-    /// Its copies stay, to show when it has recovered, but each gets a substitute.
+    /// Keeps its copies, so that reads can show its recovery, but each gets a substitute.
     Unusable,
-    /// Its copies are to be replaced.
+    /// All its copies are to be replaced.
     Draining,
     /// The index is free.
     #[default]
@@ -29,7 +29,7 @@ pub enum Tier {
 }
 
 impl Tier {
-    /// Its copies are kept, but no reader can count on them.
+    /// Whether the worker's copies stay planned, though readers can't rely on them.
     #[inline]
     pub fn is_out_of_service(self) -> bool {
         matches!(self, Self::Away | Self::Unusable)
@@ -43,7 +43,7 @@ pub struct Member {
     pub disk: Disk,
     pub zone: Zone,
     pub tier: Tier,
-    /// A bit for each dataset, and so for each pool, whose selector it meets.
+    /// A bit for each dataset (and so each pool) whose selector the worker meets.
     eligible: [u64; 4],
 }
 
@@ -73,24 +73,24 @@ impl Member {
         self.tier <= Tier::Unwell
     }
 
-    /// Whether the plan may leave a copy of the pool's on it.
+    /// Whether the plan may leave copies of the pool on the worker.
     #[inline]
     pub fn may_keep(&self, pool: PoolIx) -> bool {
         self.tier < Tier::Draining && self.is_eligible(pool)
     }
 
-    /// Whether the plan may give it one.
+    /// Whether the plan may give the worker new copies of the pool.
     #[inline]
     pub fn may_take(&self, pool: PoolIx) -> bool {
         self.tier < Tier::Unwell && self.is_eligible(pool)
     }
 
-    /// Whether it may be given one that no other worker can take.
+    /// Whether the worker may get a copy that no well worker can take.
     pub(super) fn is_last_resort(&self, pool: PoolIx) -> bool {
         self.tier == Tier::Unwell && self.is_eligible(pool)
     }
 
-    /// Whether it would have a larger share of the chunks than `old`, its former self.
+    /// Whether the worker is due more chunks than it was as `old`.
     pub(super) fn outgrows(&self, old: &Self) -> bool {
         let gains_a_pool = self.eligible.iter().zip(old.eligible).any(|(new, old)| new & !old != 0);
         self.weight > old.weight || (gains_a_pool && self.tier != Tier::Draining)

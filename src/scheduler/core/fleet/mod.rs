@@ -1,7 +1,7 @@
 //! The workers: their sessions, their tier in the plan, and their health.
 //!
-//! It knows nothing of chunks. What its events mean for them it gathers as [`Changes`], which the
-//! other owners must follow before the next event.
+//! The fleet knows nothing of chunks. It records [`Changes`], which must be propagated to the other
+//! owners before the next event.
 
 mod absence;
 mod candidates;
@@ -58,17 +58,17 @@ const COMPLAINT_EPOCHS: u8 = 10;
 pub struct Changes {
     /// The streams that the scheduler has ended, with the status for each.
     pub closed: Vec<(Session, Result<(), Rejection>)>,
-    /// Their inventories are complete, and they have begun to serve.
+    /// Workers that have completed their inventories, and begun to serve.
     pub admitted: Vec<WorkerIx>,
-    /// Their copies have ceased to be replicas, or begun again, or they have announced a leave.
+    /// Workers that have left the routes, returned to them, or announced a leave.
     pub presence: Vec<WorkerIx>,
-    /// Their tier has changed in a way that calls for a plan.
+    /// Workers whose change of tier needs a plan.
     pub tiers: Vec<WorkerIx>,
-    /// They are due a larger share of the chunks than before.
+    /// Workers that are due a larger share of the chunks.
     pub grown: Vec<WorkerIx>,
-    /// They have a larger disk than the one given here.
+    /// Workers whose capacity has grown, each with its old disk.
     pub enlarged: Vec<(WorkerIx, Disk)>,
-    /// Their indices are free.
+    /// Removed workers, whose indices are free.
     pub gone: Vec<WorkerIx>,
     /// Every worker in the stored registry has now listed what it holds, or has gone.
     pub all_seen: bool,
@@ -87,10 +87,9 @@ pub struct Fleet {
     drained: BTreeSet<String>,
     absence: Absence,
     phase: Phase,
-    /// When workers' health is next checked.
     check_at: Option<Time>,
     published: Published,
-    /// The IDs whose registration has changed since the log was last told.
+    /// The IDs whose change of registration is not in the log yet.
     unsaved: BTreeSet<String>,
     unsaved_marks: BTreeMap<String, Marks>,
     changes: Changes,
@@ -137,14 +136,13 @@ impl Fleet {
         self.phase
     }
 
-    /// No serving worker has a copy that is outdated by this generation, or by an earlier one.
+    /// The lowest cleared mark of any serving worker.
     pub fn cleared_generation(&self) -> u64 {
         let serving = self.workers.iter().filter(|(_, worker)| worker.is_serving());
         serving.map(|(_, worker)| worker.marks.cleared).min().unwrap_or(0)
     }
 
-    /// The part of the fleet's weight that is away. Nobody misses a worker that is drained, or that
-    /// has announced its leave.
+    /// The share of the fleet's weight that is away. Ignores workers that are drained or have left.
     pub fn away_share(&self) -> f64 {
         let (mut away, mut total) = (0.0, 0.0);
         let counts = |worker: &Worker| worker.registered && !worker.drained && !worker.has_left;
@@ -222,12 +220,11 @@ impl Fleet {
         Ok(session)
     }
 
-    /// Inventories have shown this many copies that nobody knew of.
     pub fn prolong_warm_up(&mut self, new_copies: usize, now: Time) {
         self.absence.prolong_warm_up(new_copies, &self.config, now);
     }
 
-    /// The worker's inventory has listed or vouched for more `copies`.
+    /// Records that the worker's inventory has accounted for more `copies`.
     pub fn advance_inventory(&mut self, at: WorkerIx, copies: usize, is_last: bool, now: Time) {
         if let Link::Listing { session, progress_at, complete, .. } = &mut self.workers[at].link {
             (*progress_at, *complete) = (now, is_last);
@@ -269,7 +266,7 @@ impl Fleet {
         }
     }
 
-    /// A restart can still become a permanent leave, but not the other way round.
+    /// A restart can be upgraded to a permanent leave, but not the reverse.
     pub fn announce_leave(&mut self, at: WorkerIx, permanent: bool) {
         if self.workers[at].leave().is_none_or(|old| permanent && !old.permanent) {
             self.set_leave(at, Leave { permanent, departing: false });
@@ -299,7 +296,6 @@ impl Fleet {
         self.disconnect(at, now);
     }
 
-    /// The worker's stream has ended.
     pub fn disconnect(&mut self, at: WorkerIx, now: Time) {
         let worker = &mut self.workers[at];
         if let Link::Serving { leave, .. } = mem::take(&mut worker.link) {
@@ -322,7 +318,7 @@ impl Fleet {
         self.published.compare_utilization(at, *smoothed, now);
     }
 
-    /// One router's report on the worker.
+    /// Records one router's report on the worker.
     pub fn observe_outcome(&mut self, at: WorkerIx, outcome: Outcome, now: Time) {
         if at.index() < self.roster.slots() && self.workers[at].is_serving() {
             self.workers[at].health.observe_outcome(outcome, now);
@@ -334,7 +330,7 @@ impl Fleet {
         let health = &mut self.workers[at].health;
         health.observe_fetch(outcome, &self.config, now);
         if health.has_new_fetch_symptom() {
-            // The next plan may come at once.
+            // Check now, since the next plan may be made at once.
             self.check_at = Some(now);
         }
     }
@@ -349,7 +345,6 @@ impl Fleet {
         self.workers[at].complaints.insert(complaint, COMPLAINT_EPOCHS);
     }
 
-    /// Raises the worker's marks to `new`, where that is higher.
     pub fn raise_marks(&mut self, at: WorkerIx, new: Marks) {
         let Worker { hello, marks, .. } = &mut self.workers[at];
         let (cleared, purged) = (marks.cleared.max(new.cleared), marks.purged.max(new.purged));
@@ -358,7 +353,7 @@ impl Fleet {
         }
     }
 
-    /// Brings each serving worker that `is_clean` of outdated copies up to `generation`.
+    /// Raises the cleared mark of each serving worker that `is_clean` of outdated copies.
     pub fn clear_through(&mut self, generation: u64, is_clean: impl Fn(WorkerIx) -> bool) {
         for at in self.workers.matching(|w| w.marks.cleared < generation && w.is_serving()) {
             if is_clean(at) {
@@ -408,7 +403,7 @@ impl Fleet {
         }
     }
 
-    /// Brings what routers are shown up to date.
+    /// Updates the fleet that routers see.
     pub fn publish(&mut self, drift: &Drift, now: Time) {
         self.published.refresh(&self.workers, self.roster.slots(), &self.config.policy, drift, now);
     }
@@ -429,7 +424,7 @@ impl Fleet {
         }
     }
 
-    /// Ends a worker's grace period. One that has come back meanwhile stays, and is stored again.
+    /// Removes a worker without waiting for its grace. One that has reconnected is stored again.
     pub fn forget(&mut self, id: String, now: Time) {
         if let Some(at) = self.workers.find(&id).filter(|&at| self.workers[at].session().is_none())
         {
@@ -438,7 +433,6 @@ impl Fleet {
         self.unsaved.insert(id);
     }
 
-    /// Enters a worker from the stored registry.
     pub fn restore(&mut self, hello: Hello) {
         let hello = Arc::new(hello);
         let known = self.workers.find(&hello.worker_id);
@@ -479,7 +473,7 @@ impl Fleet {
     fn watch_for_outage(&mut self, now: Time) {
         let is_in_outage = self.away_share() > self.config.outage_share;
         if is_in_outage && !self.absence.brake.is_engaged() {
-            // Those that have been away for a while already are no part of it.
+            // Workers that were away before the outage are not awaited.
             let workers = self.workers.iter().map(|(at, _)| at);
             let workers = workers.filter(|&at| self.roster.member(at).tier != Tier::Away);
             self.absence.regrouping.expect(workers);

@@ -9,13 +9,13 @@
 /// The fleet is in the first phase that applies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
-    /// The scheduler has just started, and moves nothing until the workers that it knew are back.
+    /// The scheduler has just started, and moves nothing until the registered workers are back.
     WarmingUp,
-    /// Workers are returning from an outage. A plan would give the first what the last ones hold.
+    /// Workers are returning from an outage. A plan now would overload the first to return.
     Regrouping,
     /// The first plan since the warm-up is due.
     Recovering,
-    /// So many workers are away that none loses its place.
+    /// So many workers are away that their grace is extended to `outage_grace`.
     Outage,
     /// Some worker is known only from the stored registry, and may hold anything.
     Incomplete,

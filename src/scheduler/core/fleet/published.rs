@@ -1,4 +1,4 @@
-//! The fleet as routers were last shown it.
+//! The fleet as it was last published to routers.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -13,7 +13,7 @@ use crate::{
     },
 };
 
-/// Changes of utilization are gathered for this long, and smaller ones than this are ignored.
+/// Changes of utilization are published after this delay, if they reach `UTILIZATION_STEP`.
 const UTILIZATION_DELAY: Duration = Duration::from_secs(1);
 const UTILIZATION_STEP: f64 = 0.03;
 
@@ -21,7 +21,7 @@ const UTILIZATION_STEP: f64 = 0.03;
 pub struct Published {
     pub fleet: Arc<RouteFleet>,
     pub stale_at: Option<Time>,
-    /// The rewritten keys that its datasets were made with.
+    /// The rewritten keys that the published datasets include.
     rewritten: Option<Arc<BTreeSet<String>>>,
 }
 

@@ -1,7 +1,7 @@
 //! The return of a fleet after an outage.
 //!
-//! A plan that is made halfway through it gives the first workers back a copy of all that the last
-//! ones hold. So none is made while they are pouring in.
+//! A plan made halfway would copy all that the late workers hold onto the early ones, so plans wait
+//! while inventories keep arriving.
 
 use std::collections::BTreeMap;
 
@@ -13,19 +13,19 @@ use crate::{
 
 #[derive(Clone, Default)]
 pub struct Regrouping {
-    /// Each with the stream on which it first named a copy. Only that one counts, so that a worker
-    /// can't hold plans up by coming back again and again.
+    /// Each worker, with the first session that listed a copy. Only that session extends the wait, so
+    /// reconnecting in a loop can't block plans.
     awaited: BTreeMap<WorkerIx, Option<Session>>,
     pub until: Option<Time>,
 }
 
 impl Regrouping {
-    /// An outage has begun, which may take any of `workers`.
+    /// Starts to await `workers`, at the beginning of an outage.
     pub fn expect(&mut self, workers: impl Iterator<Item = WorkerIx>) {
         self.awaited = workers.map(|worker| (worker, None)).collect();
     }
 
-    /// An inventory has accounted for this many copies.
+    /// Extends the wait, since an inventory has accounted for more `copies`.
     pub fn count(&mut self, session: Session, copies: usize, config: &Config, now: Time) {
         if copies > 0
             && let Some(first) = self.awaited.get_mut(&session.worker())
@@ -35,7 +35,7 @@ impl Regrouping {
         }
     }
 
-    /// Ends the wait if the copies have ceased to come, or if nobody is left to wait for.
+    /// Ends the wait once it has run out, or no awaited worker is away.
     pub fn expire(&mut self, workers: &Workers, is_in_outage: bool, now: Time) {
         let is_whole = || self.awaited.keys().all(|&at| !workers[at].is_away());
         self.until.take_if(|until| *until <= now || is_whole());

@@ -29,23 +29,21 @@ impl Roster {
         &self.members[worker.index()]
     }
 
-    /// Every worker that hasn't gone.
     pub fn members(&self) -> impl Iterator<Item = (WorkerIx, &Member)> {
         let all = self.members.iter().enumerate().map(|(at, member)| (WorkerIx(at as u16), member));
         all.filter(|(_, member)| member.tier != Tier::Gone)
     }
 
     /// How many workers may keep the pool's copies. Those that are away count.
-    pub fn keepers(&self, pool: PoolIx) -> usize {
+    pub fn eligible_count(&self, pool: PoolIx) -> usize {
         self.members().filter(|(_, member)| member.may_keep(pool)).count()
     }
 
-    /// One past the highest index.
+    /// One past the highest worker index.
     pub fn slots(&self) -> usize {
         self.members.len()
     }
 
-    /// The workers that may take the pool's copies.
     #[inline]
     pub fn candidates(&self, pool: PoolIx) -> &Arc<Candidates> {
         self.candidates[pool.index()].get_or_init(|| {

@@ -35,42 +35,42 @@ impl Session {
 pub struct Worker {
     pub hello: Arc<Hello>,
     pub(super) link: Link,
-    /// It has completed an inventory at some time, and so is in the stored registry.
+    /// The worker has completed an inventory once, and so is in the stored registry.
     pub registered: bool,
-    /// It is known only from the registry, so nobody knows yet what it holds.
+    /// The worker is known only from the registry, and has not listed its copies yet.
     pub unseen: bool,
     pub drained: bool,
-    /// It has been started again while drained, so it may be a new worker under an old name.
+    /// The worker restarted while drained, so it may be a new one under an old ID.
     pub is_back_drained: bool,
-    /// Until then, routers that haven't heard of its drain may still read through it.
+    /// Until this time, routers that haven't heard of the drain may still send read-throughs.
     pub draining_until: Option<Time>,
     /// When it last stopped serving.
     pub(super) absent_since: Time,
-    /// It had announced its leave by then.
+    /// The worker announced a leave before it last stopped serving.
     pub(super) has_left: bool,
     pub utilization: f64,
     pub health: Health,
     pub marks: Marks,
-    /// For how many more epochs status shows each.
+    /// Each complaint, with the epochs left until it expires.
     pub complaints: BTreeMap<Complaint, u8>,
 }
 
-/// Something about a worker that an operator should see to, and that placement doesn't act on.
+/// A problem with a worker that operators are warned of, and that placement ignores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Complaint {
-    /// It has said that the source lacks an object, which another place has then found.
+    /// The worker reported an object missing from the source, and it was then found there.
     Contradicted,
-    /// A gateway with no source has passed on an answer of its that nobody had confirmed.
+    /// A gateway with no source has passed on an unconfirmed answer of the worker's.
     Unconfirmed,
 }
 
 /// How far a worker has caught up with removals, in generations. This is a stored format.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Marks {
-    /// It has no copy that is outdated by this generation, or by an earlier one.
+    /// The worker has no copy that this generation, or an earlier one, made outdated.
     #[prost(uint64, tag = "1")]
     pub cleared: u64,
-    /// It has confirmed the purges up to this one.
+    /// The worker has acknowledged the purges up to this generation.
     #[prost(uint64, tag = "2")]
     pub purged: u64,
 }
@@ -79,7 +79,7 @@ pub struct Marks {
 pub(super) enum Link {
     #[default]
     Closed,
-    /// Its inventory is on its way in. The Hello takes effect once that is complete.
+    /// The inventory is arriving. `hello` takes effect once it is complete.
     Listing {
         session: Session,
         hello: Arc<Hello>,
@@ -96,7 +96,7 @@ pub(super) enum Link {
 #[derive(Clone, Copy)]
 pub struct Leave {
     pub permanent: bool,
-    /// Its chunks are safe elsewhere, and it is out of the routes.
+    /// The worker's chunks are safe elsewhere, and it is out of the routes.
     pub departing: bool,
 }
 
@@ -112,7 +112,6 @@ impl Worker {
         }
     }
 
-    /// Its session, once its inventory is complete.
     pub fn serving_session(&self) -> Option<Session> {
         self.session().filter(|_| self.is_serving())
     }
@@ -121,7 +120,7 @@ impl Worker {
         if let Link::Serving { leave, .. } = self.link { leave } else { None }
     }
 
-    /// More pages of its inventory are expected.
+    /// Whether more inventory pages are expected.
     pub fn is_listing(&self) -> bool {
         matches!(self.link, Link::Listing { complete: false, .. })
     }
@@ -131,7 +130,7 @@ impl Worker {
         self.is_listing().then_some(()).ok_or(too_late)
     }
 
-    /// Its last page has come, and it hasn't been admitted yet.
+    /// Whether the inventory is complete, and the worker not yet admitted.
     pub fn has_listed(&self) -> bool {
         matches!(self.link, Link::Listing { complete: true, .. })
     }
@@ -141,7 +140,6 @@ impl Worker {
         matches!(self.link, Link::Serving { .. })
     }
 
-    /// It serves, and hasn't said that it will stop.
     #[inline]
     pub fn is_staying(&self) -> bool {
         matches!(self.link, Link::Serving { leave: None, .. })
@@ -154,13 +152,12 @@ impl Worker {
         Endpoint { worker_id, address, zone, identity }
     }
 
-    /// Its held copies are replicas.
+    /// Whether the worker's held copies are replicas.
     #[inline]
     pub fn is_routable(&self) -> bool {
         self.is_serving() && !self.leave().is_some_and(|leave| leave.departing)
     }
 
-    /// It is registered, and doesn't serve.
     pub fn is_away(&self) -> bool {
         self.registered && !self.is_serving()
     }

@@ -10,7 +10,7 @@ pub struct Workers {
     slots: Vec<Worker>,
     free: Vec<WorkerIx>,
     by_id: BTreeMap<String, WorkerIx>,
-    /// The indices in use, which is quicker to go through than `by_id`.
+    /// The indices in use, which are quicker to iterate than `by_id`.
     in_use: Vec<WorkerIx>,
 }
 
@@ -23,7 +23,7 @@ impl Workers {
         self.by_id.get(id).copied()
     }
 
-    /// The worker whose current stream this is.
+    /// The session's worker, unless the session has ended.
     pub fn of(&self, session: Session) -> Option<WorkerIx> {
         let worker = self.slots.get(session.worker.index())?;
         (worker.session() == Some(session)).then_some(session.worker)
@@ -37,7 +37,6 @@ impl Workers {
         self.iter().filter(|(_, worker)| keep(worker)).map(|(at, _)| at).collect()
     }
 
-    /// In order of ID.
     pub fn by_id(&self) -> &BTreeMap<String, WorkerIx> {
         &self.by_id
     }

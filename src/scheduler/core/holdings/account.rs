@@ -1,4 +1,4 @@
-//! The sums over one worker's copies.
+//! Running totals over one worker's copies.
 
 use crate::{
     routing::table::{ChunkCopy, Entry, Intent, Listing, State},
@@ -7,7 +7,7 @@ use crate::{
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Account {
-    /// What [claims room](ChunkCopy::claims_room). Planning keeps it within capacity.
+    /// The copies that [claim room](ChunkCopy::claims_room). Placement keeps them within capacity.
     pub claimed: Amount,
     /// What is on the disk, or may be. Delivery keeps it within capacity.
     pub used: Amount,
@@ -15,23 +15,22 @@ pub struct Account {
     pub orphaned: Bytes,
     /// Planned, and not confirmed yet.
     pub incoming: Bytes,
-    /// Planned for reservations, and otherwise for on-demand objects.
+    /// Bytes planned for reservations, and for unreserved on-demand objects.
     pub reserved: Bytes,
     pub earned: Bytes,
-    /// How many copies it has, in any state.
+    /// Copies in any state.
     pub copies: u64,
     /// Held copies that routers are told of.
     pub replicas: u64,
     /// Fetches and drops that are open, or still to be sent.
     pub fetches: u64,
     pub drops: u64,
-    /// The part of `drops` that serves until other copies are confirmed.
+    /// The part of `drops` that is still served, until other copies are confirmed.
     pub outgoing: u64,
-    /// Things on its disk that have a chunk's ID and other content, and those of them whose drops
-    /// are open.
+    /// All mismatches, and those whose drop has been sent.
     pub mismatches: u64,
     pub dropping_mismatches: u64,
-    /// All that is planned, and of catalog chunks by pool.
+    /// All planned copies, and the planned bytes of catalog chunks by pool.
     pub planned: Amount,
     by_pool: Vec<Bytes>,
 }
@@ -45,7 +44,7 @@ impl Account {
         self.by_pool[pool.index()]
     }
 
-    /// Adds a mismatch to the sums, or with a `sign` of -1 takes it out.
+    /// A `sign` of -1 subtracts the mismatch.
     pub(super) fn book_mismatch(&mut self, size: u64, dropping: bool, sign: i64) {
         let size = Bytes::from(size as i64 * sign);
         self.used.add(sign, size);
@@ -58,7 +57,7 @@ impl Account {
         self.mismatches = self.mismatches.wrapping_add_signed(sign);
     }
 
-    /// Adds `copy` to the sums, or with a `sign` of -1 takes it out.
+    /// A `sign` of -1 subtracts the copy.
     #[inline(always)]
     pub(super) fn book(&mut self, entry: &Entry, pool: PoolIx, copy: ChunkCopy, sign: i64) {
         let size = Bytes::from(entry.size as i64 * sign);

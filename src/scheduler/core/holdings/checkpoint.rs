@@ -1,6 +1,6 @@
-//! Who held what, as pages of bytes from which a later leader [recalls](super::Recalled) it.
+//! A checkpoint of who holds what, which the next leader [recalls](super::Recalled).
 //!
-//! Nothing depends on them but time, so they are no format that has to last.
+//! It is only a cache that speeds up a restart, so its format may change.
 
 use prost::Message;
 
@@ -13,7 +13,7 @@ const CHUNKS_PER_PAGE: usize = 1 << 15;
 
 #[derive(Message)]
 pub struct Page {
-    /// On the first page alone: the workers' IDs, by the numbers that `holders` has for them.
+    /// On the first page only: the worker IDs that `holders` indexes.
     #[prost(string, repeated, tag = "1")]
     pub workers: Vec<String>,
     /// These three have an entry for each chunk.
@@ -23,7 +23,7 @@ pub struct Page {
     holder_counts: Vec<u32>,
     #[prost(uint32, repeated, tag = "4")]
     note_lengths: Vec<u32>,
-    /// These two have the chunks' lists, end to end.
+    /// These two are the chunks' lists, concatenated.
     #[prost(uint32, repeated, tag = "5")]
     holders: Vec<u32>,
     #[prost(bytes, tag = "6")]
@@ -31,7 +31,7 @@ pub struct Page {
 }
 
 impl Page {
-    /// The hash of each chunk's ID, its holders and its note, for as far as the page makes sense.
+    /// Each chunk's hash, holders and note. Stops at the first malformed row.
     pub fn rows(&self) -> impl Iterator<Item = (u64, &[u32], Note<'_>)> {
         let (mut holders, mut notes) = (self.holders.as_slice(), self.notes.as_slice());
         let rows = self.hashes.iter().zip(&self.holder_counts).zip(&self.note_lengths);
@@ -52,7 +52,7 @@ impl Page {
     }
 }
 
-/// They are encoded as the iterator advances. Any route table will do, so a standby's does too.
+/// Encodes the pages lazily. A standby's route table works too.
 pub fn checkpoint(routes: Routes) -> impl Iterator<Item = Vec<u8>> + Send {
     let id = |slot| routes.fleet.endpoint(WorkerIx(slot as u16)).map(|it| it.worker_id.clone());
     let workers = (0..routes.fleet.slots()).map(|slot| id(slot).unwrap_or_default()).collect();

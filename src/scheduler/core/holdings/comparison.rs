@@ -1,7 +1,7 @@
-//! Which of the things that workers were thought to have their sums vouch for.
+//! Compares workers' sums with what they are thought to hold.
 //!
-//! Each such thing is taken out of its worker's sums, so a bucket agrees if nothing is left of it.
-//! The passes go in order of index, and each serves all the workers that wait.
+//! Each expected entry is subtracted from its worker's sums. A bucket that ends at zero *vouches for*
+//! its entries. Each pass goes in index order, and serves all waiting workers.
 
 use std::ops::Range;
 
@@ -15,16 +15,16 @@ use crate::{
 /// One worker's part in a comparison.
 pub struct Compared {
     pub worker: WorkerIx,
-    /// It has nothing outdated up to this generation.
+    /// The worker's cleared mark.
     pub cleared: u64,
-    /// These are its first sums since the scheduler started.
+    /// The worker's first sums since the scheduler started are compared with recalled copies.
     is_recalled: bool,
     pub remainder: Sums,
-    /// Nothing is left of any bucket, which saves a look at them.
+    /// Every bucket is zero, so none needs checking.
     agrees: bool,
-    /// What is on record for it, and not vouched for.
+    /// Chunks on record for the worker that the sums don't vouch for.
     pub doubted: Vec<ChunkIx>,
-    /// What is vouched for, and has to be taken as if it were listed anew.
+    /// Mismatches and evicted copies that are vouched for, to be handled as if listed.
     pub relisted: Vec<(ChunkIx, Chunk)>,
     pub spares: Vec<ChunkIx>,
 }
@@ -32,7 +32,7 @@ pub struct Compared {
 pub struct Comparison {
     /// By worker index.
     workers: Vec<Option<Compared>>,
-    /// The chunks that any of them is recalled to have.
+    /// The chunks with a recalled copy on any of `workers`.
     recalled: Vec<ChunkIx>,
 }
 
@@ -42,7 +42,7 @@ pub struct Vouched {
     /// In order of index, each with its range of `workers`.
     pub chunks: Vec<(ChunkIx, Range<usize>)>,
     pub workers: Vec<WorkerIx>,
-    /// The digests and versions that this proves, and that the catalog lacks.
+    /// The digests and versions that the sums prove, and the catalog lacks.
     pub proven: Vec<(ChunkIx, Chunk)>,
 }
 
@@ -56,7 +56,7 @@ impl Compared {
         self.agrees || self.remainder.is_spent(catalog.entry(chunk).hash)
     }
 
-    /// A copy of a later generation needs a proof, which only a listing gives.
+    /// A copy above the cleared mark needs proof, which only a listing gives.
     fn may_recall(&self, generation: u64) -> bool {
         self.is_recalled && generation <= self.cleared
     }
@@ -95,15 +95,17 @@ impl Comparison {
         recalled.preload(catalog, chunks);
         for &chunk in chunks {
             let (first, generation) = (vouched.workers.len(), catalog.generation(chunk));
-            let news = recalled.news(catalog, chunk);
+            let extra_content = recalled.extra_content(catalog, chunk);
             for worker in recalled.holders(chunk) {
                 if let Some(it) = &self.workers[worker.index()]
                     && it.may_recall(generation)
                     && it.vouches_for(catalog, chunk)
                 {
                     vouched.workers.push(it.worker);
-                    if let Some(news) = news {
-                        vouched.proven.push((chunk, it.remainder.proven(news).to_chunk("")));
+                    if let Some(extra_content) = extra_content {
+                        vouched
+                            .proven
+                            .push((chunk, it.remainder.proven(extra_content).to_chunk("")));
                     }
                 }
             }
@@ -142,7 +144,7 @@ impl Comparison {
         spares: impl Iterator<Item = (ChunkIx, WorkerIx)>,
     ) {
         for (chunk, worker) in spares {
-            // A spare that has since been fetched is one no more.
+            // A spare that has since been fetched is counted as a copy.
             if let Some(it) = &mut self.workers[worker.index()]
                 && !copies.get(chunk, worker).is_some_and(|copy| copy.state.is_confirmed())
             {
@@ -163,8 +165,9 @@ impl Comparison {
             recalled.preload(catalog, run);
             for &chunk in run {
                 let (hash, generation) = (catalog.entry(chunk).hash, catalog.generation(chunk));
-                let content =
-                    recalled.news(catalog, chunk).unwrap_or_else(|| catalog.content(chunk));
+                let content = recalled
+                    .extra_content(catalog, chunk)
+                    .unwrap_or_else(|| catalog.content(chunk));
                 for worker in recalled.holders(chunk) {
                     if let Some(it) = &self.workers[worker.index()]
                         && it.may_recall(generation)
@@ -177,7 +180,7 @@ impl Comparison {
         }
     }
 
-    /// It comes after everything else has been taken out.
+    /// Must run after every other subtraction.
     fn take_out_and_judge_mismatches(
         &mut self,
         catalog: &Catalog,

@@ -1,5 +1,4 @@
-//! Every copy, and each worker's sums over them. All edits go through here, so the sums can't
-//! drift from the copies.
+//! Every copy, and each worker's account. All edits go through here, so the two stay consistent.
 
 use std::ops::Range;
 
@@ -13,7 +12,7 @@ use crate::{
     scheduler::core::catalog::{Catalog, Change, ChunkSet},
 };
 
-/// A thread takes at least this many pages of a scan, so small tables stay on the caller's.
+/// The fewest table pages per parallel task, so that small scans stay on the calling thread.
 const PAGES_PER_TASK: usize = 32;
 
 /// A chunk's entry and copies, looked up once.
@@ -29,7 +28,7 @@ pub struct Row<'a> {
 pub struct Copies {
     lists: CopyLists,
     accounts: Vec<Account>,
-    /// The chunks whose entry, plan or holdings have changed.
+    /// The chunks whose entry or copies have changed.
     pub(super) changed: ChunkSet,
     scratch: Vec<ChunkCopy>,
 }
@@ -68,7 +67,7 @@ impl Copies {
         &self.changed
     }
 
-    /// Draws the entries and copies of a few chunks into the CPU's cache.
+    /// Prefetches the chunks' entries and copies.
     pub fn preload<'a>(
         &self,
         catalog: &Catalog,
@@ -78,8 +77,7 @@ impl Copies {
         self.lists.preload(chunks.into_iter().map(|chunk| chunk.index()));
     }
 
-    /// The chunks for which `keep` holds, in order of index, found on every core. Each thread
-    /// has scratch space of its own.
+    /// The chunks for which `keep` holds, in index order. Scans in parallel, with scratch space `S`.
     pub fn select<S: Default>(
         &self,
         catalog: &Catalog,
@@ -93,8 +91,8 @@ impl Copies {
         found.collect::<Vec<_>>().concat()
     }
 
-    /// The chunks that have a copy on any of `workers`. A list per worker would double the memory,
-    /// and one pass over the packed copies serves every worker that changed at the same time.
+    /// The chunks with a copy on any of `workers`, in O(copies). A list per worker would double the
+    /// memory, and one scan serves many workers.
     pub fn chunks_on(&self, catalog: &Catalog, workers: &[WorkerIx]) -> Vec<ChunkIx> {
         if workers.iter().all(|&worker| self.account(worker).copies == 0) {
             return Vec::new();
@@ -105,7 +103,6 @@ impl Copies {
         pages(catalog).flat_map_iter(on_page).collect()
     }
 
-    /// Makes sure that there are accounts for this many workers.
     pub(super) fn open_accounts(&mut self, catalog: &Catalog, workers: usize) {
         self.accounts.resize_with(workers, || Account::new(catalog.totals().len()));
     }
@@ -114,7 +111,7 @@ impl Copies {
         &mut self.accounts[worker.index()]
     }
 
-    /// Books a chunk's copies under its new entry.
+    /// Updates the accounts after a chunk's entry has changed.
     pub(super) fn rebook(&mut self, catalog: &Catalog, change: &Change) {
         let pool = catalog.pool(change.after.dataset);
         for &copy in self.lists.get(change.chunk.index()) {
@@ -144,7 +141,7 @@ impl Copies {
         let mut copies = self.lists.get_mut(chunk.index()).iter_mut();
         let Some(slot) = copies.find(|old| old.worker == copy.worker) else { return false };
         let old = std::mem::replace(slot, copy);
-        // No sum depends on which queue a copy waits in.
+        // A move between queues changes no account.
         if old.intent != copy.intent || old.state.is_on_disk() || copy.state.is_on_disk() {
             self.book(catalog, chunk, old, -1);
             self.book(catalog, chunk, copy, 1);
@@ -152,7 +149,7 @@ impl Copies {
         true
     }
 
-    /// Puts the chunk's copies that aren't on a disk in the states that `queue` gives them.
+    /// Sets the state of each of the chunk's copies that isn't on a disk to `queue(copy)`.
     #[inline]
     pub(super) fn requeue(&mut self, chunk: ChunkIx, mut queue: impl FnMut(ChunkCopy) -> State) {
         for copy in self.lists.get_mut(chunk.index()) {

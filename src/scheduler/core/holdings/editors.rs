@@ -21,8 +21,7 @@ impl IntentEditor<'_> {
         self.copies
     }
 
-    /// A copy that is new starts out absent, and one that leaves the plan before it has reached the
-    /// disk ceases to be.
+    /// A new copy starts absent. One that leaves the plan before it reaches the disk is removed.
     pub fn set(&mut self, chunk: ChunkIx, worker: WorkerIx, intent: Intent) {
         let state = self.copies.get(chunk, worker).map_or(State::Absent, |copy| copy.state);
         self.copies.put(self.catalog, chunk, ChunkCopy { worker, intent, state });
@@ -35,8 +34,7 @@ impl IntentEditor<'_> {
     }
 }
 
-/// It neither makes copies nor ends them. Its edits aren't noted as changes, since the one who
-/// makes them is the one who acts on changes.
+/// Neither adds nor removes copies. Its edits aren't noted as changes, since delivery made them.
 pub struct StateEditor<'a> {
     pub(super) catalog: &'a Catalog,
     pub(super) copies: &'a mut Copies,

@@ -28,7 +28,7 @@ use crate::{
     },
 };
 
-/// A thread looks up this many chunks at a time, so short inventories stay on the caller's.
+/// Chunks per parallel task, so that short inventories stay on the calling thread.
 const CHUNKS_PER_TASK: usize = 2048;
 
 #[derive(Default)]
@@ -37,12 +37,11 @@ pub struct Inventories {
     recalled: Recalled,
 }
 
-/// What a worker's sums leave for other owners to act on.
+/// The result of comparing one worker's sums.
 #[must_use]
 pub struct SumsAnswer {
     pub worker: WorkerIx,
-    /// The buckets that it must list, in ascending order, and the spares that it was thought to
-    /// have in them.
+    /// The buckets that the worker must list, in ascending order, and its recorded spares in them.
     pub buckets: Vec<u32>,
     pub doubted_spares: Vec<ChunkIx>,
     /// How many copies the sums have confirmed.
@@ -50,7 +49,7 @@ pub struct SumsAnswer {
 }
 
 impl Inventories {
-    /// Takes a [`checkpoint`](super::checkpoint), before any worker has connected.
+    /// Loads a [`checkpoint`](super::checkpoint). Call it before any worker connects.
     pub fn recall(
         &mut self,
         catalog: &Catalog,
@@ -85,7 +84,7 @@ impl Inventories {
         self.partial.insert(worker, PartialInventory::resuming(Vec::from_iter(resumed)));
     }
 
-    /// The fetches of an earlier stream that go on, while the worker's inventory is on its way in.
+    /// The fetches resumed from an earlier stream. Empty once the worker is admitted.
     pub fn resumed(&self, worker: WorkerIx) -> &[ChunkIx] {
         self.partial.get(&worker).map_or(&[], |inventory| &inventory.resumed)
     }
@@ -94,7 +93,7 @@ impl Inventories {
         self.partial.entry(worker).or_default().take_sums(Sums::from_message(sums)?)
     }
 
-    /// Compares the sums that have come, if any have, with what their workers were thought to have.
+    /// Compares all waiting sums with what their workers are thought to hold.
     pub fn compare_sums(
         &self,
         holdings: &Holdings,
@@ -133,7 +132,7 @@ impl Inventories {
         proven
     }
 
-    /// From now on, a bucket that agreed counts as listed.
+    /// Ends the comparison. Buckets that agreed count as listed from now on.
     pub fn end_comparison(
         &mut self,
         holdings: &mut Holdings,
@@ -146,7 +145,7 @@ impl Inventories {
             .collect()
     }
 
-    /// The worker has listed the buckets below `bucket`, so what it left out of them is not on its disk.
+    /// Marks absent whatever the worker omitted from the buckets below `bucket`, which are complete.
     pub fn end_buckets(
         &mut self,
         holdings: &mut Holdings,
@@ -162,8 +161,8 @@ impl Inventories {
         holdings.discoveries.review.extend(review);
     }
 
-    /// Checks a page of an inventory against the contract and the limits, and returns its contents.
-    /// It has had `familiar` more chunks, which have been taken out of it.
+    /// Checks an inventory page against the contract and the limits, and returns its contents. `known`
+    /// counts the chunks already removed from the page.
     pub fn check_page<'a>(
         &mut self,
         holdings: &Holdings,
@@ -171,9 +170,9 @@ impl Inventories {
         config: &Config,
         worker: WorkerIx,
         page: &'a Inventory,
-        familiar: usize,
+        known: usize,
     ) -> Result<Vec<Content<'a>>, Rejection> {
-        let entries = familiar + page.chunks.len() + page.spares.len();
+        let entries = known + page.chunks.len() + page.spares.len();
         self.recalled.forget_worker(worker);
         self.partial.entry(worker).or_default().count_page(entries, config)?;
         let contents = Content::of_each("inventory.chunks", &page.chunks)?;
@@ -201,7 +200,7 @@ impl Inventories {
         self.recalled.forget_chunk(change.chunk);
     }
 
-    /// Completes the inventories of the admitted workers. Returns the downloads that those resume.
+    /// Completes the admitted workers' inventories, and returns their resumed fetches.
     pub fn follow_fleet(
         &mut self,
         holdings: &mut Holdings,
@@ -247,7 +246,7 @@ impl Inventories {
         SumsAnswer { worker, buckets, doubted_spares, vouched }
     }
 
-    /// An inventory is the whole truth, so whatever it didn't list isn't on the disk.
+    /// An inventory is authoritative: whatever it omits is not on the disk.
     fn complete_inventories(
         &mut self,
         holdings: &mut Holdings,
@@ -255,7 +254,7 @@ impl Inventories {
         fleet: &Fleet,
         workers: &[WorkerIx],
     ) {
-        // What each worker listed, for those that have a copy which they didn't list.
+        // `lacking` has the listing of each worker that omitted a recorded copy.
         let (mut lacking, mut summed) = (BTreeMap::new(), Vec::new());
         for &worker in workers {
             self.end_buckets(holdings, catalog, worker, u32::MAX);

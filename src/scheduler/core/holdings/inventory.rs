@@ -1,4 +1,4 @@
-//! An inventory on its way in.
+//! An inventory that is still arriving.
 
 use std::collections::BTreeSet;
 
@@ -13,9 +13,9 @@ use crate::{
 #[derive(Default)]
 pub struct PartialInventory {
     stage: Stage,
-    /// How many entries it has had, spares included.
+    /// The entries so far, spares included.
     entries: usize,
-    /// The fetches of an earlier stream that go on, in order of index.
+    /// The fetches resumed from an earlier stream, in index order.
     pub resumed: Vec<ChunkIx>,
 }
 
@@ -23,7 +23,7 @@ pub struct PartialInventory {
 enum Stage {
     #[default]
     Begun,
-    /// With what it has listed.
+    /// With the chunks listed so far.
     ListingAll(Vec<ChunkIx>),
     /// The worker waits to hear which buckets differ.
     Comparing(Sums),
@@ -53,7 +53,7 @@ impl PartialInventory {
         if let Stage::Comparing(sums) = &self.stage { Some(sums) } else { None }
     }
 
-    /// The sums have shown that the worker has this many entries, and have left the others in doubt.
+    /// Records that the sums vouch for `entries` entries, and not for `doubted`.
     pub fn end_comparison(
         &mut self,
         catalog: &Catalog,
@@ -94,7 +94,7 @@ impl PartialInventory {
         }
     }
 
-    /// All that the worker has or is fetching, in order of index. `None` if its sums stood for a part.
+    /// All that the worker holds or is fetching, in index order. `None` if it sent sums.
     pub fn into_listed(self) -> Option<Vec<ChunkIx>> {
         let Stage::ListingAll(mut listed) = self.stage else { return None };
         listed.extend(self.resumed);
@@ -103,11 +103,11 @@ impl PartialInventory {
         Some(listed)
     }
 
-    /// What the worker turns out not to have, now that it has listed the buckets below `bucket`.
+    /// The recorded chunks that the worker omitted from the buckets below `bucket`.
     pub fn take_missing(&mut self, catalog: &Catalog, bucket: u32) -> Vec<ChunkIx> {
         let Stage::ListingSome { sums, doubted } = &mut self.stage else { return Vec::new() };
         let rest = doubted.split_off(&(bucket, ChunkIx(0)));
-        // An index may have passed to another ID meanwhile.
+        // The index may have been reused for another ID.
         let is_same = |&(bucket, chunk): &_| sums.bucket(catalog.entry(chunk).hash) == bucket;
         std::mem::replace(doubted, rest).into_iter().filter(is_same).map(|it| it.1).collect()
     }

@@ -1,9 +1,7 @@
-//! Things on a worker's disk that have a chunk's ID, and other content, or content that may be
-//! outdated.
+//! Mismatches: data on a worker's disk with a chunk's ID, but other or outdated content.
 //!
-//! A mismatch is no copy. It takes room until it has been dropped, and the worker isn't asked for
-//! the real chunk before that. One that differs only from an orphan is kept, since nobody knows
-//! which of the two is right.
+//! A mismatch takes room, and blocks the fetch of the real chunk, until it is dropped. A mismatch of an
+//! orphan is kept, since either content may be the right one.
 
 use std::collections::BTreeMap;
 
@@ -16,9 +14,8 @@ use crate::{
 #[derive(Clone)]
 pub struct Mismatch {
     pub size: u64,
-    /// As its worker listed it. If it has been outdated since, it can never become a copy again.
+    /// The content that the worker listed. `None` for an outdated copy, which can never match again.
     pub listed: Option<Box<Chunk>>,
-    /// Its drop has been sent.
     pub dropping: bool,
 }
 
@@ -46,7 +43,7 @@ impl Mismatches {
         its.take(copies.account(worker).mismatches as usize).collect()
     }
 
-    /// Enters, replaces or removes a mismatch, and books it in the worker's account.
+    /// Inserts, replaces or removes a mismatch, and updates the worker's account.
     pub fn set(&mut self, copies: &mut Copies, at: (ChunkIx, WorkerIx), new: Option<Mismatch>) {
         let booking = |mismatch: &Mismatch| (mismatch.size, mismatch.dropping);
         let booked = new.as_ref().map(booking);

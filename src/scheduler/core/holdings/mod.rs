@@ -1,4 +1,4 @@
-//! What workers have confirmed: their inventories and reports, merged into the copies.
+//! What workers hold: their inventories and reports, merged into the copies.
 //!
 //! Other owners edit copies only through an [`IntentEditor`] or a [`StateEditor`].
 
@@ -56,7 +56,7 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    /// The copies alone, which is cheap.
+    /// A cheap clone of the copies only.
     pub fn snapshot(&self) -> Self {
         Self { copies: self.copies.clone(), ..Self::default() }
     }
@@ -74,7 +74,7 @@ impl Holdings {
         StateEditor { catalog, copies: &mut self.copies, mismatches: &self.mismatches }
     }
 
-    /// Hands over the chunks whose entry, plan or holdings have changed since the last call.
+    /// Passes `follow` the chunks whose entry or copies have changed since the last call.
     pub fn drain_changes(&mut self, follow: impl FnOnce(&ChunkSet)) {
         follow(&self.copies.changed);
         self.churn += self.copies.changed.len() as u64;
@@ -89,12 +89,12 @@ impl Holdings {
         mem::take(&mut self.discoveries)
     }
 
-    /// How many changes have been handed over in all.
+    /// The total number of changes drained.
     pub fn churn(&self) -> u64 {
         self.churn
     }
 
-    /// Whether no worker has anything under the chunk's ID, or is planned to.
+    /// Whether the chunk has no copy, planned or held, and no mismatch.
     pub fn has_nothing_of(&self, chunk: ChunkIx) -> bool {
         self.copies.of(chunk).is_empty() && self.mismatches.of(chunk).is_empty()
     }
@@ -125,8 +125,7 @@ impl Holdings {
         Ok(())
     }
 
-    /// Records up to a [`RUN`] of true copies, unless their workers have since listed other content
-    /// under the same IDs.
+    /// Records up to a [`RUN`] of valid copies, except where a mismatch has been listed since.
     pub fn confirm_each(&mut self, catalog: &Catalog, run: &[(ChunkIx, WorkerIx)]) {
         self.copies.preload(catalog, run.iter().map(|(chunk, _)| chunk));
         for &(chunk, worker) in run {
@@ -136,8 +135,7 @@ impl Holdings {
         }
     }
 
-    /// Takes the answer to a fetch, and returns whether that was open. An answer to any other has
-    /// crossed the drop that cancelled it.
+    /// Records the answer to a fetch. Returns false if the fetch isn't open, as after a cancel.
     pub fn answer_fetch(
         &mut self,
         catalog: &Catalog,
@@ -150,7 +148,7 @@ impl Holdings {
         open.map(|copy| self.copies.put(catalog, chunk, ChunkCopy { state, ..copy })).is_some()
     }
 
-    /// What a worker has just fetched turns out to be other `content`, and must be dropped.
+    /// Records a fetched copy with the wrong `content` as a mismatch, to be dropped.
     pub fn reject_fetched(
         &mut self,
         catalog: &Catalog,
@@ -162,8 +160,8 @@ impl Holdings {
         self.drop_mismatches(catalog, fleet, chunk);
     }
 
-    /// The worker doesn't have the chunk, since it has `dropped` it or else lost it. Returns whether
-    /// that answers a drop. One that is open stays so until its own answer comes.
+    /// Records that the worker has `dropped` the chunk, or else lost it. Returns whether that answers a
+    /// drop, which a loss never does.
     pub fn take_absence(
         &mut self,
         catalog: &Catalog,
@@ -227,8 +225,8 @@ impl Holdings {
         }
     }
 
-    /// Skips to when the planned copies are held, and those that they replace are gone. Returns
-    /// whether that freed any room.
+    /// For previews: marks planned copies held, and removes those that they replace. Returns whether any
+    /// room was freed.
     pub fn suppose_delivered(
         &mut self,
         catalog: &Catalog,
@@ -252,8 +250,7 @@ impl Holdings {
         freed
     }
 
-    /// Records what the worker has under the ID of each chunk, as a copy or as a mismatch. It has
-    /// nothing outdated up to the generation `cleared`.
+    /// Records each of `held` as a copy or as a mismatch, given the worker's `cleared` mark.
     fn judge_each(
         &mut self,
         catalog: &Catalog,
@@ -274,7 +271,7 @@ impl Holdings {
         }
     }
 
-    /// The worker has a true copy of the chunk.
+    /// Records that the worker has a valid copy.
     fn confirm(&mut self, catalog: &Catalog, chunk: ChunkIx, worker: WorkerIx) {
         self.set_mismatch(chunk, worker, None);
         let Some(copy) = self.copies.get(chunk, worker) else {
@@ -294,7 +291,7 @@ impl Holdings {
         self.copies.put(catalog, chunk, ChunkCopy { state, ..copy });
     }
 
-    /// The worker has `content` in place of a true copy.
+    /// Records a mismatch in place of the worker's copy.
     fn reject(&mut self, catalog: &Catalog, chunk: ChunkIx, worker: WorkerIx, content: &Content) {
         self.vacate(catalog, chunk, worker);
         let listed = Some(content.to_chunk(catalog.id(chunk)).into());
@@ -302,14 +299,14 @@ impl Holdings {
         self.set_mismatch(chunk, worker, Some(mismatch));
     }
 
-    /// The copy isn't on its worker's disk. If it is planned, it will be fetched.
+    /// Marks the copy absent. A planned one will be fetched again.
     fn vacate(&mut self, catalog: &Catalog, chunk: ChunkIx, worker: WorkerIx) {
         if let Some(copy) = self.copies.get(chunk, worker) {
             self.copies.put(catalog, chunk, ChunkCopy { state: State::Absent, ..copy });
         }
     }
 
-    /// Has the workers that serve drop their mismatches of the chunk, unless it is an orphan.
+    /// Orders serving workers to drop their mismatches of the chunk, unless it is an orphan.
     fn drop_mismatches(&mut self, catalog: &Catalog, fleet: &Fleet, chunk: ChunkIx) {
         for (worker, mismatch) in self.mismatches.of(chunk) {
             let is_wrong = catalog.entry(chunk).listing != Listing::Orphan;
@@ -328,7 +325,7 @@ impl Holdings {
         self.mismatches.set(&mut self.copies, (chunk, worker), mismatch);
     }
 
-    /// The worker's account, as its copies and mismatches add up.
+    /// Recomputes the worker's account from its copies and mismatches.
     #[cfg(test)]
     pub fn audit(&self, catalog: &Catalog, worker: WorkerIx) -> Account {
         let mut account = Account::new(catalog.totals().len());

@@ -1,7 +1,7 @@
 //! What an earlier leader knew workers to hold.
 //!
-//! None of it counts as a copy. It is only what a worker's first sums are compared with, so if it is
-//! wrong, the worker lists more.
+//! Recalled copies don't count as copies. They are only compared with a worker's first sums, so an error
+//! just makes the worker list more.
 
 use std::collections::BTreeSet;
 
@@ -16,16 +16,16 @@ use crate::{
 
 #[derive(Default)]
 pub struct Recalled {
-    /// Both by chunk. It has a note only if that says more than the catalog.
+    /// By chunk. A note is kept only if it differs from the catalog's.
     holders: Lists<WorkerIx>,
     notes: Lists<u8>,
-    /// The workers that have yet to say what they hold.
+    /// The workers that have not sent an inventory yet.
     awaited: BTreeSet<WorkerIx>,
 }
 
 impl Recalled {
-    /// Reads a [checkpoint](super::checkpoint), up to the first page that makes no sense. Leaves out
-    /// the chunks that have changed since.
+    /// Reads a [checkpoint](super::checkpoint), up to the first malformed page. Skips the chunks that
+    /// have changed since.
     pub fn new(
         catalog: &Catalog,
         workers: &Workers,
@@ -47,7 +47,7 @@ impl Recalled {
         self.awaited.contains(&worker)
     }
 
-    /// From now on the copies say what the worker has.
+    /// Stops awaiting the worker, and frees everything after the last one.
     pub fn forget_worker(&mut self, worker: WorkerIx) {
         if self.awaited.remove(&worker) && self.awaited.is_empty() {
             *self = Self::default();
@@ -65,7 +65,7 @@ impl Recalled {
         self.holders.get(chunk.index())
     }
 
-    /// Draws the entries, notes and holders of a few chunks into the CPU's cache.
+    /// Prefetches the chunks' entries, notes and holders.
     pub fn preload(&self, catalog: &Catalog, chunks: &[ChunkIx]) {
         catalog.table().preload_notes(chunks);
         self.holders.preload(chunks.iter().map(|chunk| chunk.index()));
@@ -77,9 +77,9 @@ impl Recalled {
         pages.flat_map(|page| self.holders.having(page, &wanted)).collect()
     }
 
-    /// What the chunk's copies were, if that adds to what the catalog knows and contradicts none of it.
+    /// The recalled content, if it adds to the catalog's without contradicting it.
     #[inline]
-    pub fn news(&self, catalog: &Catalog, chunk: ChunkIx) -> Option<Content<'_>> {
+    pub fn extra_content(&self, catalog: &Catalog, chunk: ChunkIx) -> Option<Content<'_>> {
         let note = Some(self.notes.get(chunk.index())).filter(|note| !note.is_empty())?;
         let (Note { digest, version, .. }, known) = (Note::decode(note), catalog.content(chunk));
         let recalled = Content { size: known.size, digest, version };
@@ -88,7 +88,7 @@ impl Recalled {
         (covers && recalled != known).then_some(recalled)
     }
 
-    /// `numbered` has the workers by the numbers that the page has for them.
+    /// `numbered` maps the page's worker numbers to indices.
     fn read(&mut self, catalog: &Catalog, numbered: &[Option<WorkerIx>], page: &Page) {
         let (mut next, mut holders) = (ChunkIx(0), Vec::new());
         for (hash, numbers, note) in page.rows() {

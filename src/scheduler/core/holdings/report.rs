@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub struct ResolvedReport<'a> {
-    /// Each with its content, if the worker has said.
+    /// Each chunk with its content, if reported.
     pub fetched: Vec<(ChunkIx, Option<Content<'a>>)>,
     pub progressing: Vec<ChunkIx>,
     /// Fetches and measurements alike.
@@ -36,7 +36,7 @@ impl<'a> ResolvedReport<'a> {
             fetched: (resolve(catalog, "report.fetched", fetched, |id| id)?.into_iter())
                 .zip(fetched.iter().map(|id| contents.get(id).copied()))
                 .collect(),
-            // Progress may be told a moment late, when its chunk has been forgotten.
+            // Progress may arrive after its chunk has been forgotten.
             progressing: catalog.find_each(progressing, |id| id).into_iter().flatten().collect(),
             dropped: resolve(catalog, "report.dropped", dropped, |id| id)?,
             lost: resolve(catalog, "report.lost", lost, |id| id)?,

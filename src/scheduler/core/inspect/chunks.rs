@@ -16,7 +16,7 @@ pub struct Position {
     pub chunk: ChunkIx,
 }
 
-/// The first `limit` chunks of a kind from `start` on. It may look at every chunk.
+/// The first `limit` chunks of a kind from `start` on, in O(chunks).
 pub fn chunks_in(
     view: &View,
     kind: ChunkView,
@@ -49,10 +49,10 @@ pub fn chunk_status(view: &View, chunk: ChunkIx) -> ChunkStatus {
         status.dataset.clone_from(&dataset.prefix);
         status.demand_share = view.demand.popularity().evidence(chunk).share();
         let want = view.demand.want(chunk, entry);
-        // A count is revised slowly, so it can outlast the workers that it was made for.
+        // Counts fall slowly, so one may exceed the number of eligible workers.
         let plan = view.plan();
-        let keepers = plan.roster.members().filter(|(_, it)| it.may_keep(plan.pool(chunk)));
-        let most = keepers.take(want.copies.into()).count() as u32;
+        let eligible = plan.roster.members().filter(|(_, it)| it.may_keep(plan.pool(chunk)));
+        let most = eligible.take(want.copies.into()).count() as u32;
         status.min_replicas = want.minimum.into();
         status.target_replicas = most.max(want.minimum.min(want.copies).into());
         status.trouble = view.delivery.backoffs().last_failure(chunk).cloned();

@@ -1,6 +1,6 @@
 //! Why a chunk has the copies that it has, where it has them.
 //!
-//! No history is kept per chunk, so this reads the rules of placement against the cluster as it is.
+//! No history is kept per chunk, so this applies placement's rules to the current state.
 
 use super::{chunks::chunk_status, view::View};
 use crate::{
@@ -93,7 +93,7 @@ fn why_need(view: &View, chunk: ChunkIx) -> String {
     }
 }
 
-/// Why its count isn't what its base and its demand would make it.
+/// Why the chunk's count differs from what its base and its demand call for.
 fn why_not_as_needed(view: &View, chunk: ChunkIx) -> Option<String> {
     let (entry, evidence) = (view.catalog.entry(chunk), view.demand.popularity().evidence(chunk));
     let (needs, target) =

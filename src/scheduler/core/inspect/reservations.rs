@@ -1,4 +1,4 @@
-//! How far each reservation has got.
+//! The progress of each reservation.
 
 use std::ops::Bound;
 
@@ -10,7 +10,7 @@ use crate::{
 };
 
 const PAGE_SIZE: usize = 1000;
-/// A page ends once it has looked at this many objects, since every worker waits for it.
+/// A page ends after this many objects, since listing blocks the main loop.
 const OBJECTS_PER_PAGE: u64 = 1_000_000;
 
 pub fn list_reservations(

@@ -3,14 +3,14 @@
 use super::{
     view::{View, saturate},
     warnings::warnings,
-    workers::{byte_imbalance, keepers, ratio},
+    workers::{byte_imbalance, ratio, undrained_workers},
 };
 use crate::{
     api::{GetStatusResponse, Movement, PlanOutline},
     scheduler::core::{fleet::Phase, placement::PlanReport},
 };
 
-/// It takes time for each worker, and none for each chunk.
+/// Takes O(workers + failing, stalled and changed chunks).
 pub fn status(view: &View) -> GetStatusResponse {
     let (total, shortages) = (view.catalog.total(), view.delivery.shortages());
     let mut status = GetStatusResponse {
@@ -42,7 +42,7 @@ pub fn status(view: &View) -> GetStatusResponse {
         }
     }
     if status.pending_fetches == 0 && is_at_rest(view) {
-        // Nothing is on its way to replace these, so they stay. A warning says why.
+        // No fetch will replace the outgoing copies, so they stay. A warning says why.
         status.pending_drops -= outgoing;
         status.settled = status.pending_drops == 0;
     }
@@ -54,7 +54,7 @@ fn is_at_rest(view: &View) -> bool {
     view.plan_is_current()
         && !view.placement.will_retry()
         && view.holdings.copies().changed().is_empty()
-        && !view.delivery.has_news()
+        && !view.delivery.has_due_work()
         && !view.delivery.is_measuring()
         && !view.fleet.workers().iter().any(|(_, w)| w.has_listed() || w.leave().is_some())
 }
@@ -66,7 +66,7 @@ pub fn outline(view: &View) -> PlanOutline {
         byte_imbalance: byte_imbalance(view),
         ..PlanOutline::default()
     };
-    for at in keepers(view) {
+    for at in undrained_workers(view) {
         let (bytes, capacity) = (
             saturate(view.plan().account(at).planned.bytes),
             view.fleet.workers()[at].hello.capacity_bytes,
@@ -90,7 +90,6 @@ pub fn outline(view: &View) -> PlanOutline {
     outline
 }
 
-/// A report's causes, for the wire.
 pub fn movements(report: &PlanReport) -> Vec<Movement> {
     let movements = report.movements().map(|(reason, moves)| Movement {
         reason: reason.name().to_owned(),

@@ -35,7 +35,7 @@ impl<'a> View<'a> {
         PlanView { catalog, roster, demand, copies, constraints: self.placement.constraints() }
     }
 
-    /// The plan covers everything that has happened.
+    /// Whether the plan reflects every event so far.
     pub fn plan_is_current(&self) -> bool {
         self.fleet.phase() != Phase::WarmingUp
             && !self.placement.has_work()
@@ -62,7 +62,6 @@ impl<'a> View<'a> {
     }
 }
 
-/// A sum of sizes, for the wire.
 pub fn saturate(bytes: Bytes) -> u64 {
     bytes.clamp(0, u64::MAX.into()) as u64
 }

@@ -72,7 +72,7 @@ fn too_few_workers(view: &View, status: &GetStatusResponse) -> Vec<String> {
     let warn = datasets.enumerate().filter(|(_, (_, totals))| totals.chunks > 0);
     warn.filter_map(|(at, (dataset, _))| {
         let pool = view.catalog.pool(DatasetIx(at as u8));
-        let eligible = view.fleet.roster().keepers(pool);
+        let eligible = view.fleet.roster().eligible_count(pool);
         let chunks = match dataset.prefix.as_str() {
             "" => "Chunks".to_owned(),
             prefix => format!("Chunks under {prefix:?}"),

@@ -48,19 +48,22 @@ pub fn worker_statuses<'a>(
     })
 }
 
-/// The most of `loads` per unit of weight on any worker that should get some, over the mean.
+/// The highest load per unit of weight, over the mean. Ignores workers that should get no queries.
 pub fn query_imbalance(view: &View, loads: &[f64]) -> f64 {
     imbalance(view.fleet.workers().iter().map(|(at, _)| (load(loads, at), query_weight(view, at))))
 }
 
-/// The same for planned bytes.
+/// The highest planned bytes per unit of weight, over the mean.
 pub fn byte_imbalance(view: &View) -> f64 {
     let weight = |at| view.plan().member(at).weight;
-    imbalance(keepers(view).map(|at| (view.plan().account(at).planned.bytes as f64, weight(at))))
+    imbalance(
+        undrained_workers(view)
+            .map(|at| (view.plan().account(at).planned.bytes as f64, weight(at))),
+    )
 }
 
 /// The workers that the plan may leave copies on.
-pub fn keepers(view: &View) -> impl Iterator<Item = WorkerIx> {
+pub fn undrained_workers(view: &View) -> impl Iterator<Item = WorkerIx> {
     let members = view.fleet.roster().members();
     let staying = members.filter(|(_, member)| member.tier != Tier::Draining);
     staying.map(|(at, _)| at).filter(|&at| view.fleet.workers()[at].registered)
@@ -78,7 +81,7 @@ fn state(worker: &Worker, account: &Account) -> WorkerState {
         (_, None) => WorkerState::Joining,
         _ if worker.leave().is_some() => WorkerState::Leaving,
         _ if !worker.drained => WorkerState::Serving,
-        // Orphans don't hold it back. Copies that are waiting out the drop delay do.
+        // Orphans don't delay a drain. Copies in their drop delay do.
         _ if account.replicas + account.drops > 0 || worker.draining_until.is_some() => {
             WorkerState::Draining
         }
@@ -90,7 +93,7 @@ fn load(loads: &[f64], worker: WorkerIx) -> f64 {
     loads.get(worker.index()).copied().unwrap_or(0.0)
 }
 
-/// Takes amounts with their weights, and leaves out those of no weight.
+/// The peak over the mean of amount per weight. Ignores pairs of zero weight.
 fn imbalance(loads: impl Iterator<Item = (f64, f64)>) -> f64 {
     let (mut peak, mut amounts, mut weights) = (0.0, 0.0, 0.0);
     for (amount, weight) in loads.filter(|&(_, weight)| weight > 0.0) {
@@ -100,7 +103,6 @@ fn imbalance(loads: impl Iterator<Item = (f64, f64)>) -> f64 {
     ratio(peak * weights, amounts)
 }
 
-/// Zero where there is no whole.
 pub fn ratio(part: f64, whole: f64) -> f64 {
     if whole > 0.0 { part / whole } else { 0.0 }
 }

@@ -11,26 +11,26 @@ use crate::{
 pub struct Agenda {
     pub everything: bool,
     pub chunks: ChunkSet,
-    /// Why some of `chunks` are there.
+    /// The parts of `chunks` that are new, and whose count has changed.
     pub arrived: ChunkSet,
     pub recounted: ChunkSet,
-    /// The reserved chunks and on-demand objects to look at, once the catalog has its copies.
+    /// The reserved chunks and on-demand objects to place, after the catalog's copies.
     pub sited: ChunkSet,
-    /// Whether the fleet has changed, and the workers whose chunks that concerns.
+    /// Whether the fleet has changed, and the workers whose chunks need a review.
     pub fleet_changed: bool,
     pub workers: Vec<WorkerIx>,
     /// Workers that may take their share from the others.
     pub underfilled: BTreeSet<WorkerIx>,
 
-    /// Every chunk that has less than it wants, for whatever reason. Only these, and the chunks on
-    /// a worker itself, can be affected when that worker comes or goes.
+    /// Every chunk with fewer copies than it wants. A worker that comes or goes affects only these and
+    /// its own chunks.
     pub waiting: ChunkSet,
-    /// Those of them that lack room for a copy, or a worker for a reservation.
+    /// The `waiting` chunks that lack room for a copy, and that lack a worker for a claim.
     pub blocked: ChunkSet,
     pub unmet: ChunkSet,
-    /// The chunks with a stalled fetch. How many copies they want changes with their holdings.
+    /// The chunks with a stalled fetch, which are reviewed whenever their copies change.
     pub stalled: ChunkSet,
-    /// The chunks that have been replaced during the warm-up. No worker can bring their copies back.
+    /// The chunks replaced during the warm-up. No returning worker can have a valid copy.
     pub replaced_early: ChunkSet,
     /// By pool, the zones that the last plan could use.
     pub zones: Vec<Vec<Zone>>,
@@ -41,7 +41,6 @@ impl Agenda {
         self.everything || self.fleet_changed || !self.chunks.is_empty() || !self.sited.is_empty()
     }
 
-    /// Has the next plan try again all that earlier ones left undone.
     pub fn retry(&mut self) {
         self.chunks.add_all(&self.waiting);
     }

@@ -1,9 +1,8 @@
 //! Places many copies at once, on every core.
 //!
-//! Each chunk first picks the workers that it would have if none were ever full. Those picks don't
-//! depend on each other, so they are made in parallel. Most workers can take all that they get.
-//! Only the picks on the few that can't are admitted one by one, in order of hash, which is what
-//! makes the result independent of thread count and input order.
+//! Each chunk first picks its workers as if none were full, in parallel. Most workers can take all their
+//! picks. Picks on the others are admitted one by one in hash order, so the result is independent of
+//! thread count and input order.
 
 use rayon::prelude::*;
 
@@ -19,13 +18,13 @@ use crate::{
 };
 
 const GAPS_PER_TASK: usize = 2048;
-/// Above this part of the free room, the order in which copies are placed begins to matter.
+/// Bulk placement is skipped above this part of the free room, where order begins to matter.
 const ROOMY: f64 = 0.9;
 
 /// The picks for a run of gaps.
 struct Batch<'a> {
     gaps: &'a [Gap],
-    /// For each gap in turn, as many as it has copies.
+    /// The picks of all gaps, concatenated: `gap.copies` for each.
     workers: Vec<WorkerIx>,
 }
 
@@ -37,7 +36,7 @@ impl Batch<'_> {
     }
 }
 
-/// A pick that has to wait its turn, with the chunk's hash.
+/// A pick that is admitted one by one, with the chunk's hash.
 type Disputed = (u64, WorkerIx, Gap);
 
 /// Fills what it can of `gaps`, which are all of `pool` and in order of index, and returns
@@ -165,7 +164,7 @@ fn admit_undisputed(
     for (gap, workers) in batch.picks() {
         let plan = planner.view();
         let Row { entry, copies, .. } = plan.row(gap.chunk);
-        // A copy on its way out may be on a picked worker, and then isn't simply added.
+        // A picked worker may have an unplanned copy already, which `plan_all` can't handle.
         let is_plain = copies.iter().all(|copy| copy.is_planned())
             && plan.constraints.avoided(gap.chunk).is_empty();
         let first = admitted.len();

@@ -16,7 +16,7 @@ use crate::{
     },
 };
 
-/// The full workers are pruned after this many passes over as many workers as there are.
+/// Full workers are pruned once they have been skipped this many times per candidate.
 const PRUNING_PERIOD: usize = 8;
 
 pub struct Choice {
@@ -25,7 +25,7 @@ pub struct Choice {
 }
 
 pub struct Chooser {
-    /// The size of the smallest chunk that it will be asked about.
+    /// The size of the smallest chunk to be placed.
     smallest: Bytes,
     stretches: Stretches,
     openings: BTreeMap<PoolIx, Openings>,
@@ -33,8 +33,8 @@ pub struct Chooser {
     zones: Vec<Zone>,
 }
 
-/// The workers of a pool that still had room when they were last pruned. Ranking only these keeps
-/// a nearly full fleet from costing a pass over every worker for every chunk.
+/// A pool's workers that had room at the last pruning. Ranking only these avoids O(workers) per chunk in
+/// a nearly full fleet.
 struct Openings {
     candidates: Candidates,
     shares: Shares,

@@ -8,7 +8,6 @@ use crate::{
     scheduler::core::catalog::ChunkMap,
 };
 
-/// A failing chunk remembers this many of the workers that failed it.
 const FAILURES_REMEMBERED: usize = 8;
 
 #[derive(Clone, Default)]
@@ -19,13 +18,13 @@ pub struct Constraints {
 }
 
 impl Constraints {
-    /// An operator has stopped optional movement.
+    /// Whether an operator has paused optional movement.
     #[inline]
     pub fn is_paused(&self) -> bool {
         self.paused
     }
 
-    /// How many of the chunk's copies are taken to be on workers that haven't been seen yet.
+    /// How many of the chunk's copies are presumed to be on unseen workers.
     #[inline]
     pub fn presumed(&self, chunk: ChunkIx) -> u16 {
         *self.presumed.get(chunk.index())
@@ -43,7 +42,7 @@ impl Constraints {
     }
 
     pub(super) fn presume(&mut self, chunk: ChunkIx, copies: u16) {
-        // A page that is never written takes no memory.
+        // A table page that is never written takes no memory.
         if self.presumed(chunk) != copies {
             *self.presumed.get_mut(chunk.index()) = copies;
         }

@@ -39,7 +39,7 @@ pub fn follow_catalog(planner: &mut Planner, change: &Change) {
     }
 }
 
-/// The claims on a chunk have changed. A new one is pinned to its `bidder` at once, since the bid
+/// Handles a change of the chunk's claims. A new claim is pinned to its `bidder` at once, since the bid
 /// no longer holds the room.
 pub fn follow_claims(
     planner: &mut Planner,
@@ -53,8 +53,8 @@ pub fn follow_claims(
     planner.state.agenda.sited.insert(chunk);
 }
 
-/// Takes a copy that an inventory has brought to light into the plan, if its worker may keep it.
-/// Returns whether the chunk has more planned copies by that than it wants.
+/// Adds a newly discovered copy to the plan, if its worker may keep it. Returns whether the chunk then
+/// has more planned copies than its target.
 pub fn adopt(planner: &mut Planner, chunk: ChunkIx, worker: WorkerIx) -> bool {
     let plan = planner.view();
     if !plan.catalog.entry(chunk).is_routed() || !plan.member(worker).may_keep(plan.pool(chunk)) {
@@ -69,7 +69,7 @@ pub fn adopt(planner: &mut Planner, chunk: ChunkIx, worker: WorkerIx) -> bool {
     target > 0 && planner.view().planned(chunk).count() > target
 }
 
-/// A copy that was on its way out stays for now. Its room may have been promised to another.
+/// Keeps an outgoing copy for now, and reviews the chunk if its room was promised to another.
 pub fn keep(planner: &mut Planner, chunk: ChunkIx, worker: WorkerIx) {
     let was_evicted =
         planner.view().copies.get(chunk, worker).is_some_and(|c| c.intent == Intent::Evicted);
@@ -97,6 +97,6 @@ pub fn end_epoch(planner: &mut Planner) {
     let agenda = &mut planner.state.agenda;
     agenda.sited.add_common(&agenda.waiting, planner.catalog.objects());
     agenda.sited.add_all(&agenda.unmet);
-    // They are in order of demand, which has changed.
+    // Victims are sorted by demand, which has changed.
     planner.state.victims = Victims::default();
 }

@@ -1,10 +1,9 @@
-//! Brings workers that have been promised too much back within their capacity.
+//! Brings overbooked workers back within their capacity.
 
 use super::{planner::Planner, report::Reason, victims::worth};
 use crate::routing::table::{Intent, State};
 
-/// Takes copies out of the plan of the workers that can't hold them, as one can't that returns with
-/// a smaller disk.
+/// Unplans the copies that a worker has no room for, as after it returns with a smaller disk.
 pub fn relieve(planner: &mut Planner) {
     let plan = planner.view();
     let overfull = plan.roster.members().filter(|&(worker, member)| {
@@ -14,17 +13,17 @@ pub fn relieve(planner: &mut Planner) {
                 || (plan.overbooked(worker) > 0 && account.fetches > 0))
     });
     let workers: Vec<_> = overfull.map(|(worker, _)| worker).collect();
-    let mut burdens = Vec::new();
+    let mut candidates = Vec::new();
     for chunk in plan.copies.chunks_on(plan.catalog, &workers) {
         for copy in plan.planned(chunk).filter(|c| workers.binary_search(&c.worker).is_ok()) {
-            // One that is larger than the disk goes anyway, so no other gives way to it.
+            // A copy larger than the whole disk goes first, so that it evicts no other.
             let fits = plan.footprint(chunk, copy.worker) <= plan.member(copy.worker).disk.capacity;
             let key = (copy.state.is_confirmed(), fits, worth(&plan, chunk, copy.worker));
-            burdens.push((key, plan.member(copy.worker).hash, chunk, copy));
+            candidates.push((key, plan.member(copy.worker).hash, chunk, copy));
         }
     }
-    burdens.sort_unstable_by_key(|&(key, worker_hash, ..)| (key, worker_hash));
-    for (.., chunk, copy) in burdens {
+    candidates.sort_unstable_by_key(|&(key, worker_hash, ..)| (key, worker_hash));
+    for (.., chunk, copy) in candidates {
         let (plan, is_confirmed) = (planner.view(), copy.state.is_confirmed());
         let account = plan.account(copy.worker);
         // A confirmed copy goes on claiming its room until it has been replaced.
@@ -44,8 +43,8 @@ pub fn relieve(planner: &mut Planner) {
     );
 }
 
-/// Capacity comes before the number of copies. So a worker that is still overfull gives up the
-/// copies that found no other place, unless they are the last.
+/// Evicts the unplanned copies of workers that are still overbooked, even with no replacement. A chunk's
+/// last readable copy stays.
 pub fn shed(planner: &mut Planner) {
     let plan = planner.view();
     let active = plan.roster.members().filter(|(_, m)| m.is_active()).map(|(worker, _)| worker);

@@ -14,15 +14,15 @@ use crate::{
 /// How badly a chunk needs its next copy.
 #[derive(Clone, Copy)]
 enum Level {
-    /// It has none that can be read.
+    /// The chunk has no readable copy.
     First,
     Minimum,
-    /// It is hot.
+    /// The chunk is hot.
     Demand,
     Target,
 }
 
-/// Each level takes free room, and then the room of ever less expendable copies.
+/// Each level takes free room first, and then evicts ever more important copies.
 const PASSES: [(Level, Option<Expendable>); 13] = [
     (Level::First, None),
     (Level::First, Some(Expendable::Popular)),

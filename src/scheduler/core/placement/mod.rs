@@ -1,9 +1,8 @@
 //! Decides which workers hold which chunks.
 //!
-//! The plan is the [`Intent`](crate::routing::table::Intent) of each copy, and is changed in place: a plan
-//! costs time for the chunks that it concerns, and what it doesn't touch can't move. [`plan`] lists
-//! the phases. Each reads the other owners through a [`PlanView`], writes only through the
-//! [`Planner`], and asserts its post-condition in debug builds.
+//! The plan is the [`Intent`](crate::routing::table::Intent) of each copy. It is edited in place, so
+//! planning is O(affected chunks) and moves nothing else. [`plan`] lists the steps. Each reads through a
+//! [`PlanView`], writes only through the [`Planner`], and asserts its post-condition in debug builds.
 //!
 //! Wherever order matters, chunks are taken in order of hash, and never of index or of arrival.
 //! So the same inputs give the same plan, in any order and on any number of threads.
@@ -42,12 +41,12 @@ pub use self::{
     view::PlanView,
 };
 
-/// Brings the plan up to date with everything that placement has been told.
+/// Works through the agenda, and reports what changed.
 pub fn plan(planner: &mut Planner) -> PlanReport {
     review::gather(planner);
     sites::pin_held(planner);
     eviction::relieve(planner);
-    // A copy that gave way may fit elsewhere, or have a lesser one give way in its turn.
+    // An evicted copy may fit elsewhere, or evict a less important one.
     while let Some(shortfalls) = review::review(planner) {
         fill::fill(planner, shortfalls.gaps);
         moves::spread_over_zones(planner, shortfalls.crowded);

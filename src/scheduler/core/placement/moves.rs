@@ -21,10 +21,9 @@ use crate::{
     },
 };
 
-/// A worker's last pull may take it this far over its share, so a join stays within 1.05 times
-/// the bytes that it must move.
+/// A pull may take a worker to this multiple of its share, so a join moves under 1.05 times the minimum.
 const OVERSHOOT: f64 = 1.04;
-/// Chance alone leaves a worker this many standard deviations short, now and then.
+/// A shortfall within this many standard deviations is put down to chance.
 const CHANCE: f64 = 3.0;
 
 pub fn spread_over_zones(planner: &mut Planner, mut crowded: Vec<ChunkIx>) {
@@ -64,14 +63,14 @@ pub fn find_underfilled(plan: PlanView) -> Vec<WorkerIx> {
             let fair = shares.fair(worker) as f64;
             let short = fair - plan.account(worker).planned_in(pool) as f64;
             let chance = |size: f64| fair * imbalance + CHANCE * (fair * size).sqrt();
-            // The mean is the lower of the two sizes, and takes no scan.
+            // The mean size is a lower bound on the typical size, and needs no scan.
             short > chance(mean_size) && short > chance(*typical_size).min(fair / 2.0)
         }));
     }
     found
 }
 
-/// The mean size of the chunk that a byte is in, which is what the spread of loads follows.
+/// The size-weighted mean chunk size, which determines the variance of workers' bytes.
 fn typical_size(catalog: &Catalog) -> f64 {
     let squares = catalog.listed().map(|(_, entry)| u128::from(entry.size).pow(2));
     squares.fold(0, u128::saturating_add) as f64 / catalog.total().bytes as f64
@@ -110,7 +109,7 @@ fn pull_in_pool(planner: &mut Planner, pool: PoolIx, underfilled: &BTreeSet<Work
             <= shares.fair(worker) as f64 * OVERSHOOT
     };
     let mut ranking = Ranking::default();
-    for (only_from_the_rich, &chunk) in
+    for (only_over_share, &chunk) in
         [true, false].into_iter().flat_map(|only| offers.iter().map(move |c| (only, c)))
     {
         while !planner.is_abandoned() {
@@ -118,7 +117,7 @@ fn pull_in_pool(planner: &mut Planner, pool: PoolIx, underfilled: &BTreeSet<Work
             let excess = |worker| plan.account(worker).planned_in(pool) - shares.fair(worker);
             let gives = |giver| {
                 takers.workers.binary_search(&giver).is_err()
-                    && (!only_from_the_rich || excess(giver) > 0)
+                    && (!only_over_share || excess(giver) > 0)
             };
             let size = plan.size(chunk);
             let takes = |taker| {

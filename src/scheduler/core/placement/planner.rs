@@ -1,4 +1,4 @@
-//! Placement at work: its own state, read-only views of the other owners, and the intents to edit.
+//! What a plan works on: placement's state, read-only views of the other owners, and the intents.
 
 use std::{mem, sync::atomic::Ordering};
 
@@ -35,7 +35,7 @@ impl Planner<'_> {
         PlanView { catalog, roster, demand, copies, constraints }
     }
 
-    /// Whether nobody waits for this plan any more, as happens to a preview.
+    /// Whether the caller of a preview has gone.
     #[inline]
     pub(super) fn is_abandoned(&self) -> bool {
         self.state.abandon.load(Ordering::Relaxed)

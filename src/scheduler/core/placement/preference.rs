@@ -8,7 +8,7 @@ use crate::{
     scheduler::core::{catalog::Catalog, fleet::Tier, policy::PoolIx},
 };
 
-/// What a copy is wanted of. The catalog needn't know it yet.
+/// The chunk or object to be placed. The catalog needn't know it yet.
 #[derive(Clone, Copy)]
 pub struct Subject {
     pub chunk: Option<ChunkIx>,
@@ -38,7 +38,7 @@ struct Objections {
     balance: Imbalance,
 }
 
-/// The objections that only copies of the catalog can meet.
+/// The objections that apply only to catalog chunks.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Imbalance {
     /// The chunk is in the worker's zone already, and there is a zone that it isn't in.
@@ -46,8 +46,8 @@ pub struct Imbalance {
     pub over_bound: bool,
 }
 
-/// The worker with the least objections, and among equals the first of `ranked`, with its position
-/// there. `judge` returns `None` for a worker that cannot take the copy.
+/// The worker with the mildest objections, and its position in `ranked`, which breaks ties. `judge`
+/// returns `None` for a worker that cannot take the copy.
 pub fn best(
     plan: &PlanView,
     subject: Subject,

@@ -17,7 +17,7 @@ pub enum Reason {
     Rebalance,
     /// Two copies shared a zone needlessly.
     Zones,
-    /// A copy gave way on a full disk.
+    /// A copy was evicted from a full disk.
     Room,
     /// A chunk had more copies than it should.
     Excess,
@@ -85,7 +85,6 @@ impl PlanReport {
         self.moves[reason as usize]
     }
 
-    /// The reasons that moved anything.
     pub fn movements(&self) -> impl Iterator<Item = (Reason, Moves)> {
         Reason::ALL.into_iter().zip(self.moves).filter(|(_, moves)| *moves != Moves::default())
     }

@@ -1,6 +1,6 @@
 //! Compares each chunk's planned copies with what it should have.
 //!
-//! Whatever needs no download is put right here. What does is passed on.
+//! Fixes that need no download are made here. The rest are returned as [`Shortfalls`].
 
 use std::mem;
 
@@ -25,7 +25,7 @@ pub struct Gap {
     pub chunk: ChunkIx,
     pub copies: u16,
     pub reason: Reason,
-    /// Even with them, it will have fewer than its target.
+    /// The chunk stays below its target even with these copies.
     is_capped: bool,
 }
 
@@ -36,7 +36,7 @@ pub struct Shortfalls {
     pub crowded: Vec<ChunkIx>,
 }
 
-/// Puts on the agenda the chunks that changes of the fleet concern.
+/// Adds to the agenda the chunks that fleet changes affect.
 pub fn gather(planner: &mut Planner) {
     let (agenda, copies) = (&mut planner.state.agenda, planner.intents.copies());
     // Workers that join an empty fleet have nobody to take a share from.
@@ -56,7 +56,7 @@ pub fn gather(planner: &mut Planner) {
     note_sited(planner);
 }
 
-/// Goes through the agenda, and leaves it empty. Returns `None` if it was.
+/// Reviews and clears the agenda's chunks. `None` if there were none, or the plan is abandoned.
 pub fn review(planner: &mut Planner) -> Option<Shortfalls> {
     note_sited(planner);
     let Agenda { everything, chunks, waiting, blocked, .. } = &mut planner.state.agenda;
@@ -95,7 +95,7 @@ pub fn review(planner: &mut Planner) -> Option<Shortfalls> {
     Some(Shortfalls { gaps, crowded })
 }
 
-/// Passes on to the last phase the chunks on the agenda that are reserved or on demand.
+/// Queues the agenda's reserved chunks and on-demand objects for `sites::place`.
 fn note_sited(planner: &mut Planner) {
     let Agenda { everything, chunks, waiting, sited, .. } = &mut planner.state.agenda;
     if *everything {
@@ -105,14 +105,14 @@ fn note_sited(planner: &mut Planner) {
     sited.add_common(chunks, planner.claims.chunks());
 }
 
-/// Whether it is a catalog chunk that lacks anything, or has anything that it shouldn't.
+/// Whether the row is a catalog chunk with missing, extra or misplaced copies.
 #[inline]
 fn needs_work(plan: &PlanView, row: Row, zones: &mut Vec<Zone>) -> bool {
     let Row { chunk, entry, copies } = row;
     if !entry.in_catalog() || copies.is_empty() {
         return entry.in_catalog();
     }
-    // Nearly every chunk is in order, and in a way that takes no counting to see.
+    // Fast path: nearly every chunk needs nothing.
     if copies.len() == usize::from(plan.demand.targets().of(chunk))
         && plan.constraints.presumed(chunk) == 0
         && plan.roster.candidates(plan.catalog.pool(entry.dataset)).spreads(copies)
@@ -154,7 +154,7 @@ fn tidy(planner: &mut Planner, chunk: ChunkIx) -> CopyCounts {
         planner.unplan(chunk, copy.worker, Intent::Surplus, Reason::Handover);
         counts = count(planner);
     }
-    // A pause calls off a move by taking the old copy back, which makes the new one excess.
+    // A pause cancels a move by planning the old copy again, which makes the new one excess.
     while counts.planned < counts.wanted || (is_paused && counts.is_moving()) {
         let Some(worker) = best_to_take_back(&planner.view(), chunk) else { break };
         planner.plan_copy(chunk, worker, Reason::Repair);

@@ -1,18 +1,18 @@
-//! When a plan is worth waiting for.
+//! When the next plan is made.
 
 use std::time::Duration;
 
 use crate::scheduler::core::policy::Time;
 
-/// After a join, a plan waits for this much quiet, so that a fleet that starts at once isn't given
-/// to its quickest member first. So does another try at copies that found no room.
+/// Debounces joins, so that the first worker of a starting fleet isn't given everything. Also delays
+/// retries of copies that found no room.
 const QUIET: Duration = Duration::from_millis(300);
-/// Such a plan can cost more in a large catalog, and so is worth a longer wait.
-const PATIENCE_PER_CHUNK: Duration = Duration::from_nanos(500);
+/// Plans cost more in a large catalog, so the delay grows with it.
+const DELAY_PER_CHUNK: Duration = Duration::from_nanos(500);
 
 #[derive(Clone, Default)]
 pub struct Schedule {
-    /// While workers are joining: when the plan is made if no more do, and at the latest.
+    /// While workers are joining: when to plan if no more join, and when at the latest.
     hold: Option<(Time, Time)>,
     pub retry_at: Option<Time>,
 }
@@ -24,12 +24,12 @@ impl Schedule {
     }
 
     pub fn wait_for_more_workers(&mut self, chunks: usize, now: Time) {
-        let latest = self.hold.map_or(now + 2 * QUIET + patience(chunks), |(_, latest)| latest);
+        let latest = self.hold.map_or(now + 2 * QUIET + delay(chunks), |(_, latest)| latest);
         self.hold = Some((latest.min(now + QUIET), latest));
     }
 
     pub fn retry_later(&mut self, chunks: usize, now: Time) {
-        self.retry_at.get_or_insert(now + patience(chunks));
+        self.retry_at.get_or_insert(now + delay(chunks));
     }
 
     pub fn planned(&mut self, is_finished: bool) {
@@ -38,6 +38,6 @@ impl Schedule {
     }
 }
 
-fn patience(chunks: usize) -> Duration {
-    QUIET + PATIENCE_PER_CHUNK * chunks as u32
+fn delay(chunks: usize) -> Duration {
+    QUIET + DELAY_PER_CHUNK * chunks as u32
 }

@@ -1,9 +1,8 @@
 //! Each worker's fair share of a pool's bytes.
 //!
-//! Shares follow weight, except where they can't: a worker holds no more than its capacity and
-//! one copy of everything, and the zone rule gives each zone a least and a most. What one worker
-//! or zone can't take is divided among the others, by weight again. So there is one *level*, in bytes
-//! per unit of weight, that every worker is filled to unless a limit stops it.
+//! Shares follow weight, within limits: a worker holds at most its capacity and one copy of everything,
+//! and the zone rule bounds each zone. The excess is divided among the others by weight (water-filling).
+//! So every worker is filled to one *level*, in bytes per unit of weight, unless a limit stops it.
 
 use std::collections::BTreeMap;
 
@@ -19,15 +18,14 @@ const BISECTIONS: usize = 64;
 pub struct Shares {
     /// By worker.
     fair: Vec<f64>,
-    /// A bound over its share.
+    /// The ratio of a worker's bound to its share.
     leeway: f64,
 }
 
 /// By pool, how far the bounds are raised for a batch of new chunks.
 ///
-/// While some workers lack their share, as after a join, the others are over their bounds, and the whole
-/// batch would go to the few. So bounds follow the fill of the typical worker, and moves of older chunks
-/// even out the bytes.
+/// After a join the old workers are over their bounds, so the whole batch would go to the new ones.
+/// Bounds therefore follow the median worker's fill, and moves of older chunks even out the bytes.
 #[derive(Clone, Default)]
 pub struct Stretches(BTreeMap<PoolIx, f64>);
 
@@ -108,7 +106,7 @@ impl Shares {
         let fill = |&(planned, fair): &(Bytes, Bytes)| planned as f64 / fair as f64;
         takers.sort_by(|a, b| fill(a).total_cmp(&fill(b)));
         let all = takers.iter().fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        // The worker that has the median byte, once it has had its part of what is still to be placed.
+        // Take the worker with the median byte, and add its part of the bytes still to be placed.
         let mut below = 0;
         let typical = takers.iter().find(|(planned, _)| {
             below += planned;
@@ -119,26 +117,24 @@ impl Shares {
     }
 }
 
-/// One worker that may take copies.
 struct Taker {
     worker: WorkerIx,
     weight: f64,
-    /// The most bytes that it can hold.
+    /// The most bytes that the worker can hold.
     limit: f64,
 }
 
-/// One zone.
 #[derive(Default)]
 struct ZoneShare {
     takers: Vec<Taker>,
-    /// Their sums, and the levels at which the first and the last of them is full.
+    /// The takers' totals, and the levels at which the first and the last of them is full.
     weight: f64,
     limit: f64,
     full_at_levels: Option<(f64, f64)>,
     /// The workers that keep what they have and take no more, and their bytes.
     absent: usize,
     kept: f64,
-    /// The bytes that the zone rule gives it at least, and at most.
+    /// The zone rule's bounds on the zone's bytes.
     least: f64,
     most: f64,
 }
@@ -167,7 +163,7 @@ impl ZoneShare {
     }
 }
 
-/// In order of hash throughout, so that sums don't depend on the order in which workers came.
+/// Adds workers in hash order, so that float sums don't depend on the order of joins.
 fn zones_of(plan: &PlanView, pool: PoolIx, one_copy: f64) -> Vec<ZoneShare> {
     let mut members: Vec<_> = plan.roster.members().filter(|(_, m)| m.may_keep(pool)).collect();
     members.sort_unstable_by_key(|(_, member)| member.hash);
@@ -183,11 +179,11 @@ fn zones_of(plan: &PlanView, pool: PoolIx, one_copy: f64) -> Vec<ZoneShare> {
             zone.kept += account.planned_in(pool) as f64;
         }
     }
-    // A zone with nobody in it to take a copy makes no demand on the others.
+    // A zone with no taker and no copies is left out of the zone rule.
     zones.into_values().filter(|zone| !zone.takers.is_empty() || zone.kept > 0.0).collect()
 }
 
-/// The lowest level at which `bytes`, which never falls, reaches `total`.
+/// The lowest level at which the monotonic function `bytes` reaches `total`.
 fn level_for(total: f64, bytes: impl Fn(f64) -> f64) -> f64 {
     // Positive floats sort as their bits do, so this halves the range of exponents first.
     let (mut low, mut high) = (0, 1e200_f64.to_bits());

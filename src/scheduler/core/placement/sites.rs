@@ -1,8 +1,8 @@
 //! Places the copies that are outside the catalog's balance: those that hot on-demand objects
 //! earn, and those that reservations pin.
 //!
-//! Both take only free room, and at most a share of each disk. They follow plain rendezvous order,
-//! because that is where an object has been read through, and so where it probably is already.
+//! Both take only free room, and at most a share of each disk. They follow plain rendezvous order, since
+//! an object that was read through is probably cached there.
 
 use super::{
     planner::Planner,
@@ -23,7 +23,7 @@ use crate::{
 /// The part of a disk that the hot set may take. The rest of its free room is for spares.
 const HOT_SHARE: f64 = 0.25;
 
-/// Pins the claimed copies that inventories have listed, before other phases can take their room.
+/// Pins the claimed copies that inventories have listed, before other steps can evict them.
 pub fn pin_held(planner: &mut Planner) {
     let (plan, mut ranking) = (planner.view(), Ranking::default());
     let is_loose = |&chunk: &ChunkIx| {
@@ -94,7 +94,7 @@ pub fn pin(
     );
 }
 
-/// The worker that meets a claim in `zone`, and one more for each whose fetch has stalled.
+/// The worker that meets a claim in `zone`, plus an extra one for each stalled fetch.
 fn sites_in(
     planner: &Planner,
     subject: Subject,
@@ -150,7 +150,7 @@ pub fn choose_site(
             && (plan.account(worker).reserved + promised.share + size) as f64 <= share
             && match copy {
                 Some(copy) if copy.is_planned() => true,
-                // An overfull worker would only have it taken out of the plan again.
+                // An overbooked worker's copy would only be unplanned again.
                 Some(copy) if copy.claims_room() => plan.overbooked(worker) == 0,
                 _ => promised.download + promised.overhead + size <= plan.room(worker),
             }
@@ -167,8 +167,8 @@ pub fn choose_site(
     holder.or_else(|| first_ranked(plan, subject, fits, ranking))
 }
 
-/// Gives an on-demand object the copies that it has earned, as far as there is room, and takes
-/// away those that it hasn't. Reserved copies count towards them.
+/// Plans or unplans copies of an on-demand object towards its target, as far as there is room. Reserved
+/// copies count.
 fn place_earned(planner: &mut Planner, chunk: ChunkIx, ranking: &mut Ranking) {
     let subject = Subject::of(planner.catalog, chunk);
     let earned = usize::from(planner.demand.targets().of(chunk));

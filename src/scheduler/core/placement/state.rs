@@ -29,7 +29,7 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// A cheap copy, whose plans stop halfway once `abandon` is set.
+    /// A cheap clone, whose plans abort once `abandon` is set.
     pub fn snapshot(&self, abandon: Arc<AtomicBool>) -> Self {
         let (agenda, constraints) = (self.agenda.clone(), self.constraints.clone());
         let (schedule, report) = (self.schedule.clone(), self.report.clone());
@@ -41,7 +41,6 @@ impl Placement {
         &self.constraints
     }
 
-    /// Whether it has been told anything since the last plan that the plan should reflect.
     pub fn has_work(&self) -> bool {
         self.agenda.has_work()
     }
@@ -60,7 +59,7 @@ impl Placement {
         self.agenda.unmet.len()
     }
 
-    /// The chunks that have had a stalled fetch since the last plan.
+    /// The chunks that had a stalled fetch at the last plan, or have had one since.
     pub fn stalled(&self) -> &ChunkSet {
         &self.agenda.stalled
     }
@@ -74,14 +73,13 @@ impl Placement {
         self.schedule.next_plan(has_other_work || self.has_work())
     }
 
-    /// Has the next plan try the blocked copies again, if it is time to.
     pub fn retry_if_due(&mut self, now: Time) {
         if self.schedule.retry_at.take_if(|at| *at <= now).is_some() {
             self.retry();
         }
     }
 
-    /// There may be room now for the copies that found none.
+    /// Schedules a retry of the copies that found no room.
     pub fn retry_later(&mut self, catalog: &Catalog, now: Time) {
         if self.is_blocked() {
             self.schedule.retry_later(catalog.table().len(), now);
@@ -100,7 +98,7 @@ impl Placement {
         self.agenda.everything |= paused != std::mem::replace(&mut self.constraints.paused, paused);
     }
 
-    /// Takes every chunk to have its copies on workers that haven't been seen yet.
+    /// Presumes that every chunk's copies are on unseen workers.
     pub fn presume_copies(&mut self, catalog: &Catalog, demand: &Demand) {
         for (chunk, _) in catalog.listed() {
             self.constraints.presume(chunk, demand.targets().of(chunk));
@@ -136,7 +134,7 @@ impl Placement {
         }
     }
 
-    /// The holdings of `changed` have changed, by anything but a plan.
+    /// Takes the chunks whose copies were `changed` by anything but a plan.
     pub fn follow_holdings(
         &mut self,
         changed: &ChunkSet,
@@ -161,7 +159,7 @@ impl Placement {
         now: Time,
     ) {
         let fleet::Changes { admitted, presence, tiers, grown, enlarged, gone, .. } = changes;
-        // Free room gives no claim to more, so a larger disk counts only if the old one was full.
+        // Shares follow weight, so a larger disk matters only if the old one was nearly full.
         let was_full = enlarged
             .iter()
             .filter(|&&(w, old)| old.left(copies.account(w).claimed) < old.capacity / 10);

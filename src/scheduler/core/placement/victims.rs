@@ -1,7 +1,7 @@
-//! The copies that can give way on a full disk, by worker and in order.
+//! The copies that can be evicted from a full disk, by worker and in eviction order.
 //!
-//! Finding them takes a scan of every copy, so they are kept from plan to plan, and only the chunks
-//! that have changed are looked at again. An entry may be stale: it is checked when its turn comes.
+//! Finding them is O(copies), so the lists are cached across plans, and only changed chunks are listed
+//! again. An entry may be stale, and is checked when it is taken.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -13,14 +13,14 @@ use crate::{
     scheduler::core::{catalog::ChunkSet, policy::Bytes},
 };
 
-/// The kinds of copy that can give way, in the order in which they do.
+/// The kinds of evictable copy, in eviction order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Expendable {
-    /// Of an on-demand object, which can always be read through.
+    /// A copy of an on-demand object, which can always be read through.
     Cached,
     /// Above the minimum of a chunk that isn't hot.
     Cold,
-    /// Above the minimum of one that is.
+    /// Above the minimum of a hot chunk.
     Popular,
     Orphan,
     Reserved,
@@ -44,7 +44,7 @@ pub struct Victims {
 #[derive(Clone, Default)]
 struct Queue {
     chunks: VecDeque<ChunkIx>,
-    /// At least the footprint of the entries that aren't stale.
+    /// An upper bound on the footprint of the valid entries.
     bytes: Bytes,
 }
 
@@ -85,8 +85,8 @@ impl Victims {
         self.queues[worker.index()][..=up_to as usize].iter().map(|queue| queue.bytes).sum()
     }
 
-    /// Takes the chunks whose copies on the worker should give way to free `bytes`. If there aren't
-    /// enough, it takes none, and [`bytes`](Self::bytes) then says so.
+    /// Takes the chunks to evict from the worker to free `bytes`. If there aren't enough, takes none,
+    /// and corrects [`bytes`](Self::bytes).
     pub fn take(
         &mut self,
         plan: &PlanView,
@@ -121,7 +121,7 @@ impl Victims {
         None
     }
 
-    /// A copy that is yet to be downloaded goes first among its kind, and a new one last.
+    /// Queues the chunk's evictable copies: at the front if not yet on disk, otherwise at the back.
     fn list(&mut self, plan: &PlanView, chunk: ChunkIx) {
         for &copy in plan.copies.of(chunk) {
             if let Some(kind) = kind(plan, chunk, copy).filter(|&kind| Some(kind) <= self.listed) {
@@ -136,7 +136,7 @@ impl Victims {
     }
 }
 
-/// Orders a worker's copies from the one that is missed least.
+/// The sort key for eviction. The lowest goes first.
 pub fn worth(plan: &PlanView, chunk: ChunkIx, worker: WorkerIx) -> impl Ord + Copy + use<> {
     let copy = plan.copies.get(chunk, worker).unwrap_or_default();
     let kind = kind(plan, chunk, copy);
@@ -157,7 +157,7 @@ fn kind(plan: &PlanView, chunk: ChunkIx, copy: ChunkCopy) -> Option<Expendable> 
     let least =
         if copy.intent == Intent::Reserved { Expendable::Reserved } else { Expendable::Cached };
     let want = plan.demand.want(chunk, entry);
-    // A confirmed copy gives way only to others that can be read now.
+    // A confirmed copy is evicted only if other copies can be read now.
     let stands_in = |other: &ChunkCopy| match copy.state.is_confirmed() {
         true => other.state == State::Held && member(other).is_active(),
         false => !member(other).tier.is_out_of_service(),

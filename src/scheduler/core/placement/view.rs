@@ -24,34 +24,33 @@ pub struct PlanView<'a> {
     pub constraints: &'a Constraints,
 }
 
-/// A chunk's copies, counted.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CopyCounts {
     pub planned: usize,
-    /// Of the planned ones: those on workers that take no new copies, and of those, on away ones.
+    /// Planned copies on inactive workers, and the part of those on away workers.
     pub inactive: usize,
     pub away: usize,
-    /// Of the planned ones: those on workers that are active but unwell, and on unusable ones.
+    /// Planned copies on unwell workers, and on unusable ones.
     pub unwell: usize,
     pub unusable: usize,
-    /// Of the planned ones: the confirmed, and those on workers that may not keep them.
+    /// Planned copies that are confirmed, and those on workers that may not keep them.
     pub confirmed: usize,
     pub misplaced: usize,
     /// Copies that are out of the plan, and still confirmed.
     pub outgoing: usize,
-    /// How many planned copies its demand calls for, and how many it can be given now.
+    /// The planned copies that demand calls for, and how many the chunk can be given now.
     pub target: usize,
     pub wanted: usize,
 }
 
 impl CopyCounts {
-    /// The most planned copies that the chunk keeps. Those that it has are welcome to stay up to
-    /// its target, even while it wouldn't be topped up to that.
+    /// The most planned copies that the chunk keeps. Confirmed ones stay up to the target, even above
+    /// `wanted`.
     pub fn limit(&self) -> usize {
         self.wanted.max(self.confirmed.min(self.target + self.unusable))
     }
 
-    /// The planned copies that it takes for one of them to be readable.
+    /// How many planned copies the chunk needs for one to be readable.
     pub fn for_one_replica(&self) -> usize {
         self.away + self.unusable + 1
     }
@@ -87,7 +86,6 @@ impl<'a> PlanView<'a> {
         self.catalog.pool(self.catalog.entry(chunk).dataset)
     }
 
-    /// The workers that may take a copy of the chunk.
     #[inline]
     pub fn candidates(&self, chunk: ChunkIx) -> &'a Candidates {
         self.roster.candidates(self.pool(chunk))
@@ -114,7 +112,6 @@ impl<'a> PlanView<'a> {
         -self.member(worker).disk.left(self.account(worker).claimed).min(0)
     }
 
-    /// What a copy of the chunk takes of the worker's room.
     pub fn footprint(&self, chunk: ChunkIx, worker: WorkerIx) -> Bytes {
         self.size(chunk) + self.member(worker).disk.overhead
     }
@@ -139,7 +136,7 @@ impl<'a> PlanView<'a> {
         self.planned(chunk).find(|copy| !self.member(copy.worker).may_keep(self.pool(chunk)))
     }
 
-    /// The movable copy that would be missed least.
+    /// The movable copy to unplan first.
     pub fn worst_planned(&self, chunk: ChunkIx) -> Option<ChunkCopy> {
         self.movable(chunk).max_by_key(|copy| {
             let (member, doubled) = (self.member(copy.worker), self.is_doubled(chunk, copy.worker));

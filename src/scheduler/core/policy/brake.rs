@@ -1,4 +1,4 @@
-//! Stops grace periods from running out while a loss is too large to be believed.
+//! Suspends grace periods while a loss is implausibly large.
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ impl Brake {
         }
     }
 
-    /// When a grace period that began at `since` runs out, as things stand.
+    /// When a grace period that began at `since` ends. `None` while the brake is engaged.
     pub fn expiry(self, since: Time, grace: Duration) -> Option<Time> {
         (!self.is_engaged()).then(|| since.max(self.lifted_at).saturating_add(grace))
     }

@@ -19,7 +19,7 @@ pub struct Config {
     pub snapshot_interval: Duration,
     pub probe_threshold: f64,
     pub max_workers: usize,
-    /// Of the catalog. As many IDs again may be orphans, or remembered as removed.
+    /// Limits the catalog. As many IDs again may be orphans or removed chunks.
     pub max_chunks: usize,
     pub max_inventory: usize,
     pub max_labels: usize,

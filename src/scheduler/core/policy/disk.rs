@@ -7,7 +7,7 @@ use crate::api::Hello;
 const UNLIMITED: Bytes = 1 << 100;
 const MILLION: Bytes = 1_000_000;
 
-/// Some copies, and the size of their content.
+/// A count of copies, and the size of their content.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Amount {
     pub copies: i64,
@@ -37,7 +37,7 @@ impl Disk {
         Self { capacity: capacity.unwrap_or(UNLIMITED), overhead: hello.copy_overhead_bytes.into() }
     }
 
-    /// What is left once it has `amount`. Negative if that doesn't fit.
+    /// The capacity left after `amount`. Negative if that doesn't fit.
     #[inline]
     pub fn left(&self, amount: Amount) -> Bytes {
         self.capacity - amount.bytes - Bytes::from(amount.copies) * self.overhead

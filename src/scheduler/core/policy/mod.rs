@@ -1,4 +1,4 @@
-//! What every part of the cluster goes by: its settings, its units, and its reasons to refuse.
+//! The core's settings, units and errors.
 
 mod brake;
 mod config;
@@ -14,8 +14,7 @@ pub use self::{
     rejection::Rejection,
 };
 
-/// The time since the Unix epoch, by a clock that never goes back. Only reservations mind when it
-/// starts.
+/// The time since the Unix epoch, by a monotonic clock. Only reservations depend on its origin.
 pub type Time = std::time::Duration;
 
 /// A sum of sizes. It can't overflow, and room can be negative.

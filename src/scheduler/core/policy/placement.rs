@@ -32,7 +32,7 @@ pub struct Dataset {
     pub write_once: Vec<String>,
     /// A query that has no cost of its own costs its chunk's size.
     pub cost_is_size: bool,
-    /// Only for routers to hear: the other cluster that serves it. Empty for this one.
+    /// The other cluster that serves the dataset, or empty. The core only passes it to routers.
     pub served_by: String,
 }
 
@@ -65,7 +65,7 @@ impl Default for Policy {
 }
 
 impl Policy {
-    /// A setting of more copies than this is a slip of the finger.
+    /// A higher setting is taken for a typo.
     pub const MAX_REPLICAS: u16 = 1000;
 
     /// One dataset for everything.

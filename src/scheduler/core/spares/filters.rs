@@ -1,4 +1,4 @@
-//! Asks workers for filters of their spares, and learns from routers' probes what those are worth.
+//! Asks workers for filters of their spares, and learns from routers' probes how long those hold.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -15,32 +15,30 @@ use crate::{
 /// Routers get new odds at most this often, and in steps of this size.
 const REVISION_INTERVAL: Duration = Duration::from_secs(1);
 const PROBABILITY_STEP: f64 = 0.01;
-/// A join asks for filters early, but not before this part of their interval has passed.
+/// After a join, filters are requested once `snapshot_interval` divided by this has passed.
 const EARLIEST_REQUEST: u32 = 10;
 
 #[derive(Default)]
 pub struct Filters {
     /// The serving workers that keep spares.
-    keepers: BTreeMap<WorkerIx, Keeper>,
+    by_worker: BTreeMap<WorkerIx, FilterState>,
     survival: Survival,
     estimates: Arc<SpareEstimates>,
     revised_at: Option<Time>,
 }
 
-struct Keeper {
+struct FilterState {
     session: Session,
     asked_at: Time,
-    /// It has yet to answer, and isn't asked again before it does.
+    /// A request is open, so no other is sent.
     is_asked: bool,
-    /// Rendezvous orders have changed since it was asked, so its spares are no longer all where
-    /// reads go anyway.
+    /// A worker has joined since the last request, so reads may no longer go where the spares are.
     outranked: bool,
-    /// Its last filter, and when that came.
+    /// The last filter, and when it arrived.
     seen: Option<(SpareFilter, Time)>,
 }
 
 impl Filters {
-    /// What routers are shown.
     pub fn estimates(&self) -> &Arc<SpareEstimates> {
         &self.estimates
     }
@@ -60,11 +58,11 @@ impl Filters {
         now: Time,
     ) -> Result<(), Rejection> {
         let new = SpareFilter::try_from(message)?;
-        let keeper = self.keepers.get_mut(&worker).filter(|keeper| keeper.is_asked);
-        let keeper = keeper.ok_or(Rejection::OutOfOrder("spare_snapshot came unasked"))?;
-        // The old one is kept if it is the same, so that each watcher can tell so at a glance.
-        let old = keeper.seen.take().map(|(old, _)| old).filter(|old| *old == new);
-        (keeper.seen, keeper.is_asked) = (Some((old.unwrap_or(new), now)), false);
+        let state = self.by_worker.get_mut(&worker).filter(|state| state.is_asked);
+        let state = state.ok_or(Rejection::OutOfOrder("spare_snapshot came unasked"))?;
+        // An unchanged filter keeps its allocation, so that watchers can compare pointers.
+        let old = state.seen.take().map(|(old, _)| old).filter(|old| *old == new);
+        (state.seen, state.is_asked) = (Some((old.unwrap_or(new), now)), false);
         Ok(())
     }
 
@@ -88,24 +86,29 @@ impl Filters {
         interval: Duration,
         now: Time,
     ) -> Vec<Session> {
-        self.keepers.retain(|_, keeper| workers.of(keeper.session).is_some());
+        self.by_worker.retain(|_, state| workers.of(state.session).is_some());
         let newcomers: Vec<_> = (workers.iter())
-            .filter(|(at, worker)| worker.hello.keeps_spares && !self.keepers.contains_key(at))
+            .filter(|(at, worker)| worker.hello.keeps_spares && !self.by_worker.contains_key(at))
             .filter_map(|(at, worker)| Some((at, worker.serving_session()?)))
             .collect();
         let mut asked = Vec::new();
-        for keeper in self.keepers.values_mut() {
-            keeper.outranked |= !newcomers.is_empty();
-            let part = if keeper.outranked { EARLIEST_REQUEST } else { 1 };
-            if !keeper.is_asked && now.saturating_sub(keeper.asked_at) >= interval / part {
-                (keeper.asked_at, keeper.is_asked, keeper.outranked) = (now, true, false);
-                asked.push(keeper.session);
+        for state in self.by_worker.values_mut() {
+            state.outranked |= !newcomers.is_empty();
+            let part = if state.outranked { EARLIEST_REQUEST } else { 1 };
+            if !state.is_asked && now.saturating_sub(state.asked_at) >= interval / part {
+                (state.asked_at, state.is_asked, state.outranked) = (now, true, false);
+                asked.push(state.session);
             }
         }
         for (at, session) in newcomers {
-            let keeper =
-                Keeper { session, asked_at: now, is_asked: true, outranked: false, seen: None };
-            self.keepers.insert(at, keeper);
+            let state = FilterState {
+                session,
+                asked_at: now,
+                is_asked: true,
+                outranked: false,
+                seen: None,
+            };
+            self.by_worker.insert(at, state);
             asked.push(session);
         }
         asked
@@ -113,8 +116,8 @@ impl Filters {
 
     fn revise_odds(&mut self, threshold: f64, now: Time) {
         let (curve, mut estimates) = (self.survival.curve(), SpareEstimates::default());
-        for (&worker, keeper) in &self.keepers {
-            let seen = keeper.seen.clone().filter(|(filter, _)| !filter.is_empty());
+        for (&worker, state) in &self.by_worker {
+            let seen = state.seen.clone().filter(|(filter, _)| !filter.is_empty());
             let Some((filter, seen_at)) = seen else { continue };
             let interval = Survival::interval_of(now.saturating_sub(seen_at));
             let rounded = (curve[interval] / PROBABILITY_STEP).round() * PROBABILITY_STEP;

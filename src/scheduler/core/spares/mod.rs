@@ -1,4 +1,4 @@
-//! Spare copies: what workers keep in the room that the plan leaves, and evict without a word.
+//! Spare copies: what workers cache in the room that the plan leaves, and evict without notice.
 //!
 //! They are not among the holdings, and take no room in any account. The scheduler knows of them
 //! only through the filters that workers send, and through its own drops.

@@ -1,4 +1,4 @@
-//! Lets workers keep dropped copies as spares, and sees to it that a removal still deletes them.
+//! Lets workers keep dropped copies as spares, and makes sure that a removal still deletes them.
 //!
 //! A discard needs no answer. If one is lost with its stream, or its worker is away, the worker's
 //! next inventory lists the spare, and it is discarded then.
@@ -14,14 +14,14 @@ use crate::{
     },
 };
 
-/// Past this many remembered spares of catalog chunks, one is discarded for each new one.
+/// Beyond this many tracked spares, one is discarded for each new one.
 const MAX_REMEMBERED: usize = 1 << 21;
 
 #[derive(Default)]
 pub struct Released {
-    /// Every spare of a catalog chunk on a connected worker, and some that are long gone.
+    /// Every spare of a catalog chunk on a connected worker, and some that were evicted since.
     remembered: BTreeSet<(ChunkIx, WorkerIx)>,
-    /// Those of a worker whose inventory is on its way in wait for its end.
+    /// A worker's discards wait until its inventory is complete.
     discards: BTreeMap<WorkerIx, Vec<String>>,
 }
 
@@ -61,12 +61,12 @@ impl Released {
         self.remembered.iter().copied()
     }
 
-    /// The worker is about to list those of these spares that it still has.
+    /// Forgets spares that the worker is about to list again, if it has them.
     pub fn forget(&mut self, worker: WorkerIx, chunks: Vec<ChunkIx>) {
         chunks.into_iter().for_each(|chunk| _ = self.remembered.remove(&(chunk, worker)));
     }
 
-    /// Takes the spares on one page of an inventory.
+    /// Records the spares on one inventory page, and discards the invalid ones.
     pub fn merge_page(
         &mut self,
         catalog: &Catalog,
@@ -75,7 +75,7 @@ impl Released {
     ) -> Result<(), BadField> {
         for (spare, content) in spares.iter().zip(Content::of_each("inventory.spares", spares)?) {
             match catalog.find_listed(&spare.id) {
-                // Nothing answers a discard, so no worker is known to be rid of outdated spares.
+                // Discards aren't acknowledged, so the cleared mark doesn't cover spares.
                 Some(chunk) if catalog.matches(chunk, &content, 0) => {
                     self.remember(catalog, chunk, worker)
                 }
@@ -85,7 +85,7 @@ impl Released {
         Ok(())
     }
 
-    /// A chunk of the catalog changes only by being removed or replaced.
+    /// Discards the spares of a catalog chunk that was removed or replaced.
     pub fn follow_catalog(&mut self, catalog: &Catalog, change: &Change) {
         if change.before.in_catalog() {
             let of_chunk = (change.chunk, WorkerIx(0))..=(change.chunk, WorkerIx(u16::MAX));

@@ -1,11 +1,10 @@
 //! The survival curve: how likely a spare copy is to be there still, by the time since it was seen.
 //!
-//! Each age interval has a Beta posterior. Its prior is centered on the interval before, so one
-//! with no evidence borrows its neighbor's. That is also how probing resumes at an age where it had
-//! stopped: the misses are forgotten, and the estimate drifts back up.
+//! Each age interval has a Beta posterior, whose prior is centered on the interval before. So probing
+//! resumes at an age where it had stopped: the misses decay, and the estimate drifts back up.
 //!
-//! Survival changes at a stroke when one job ends and another begins. So once the latest probes
-//! disagree with the curve by more than chance explains, the evidence against them is dropped.
+//! Survival changes abruptly when one job ends and another begins. So when the latest probes differ
+//! significantly from the curve, the older evidence against them is discounted.
 
 use std::time::Duration;
 
@@ -36,9 +35,9 @@ const HALF_LIFE: Duration = Duration::from_mins(1);
 const MEMORY: f64 = 200.0;
 /// About this many of the latest probes are compared with the curve.
 const LATEST_PROBES: f64 = 100.0;
-/// They disagree with it from this many standard deviations on.
+/// A residual of this many standard deviations is significant.
 const SURPRISE: f64 = 2.5;
-/// What is then left of the evidence against them.
+/// The weight that older evidence keeps after a significant residual.
 const DISCOUNT: f64 = 0.02;
 
 #[derive(Clone, Copy, Default)]
@@ -70,13 +69,13 @@ struct Residual {
 }
 
 impl Residual {
-    /// Returns by how much the hit rate has been above the predictions, if that is a surprise.
+    /// Returns the hit rate's excess over the predictions, if it is significant.
     fn add(&mut self, new: Evidence, predicted: f64) -> Option<f64> {
         let kept = (-new.probes / LATEST_PROBES).exp();
         self.probes = self.probes * kept + new.probes;
         self.excess_hits = self.excess_hits * kept + new.hits - predicted * new.probes;
         self.variance = self.variance * kept * kept + predicted * (1.0 - predicted) * new.probes;
-        // The quarter keeps one miss from being a surprise, however sure the curve was.
+        // The 0.25 keeps a single miss from being significant.
         let is_surprise = self.excess_hits.abs() > SURPRISE * (self.variance + 0.25).sqrt();
         is_surprise.then(|| std::mem::take(self)).map(|all| all.excess_hits / all.probes)
     }

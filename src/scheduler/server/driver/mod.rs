@@ -1,4 +1,4 @@
-//! The way to the one thread that owns the cluster.
+//! The handle to the thread that owns the cluster.
 
 mod pages;
 mod rounds;
@@ -34,19 +34,18 @@ use crate::{
     },
 };
 
-/// Senders past this many wait their turn.
 const QUEUE: usize = 4096;
 
-/// What the cluster has for one worker.
+/// A delta or a close for one worker's stream.
 pub enum Order {
-    /// With the time at which it was queued. It is boxed because a channel keeps room for dozens.
+    /// A delta, and when it was queued. Boxed, because a channel allocates dozens of slots at once.
     Send(Box<Delta>, Instant),
     Close(Result<(), Rejection>),
 }
 
 type Job = Box<dyn FnOnce(&mut Core) + Send>;
 
-/// The way to the main loop, which ends with the tenure. Every call then fails.
+/// A handle to the main loop. Every call fails once the tenure has ended.
 #[derive(Clone)]
 pub struct Driver {
     jobs: mpsc::Sender<Job>,
@@ -55,7 +54,7 @@ pub struct Driver {
 
 #[derive(Default)]
 struct Shared {
-    /// The latest of each worker, waiting for the next tick.
+    /// Each session's latest utilization, until the next tick.
     utilizations: Mutex<HashMap<Session, f64>>,
     unsaved: Notify,
     rounds: AtomicU64,
@@ -63,10 +62,9 @@ struct Shared {
     history: SharedHistory,
 }
 
-/// A session that has just opened.
 pub struct Connected {
     pub session: Session,
-    /// The IDs of the fetches that go on from an earlier stream.
+    /// The IDs of the fetches resumed from an earlier stream.
     pub resumed: Vec<String>,
     pub orders: mpsc::UnboundedReceiver<Order>,
 }
@@ -87,8 +85,8 @@ impl Driver {
         Ok(Self { jobs, shared })
     }
 
-    /// Looks at the cluster, once it has acted on every earlier event. Keep `question` short:
-    /// every worker waits for it.
+    /// Reads the cluster, once it has acted on every earlier event. Keep `question` short: it blocks the
+    /// main loop.
     pub async fn ask<T: Send + 'static>(
         &self,
         question: impl FnOnce(&Cluster, Duration) -> T + Send + 'static,
@@ -117,7 +115,7 @@ impl Driver {
         .await
     }
 
-    /// Takes something out of the cluster that makes no difference to plan or routes.
+    /// Runs `take` on the cluster at once. It must not affect the plan or the routes.
     pub async fn take<T: Send + 'static>(
         &self,
         take: impl FnOnce(&mut Cluster) -> T + Send + 'static,
@@ -142,8 +140,8 @@ impl Driver {
         Ok(Connected { session, resumed, orders })
     }
 
-    /// Hands over a worker's message. If it breaks the contract, an order closes the session. A page
-    /// of an inventory may still be waiting for others when this returns.
+    /// Passes on a worker's message. An invalid one results in an [`Order::Close`]. An inventory page
+    /// may still be buffered when this returns.
     pub async fn receive(&self, session: Session, message: Kind) -> Result<(), Refusal> {
         // Heartbeats are most of an idle fleet's traffic, and aren't worth a round each.
         if let Kind::Report(report) = &message
@@ -161,7 +159,7 @@ impl Driver {
         .await
     }
 
-    /// Returns once the cluster has had every page of the session, and any refusal is among its orders.
+    /// Flushes the session's buffered pages. Any rejection is then among its orders.
     pub async fn catch_up(&self, session: Session) -> Result<(), Refusal> {
         self.call(move |core, reply| {
             core.catch_up(session);
@@ -186,7 +184,7 @@ impl Driver {
         self.shared.unsaved.notified().await;
     }
 
-    /// Rises several times a second, unless the loop hangs.
+    /// A counter that rises several times a second, unless the loop hangs.
     pub fn rounds(&self) -> u64 {
         self.shared.rounds.load(Ordering::Relaxed)
     }

@@ -1,4 +1,4 @@
-//! Pages of inventories that wait for the cluster to take many at once.
+//! Buffers inventory pages, so that the cluster can take them in batches.
 
 use std::{collections::BTreeMap, iter, mem};
 
@@ -39,7 +39,7 @@ impl WaitingPages {
         self.by_session.contains_key(&session)
     }
 
-    /// Whether a worker would begin to serve.
+    /// Whether some inventory is complete, so that its worker could begin to serve.
     pub fn has_last_page(&self) -> bool {
         self.has_last_page
     }

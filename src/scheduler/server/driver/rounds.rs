@@ -31,12 +31,12 @@ use crate::{
     },
 };
 
-/// How often access counts and utilizations reach the cluster, and how long a page may wait.
+/// How often access counts, utilizations and buffered inventory pages reach the cluster.
 const TICK: Duration = Duration::from_millis(250);
 /// As often as routers report.
 const HANDICAP_INTERVAL: Duration = Duration::from_secs(1);
-/// A round takes no more events once it has spent this long on them. Each round copies the pages of
-/// the table that it changes, so long ones get more done, and a warm-up has nobody waiting.
+/// A round takes events for at most this long. Each round copies the table pages that it changes, so
+/// long rounds are more efficient, and during the warm-up nobody is waiting.
 const BATCH_TIME: Duration = Duration::from_millis(200);
 const WARM_UP_BATCH_TIME: Duration = Duration::from_secs(1);
 
@@ -45,7 +45,7 @@ type Question = Box<dyn FnOnce(&Cluster, Duration) + Send>;
 pub(super) struct Core {
     pub cluster: Cluster,
     pub outboxes: HashMap<Session, mpsc::UnboundedSender<Order>>,
-    /// For the end of this round.
+    /// Answered at the end of this round.
     pub questions: Vec<Question>,
     waiting: WaitingPages,
     clock: Clock,
@@ -119,7 +119,7 @@ impl Core {
         }
     }
 
-    /// Returns false, having told nobody anything, once the tenure has ended.
+    /// Returns false, without publishing or sending anything, once the tenure has ended.
     fn finish_round(&mut self) -> bool {
         let now = self.now();
         let due = self.cluster.next_deadline().is_some_and(|due| due <= now);
@@ -176,7 +176,7 @@ impl Core {
         }
     }
 
-    /// Nothing else of a session may overtake its pages.
+    /// Flushes the buffer if it has pages of the session, so that nothing overtakes them.
     pub fn catch_up(&mut self, session: Session) {
         if self.waiting.has_any_of(session) {
             self.pass_on_pages();
@@ -233,7 +233,7 @@ impl Core {
         }
     }
 
-    /// The time of an event, after which the cluster has to advance.
+    /// Notes that the cluster must advance, and returns the time.
     pub fn event(&mut self) -> Duration {
         self.changed = true;
         self.now()

@@ -49,7 +49,7 @@ impl Calls {
         Self { methods, failures }
     }
 
-    /// A middleware. How a stream ends, once it has begun, is not counted.
+    /// The middleware. A stream that fails after its headers is not counted as failed.
     pub async fn observe(State(calls): State<Arc<Self>>, request: Request, next: Next) -> Response {
         let Some((method, time)) = calls.methods.get(request.uri().path()) else {
             return next.run(request).await;

@@ -25,15 +25,15 @@ use crate::{
 };
 
 /// Half of the time that Prometheus gives a scrape by default.
-const PATIENCE: Duration = Duration::from_secs(5);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The metrics that are read afresh for each scrape. Only a leader describes the cluster, so that
-/// sums over the schedulers are right.
+/// The metrics that are computed for each scrape. Only a leader describes the cluster, so that sums over
+/// the schedulers are right.
 pub async fn sample(node: Arc<Node>) -> Registry {
     let mut registry = Registry::with_prefix("chunkherd");
     let mut leads = false;
     if let Role::Leader(leader) = node.role()
-        && let Ok(Ok(status)) = timeout(PATIENCE, leader.status()).await
+        && let Ok(Ok(status)) = timeout(STATUS_TIMEOUT, leader.status()).await
     {
         leads = true;
         let cluster = registry.sub_registry_with_prefix("cluster");

@@ -2,17 +2,17 @@
 
 use maud::{Markup, Render, html};
 
-/// Bars are never wider than with this many. Up to here each has its name under it, and the style
-/// sheet has as many columns.
+/// A chart has at least this many slots, and up to this many bars are each named. The style sheet has as
+/// many columns.
 const MIN_SLOTS: usize = 12;
 /// With more bars than this, gaps between them would be thinner than a pixel.
 const MAX_WITH_GAPS: usize = 120;
 
 pub struct Chart<'a> {
     pub title: &'a str,
-    /// What the bars stand for.
+    /// The caption of the horizontal axis.
     pub axis: &'a str,
-    /// Each with its name.
+    /// Each bar's name and value.
     pub bars: Vec<(String, f64)>,
     /// A level to compare the bars with.
     pub mark: Option<f64>,

@@ -1,7 +1,7 @@
 //! The status page.
 //!
-//! It is a client of the admin service like any other, so it shows nothing that a viewer couldn't
-//! ask for, and a standby's page shows the leader's cluster.
+//! It is an ordinary client of the admin service, so it shows only what a viewer could ask for, and on a
+//! standby it shows the leader's cluster.
 
 mod chart;
 mod chunks;
@@ -35,7 +35,7 @@ type Admin = AdminServiceClient<Router>;
 
 const HOTTEST: u32 = 10;
 
-/// Nothing comes from another origin, and no script runs that is written into the page.
+/// Forbids other origins and inline scripts.
 const HEADERS: [(HeaderName, &str); 3] = [
     (
         CONTENT_SECURITY_POLICY,
@@ -46,7 +46,7 @@ const HEADERS: [(HeaderName, &str); 3] = [
     (CACHE_CONTROL, "no-store"),
 ];
 
-/// What the address asks to see.
+/// The URL's query parameters.
 #[derive(Default, serde::Deserialize)]
 #[serde(default)]
 struct View {
@@ -55,7 +55,7 @@ struct View {
     /// Only workers whose ID or zone contains this.
     worker: String,
     sort: fleet::Order,
-    /// Of the list of workers, from zero.
+    /// The page of the worker list, from zero.
     page: usize,
 }
 
@@ -151,7 +151,7 @@ fn search(name: &str, value: &str, hint: &str, verb: &str) -> Markup {
     }
 }
 
-/// A link to this page with another query.
+/// A link to the status page with another query.
 fn link(query: &[(&str, &str)]) -> String {
     let given = query.iter().filter(|(_, value)| !value.is_empty());
     format!(

@@ -1,4 +1,4 @@
-//! The top of the page: health, warnings and the recent epochs.
+//! The top of the status page: health, warnings and the recent epochs.
 
 use maud::{Markup, html};
 

@@ -7,12 +7,11 @@ use maud::{Markup, html};
 use super::chart::Chart;
 use crate::{api::SurvivalPoint, text::human};
 
-/// What counts as almost always.
 const NEARLY_SURE: f64 = 0.95;
-/// What is left of one probe after about ten minutes.
+/// The weight of one probe after about ten minutes of decay.
 const FAINTEST: f64 = 0.001;
 
-/// Nothing, unless routers have probed for spares of late.
+/// Empty unless routers have recently probed for spares.
 pub fn chart(curve: &[SurvivalPoint]) -> Markup {
     // Past the last probes, the curve only repeats its last value.
     let Some(last) = curve.iter().rposition(|point| point.probes >= FAINTEST) else {

@@ -1,4 +1,4 @@
-//! Open bids, and the room that they hold. They are never stored: a restart lapses them.
+//! Open bids, and the room that they hold. They aren't stored, so they lapse at a restart.
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -10,12 +10,12 @@ use crate::{
 
 pub const BID_LIFETIME: Duration = Duration::from_secs(60);
 
-/// What open bids hold of one worker.
+/// The room that open bids hold on one worker.
 #[derive(Clone, Copy, Default)]
 pub struct Promised {
-    /// Of its share for reservations.
+    /// Bytes of the worker's `reserved_share`.
     pub share: Bytes,
-    /// Of its free room: what it would have to download, and what those copies take besides.
+    /// Bytes of its free room: the content to download, and the overhead of those copies.
     pub download: Bytes,
     pub overhead: Bytes,
 }
@@ -24,7 +24,7 @@ pub struct OpenBid {
     pub name: Arc<str>,
     pub claim: StoredClaim,
     pub worker: WorkerIx,
-    /// What it adds to the worker's [`Promised`].
+    /// These three are added to the worker's [`Promised`].
     pub share: u64,
     pub download: u64,
     pub overhead: Bytes,
@@ -53,10 +53,10 @@ impl Bids {
         self.slots.front()?.as_ref().map(|bid| bid.lapses)
     }
 
-    /// Returns its ID.
+    /// Returns the bid's ID.
     pub fn open(&mut self, bid: OpenBid, now: Time) -> u64 {
         if self.slots.is_empty() {
-            // Counting from the time keeps an ID from before a restart from naming a new bid.
+            // IDs start from the clock, so that none is reused after a restart.
             self.first_id = self.first_id.max(now.as_micros() as u64);
         }
         self.book(&bid, 1);

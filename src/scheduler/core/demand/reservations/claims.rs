@@ -15,7 +15,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq)]
 pub struct Claim {
     pub name: Arc<str>,
-    /// `None` for any.
+    /// `None` means any zone.
     pub zone: Option<Arc<str>>,
     pub start: Time,
     pub end: Time,

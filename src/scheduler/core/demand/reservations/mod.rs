@@ -1,7 +1,7 @@
 //! Reservations: objects that jobs have been promised, until a time.
 //!
-//! What is durable is the claim. Which worker meets it is not: as for any placement, that is
-//! worked out again from the inventories, and whenever a worker is lost.
+//! Only claims are durable. The worker that meets one is chosen again after a restart, or when it is
+//! lost.
 
 mod bids;
 mod claims;
@@ -30,7 +30,7 @@ pub struct Reservations {
     by_name: BTreeMap<Arc<str>, BTreeSet<ChunkIx>>,
     /// For each chunk, when its first claim ends.
     endings: BTreeSet<(Time, ChunkIx)>,
-    /// The zone of the last claim, which the next one is likely to share.
+    /// The last claim's zone, cached because the next claim usually shares it.
     last_zone: Option<Arc<str>>,
     bids: Bids,
     /// The chunks whose claims have changed, each with the worker that has bid for a new claim.
@@ -38,7 +38,7 @@ pub struct Reservations {
 }
 
 impl Reservations {
-    /// The claims by chunk alone, which is cheap.
+    /// A cheap clone of the claims only.
     pub fn snapshot(&self) -> Self {
         Self { claims: self.claims.clone(), ..Self::default() }
     }
@@ -69,7 +69,7 @@ impl Reservations {
         self.bids.deadline().into_iter().chain(self.endings.first().map(|&(end, _)| end)).min()
     }
 
-    /// A second claim under the same name and zone widens the first one's window.
+    /// A second claim under the same name and zone extends the first one's period.
     pub fn add(
         &mut self,
         chunk: ChunkIx,
@@ -115,7 +115,6 @@ impl Reservations {
         std::mem::take(&mut self.changes)
     }
 
-    /// A chunk that is removed loses its claims.
     pub fn follow_catalog(&mut self, change: &Change) {
         if change.after.listing == Listing::Removed {
             self.end(change.chunk, |_| true);

@@ -25,15 +25,15 @@ pub struct StoredClaim {
     pub chunk_id: String,
     #[prost(uint64, optional, tag = "2")]
     pub size_bytes: Option<u64>,
-    /// Empty for any.
+    /// Empty means any zone.
     #[prost(string, tag = "3")]
     pub zone: String,
-    /// Both since the Unix epoch.
+    /// Both times are since the Unix epoch.
     #[prost(uint64, tag = "4")]
     pub start_ms: u64,
     #[prost(uint64, tag = "5")]
     pub end_ms: u64,
-    /// The bid that it confirms. It means nothing after a restart.
+    /// The bid that the claim confirms. Meaningless after a restart.
     #[prost(uint64, tag = "6")]
     pub bid_id: u64,
 }
@@ -44,7 +44,7 @@ impl StoredClaim {
     }
 }
 
-/// Every claim, as it would be added.
+/// Every claim, in batches for a compacted log.
 pub fn stored_claims(table: Table, claims: Claims) -> impl Iterator<Item = StoredReservation> {
     let mut chunks = Vec::from_iter(claims.chunks().iter()).into_iter();
     let batches = std::iter::from_fn(move || {

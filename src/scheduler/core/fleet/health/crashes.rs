@@ -1,26 +1,25 @@
-//! How much of the time one worker has been away without notice.
+//! Detects crash loops, from a worker's unannounced downtime.
 
 use std::time::Duration;
 
 use crate::scheduler::core::policy::Time;
 
-/// Time away is made up for by this many times as long in service.
+/// Downtime is paid off by this many times as much uptime.
 const UPTIME_PER_DOWNTIME: u32 = 2;
-/// Fewer crashes than this are bad luck.
 const FEWEST_IN_A_LOOP: u32 = 3;
 
 #[derive(Clone, Copy, Default)]
 pub struct Crashes {
-    /// Since `downtime` was last zero.
+    /// Crashes since `downtime` was last zero.
     count: u32,
-    /// Time away that it hasn't made up for, as of `as_of`.
+    /// The downtime that was not paid off at `as_of`.
     downtime: Duration,
     as_of: Time,
     is_down: bool,
 }
 
 impl Crashes {
-    /// Its stream has ended without a leave.
+    /// Records that the stream ended without a leave.
     pub fn crash(&mut self, most: Duration, now: Time) {
         self.advance(most, now);
         (self.count, self.is_down) = (self.count.saturating_add(1), true);
@@ -42,7 +41,7 @@ impl Crashes {
         }
     }
 
-    /// The downtime, if it is that of a crash loop.
+    /// The downtime, if the worker is in a crash loop.
     pub fn loop_downtime(self) -> Option<Duration> {
         (self.count >= FEWEST_IN_A_LOOP).then_some(self.downtime)
     }

@@ -1,4 +1,4 @@
-//! One health for each worker: from routers' outcomes, its own fetches, and its crashes.
+//! A worker's health, from routers' reports, its fetches and its crashes.
 
 mod crashes;
 mod reports;
@@ -12,19 +12,18 @@ use crate::{
     scheduler::core::policy::{Config, Time},
 };
 
-/// With no report for this long, a worker is given the benefit of the doubt.
+/// Routers' reports expire once the latest is this old.
 const MEMORY: Duration = Duration::from_secs(60);
-/// Of each pair, a symptom begins at the first and lasts down to the second.
+/// Hysteresis: a symptom begins at the first threshold, and ends below the second.
 const BAD_REPORTS: [f64; 2] = [0.8, 0.6];
 const SLOWNESS: [f64; 2] = [5.0, 3.0];
 const FAILED_FETCHES: [u32; 2] = [5, 2];
-/// A worker whose downloads hang is not tried again for this many times `fetch_timeout`. That doubles
-/// with each further hang, up to the second figure.
+/// After a stall, failed fetches stop decaying for the first figure times `fetch_timeout`. That doubles
+/// with each further stall, up to the second figure.
 const SUSPENSION: [u32; 2] = [4, 256];
-/// Slowness counts once it has lasted this many checks. Sooner, it may be a queue that is gone by the
-/// time routers hear of it.
+/// Slowness must last this many checks, so that a brief queue doesn't count.
 const SLOW_CHECKS: usize = 3;
-/// Routers are told of a slowness of at least the first, and never of more than the second.
+/// The least and the most slowness that is published to routers.
 const NOTABLE_SLOWNESS: f64 = 2.0;
 const MOST_SLOWNESS: f64 = 20.0;
 /// Each check keeps at least this share of the slowness, so a worker's load returns gradually.
@@ -56,7 +55,7 @@ impl fmt::Display for Symptom {
 pub enum FetchOutcome {
     Succeeded,
     Failed,
-    /// It has been silent for `fetch_timeout`.
+    /// The fetch made no progress for `fetch_timeout`.
     Stalled,
     /// Another worker has fetched a chunk on which this one failed or stalled.
     PeerSucceeded,
@@ -66,11 +65,11 @@ pub enum FetchOutcome {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Verdict {
     pub symptom: Option<Symptom>,
-    /// It is set aside for its symptom: it goes last, and gets no copies that others can take.
+    /// The worker is routed to last, and gets no copies that others can take.
     pub is_unwell: bool,
-    /// That has lasted, and its copies no longer count.
+    /// The symptom has lasted so long that the worker's copies no longer count.
     pub is_unusable: bool,
-    /// As routers are told it.
+    /// The value that is published to routers.
     pub slowness: f32,
 }
 
@@ -78,16 +77,16 @@ pub struct Verdict {
 pub struct Health {
     reports: Reports,
     pub(super) crashes: Crashes,
-    /// Failed fetches since its last success, halved each epoch.
+    /// Failed fetches since the last success, halved each epoch.
     failed_fetches: u32,
-    /// Since that success, another worker has fetched something that this one failed to.
+    /// Since the last success, another worker has fetched a chunk that this one failed to.
     has_peer_succeeded: bool,
-    /// How often its downloads have hung since that success, and until when that is held against it.
+    /// Stalls since the last success, and until when they keep `failed_fetches` from decaying.
     hangs: u32,
     suspended_until: Time,
     pub(super) cannot_write: bool,
     failing_since: Option<Time>,
-    /// As of its latest checks, the newest first.
+    /// The slowness at the latest checks, newest first.
     slownesses: [f64; SLOW_CHECKS],
     verdict: Verdict,
 }
@@ -128,7 +127,7 @@ impl Health {
         }
     }
 
-    /// A restart may have mended whatever made its downloads hang.
+    /// Ends the suspension, since a restart may have fixed the stalls.
     pub(super) fn reconnect(&mut self, config: &Config, now: Time) {
         self.crashes.recover(config.restart_grace, now);
         self.suspended_until = Time::ZERO;
@@ -141,7 +140,7 @@ impl Health {
         }
     }
 
-    /// Whether its fetches call for another verdict than the one that it has.
+    /// Whether `FailsFetches` has begun or ended since the last verdict.
     pub(super) fn has_new_fetch_symptom(&self) -> bool {
         match self.verdict.symptom {
             None => self.fails_fetches(),
@@ -155,13 +154,13 @@ impl Health {
         self.has_peer_succeeded && self.failed_fetches >= limit
     }
 
-    /// Whether its verdict may change with time alone.
+    /// Whether the verdict may change with time alone.
     pub(super) fn is_watched(&self) -> bool {
         let by_time = self.verdict.symptom.is_some_and(|it| it < Symptom::CannotWrite);
         by_time || self.verdict.slowness > 0.0 || self.crashes.loop_downtime().is_some()
     }
 
-    /// Lets the time until `now` pass. Returns the latency that routers have seen of late.
+    /// Ages the evidence to `now`, and returns the recent latency.
     pub(super) fn advance(&mut self, config: &Config, now: Time) -> Option<Latency> {
         // A lull in the queries must not undo the downloads that have replaced a worker.
         let memory = if self.verdict.is_unusable { config.outage_grace } else { MEMORY };
@@ -170,12 +169,12 @@ impl Health {
         self.reports.latency()
     }
 
-    /// Returns whether that is a change.
+    /// Returns whether the verdict changed.
     pub(super) fn set_verdict(&mut self, verdict: Verdict) -> bool {
         std::mem::replace(&mut self.verdict, verdict) != verdict
     }
 
-    /// What it would be if the rest of the fleet were well.
+    /// The worker's own verdict, before the fleet-wide limit is applied.
     pub(super) fn examine(&mut self, slowness: f64, config: &Config, now: Time) -> Verdict {
         self.slownesses.rotate_right(1);
         self.slownesses[0] = slowness;

@@ -10,12 +10,12 @@ use crate::{
     scheduler::core::policy::Time,
 };
 
-/// A verdict goes by the reports of this long, and by older ones where those are too few.
+/// A verdict uses the reports of this period, and older ones if those are too few.
 const RECENT: Duration = Duration::from_secs(3);
 const FEWEST_REPORTS: usize = 3;
 const FEWEST_TIMED_QUERIES: u64 = 10;
 
-/// The latest last.
+/// Oldest first.
 #[derive(Clone, Default)]
 pub struct Reports(VecDeque<(Time, Outcome)>);
 
@@ -34,21 +34,21 @@ impl Reports {
         self.0.push_back((now, outcome));
     }
 
-    /// Forgets them all once the latest is older than `memory`.
+    /// Clears the reports once the latest is older than `memory`.
     pub fn expire(&mut self, memory: Duration, now: Time) {
         if self.0.back().is_some_and(|&(at, _)| at.saturating_add(memory) <= now) {
             self.0.clear();
         }
     }
 
-    /// The part of the recent reports that tell of many failures.
+    /// The share of recent reports with many failures.
     pub fn bad_share(&self) -> f64 {
         let recent = self.recent(|_| Some(1), 0).unwrap_or_default();
         let bad = recent.iter().filter(|outcome| outcome.is_bad()).count();
         bad as f64 / recent.len().max(1) as f64
     }
 
-    /// What two in three of the recent reports have seen at least.
+    /// The lower tercile of the recent reports' latencies.
     pub fn latency(&self) -> Option<Latency> {
         let timed = |it: &Outcome| (it.successes > 0 && it.seconds > 0.0).then_some(it.successes);
         let recent = self.recent(timed, FEWEST_TIMED_QUERIES)?;
@@ -60,7 +60,7 @@ impl Reports {
         })
     }
 
-    /// The reports that `count` some queries, if they are enough and have the `fewest` between them.
+    /// The recent reports that `count` accepts. `None` if they are too few, or sum to under `fewest`.
     fn recent(&self, count: impl Fn(&Outcome) -> Option<u64>, fewest: u64) -> Option<Vec<Outcome>> {
         let since = self.0.back()?.0.saturating_sub(RECENT);
         let (mut recent, mut queries) = (Vec::new(), 0);
@@ -86,14 +86,14 @@ impl Latency {
         })
     }
 
-    /// How many times `usual` it is. Time may or may not follow cost, so the kinder measure counts.
+    /// The ratio to `usual`: per query or per cost, whichever is lower, as time may not follow cost.
     pub fn over(self, usual: Self) -> f64 {
         let by_cost = self.per_cost.zip(usual.per_cost).map(|(own, usual)| own / usual);
         (self.per_query / usual.per_query).min(by_cost.unwrap_or(f64::INFINITY))
     }
 }
 
-/// The value that is one of so many `parts` of the way up, rounded down.
+/// The `1 / parts` quantile, rounded down.
 fn quantile(values: impl Iterator<Item = f64>, parts: usize) -> Option<f64> {
     let mut values: Vec<_> = values.collect();
     let position = values.len().checked_sub(1)? / parts;
