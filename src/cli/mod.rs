@@ -1,6 +1,7 @@
 //! The command line: one file per command, and in `shared` what several of them use.
 
 mod backup;
+mod cache;
 mod chunks;
 mod completions;
 mod config;
@@ -32,6 +33,7 @@ use self::shared::{exit, logging::LogArgs};
 const EXAMPLES: &str = "\
 Examples:
   chunkherd demo                      See a whole cluster at work
+  chunkherd cache s3://bucket         Cache a bucket, at an S3 endpoint on 127.0.0.1:7083
   chunkherd serve                     Run a scheduler on 127.0.0.1:7070
   chunkherd chunks import ./data      Register a directory's files
   chunkherd status --wait             Wait until every copy is in place
@@ -54,12 +56,14 @@ struct Cli {
 enum Command {
     /// Run a whole cluster on this machine, and watch it balance reads and lose a worker
     Demo(demo::Args),
+    /// Cache a bucket behind an S3 endpoint: a scheduler, a worker and a gateway in one process
+    Cache(Box<cache::Args>),
     /// Run a scheduler
     Serve(serve::Args),
     /// Run a worker: hold the chunks that the scheduler assigns, and serve them over HTTP
     Worker(Box<worker::Args>),
     /// Run a gateway: serve every chunk over HTTP, from whichever worker has it
-    Gateway(gateway::Args),
+    Gateway(Box<gateway::Args>),
     /// Import, list, remove or export chunks, or find those that are hot or in trouble
     Chunks(chunks::Args),
     /// Show the workers that a router would go to for a chunk
@@ -100,9 +104,10 @@ impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Demo(args) => demo::run(args).await,
+            Self::Cache(args) => cache::run(*args).await,
             Self::Serve(args) => serve::run(args).await,
             Self::Worker(args) => worker::run(*args).await,
-            Self::Gateway(args) => gateway::run(args).await,
+            Self::Gateway(args) => gateway::run(*args).await,
             Self::Chunks(args) => chunks::run(args).await,
             Self::Locate(args) => locate::run(args).await,
             Self::Reserve(args) => reserve::run(*args).await,

@@ -7,10 +7,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::ensure;
-
 use super::shared::{
-    connect::ConnectArgs, listen::ListenArgs, signal::stop_token, source::SourceArgs, values,
+    connect::ConnectArgs,
+    listen::{ListenArgs, advertised},
+    signal::stop_token,
+    source::SourceArgs,
+    values,
 };
 use crate::{
     client::{Worker, WorkerBuilder},
@@ -50,7 +52,7 @@ pub struct Args {
     #[arg(value_parser = listener::resolve)]
     listen: SocketAddr,
     /// The HOST:PORT at which routers reach it [default: the --listen address]
-    #[arg(long, value_name = "ADDR", value_parser = address)]
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
     advertise: Option<String>,
     /// Room for chunks, such as 500GB [default: 90% of what its disk has room for]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
@@ -127,34 +129,18 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         retire: args.retire_on_stop,
         leave_timeout: args.leave_timeout,
     };
-    Ok(worker::run(identity, options, connection, (listener, auth), stop).await?)
+    Ok(worker::Node::open(options).await?.run(identity, connection, (listener, auth), stop).await?)
 }
 
 impl Args {
     fn identity(&self, listener: &Listener) -> anyhow::Result<WorkerBuilder> {
-        ensure!(
-            self.advertise.is_some() || !self.listen.ip().is_unspecified(),
-            "routers cannot connect to {}: say where they reach this worker with --advertise \
-             HOST:PORT",
-            self.listen
-        );
-        let mut address = self.advertise.clone().unwrap_or_else(|| listener.address().to_string());
-        if listener.url().starts_with("https://") && !address.contains("://") {
-            address.insert_str(0, "https://");
-        }
+        let address = advertised(self.advertise.as_deref(), listener)?;
         let worker = Worker::builder(&self.id, address)
             .weight(self.weight)
             .zone(self.zone.as_deref().unwrap_or_default())
             .concurrent_fetches(self.concurrent_fetches);
         Ok(self.label.iter().fold(worker, |worker, (name, value)| worker.label(name, value)))
     }
-}
-
-fn address(text: &str) -> Result<String, &'static str> {
-    let url = url::Url::parse(&crate::data::reads::url(text, "")).ok();
-    let has_port = text.contains("://") || text.contains(':');
-    let usable = url.is_some_and(|url| matches!(url.scheme(), "http" | "https"));
-    (usable && has_port).then(|| text.to_owned()).ok_or("expected HOST:PORT or https://HOST:PORT")
 }
 
 fn weight(text: &str) -> Result<f64, &'static str> {

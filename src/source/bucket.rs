@@ -1,6 +1,6 @@
 //! A source in S3 or a compatible store, Google Cloud Storage, or Azure Blob Storage.
 
-use std::{fmt, sync::Arc};
+use std::{collections::HashSet, fmt, sync::Arc};
 
 use futures::{
     StreamExt, TryStreamExt,
@@ -8,35 +8,32 @@ use futures::{
 };
 use http::{HeaderMap, StatusCode};
 use object_store::{
-    GetOptions, GetRange, GetResult, ObjectMeta, ObjectStore, ObjectStoreScheme, RetryConfig,
-    aws::AmazonS3Builder,
-    azure::MicrosoftAzureBuilder,
+    GetOptions, GetRange, GetResult, ObjectMeta, ObjectStore,
     client::HttpConnector,
-    gcp::GoogleCloudStorageBuilder,
     list::{PaginatedListOptions, PaginatedListStore},
     path::Path,
 };
 use tracing::warn;
 use url::Url;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Credentials, Download, Entry, Error, Get, Headers, Key, Object, Page, PageRequest,
-    aws_profile::Profile,
-    connector::{Answer, Connector, Exchange, Purpose},
-    credentials,
+    aws::Forwarder,
+    clients::Clients,
+    connector::{Answer, Exchange, Purpose},
     exact_names::unescape,
     retry::Retry,
     store_error::{failed, refused},
     version,
 };
-use crate::net::{provider, range::ByteRange};
+use crate::net::range::ByteRange;
 
 /// The objects under one prefix.
 #[derive(Clone)]
 pub struct Bucket {
-    store: Arc<dyn ObjectStore>,
-    /// The same store, as one that lists a page at a time.
-    pages: Arc<dyn PaginatedListStore>,
+    clients: Arc<Clients>,
+    /// Empty for all the buckets of an endpoint, whose names then start the keys.
     name: Arc<str>,
     /// Empty, or a path with a slash after it.
     prefix: Arc<str>,
@@ -51,65 +48,13 @@ impl Bucket {
     ) -> Result<Self, Error> {
         let location =
             format!("{}://{}{}", url.scheme(), url.host_str().unwrap_or_default(), url.path());
-        let invalid = |reason: &str| Error::Location {
-            location: location.clone(),
-            reason: reason.to_owned(),
-        };
-        if url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
-            return Err(invalid("its URL takes no password, query or fragment"));
-        }
-        let unknown = || invalid("use a directory, or an s3://, gs:// or az:// URL");
-        let (scheme, prefix) = ObjectStoreScheme::parse(url).map_err(|_| unknown())?;
-
-        // The store's client takes the process's provider. One that is there already serves as well.
-        let _ = Arc::unwrap_or_clone(provider()).install_default();
-        // The library's retries would multiply with those of `Retry`.
-        let retry = RetryConfig { max_retries: 0, ..Default::default() };
-
-        // The three builders have the same methods, but no trait in common.
-        macro_rules! connect {
-            ($builder:expr, $cloud:expr, $credentials:expr, $has_helper:expr) => {{
-                let credentials: &Credentials = $credentials;
-                let client =
-                    credentials.client_options($cloud.prefix).map_err(|it| invalid(&it))?;
-                let accepts_gzip = scheme == ObjectStoreScheme::GoogleCloudStorage;
-                let mut builder = $builder.with_client_options(client).with_retry(retry);
-                builder = builder.with_http_connector(Connector { network, accepts_gzip });
-                for (key, value) in credentials.settings($cloud.prefix) {
-                    builder = builder.with_config(key, value);
-                }
-                if !(credentials.instance
-                    || $has_helper
-                    || ($cloud.is_named)(&builder, credentials))
-                {
-                    return Err(Error::NoCredentials { location, variables: $cloud.variables });
-                }
-                let store = builder.with_url(url.as_str()).build();
-                let store =
-                    Arc::new(store.map_err(|error| invalid(&credentials::explain(&error)))?);
-                (Arc::clone(&store) as _, store as _)
-            }};
-        }
-        let (store, pages) = match scheme {
-            ObjectStoreScheme::AmazonS3 => {
-                let Profile { credentials, helper } =
-                    Profile::read(credentials).map_err(|it| invalid(&it))?;
-                let (has_helper, mut builder) = (helper.is_some(), AmazonS3Builder::new());
-                if let Some(helper) = helper {
-                    builder = builder.with_credentials(Arc::new(helper));
-                }
-                connect!(builder, credentials::AWS, &credentials, has_helper)
-            }
-            ObjectStoreScheme::GoogleCloudStorage => {
-                connect!(GoogleCloudStorageBuilder::new(), credentials::GOOGLE, credentials, false)
-            }
-            ObjectStoreScheme::MicrosoftAzure => {
-                connect!(MicrosoftAzureBuilder::new(), credentials::AZURE, credentials, false)
-            }
-            _ => return Err(unknown()),
-        };
+        let (clients, prefix) = Clients::open(url, &location, credentials, network)?;
         let (name, prefix) = (name_in(url, &prefix).into(), with_slash(prefix.as_ref()));
-        Ok(Self { store, pages, name, prefix, location: location.into() })
+        Ok(Self { clients: Arc::new(clients), name, prefix, location: location.into() })
+    }
+
+    pub(super) fn forwarder(&self) -> Option<&Arc<Forwarder>> {
+        self.clients.forwarder.as_ref()
     }
 
     pub(super) fn name_and_prefix(&self) -> (&str, &str) {
@@ -117,7 +62,7 @@ impl Bucket {
     }
 
     pub(super) fn url(&self) -> &str {
-        self.location.trim_end_matches('/')
+        if self.name.is_empty() { &self.location } else { self.location.trim_end_matches('/') }
     }
 
     /// Each page is a request of its own, so a failure repeats only that page.
@@ -128,26 +73,36 @@ impl Bucket {
     ) -> BoxStream<'static, Result<Entry, Error>> {
         let prefix = folder.map(|folder| format!("{}/", folder.as_str())).unwrap_or_default();
         let (bucket, first) = (self.clone(), PageRequest { prefix, ..PageRequest::default() });
-        let pages = stream::try_unfold(Some(first), move |request| {
-            let (bucket, retry) = (bucket.clone(), retry.clone());
-            async move {
-                let Some(request) = request else { return Ok(None) };
-                let Page { files, next, .. } = retry.run(|| bucket.page(&request)).await?;
-                let next = next.map(|token| PageRequest { token: Some(token), ..request });
-                Ok::<_, Error>(Some((
-                    stream::iter(files.into_iter().filter_map(entry).map(Ok)),
-                    next,
-                )))
-            }
-        });
+        let pages =
+            stream::try_unfold((Some(first), HashSet::new()), move |(request, mut tokens)| {
+                let (bucket, retry) = (bucket.clone(), retry.clone());
+                async move {
+                    let Some(request) = request else { return Ok(None) };
+                    let Page { files, next, .. } = retry.run(|| bucket.page(&request)).await?;
+                    if next.as_ref().is_some_and(|token| !tokens.insert(xxh3_64(token.as_bytes())))
+                    {
+                        return Err(Error::Store("its listing goes round in circles".into()));
+                    }
+                    let next = next.map(|token| PageRequest { token: Some(token), ..request });
+                    Ok::<_, Error>(Some((
+                        stream::iter(files.into_iter().filter_map(entry).map(Ok)),
+                        (next, tokens),
+                    )))
+                }
+            });
         pages.try_flatten().boxed()
     }
 
     /// Makes one request.
     pub(super) async fn page(&self, request: &PageRequest) -> Result<Page, Error> {
+        let prefix = format!("{}{}", self.prefix, request.prefix);
+        let (lister, bucket) = self.clients.lister(&prefix)?;
+        let inside =
+            |name: &str| Some(name.strip_prefix(bucket)?.to_owned()).filter(|it| !it.is_empty());
         let given = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
         let mut options = PaginatedListOptions {
-            offset: given(&request.after).map(|after| format!("{}{after}", self.prefix)),
+            offset: given(&request.after)
+                .and_then(|after| inside(&format!("{}{after}", self.prefix))),
             delimiter: given(&request.delimiter).map(Into::into),
             max_keys: request.most,
             page_token: request.token.clone(),
@@ -155,11 +110,14 @@ impl Bucket {
         };
         let exchange = Exchange::new(Purpose::Listing);
         options.extensions.insert(Arc::clone(&exchange));
-        let prefix = given(&format!("{}{}", self.prefix, request.prefix));
-        let page = self.pages.list_paginated(prefix.as_deref(), options).await;
+        let page = lister.list_paginated(inside(&prefix).as_deref(), options).await;
         let refusal = || refused(exchange.answer.get()?, None);
         let page = page.map_err(|error| refusal().unwrap_or_else(|| failed(error)))?;
-        let name = |path: &Path| unescape(path).strip_prefix(&*self.prefix).map(String::from);
+        if page.page_token.is_some() && page.page_token == request.token {
+            return Err(Error::Store("its listing gets no further".into()));
+        }
+        let name =
+            |path: &Path| Some([bucket, unescape(path).strip_prefix(&*self.prefix)?].concat());
         let objects = page.result.objects.iter();
         Ok(Page {
             files: objects.filter_map(|it| Some((name(&it.location)?, object(it, None)))).collect(),
@@ -209,7 +167,8 @@ impl Bucket {
         let (exchange, has_range) =
             (Exchange::new(Purpose::Object(further)), options.range.is_some());
         options.extensions.insert(Arc::clone(&exchange));
-        let (got, answer) = (self.store.get_opts(&path, options).await, exchange.answer.get());
+        let (got, answer) =
+            (self.clients.objects.get_opts(&path, options).await, exchange.answer.get());
         let got = got.map_err(|error| match (error, answer) {
             // Azure takes no range from the end, and some stores none of an empty object.
             (object_store::Error::NotSupported { .. }, _)

@@ -7,10 +7,12 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use object_store::{
     ClientOptions,
-    client::{HttpClient, HttpConnector, HttpError, HttpRequest, HttpResponse, HttpService},
+    client::{
+        HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    },
 };
 
-use super::exact_names::escape_names;
+use super::{exact_names::escape_names, listing};
 use crate::net::root_cause;
 
 const MAX_ERROR_BYTES: usize = 64 << 10;
@@ -85,7 +87,12 @@ impl HttpService for Service {
             answer.body = String::from_utf8_lossy(&text.to_bytes()).into_owned();
             body = String::new().into();
         } else if let Purpose::Listing = exchange.purpose {
-            body = escape_names(&String::from_utf8_lossy(&body.bytes().await?)).into();
+            let xml = body.bytes().await?;
+            let xml = String::from_utf8_lossy(&xml);
+            listing::check(&xml, true).map_err(|flaw| {
+                HttpError::new(HttpErrorKind::Decode, std::io::Error::other(flaw))
+            })?;
+            body = escape_names(&xml).into();
         }
         // The client fails a response for any of an object's attributes that isn't ASCII.
         for (name, _) in answer.headers.iter().filter(|(_, value)| value.to_str().is_err()) {

@@ -13,6 +13,8 @@ use object_store::{
     gcp::{GoogleCloudStorageBuilder, GoogleConfigKey},
 };
 
+use crate::net::root_cause;
+
 /// It includes the lookup of a name, in which a resolver waits 5 s for a nameserver that is down.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -52,15 +54,38 @@ impl Credentials {
         // The default timeout covers the whole body, and so would limit a chunk's size.
         let options = ClientOptions::new().with_timeout_disabled().with_allow_http(is_plain);
         let options = options.with_connect_timeout(CONNECT_TIMEOUT);
-        let bundle = self.variables.get("AWS_CA_BUNDLE");
-        let Some(path) = bundle.filter(|_| prefix == AWS.prefix && !is_plain) else {
-            return Ok(options);
-        };
-        let pem = fs::read(path).map_err(|error| format!("AWS_CA_BUNDLE: {path}: {error}"))?;
-        let authorities = Certificate::from_pem_bundle(&pem).ok().filter(|it| !it.is_empty());
-        let authorities =
-            authorities.ok_or(format!("AWS_CA_BUNDLE: {path} holds no PEM certificate"))?;
+        let bundle = self.ca_bundle(Certificate::from_pem_bundle);
+        let authorities = if prefix == AWS.prefix && !is_plain { bundle? } else { Vec::new() };
         Ok(authorities.into_iter().fold(options, ClientOptions::with_root_certificate))
+    }
+
+    /// A client like the one that those options give, which follows no redirect and repeats nothing.
+    pub(super) fn aws_client(&self) -> Result<reqwest::Client, String> {
+        let mut builder = reqwest::Client::builder().http1_only().connect_timeout(CONNECT_TIMEOUT);
+        builder =
+            builder.redirect(reqwest::redirect::Policy::none()).retry(reqwest::retry::never());
+        builder = match self.endpoints().any(|(_, endpoint)| endpoint.starts_with("http://")) {
+            true => builder.tls_certs_only([]),
+            false => {
+                builder.tls_certs_merge(self.ca_bundle(reqwest::Certificate::from_pem_bundle)?)
+            }
+        };
+        if let Some(proxy) = self.variables.get("AWS_PROXY_URL") {
+            builder = builder.proxy(reqwest::Proxy::all(proxy).or(Err("AWS_PROXY_URL is no URL"))?);
+        }
+        builder.build().map_err(|error| root_cause(&error).to_string())
+    }
+
+    pub(super) fn aws_region(&self) -> &str {
+        let region = self.variables.get("AWS_REGION").or(self.variables.get("AWS_DEFAULT_REGION"));
+        region.map_or("us-east-1", String::as_str)
+    }
+
+    fn ca_bundle<C, E>(&self, parse: fn(&[u8]) -> Result<Vec<C>, E>) -> Result<Vec<C>, String> {
+        let Some(path) = self.variables.get("AWS_CA_BUNDLE") else { return Ok(Vec::new()) };
+        let pem = fs::read(path).map_err(|error| format!("AWS_CA_BUNDLE: {path}: {error}"))?;
+        let authorities = parse(&pem).ok().filter(|it| !it.is_empty());
+        authorities.ok_or(format!("AWS_CA_BUNDLE: {path} holds no PEM certificate"))
     }
 
     /// What is wrong with an endpoint of the cloud with this `prefix`. Its client would panic at that.
@@ -123,10 +148,8 @@ pub(super) const AWS: Cloud<AmazonS3Builder> = Cloud {
     variables: "AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY \
                 (AWS_SKIP_SIGNATURE=true for a public bucket)",
     is_named: |builder, _| {
-        use AmazonS3ConfigKey::{AccessKeyId, RoleArn, SkipSignature, WebIdentityTokenFile};
-        let has = |key| builder.get_config_value(&key).is_some();
-        has(AccessKeyId)
-            || (has(WebIdentityTokenFile) && has(RoleArn))
+        use AmazonS3ConfigKey::{AccessKeyId, SkipSignature};
+        builder.get_config_value(&AccessKeyId).is_some()
             || is_true(builder.get_config_value(&SkipSignature))
     },
 };

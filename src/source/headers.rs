@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 
 /// What the names of those headers start with.
-const KEPT: [&str; 15] = [
+const KEPT: [&str; 16] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -18,6 +18,7 @@ const KEPT: [&str; 15] = [
     "x-amz-restore",
     "x-amz-server-side-encryption",
     "x-amz-storage-class",
+    "x-amz-tagging-count",
     "x-amz-version-id",
     "x-amz-website-redirect-location",
 ];

@@ -3,9 +3,9 @@
 //! A *key* names one file under a source. A chunk's ID is a key, or a key with a `/` after it for
 //! a chunk that is a whole folder.
 
-mod aws_helper;
-mod aws_profile;
+mod aws;
 mod bucket;
+mod clients;
 mod connector;
 mod credentials;
 mod digest;
@@ -15,6 +15,7 @@ mod exact_names;
 mod file;
 mod headers;
 mod key;
+mod listing;
 mod pace;
 mod page;
 mod retry;
@@ -32,19 +33,22 @@ use futures::{
 use object_store::client::ReqwestConnector;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{
-    bucket::Bucket, directory::Directory, retry::Retry, selection::Grouping, transfer::Transfer,
-};
 pub use self::{
+    aws::{Forwarder, Target},
+    clients::is_bucket_name,
     credentials::Credentials,
     digest::Digester,
     error::{Error, Refusal},
     file::{Download, Entry, Get, Object, file_version},
     headers::Headers,
     key::{Key, enclosing_folders, is_folder},
+    listing::Listing,
     page::{Page, PageRequest},
     selection::Selection,
     version::folder_version,
+};
+use self::{
+    bucket::Bucket, directory::Directory, retry::Retry, selection::Grouping, transfer::Transfer,
 };
 use crate::api::{
     Chunk,
@@ -127,7 +131,16 @@ impl Source {
         matches!(self.place, Place::Directory(_))
     }
 
-    /// A bucket's name, and what its objects' names have before their keys. `None` for a directory.
+    /// `None` unless it is S3, and can answer any client's call.
+    pub fn forwarder(&self) -> Option<&Arc<Forwarder>> {
+        match &self.place {
+            Place::Directory(_) => None,
+            Place::Bucket(bucket) => bucket.forwarder(),
+        }
+    }
+
+    /// A bucket's name, and what its objects' names have before their keys. The name is empty for
+    /// `s3://`, and a directory has neither.
     pub fn bucket_and_prefix(&self) -> Option<(&str, &str)> {
         match &self.place {
             Place::Directory(_) => None,

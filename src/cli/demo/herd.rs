@@ -55,19 +55,19 @@ impl Herd {
             let identity = Worker::builder(id, port.0.address().to_string());
             let mut options = worker::Options::new(source.clone(), scratch.join(id));
             options.peers = Some(Peers { caller: caller.clone(), zone: None });
-            let work = worker::run(identity, options, connect()?, port, CancellationToken::new());
+            let work = worker::Node::open(options).await?.run(
+                identity,
+                connect()?,
+                port,
+                CancellationToken::new(),
+            );
             workers.insert(id, AbortOnDropHandle::new(tokio::spawn(work)));
         }
 
         let port = ListenArgs::default().bind(ANY_PORT)?;
         let s3_listener = ListenArgs::default().listen(ANY_PORT)?;
         let (gateway_url, s3_url) = (port.0.url(), s3_listener.url());
-        let options = gateway::Options {
-            caller,
-            source: Some(source.clone()),
-            worker_timeout: Duration::from_secs(2),
-            retry_for: Duration::from_secs(5),
-        };
+        let options = gateway::Options::new(caller, Some(source.clone()));
         let (router, s3_port) =
             (Router::start_with_content(connect()?), (s3_listener, Default::default()));
         let gateway = gateway::run(router, options, port, Some(s3_port), stop.clone());

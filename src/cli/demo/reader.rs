@@ -58,7 +58,7 @@ impl Reader {
     pub fn new(connection: Connection, chunks: Vec<Chunk>) -> anyhow::Result<Self> {
         Ok(Self {
             scheduler: RouterServiceClient::new(connection),
-            workers: Workers(Caller::new(&ClientTls::default(), None)?),
+            workers: Workers::remote(Caller::new(&ClientTls::default(), None)?),
             popularity: Zipf::new(chunks.len() as f64, SKEW)?,
             chunks: chunks.into(),
             stats: Arc::default(),

@@ -69,7 +69,12 @@ impl ListenArgs {
 
     /// Whether a port there may take requests that carry no credentials.
     pub fn may_be_open(&self, address: SocketAddr) -> bool {
-        !is_exposed(address) || self.tls_client_ca.is_some() || self.allow_unauthenticated
+        self.knows_its_callers(address) || self.allow_unauthenticated
+    }
+
+    /// Whether only this machine, or the holders of certificates, can reach a port there.
+    pub fn knows_its_callers(&self, address: SocketAddr) -> bool {
+        !is_exposed(address) || self.tls_client_ca.is_some()
     }
 
     /// Takes the port, with TLS but without tokens.
@@ -92,4 +97,16 @@ impl ListenArgs {
         };
         Ok(Listener::bind(address, tls, bounds)?)
     }
+}
+
+/// The address at which routers reach a worker's port.
+pub fn advertised(given: Option<&str>, listener: &Listener) -> anyhow::Result<String> {
+    let bound = listener.address();
+    ensure!(
+        given.is_some() || !bound.ip().is_unspecified(),
+        "routers cannot connect to {bound}: say where they reach this worker with --advertise HOST:PORT"
+    );
+    let address = given.map_or_else(|| bound.to_string(), String::from);
+    let lacks_scheme = listener.url().starts_with("https://") && !address.contains("://");
+    Ok(if lacks_scheme { format!("https://{address}") } else { address })
 }

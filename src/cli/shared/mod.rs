@@ -10,6 +10,7 @@ pub mod manifest;
 pub mod manifest_files;
 pub mod output;
 pub mod patience;
+pub mod s3;
 pub mod settings;
 pub mod signal;
 pub mod source;

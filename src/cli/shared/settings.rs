@@ -36,17 +36,8 @@ pub struct SettingsArgs {
 }
 
 impl SettingsArgs {
-    /// The checked settings of this process. Variables that mean nothing get a warning each.
     pub fn load(&self) -> anyhow::Result<Settings> {
-        let variables = env::vars_os()
-            .map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()))
-            .collect();
-        let sources = Sources { file: self.config.clone(), variables, flags: self.flags() };
-        let of_flags = flag_variables(&Cli::command());
-        for name in sources.unknown_variables().filter(|&name| !of_flags.contains(name)) {
-            tracing::warn!("ignoring the variable {name}, which is not a setting");
-        }
-        Ok(sources.load()?)
+        load(self.config.clone(), self.flags())
     }
 
     fn flags(&self) -> Vec<(String, String)> {
@@ -60,6 +51,19 @@ impl SettingsArgs {
         let named = named.into_iter().filter_map(|(key, value)| Some((key.into(), value?)));
         self.set.iter().cloned().chain(named).collect()
     }
+}
+
+/// The checked settings of this process. Variables that mean nothing get a warning each.
+pub fn load(file: Option<PathBuf>, flags: Vec<(String, String)>) -> anyhow::Result<Settings> {
+    let variables = env::vars_os()
+        .map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()))
+        .collect();
+    let sources = Sources { file, variables, flags };
+    let of_flags = flag_variables(&Cli::command());
+    for name in sources.unknown_variables().filter(|&name| !of_flags.contains(name)) {
+        tracing::warn!("ignoring the variable {name}, which is not a setting");
+    }
+    Ok(sources.load()?)
 }
 
 /// Parses a flag's `KEY=VALUE`.

@@ -21,3 +21,10 @@ pub fn size(text: &str) -> Result<u64, &'static str> {
     let size = text.trim().parse::<ByteSize>();
     size.map(|size| size.as_u64()).map_err(|_| "expected a size such as 500MB or 1.5TiB")
 }
+
+pub fn address(text: &str) -> Result<String, &'static str> {
+    let url = url::Url::parse(&crate::data::reads::url(text, "")).ok();
+    let has_port = text.contains("://") || text.contains(':');
+    let usable = url.is_some_and(|url| matches!(url.scheme(), "http" | "https"));
+    (usable && has_port).then(|| text.to_owned()).ok_or("expected HOST:PORT or https://HOST:PORT")
+}

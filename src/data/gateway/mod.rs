@@ -43,7 +43,7 @@ use crate::{
     client::Router,
     data::{
         content::{MetadataCache, Resolver},
-        reads::{self, About, Caller, Read, ReadMetrics, Runs, Sampled, SourceTag},
+        reads::{self, About, Caller, LocalWorker, Read, ReadMetrics, Runs, Sampled, SourceTag},
     },
     net::{
         auth::AuthLayer,
@@ -58,6 +58,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub caller: Caller,
+    pub local: Option<Arc<dyn LocalWorker>>,
     /// The last resort for a chunk of the catalog or an on-demand object, and the only one for any
     /// other path while there is no current route table.
     pub source: Option<Source>,
@@ -65,6 +66,13 @@ pub struct Options {
     pub worker_timeout: Duration,
     /// How long a read starts over, once every place has been tried.
     pub retry_for: Duration,
+}
+
+impl Options {
+    pub fn new(caller: Caller, source: Option<Source>) -> Self {
+        let (worker_timeout, retry_for) = (Duration::from_secs(2), Duration::from_secs(5));
+        Self { caller, local: None, source, worker_timeout, retry_for }
+    }
 }
 
 struct Gateway {
@@ -185,13 +193,13 @@ impl Gateway {
         let sampled = router.clone();
         let connected = Sampled::new(move || sampled.is_connected().into());
         registry.register("connected", "1 while its route table is being kept current", connected);
-        let Options { caller, source, worker_timeout, retry_for } = options;
+        let Options { caller, local, source, worker_timeout, retry_for } = options;
         let (known, source_tag) = (Arc::default(), source.as_ref().map(SourceTag::of));
         let observer = Arc::new(SourceObserver { router: router.clone(), requests });
         let source = source.map(|source| source.with_attempts(SOURCE_ATTEMPTS));
         Self {
             router,
-            workers: Workers(caller),
+            workers: Workers { caller, local },
             resolver: source.map(|source| Resolver::new(source, Arc::clone(&known), observer)),
             source_tag,
             known,

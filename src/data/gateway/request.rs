@@ -127,7 +127,11 @@ impl Request {
             path: read.path.clone(),
             head: read.head,
             range,
-            conditions: if judges { read.conditions.clone() } else { Conditions::default() },
+            conditions: if judges {
+                read.conditions.without_if_range()
+            } else {
+                Conditions::default()
+            },
             // A copy of another version may still have the right digest.
             version: version.filter(|_| reads_through || judges),
             only_if_cached: !reads_through,

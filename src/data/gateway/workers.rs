@@ -1,17 +1,26 @@
 //! Reads from workers.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, Method};
 
 use super::upstream::Miss;
 use crate::{
     api::Endpoint,
-    data::reads::{self, Answer, By, Caller, Read},
+    data::reads::{self, Answer, By, Caller, LocalWorker, Read},
 };
 
 #[derive(Clone)]
-pub struct Workers(pub Caller);
+pub struct Workers {
+    pub caller: Caller,
+    pub local: Option<Arc<dyn LocalWorker>>,
+}
 
 impl Workers {
+    pub fn remote(caller: Caller) -> Self {
+        Self { caller, local: None }
+    }
+
     /// Reads a path of `chunk`.
     pub async fn open(&self, worker: &Endpoint, chunk: &str, read: &Read) -> Result<Answer, Miss> {
         let is_by_chunk = matches!(read.by, None | Some(By::Chunk));
@@ -24,12 +33,14 @@ impl Workers {
 
     /// Has the worker cache what `read` names. Nothing depends on that.
     pub async fn prefetch(&self, worker: &Endpoint, read: &Read) {
-        drop(self.0.send(worker, Method::GET, &reads::target(&read.path), read.headers()).await);
+        drop(
+            self.caller.send(worker, Method::GET, &reads::target(&read.path), read.headers()).await,
+        );
     }
 
     /// Whether the worker's process answers. One without this route says so with its 404.
     pub async fn is_alive(&self, worker: &Endpoint) -> bool {
-        let request = self.0.send(worker, Method::HEAD, "/healthz", HeaderMap::new());
+        let request = self.caller.send(worker, Method::HEAD, "/healthz", HeaderMap::new());
         Box::pin(request).await.is_ok_and(|response| !response.status().is_server_error())
     }
 
@@ -56,9 +67,12 @@ impl Workers {
     }
 
     async fn open_path(&self, worker: &Endpoint, read: &Read) -> Result<Answer, Miss> {
+        if let Some(local) = self.local.as_ref().filter(|it| it.identity() == worker.identity) {
+            return Ok(local.answer(read).await?);
+        }
         let method = if read.head { Method::HEAD } else { Method::GET };
         let response =
-            self.0.send(worker, method, &reads::target(&read.path), read.headers()).await?;
+            self.caller.send(worker, method, &reads::target(&read.path), read.headers()).await?;
         Ok(Answer::from_response(response, read.head).await?)
     }
 }

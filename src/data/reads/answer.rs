@@ -163,6 +163,15 @@ impl SourceTag {
 }
 
 impl Declined {
+    pub fn status(&self) -> StatusCode {
+        match self {
+            Self::NotHeld | Self::PartlyHeld | Self::Absent(_) => StatusCode::NOT_FOUND,
+            Self::OtherVersion => StatusCode::PRECONDITION_FAILED,
+            Self::SourceRefused(_) | Self::BadGateway(_) => StatusCode::BAD_GATEWAY,
+            Self::Status(status, _) => *status,
+        }
+    }
+
     async fn from_response(status: StatusCode, headers: &HeaderMap, body: caller::Body) -> Self {
         let cache_status = headers.get(CACHE_STATUS).and_then(|value| value.to_str().ok());
         match (status.as_u16(), cache_status) {
@@ -180,22 +189,15 @@ impl Declined {
 
 impl IntoResponse for Declined {
     fn into_response(self) -> Response {
-        let (status, cache_status, text) = match &self {
-            Self::NotHeld => (StatusCode::NOT_FOUND, None, "this worker does not hold it"),
-            Self::PartlyHeld => {
-                (StatusCode::NOT_FOUND, Some(PARTLY_HELD), "this worker holds only a part")
-            }
-            Self::Absent(_) => {
-                (StatusCode::NOT_FOUND, Some(ABSENT), "it was not found in the source")
-            }
-            Self::OtherVersion => {
-                (StatusCode::PRECONDITION_FAILED, None, "the source has another version")
-            }
-            Self::SourceRefused(why) => (StatusCode::BAD_GATEWAY, Some(REFUSED), &**why),
-            Self::BadGateway(why) => (StatusCode::BAD_GATEWAY, None, &**why),
-            Self::Status(status, why) => (*status, None, &**why),
+        let (cache_status, text) = match &self {
+            Self::NotHeld => (None, "this worker does not hold it"),
+            Self::PartlyHeld => (Some(PARTLY_HELD), "this worker holds only a part"),
+            Self::Absent(_) => (Some(ABSENT), "it was not found in the source"),
+            Self::OtherVersion => (None, "the source has another version"),
+            Self::SourceRefused(why) => (Some(REFUSED), &**why),
+            Self::BadGateway(why) | Self::Status(_, why) => (None, &**why),
         };
-        let mut response = (status, format!("{text}\n")).into_response();
+        let mut response = (self.status(), format!("{text}\n")).into_response();
         let headers = response.headers_mut();
         headers.extend(cache_status.map(|it| (CACHE_STATUS, HeaderValue::from_static(it))));
         if let Self::Absent(Some(source)) = self {

@@ -44,6 +44,10 @@ impl Conditions {
         &self.refusing
     }
 
+    pub fn without_if_range(&self) -> Self {
+        Self { refusing: self.refusing.clone(), if_range: None }
+    }
+
     /// The one strong ETag that `If-Match` names, without its quotes.
     pub(super) fn named_version(&self) -> Option<Version> {
         let tag = self.refusing.get(header::IF_MATCH)?.to_str().ok()?;

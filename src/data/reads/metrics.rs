@@ -6,7 +6,8 @@ use axum::{
     body::{Body, HttpBody},
     response::Response,
 };
-use futures::{FutureExt, TryStreamExt};
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use http::StatusCode;
 use prometheus_client::{
     encoding::{EncodeMetric, MetricEncoder},
@@ -21,7 +22,7 @@ use prometheus_client::{
 };
 use tokio::time::Instant;
 
-use super::answer::is_absence;
+use super::{Answer, Declined, Pieces, answer::is_absence};
 use crate::api::ReadTotals;
 
 pub struct ReadMetrics {
@@ -68,17 +69,48 @@ impl ReadMetrics {
         read.map(move |response| self.count(started, response))
     }
 
-    fn count(&self, started: Instant, response: Response) -> Response {
-        let (waited, status) = (started.elapsed(), response.status());
+    /// The same, for a read that needs no HTTP.
+    pub async fn observe_answer(
+        &self,
+        read: impl Future<Output = Result<Answer, Declined>>,
+    ) -> Result<Answer, Declined> {
+        let started = Instant::now();
+        let mut answer = read.await.inspect_err(|it| {
+            self.record(started, it.status(), matches!(it, Declined::Absent(_)))
+        })?;
+        let is_whole = answer.part == (0..answer.about.size_bytes()) || answer.part.is_empty();
+        self.record(
+            started,
+            if is_whole { StatusCode::OK } else { StatusCode::PARTIAL_CONTENT },
+            false,
+        );
+        match answer.body {
+            Pieces::Whole(ref all) => _ = self.served_bytes.inc_by(all.len() as u64),
+            Pieces::Stream(pieces) => {
+                answer.body = Pieces::Stream(pieces.inspect_ok(self.byte_counter()).boxed())
+            }
+        }
+        Ok(answer)
+    }
+
+    fn record(&self, started: Instant, status: StatusCode, is_absence: bool) {
+        let waited = started.elapsed();
         self.first_byte.observe(waited.as_secs_f64());
-        if !matches!(status, StatusCode::NOT_FOUND | StatusCode::ACCEPTED)
-            || is_absence(response.headers())
-        {
+        if !matches!(status, StatusCode::NOT_FOUND | StatusCode::ACCEPTED) || is_absence {
             self.answered.inc();
             self.errors.inc_by(status.is_server_error().into());
             self.micros.inc_by(waited.as_micros() as u64);
         }
-        self.reads.get_or_create(&[("status", response.status().as_u16())]).inc();
+        self.reads.get_or_create(&[("status", status.as_u16())]).inc();
+    }
+
+    fn byte_counter(&self) -> impl Fn(&Bytes) + use<> {
+        let served_bytes = self.served_bytes.clone();
+        move |piece| _ = served_bytes.inc_by(piece.len() as u64)
+    }
+
+    fn count(&self, started: Instant, response: Response) -> Response {
+        self.record(started, response.status(), is_absence(response.headers()));
         if !response.status().is_success() {
             return response;
         }
@@ -86,12 +118,8 @@ impl ReadMetrics {
             self.served_bytes.inc_by(bytes);
             return response;
         }
-        let served_bytes = self.served_bytes.clone();
-        response.map(|body| {
-            Body::from_stream(body.into_data_stream().inspect_ok(move |piece| {
-                served_bytes.inc_by(piece.len() as u64);
-            }))
-        })
+        response
+            .map(|body| Body::from_stream(body.into_data_stream().inspect_ok(self.byte_counter())))
     }
 }
 

@@ -7,6 +7,7 @@ mod answer;
 mod app;
 mod caller;
 mod conditions;
+mod local;
 mod metrics;
 mod read;
 mod runs;
@@ -21,6 +22,7 @@ pub use self::{
     app::{app, only_for},
     caller::{Caller, IDENTITY},
     conditions::Conditions,
+    local::LocalWorker,
     metrics::{ReadMetrics, Sampled},
     read::{By, Read},
     runs::Runs,

@@ -42,7 +42,7 @@ use self::{
 pub use self::{disk::OtherSource, peer::Peers};
 use crate::{
     client::{Connection, Worker, WorkerBuilder, WorkerError},
-    data::reads::Sampled,
+    data::reads::{LocalWorker, Sampled},
     net::{auth::AuthLayer, listener::Listener, probes},
     source::Source,
 };
@@ -94,54 +94,79 @@ pub enum Error {
     Session(#[from] WorkerError),
 }
 
-/// Works until `stop`, then keeps serving until the scheduler releases it or its time is up.
-pub async fn run(
-    identity: WorkerBuilder,
+/// A worker that has opened its directory.
+pub struct Node {
     options: Options,
-    connection: Connection,
-    (listener, auth): (Listener, AuthLayer),
-    stop: CancellationToken,
-) -> Result<(), Error> {
-    let (lost, losses) = mpsc::unbounded_channel();
-    let (disk, datasets, capacity_bytes) = open_disk(&options, lost)
-        .await
-        .map_err(|cause| Error::Directory { dir: options.dir.clone(), cause })?;
-    let Usage { planned, spares } = disk.usage();
-    let (copies, held_bytes, spares) = (planned.copies, planned.bytes, spares.copies);
-    info!(url = listener.url(), source = %options.source, copies, held_bytes, spares, capacity_bytes, "serving");
+    disk: Arc<Disk>,
+    store: Arc<Store>,
+    capacity_bytes: u64,
+    losses: mpsc::UnboundedReceiver<String>,
+    registry: Registry,
+}
 
-    let mut registry = probes::registry();
-    listener.budget().register(&mut registry);
-    let metrics = registry.sub_registry_with_prefix("worker");
-    let store = Arc::new(Store::new(&options, Arc::clone(&disk), datasets, metrics));
-    let identity =
-        identity.copy_overhead(disk::OVERHEAD_BYTES, disk::OVERHEAD_PPM).identity(disk.identity());
-    let session = identity.capacity_bytes(capacity_bytes).start(connection, Arc::clone(&store));
-    let session = Arc::new(session);
-    register_gauges(metrics, &session, capacity_bytes);
-    let _chores = [
-        tokio::spawn(patrol::patrol(disk, options.scrub_interval)),
-        tokio::spawn(report_losses(losses, Arc::clone(&session), metrics)),
-    ]
-    .map(AbortOnDropHandle::new);
+impl Node {
+    pub async fn open(options: Options) -> Result<Self, Error> {
+        let (lost, losses) = mpsc::unbounded_channel();
+        let (disk, datasets, capacity_bytes) = open_disk(&options, lost)
+            .await
+            .map_err(|cause| Error::Directory { dir: options.dir.clone(), cause })?;
+        let mut registry = probes::registry();
+        let metrics = registry.sub_registry_with_prefix("worker");
+        let store = Arc::new(Store::new(&options, Arc::clone(&disk), datasets, metrics));
+        Ok(Self { options, disk, store, capacity_bytes, losses, registry })
+    }
 
-    // It stays ready while the scheduler is down, because routers still come to it.
-    let probed = Arc::clone(&session);
-    let ready = move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
-    let others =
-        peer_server::routes(Arc::clone(&store.server)).merge(probes::routes(registry, ready));
-    let app = serve::app(Arc::clone(&store.server), others);
+    /// The way to it from within this process.
+    pub fn local(&self) -> Arc<dyn LocalWorker> {
+        Arc::clone(&self.store) as _
+    }
 
-    let released = CancellationToken::new();
-    let work = async {
-        let _close_the_port = released.drop_guard_ref();
-        match stop.run_until_cancelled(session.ended()).await {
-            Some(ended) => ended?,
-            None => leave(&session, &options).await,
-        }
-        Ok(())
-    };
-    tokio::join!(work, listener.serve(auth.layer(app), released.clone())).0
+    /// Works until `stop`, then keeps serving until the scheduler releases it or its time is up.
+    pub async fn run(
+        self,
+        identity: WorkerBuilder,
+        connection: Connection,
+        (listener, auth): (Listener, AuthLayer),
+        stop: CancellationToken,
+    ) -> Result<(), Error> {
+        let Self { options, disk, store, capacity_bytes, losses, mut registry } = self;
+        let Usage { planned, spares } = disk.usage();
+        let (copies, held_bytes, spares) = (planned.copies, planned.bytes, spares.copies);
+        info!(url = listener.url(), source = %options.source, copies, held_bytes, spares, capacity_bytes, "serving");
+
+        listener.budget().register(&mut registry);
+        let metrics = registry.sub_registry_with_prefix("worker");
+        let identity = identity
+            .copy_overhead(disk::OVERHEAD_BYTES, disk::OVERHEAD_PPM)
+            .identity(disk.identity());
+        let session = identity.capacity_bytes(capacity_bytes).start(connection, Arc::clone(&store));
+        let session = Arc::new(session);
+        register_gauges(metrics, &session, capacity_bytes);
+        let _chores = [
+            tokio::spawn(patrol::patrol(disk, options.scrub_interval)),
+            tokio::spawn(report_losses(losses, Arc::clone(&session), metrics)),
+        ]
+        .map(AbortOnDropHandle::new);
+
+        // It stays ready while the scheduler is down, because routers still come to it.
+        let probed = Arc::clone(&session);
+        let ready =
+            move || probed.is_ready().then_some(()).ok_or("no scheduler has welcomed it yet");
+        let others =
+            peer_server::routes(Arc::clone(&store.server)).merge(probes::routes(registry, ready));
+        let app = serve::app(Arc::clone(&store.server), others);
+
+        let released = CancellationToken::new();
+        let work = async {
+            let _close_the_port = released.drop_guard_ref();
+            match stop.run_until_cancelled(session.ended()).await {
+                Some(ended) => ended?,
+                None => leave(&session, &options).await,
+            }
+            Ok(())
+        };
+        tokio::join!(work, listener.serve(auth.layer(app), released.clone())).0
+    }
 }
 
 /// Returns the capacity too.

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use futures::future::BoxFuture;
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tracing::{debug, warn};
 
@@ -25,7 +26,7 @@ use crate::{
     client::{ChunkStore, Fetch, StoreError},
     data::{
         content::Resolver,
-        reads::{ReadMetrics, Runs, Sampled, SourceTag},
+        reads::{Answer, Declined, LocalWorker, Read, ReadMetrics, Runs, Sampled, SourceTag},
     },
     routing::combine,
     source::is_folder,
@@ -104,8 +105,21 @@ impl Store {
         }
     }
 
-    /// Since the start.
-    pub fn totals(&self) -> ReadTotals {
+    fn disk(&self) -> &Arc<Disk> {
+        &self.server.fills.disk
+    }
+}
+
+impl LocalWorker for Store {
+    fn identity(&self) -> &str {
+        self.disk().identity()
+    }
+
+    fn answer<'a>(&'a self, read: &'a Read) -> BoxFuture<'a, Result<Answer, Declined>> {
+        Box::pin(self.server.reads.observe_answer(self.server.answer(read)))
+    }
+
+    fn totals(&self) -> ReadTotals {
         let Server { fills, changes, reads, misses, confirmed_reads, .. } = &*self.server;
         ReadTotals {
             misses: misses.get(),
@@ -115,10 +129,6 @@ impl Store {
             source_requests: changes.source_requests.get(),
             ..reads.totals()
         }
-    }
-
-    fn disk(&self) -> &Arc<Disk> {
-        &self.server.fills.disk
     }
 }
 

@@ -93,6 +93,10 @@ impl Server {
         self.http.address()
     }
 
+    pub fn http_url(&self) -> String {
+        self.http.url()
+    }
+
     /// Serves until `stop` or a fatal error, then ends every stream within a few seconds.
     pub async fn run(self, stop: CancellationToken) -> Result<(), ServeError> {
         let (address, http_url) = (self.address(), self.http.url());

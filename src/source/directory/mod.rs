@@ -1,5 +1,6 @@
 //! A source on a local or mounted file system.
 
+mod names;
 mod open_file;
 mod pager;
 
@@ -18,7 +19,7 @@ use futures::{
 use tracing::warn;
 use walkdir::{DirEntry, WalkDir};
 
-use self::{open_file::OpenFile, pager::Pager};
+use self::{names::NameCache, open_file::OpenFile, pager::Pager};
 use super::{
     Download, Entry, Error, Get, Headers, Key, Object, Page, PageRequest, file_version,
     retry::Retry,
@@ -33,6 +34,7 @@ pub struct Directory {
     root: Arc<Path>,
     /// The root's [`identity`] when the source was opened.
     opened: Option<(u64, u64)>,
+    names: Arc<NameCache>,
 }
 
 impl Directory {
@@ -42,7 +44,7 @@ impl Directory {
         if !root.is_dir() {
             return Err(invalid("it is not a directory".into()));
         }
-        Ok(Self { opened: identity(&root), root: root.into() })
+        Ok(Self { opened: identity(&root), root: root.into(), names: Arc::default() })
     }
 
     pub(super) fn list(

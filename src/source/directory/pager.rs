@@ -27,7 +27,29 @@ impl<'a> Pager<'a> {
     }
 
     fn visit(&mut self, folder: &str) -> Result<(), Error> {
-        for name in self.names_in(folder)? {
+        let path = self.directory.root.join(folder);
+        let names = match self.directory.names.names_in(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            names => names.map_err(failed(&path))?,
+        };
+        // The one name before the start may be the folder that the start lies in.
+        let start = self
+            .request
+            .prefix
+            .as_str()
+            .max(&self.request.after)
+            .strip_prefix(folder)
+            .unwrap_or_default();
+        let skipped = names.partition_point(|name| **name < *start).saturating_sub(1);
+        for own in &names[skipped..] {
+            let (name, prefix) = (format!("{folder}{own}"), &self.request.prefix);
+            let matches =
+                name.starts_with(prefix) || (name.ends_with('/') && prefix.starts_with(&name));
+            if !matches && name > *prefix {
+                break;
+            } else if !matches || Key::of_chunk(&name).is_err() {
+                continue;
+            }
             let (after, rolled_up) = (self.request.after.as_str(), self.request.folder_of(&name));
             let is_listed = match rolled_up {
                 Some(folder) => {
@@ -54,35 +76,17 @@ impl<'a> Pager<'a> {
         Ok(())
     }
 
-    /// Those that may have the prefix, in order. A folder's ends in a slash.
-    fn names_in(&self, folder: &str) -> Result<Vec<String>, Error> {
-        let (path, prefix) = (self.directory.root.join(folder), &self.request.prefix);
-        let entries = match fs::read_dir(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-            entries => entries.map_err(failed(&path))?,
-        };
-        let mut names = Vec::new();
-        for entry in entries {
-            let entry = entry.map_err(failed(&path))?;
-            let Ok(own) = entry.file_name().into_string() else { continue };
-            let is_folder = entry.file_type().is_ok_and(|kind| kind.is_dir());
-            let name = format!("{folder}{own}{}", if is_folder { "/" } else { "" });
-            let matches = name.starts_with(prefix) || (is_folder && prefix.starts_with(&name));
-            if matches && Key::of_chunk(&name).is_ok() {
-                names.push(name);
-            }
-        }
-        names.sort_unstable();
-        Ok(names)
-    }
-
     /// `None` for what is no file of this source.
     fn file(&self, name: &str) -> Result<Option<Object>, Error> {
-        let path = match self.directory.resolve(&Key::parse(name)?) {
-            Err(Error::NotFound(_) | Error::Outside(_)) => return Ok(None),
-            path => path?,
+        let path = self.directory.root.join(name);
+        let about = match fs::symlink_metadata(&path) {
+            Ok(link) if link.is_symlink() => match self.directory.resolve(&Key::parse(name)?) {
+                Ok(real) => fs::metadata(real),
+                Err(_) => return Ok(None),
+            },
+            about => about,
         };
-        match fs::metadata(&path) {
+        match about {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             about => Ok(Some(about.map_err(failed(&path))?)
                 .filter(|it| it.is_file())
@@ -102,6 +106,8 @@ mod tests {
         let names = ["a-b", "a.txt", "a/b/c", "a/b/d", "a/bc", "a0/x-y", "b", "é/ü"];
         let files = Files::new(&names.map(|name| (name, &b"x"[..])));
         std::fs::create_dir(files.dir.path().join("empty")).unwrap();
+        #[cfg(unix)]
+        std::os::unix::fs::symlink("a-loop", files.dir.path().join("a-loop")).unwrap();
         let prefixes = ["", "a", "a/", "a/b", "a/b/", "c", "../"];
         let starts =
             prefixes.into_iter().flat_map(|it| ["", "a/", "a/b/c"].map(|after| (it, after)));

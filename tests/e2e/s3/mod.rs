@@ -10,7 +10,8 @@ use object_store::{ObjectStoreExt, aws::AmazonS3Builder};
 use self::seaweed::{KEY_ID, SECRET, Seaweed};
 use crate::support::{Cluster, Node, Port, eventually, http, run};
 
-const LAKE: &str = r#"datasets=[{ prefix = "lake/", on_demand = true }]"#;
+const LAKE: &str = r#"datasets=[{ prefix = "lake/", on_demand = true },
+    { prefix = "written/", on_demand = true, revalidate_after = "never" }]"#;
 
 /// Returns the endpoint's URL too.
 async fn gateway(cluster: &Cluster, flags: &[&str]) -> (Node, String, Port) {
@@ -49,8 +50,9 @@ async fn real_clients_get_what_the_source_gives_them() {
     assert!(cluster.cli(&listed).await.ok().contains("1 added"));
     cluster.add_workers(2, &[]).await;
     cluster.settle(2).await;
-    cluster.write("keys", format!("{KEY_ID} {SECRET}"));
-    let (gateway, url, _port) = gateway(&cluster, &["--s3-keys-file", "keys"]).await;
+    cluster.write("keys", format!("{KEY_ID} {SECRET}\nreader {SECRET} read-only"));
+    let (gateway, url, _port) =
+        gateway(&cluster, &["--s3-keys-file", "keys", "--allow-writes"]).await;
 
     let pytest = ["-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"];
     python(&[&pytest[..], &["test_engines.py", "-k", "planned"]].concat(), &url).await;
@@ -59,6 +61,8 @@ async fn real_clients_get_what_the_source_gives_them() {
     python(&[&pytest[..], &["test_living_lake.py"]].concat(), &url).await;
     cluster.scheduler.kill();
     python(&[&pytest[..], &["test_protocol.py"]].concat(), &url).await;
+    cluster.scheduler.start().await;
+    python(&[&pytest[..], &["test_writes.py"]].concat(), &url).await;
 }
 
 #[tokio::test]
@@ -83,6 +87,8 @@ async fn a_directory_is_the_bucket_chunks_and_status_shows_what_that_saves() {
         assert!(listing.contains(response.headers()["etag"].to_str().unwrap().trim_matches('"')));
         assert_eq!(response.text().await.unwrap(), "0123456789");
     }
+    let refused = http().put(format!("{url}/chunks/new")).body(vec![0; 32 << 20]).send().await;
+    assert!(refused.unwrap().text().await.unwrap().contains("read-only"));
     let elsewhere = get("/?list-type=2").header("host", "other.example.com").send().await.unwrap();
     assert!(elsewhere.text().await.unwrap().contains("NoSuchBucket"));
 
@@ -99,6 +105,16 @@ async fn a_directory_is_the_bucket_chunks_and_status_shows_what_that_saves() {
     }
     assert!(cluster.cli(&["workers", "list"]).await.ok().contains("10 B in 1 spare"));
     assert!(cluster.cli(&["explain", "lake/a b+c"]).await.ok().contains("not known"));
+
+    for (range, status) in [("lines=1-2", 200), ("bytes=0-1,4-5", 200), ("bytes=20-", 416)] {
+        let request =
+            get("/chunks/lake/a%20b+c").header("range", range).header("if-modified-since", "?");
+        let response = request.send().await.unwrap();
+        assert_eq!(response.status(), status);
+        assert_eq!(response.headers().contains_key("content-range"), status == 416);
+    }
+    let bucket = http().head(format!("{url}/chunks")).send().await.unwrap();
+    assert_eq!(bucket.headers()["x-amz-bucket-region"], "us-east-1");
 }
 
 #[tokio::test]
@@ -108,6 +124,8 @@ async fn keys_are_needed_beyond_loopback_and_rotate_without_a_restart() {
     let open =
         ["gateway", "--source", "source", "--listen", "127.0.0.1:0", "--s3-listen", "0.0.0.0:0"];
     assert!(cluster.cli(&open).await.failed(1).contains("--s3-keys-file"));
+    let writable = [&open[..], &["--allow-unauthenticated", "--allow-writes"]].concat();
+    assert!(cluster.cli(&writable).await.failed(1).contains("--allow-writes needs --s3-keys-file"));
 
     cluster.write("keys", format!("old {SECRET}"));
     let (gateway, url, _port) =

@@ -95,9 +95,13 @@ def test_buckets_and_refusals():
     gateway.head_bucket(Bucket="bucket")
     with pytest.raises(ClientError, match="NoSuchBucket"):
         gateway.list_objects_v2(Bucket="other")
-    assert answer(gateway.put_object, Key="data/new", Body=b"x") == "MethodNotAllowed"
-    assert answer(gateway.delete_object, Key="data/listed é") == "MethodNotAllowed"
-    assert answer(gateway.get_object, Key="data/listed é", VersionId="1") == "NotImplemented"
+    for request in [{"VersionId": "null"}, {"PartNumber": 1}, {"Range": "bytes=1-2"}]:
+        for call in ["get_object", "head_object"]:
+            ours, theirs = [
+                answer(getattr(s3, call), Key="data/listed é", **request)
+                for s3 in [gateway, source]
+            ]
+            assert ours == theirs, (call, request)
     assert answer(gateway.get_object, Key="data/marker/")[1] == b""
 
 

@@ -36,15 +36,15 @@ pub async fn list(objects: &Objects, root: &str, request: &PageRequest) -> S3Res
     }
     loop {
         let Page { files, folders, next } = objects.page(&inside).await?;
-        // Some stores repeat the name that a page starts after.
-        let name = |key| Some(format!("{root}{key}")).filter(|name| *name != request.after);
+        // Some stores repeat the name that a page starts after, and some ignore it.
+        let name = |key| Some(format!("{root}{key}")).filter(|name| *name > request.after);
         let page = Page {
             files: files.into_iter().filter_map(|(key, meta)| Some((name(key)?, meta))).collect(),
             folders: folders.into_iter().filter_map(name).collect(),
             next,
         };
         // ListObjects can go on only from a name.
-        if !page.is_empty() || page.next.is_none() || page.next == inside.token {
+        if !page.is_empty() || page.next.is_none() {
             return Ok(page);
         }
         inside.token = page.next;

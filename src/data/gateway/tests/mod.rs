@@ -124,6 +124,7 @@ impl Setup {
             router.ready().await;
         }
         let options = Options {
+            local: None,
             caller: Caller::new(&ClientTls::default(), None).unwrap(),
             source: self.source,
             worker_timeout: WORKER_TIMEOUT,

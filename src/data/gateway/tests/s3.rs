@@ -67,6 +67,20 @@ async fn the_gateway_confirms_what_no_worker_vouches_for() {
 }
 
 #[tokio::test]
+async fn the_sources_refusal_keeps_its_status_and_its_code() {
+    let bucket = Bucket::with(&[("a", CONTENT)]);
+    let rig = Setup::new([Lacks], 1).source(bucket.source()).start().await;
+    for (status, code) in [(403, "InvalidObjectState"), (404, "NoSuchBucket"), (400, "NewCode")] {
+        bucket.state().refusal = Some((status, code));
+        for path in ["/bucket/a", "/bucket/a?tagging", "/bucket/a//b", "/bucket?list-type=2"] {
+            let (got, text) = rig.request(path, &[]).await.0;
+            assert!(got == status && text.unwrap().contains(code), "{path}: {code}");
+            assert_eq!(bucket.take_cost().0, 1);
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_copy_of_no_known_version_never_borrows_the_sources_etag() {
     for worker in [Well.with_digest_alone(), Well.passing_on("")] {
         let rig = Setup::new([worker.outdated()], 1).source(bucket(&[("a", CONTENT)]));
