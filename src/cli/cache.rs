@@ -182,17 +182,17 @@ fn introduce(s3: &Listener, status_url: Option<String>) -> anyhow::Result<()> {
          export AWS_ENDPOINT_URL={scheme}://{address}\n  \
          CREATE SECRET (TYPE s3, ENDPOINT '{address}', URL_STYLE 'path', USE_SSL {is_secure});  -- DuckDB\n"
     ))?;
-    Ok(status_url.map_or(Ok(()), |url| output::line(format_args!("Its status is at {url}/")))?)
+    status_url.map_or(Ok(()), |url| output::line(format_args!("Its status is at {url}/")))
 }
 
 fn conclude(
     ReadTotals { reads, served_bytes, source_bytes, source_requests, .. }: ReadTotals,
 ) -> anyhow::Result<()> {
-    Ok(output::line(format_args!(
+    output::line(format_args!(
         "It served {} in {}, and saved the source {} and {}.",
         human::bytes(served_bytes),
         human::counted(reads, "read"),
         human::bytes(served_bytes.saturating_sub(source_bytes)),
         human::counted(reads.saturating_sub(source_requests), "request"),
-    ))?)
+    ))
 }

@@ -8,10 +8,8 @@ use futures::{
 };
 use http::{HeaderMap, StatusCode};
 use object_store::{
-    GetOptions, GetRange, GetResult, ObjectMeta, ObjectStore,
-    client::HttpConnector,
-    list::{PaginatedListOptions, PaginatedListStore},
-    path::Path,
+    GetOptions, GetRange, GetResult, ObjectMeta, ObjectStore, client::HttpConnector,
+    list::PaginatedListOptions, path::Path,
 };
 use tracing::warn;
 use url::Url;

@@ -22,6 +22,7 @@ mod freshness;
 mod health;
 mod layers;
 mod messages;
+mod one_command;
 mod operators;
 mod proxies;
 mod reserve;

@@ -215,55 +215,54 @@ impl<S: ChunkStore> Session<S> {
                 heartbeat_due || leave.is_some() || snapshot.is_some() || !outbox.is_empty();
             // The branch order collects every pending event before a report is sent.
             tokio::select! {
-                biased;
-                response = stream.responses.message() => {
-                    heard = Instant::now();
-                    match response?.map(|response| response.kind) {
-                        Some(Some(Response::Delta(mut delta))) => {
-                            if !delta.datasets.is_empty() {
-                                self.configure(std::mem::take(&mut delta.datasets));
+                            biased;
+                            response = stream.responses.message() => {
+                                heard = Instant::now();
+                                match response?.map(|response| response.kind) {
+                                    Some(Some(Response::Delta(mut delta))) => {
+                                        if !delta.datasets.is_empty() {
+                                            self.configure(std::mem::take(&mut delta.datasets));
+                                        }
+                                        if delta.snapshot_spares {
+                                            snapshots.spawn(take_snapshot(Arc::clone(&self.store)));
+                                        }
+                                        self.jobs.accept(delta);
+                                    }
+                                    Some(_) => {}
+                                    None if said_leave => return Ok(()),
+                                    None => return Err(Status::unavailable("it ended the stream")),
+                                }
                             }
-                            if delta.snapshot_spares {
-                                snapshots.spawn(take_snapshot(Arc::clone(&self.store)));
+                            Some(id) = self.losses.recv() => {
+                                if self.jobs.note_loss(&id) {
+                                    outbox.add(id, ChunkEvent::Lost);
+                                }
                             }
-                            self.jobs.accept(delta);
+                            outcome = self.jobs.next_outcome() => match outcome {
+                                Outcome::Chunk(id, event) => outbox.add(id, event),
+                                Outcome::Purged(mark) => outbox.acknowledge_purge(mark),
+                            },
+                            Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
+                            _ = progress.tick() => {
+                                self.jobs.report_progress(&mut outbox);
+            heartbeat_due |= cannot_write != self.store.cannot_write();
+                                outbox.add_source_changes(|| self.store.take_source_changes());
+                            }
+                            _ = heartbeats.tick() => heartbeat_due = true,
+                            Ok(slot) = stream.requests.reserve(), if has_message => {
+                                slot.send(request(match leave {
+                                    Some(leave) => Request::Leave(leave),
+                                    None => match snapshot.take() {
+                                        Some(snapshot) => Request::SpareSnapshot(snapshot),
+                                        None => Request::Report(self.report(&mut outbox, &mut cannot_write)),
+                                    },
+                                }));
+                                said_leave |= leave.is_some();
+                                heartbeat_due = false;
+                            }
+                            Ok(()) = self.leaving.changed() => {}
+                            () = sleep_until(heard + silence) => return Err(silent(silence)),
                         }
-                        Some(_) => {}
-                        None if said_leave => return Ok(()),
-                        None => return Err(Status::unavailable("it ended the stream")),
-                    }
-                }
-                Some(id) = self.losses.recv() => {
-                    if self.jobs.note_loss(&id) {
-                        outbox.add(id, ChunkEvent::Lost);
-                    }
-                }
-                outcome = self.jobs.next_outcome() => match outcome {
-                    Outcome::Chunk(id, event) => outbox.add(id, event),
-                    Outcome::Purged(mark) => outbox.acknowledge_purge(mark),
-                },
-                Some(taken) = snapshots.join_next() => snapshot = Some(taken.unwrap_or_default()),
-                _ = progress.tick() => {
-                    self.jobs.report_progress(&mut outbox);
-                    let was_unable = std::mem::replace(&mut cannot_write, self.store.cannot_write());
-                    heartbeat_due |= was_unable != cannot_write;
-                    outbox.add_source_changes(|| self.store.take_source_changes());
-                }
-                _ = heartbeats.tick() => heartbeat_due = true,
-                Ok(slot) = stream.requests.reserve(), if has_message => {
-                    slot.send(request(match leave {
-                        Some(leave) => Request::Leave(leave),
-                        None => match snapshot.take() {
-                            Some(snapshot) => Request::SpareSnapshot(snapshot),
-                            None => Request::Report(self.report(&mut outbox)),
-                        },
-                    }));
-                    said_leave |= leave.is_some();
-                    heartbeat_due = false;
-                }
-                Ok(()) = self.leaving.changed() => {}
-                () = sleep_until(heard + silence) => return Err(silent(silence)),
-            }
         }
     }
 
@@ -272,9 +271,11 @@ impl<S: ChunkStore> Session<S> {
         self.datasets.send_replace(datasets);
     }
 
-    fn report(&self, outbox: &mut Outbox) -> Report {
+    /// `reported` is what the scheduler was last told of [`ChunkStore::cannot_write`].
+    fn report(&self, outbox: &mut Outbox, reported: &mut bool) -> Report {
         let utilization = self.store.utilization().filter(|&busy| is_amount(busy));
-        let (activity, cannot_write) = (self.store.take_activity(), self.store.cannot_write());
+        let (activity, now) = (self.store.take_activity(), self.store.cannot_write());
+        let cannot_write = (std::mem::replace(reported, now) != now).then_some(now);
         Report { utilization, activity, cannot_write, ..outbox.take_report() }
     }
 }

@@ -99,7 +99,14 @@ async fn the_examples_of_the_security_page_work() {
     for expected in [r#""settled": true"#, "healthy", "chunkherd_scheduler_leader 1"] {
         assert!(printed.contains(expected), "{printed}");
     }
-    assert!(run(cluster.shell(&make_secrets)).await.failed(1).contains("exists"));
+    let kept = || {
+        ["ca.pem", "cert.pem", "tokens"]
+            .map(|it| fs::read(cluster.path("secrets").join(it)).unwrap())
+    };
+    let before = kept();
+    fs::remove_file(cluster.path("secrets/s3-keys")).unwrap();
+    run(cluster.shell(&make_secrets)).await.ok();
+    assert!(kept() == before && cluster.path("secrets/s3-keys").exists());
 }
 
 #[tokio::test]

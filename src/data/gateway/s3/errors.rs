@@ -9,9 +9,13 @@ use s3s::{S3Error, S3ErrorCode, s3_error};
 
 use crate::source::{self, Refusal};
 
-pub fn respond(error: S3Error) -> Response {
+pub fn respond(mut error: S3Error) -> Response {
+    let id = rand::random::<u64>();
+    error.set_request_id(id.to_string());
     let unworded = |_| StatusCode::INTERNAL_SERVER_ERROR.into_response();
-    error.to_http_response().map_or_else(unworded, |it| it.map(Body::new))
+    let mut response = error.to_http_response().map_or_else(unworded, |it| it.map(Body::new));
+    response.headers_mut().insert("x-amz-request-id", id.into());
+    response
 }
 
 /// The refusal that S3's clients retry.

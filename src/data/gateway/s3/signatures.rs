@@ -99,9 +99,7 @@ pub fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 fn check_age_and_extent(headers: &HeaderMap, target: &Target) -> S3Result {
     let (now, seconds) =
         (SystemTime::now(), |name| target.parameter(name)?.parse().ok().map(Duration::from_secs));
-    let too_long = || {
-        s3_error!(AuthorizationQueryParametersError, "a URL can be presigned for a week at most")
-    };
+    let too_long = || s3_error!(AccessDenied, "a URL can be presigned for a week at most");
     let signed = if target.parameter("Signature").is_some() {
         let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let is_too_long =

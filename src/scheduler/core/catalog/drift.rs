@@ -44,7 +44,7 @@ impl Drift {
     }
 
     pub(super) fn note_changed(&mut self, chunk: ChunkIx, now: Time) {
-        if self.changed.len() < MAX_CHANGED {
+        if self.changed.len() < MAX_CHANGED || self.changed.contains_key(&chunk) {
             Arc::make_mut(&mut self.changed).insert(chunk, now);
         }
     }

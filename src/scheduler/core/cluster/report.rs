@@ -62,7 +62,7 @@ pub fn take(
     }
     let purged = report.purge_mark.min(owners.catalog.removals().latest_purge());
     owners.fleet.raise_marks(worker, Marks { cleared: 0, purged });
-    owners.fleet.observe_disk(worker, report.cannot_write, now);
+    report.cannot_write.inspect(|&it| owners.fleet.observe_disk(worker, it, now));
     report.utilization.inspect(|&value| owners.fleet.observe_utilization(worker, value, now));
     Ok(())
 }

@@ -213,6 +213,7 @@ impl Fleet {
             }
         };
         self.close(worker, Err(Rejection::Replaced), now);
+        self.observe_disk(worker, false, now);
         self.sessions += 1;
         let session = Session { worker, serial: self.sessions };
         self.workers[worker].link =

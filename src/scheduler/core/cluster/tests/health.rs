@@ -195,7 +195,12 @@ fn one_of_two_workers_can_be_set_aside() {
 fn a_worker_that_cannot_write_is_named_and_set_aside_until_it_can() {
     let mut world = World::settled_on(with_objects(copies(1)), vec![in_zone(""); 3], Vec::new());
     for cannot_write in [true, false] {
-        world.receive(0, Kind::Report(Report { cannot_write, ..Report::default() })).unwrap();
+        world
+            .receive(
+                0,
+                Kind::Report(Report { cannot_write: Some(cannot_write), ..Report::default() }),
+            )
+            .unwrap();
         world.run_for(secs(2));
         assert_eq!(world.warns_of("\"w0\", which cannot write to its disk"), cannot_write);
         assert_eq!(unwell(&world).len(), usize::from(cannot_write));
