@@ -1,94 +1,81 @@
-"""A router that writes chunks to standard output, each from the first worker that serves it.
+"""A router that fans one SQL query out over some chunks, and prints each worker's rows.
 
-pip install grpcio grpcio-tools
-PYTHONPATH=proto python3 examples/python/router.py SCHEDULER CHUNK_ID...
+python examples/python/router.py SCHEDULERS 'SELECT count(*) FROM chunks' CHUNK_ID...
 """
 
+import json
 import sys
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from http.client import HTTPConnection, HTTPException
 from typing import Any
-from urllib.parse import quote
 
-import grpc
-
-pb, rpc = grpc.protos_and_services("chunkherd/v1/router.proto")
+import chunkherd
 
 TIMEOUT = 10.0
-# A read costs its bytes and this much more, as it does for the gateway.
-COST_PER_REQUEST = 65_536
+PAUSE = 0.1
+
+Part = list[tuple[str, chunkherd.Location]]
 
 
-def get(address: str, chunk_id: str) -> tuple[bytes, float] | None:
-    """The chunk and the seconds to its first byte, or None if the worker lacks it."""
-    connection, began = HTTPConnection(address, timeout=TIMEOUT), time.monotonic()
+def ask(
+    router: chunkherd.Router, worker: chunkherd.Endpoint, sql: str, part: Part
+) -> list[Any] | None:
+    """Returns the worker's rows, or None if another worker must be asked."""
+    request = json.dumps({"sql": sql, "chunks": [chunk_id for chunk_id, _ in part]})
     try:
-        connection.request("GET", f"/chunks/{quote(chunk_id, safe='')}")
-        response, seconds = connection.getresponse(), time.monotonic() - began
-        if response.status == 404:
-            return None
-        if response.status != 200:
-            raise HTTPException(f"answered {response.status}")
-        return response.read(), seconds
-    finally:
-        connection.close()
+        with (
+            router.attempt(part[0][1], worker) as attempt,
+            closing(HTTPConnection(worker.address, timeout=TIMEOUT)) as http,
+        ):
+            http.request("POST", "/", request)
+            response = http.getresponse()
+            result: list[Any] = json.load(response)
+            if response.status != 200:
+                attempt.abandon()
+    except (OSError, HTTPException):
+        return None
+    if response.status == 400:
+        raise ValueError(result)
+    return result if response.status == 200 else None
 
 
-class Router:
-    def __init__(self, scheduler: Any) -> None:
-        self.scheduler = scheduler
-        self.outcomes: dict[str, Any] = defaultdict(pb.WorkerOutcome)
-        self.reported_at = time.monotonic()
-
-    def read(self, chunk_id: str, size: int | None) -> bytes:
-        # Locate counts the access, and orders the replicas so that the first is the one to take.
-        cost = None if size is None else size + COST_PER_REQUEST
-        found = self.scheduler.Locate(pb.LocateRequest(chunk_id=chunk_id, cost=cost), TIMEOUT)
-        for worker in [*found.replicas, *found.fallbacks]:
-            if (body := self.ask(worker, chunk_id)) is not None:
-                return body
-        sys.exit(f"no worker could serve {chunk_id}")
-
-    def ask(self, worker: Any, chunk_id: str) -> bytes | None:
-        outcome = self.outcomes[worker.worker_id]
-        outcome.worker_id = worker.worker_id
-        try:
-            answer = get(worker.address, chunk_id)
-        except (OSError, HTTPException) as error:
-            print(f"{worker.worker_id}: {error}", file=sys.stderr)
-            outcome.failures += 1
-            return None
-        if answer is None:
-            return None
-        body, seconds = answer
-        outcome.successes += 1
-        outcome.cost += len(body) + COST_PER_REQUEST
-        outcome.seconds += seconds
-        return body
-
-    def report(self) -> None:
-        """The scheduler judges workers' health by these, and steers every router by it."""
-        outcomes = list(self.outcomes.values())
-        self.outcomes.clear()
-        self.reported_at = time.monotonic()
-        self.scheduler.ReportAccesses(pb.ReportAccessesRequest(outcomes=outcomes), TIMEOUT)
+def query(router: chunkherd.Router, sql: str, chunk_ids: list[str]) -> list[Any]:
+    """Each chunk is in exactly one worker's part. To merge the rows is the caller's business."""
+    rows: list[Any] = []
+    failed: set[chunkherd.Endpoint] = set()
+    deadline = time.monotonic() + TIMEOUT
+    while chunk_ids:
+        parts: dict[chunkherd.Endpoint, Part] = defaultdict(list)
+        locations, left = router.locate_batch(chunk_ids, fewest_workers=True), []
+        for chunk_id, location in zip(chunk_ids, locations, strict=True):
+            untried = [it for it in location.replicas or location.fallbacks if it not in failed]
+            if untried:
+                parts[untried[0]].append((chunk_id, location))
+            else:
+                left.append(chunk_id)
+        if left:
+            if time.monotonic() > deadline:
+                raise chunkherd.Unavailable(f"no worker could answer for {left[0]!r}")
+            failed.clear()
+            time.sleep(PAUSE)
+        with ThreadPoolExecutor(len(parts) or 1) as pool:
+            answers = {it: pool.submit(ask, router, it, sql, part) for it, part in parts.items()}
+        for worker, answer in answers.items():
+            if (result := answer.result()) is None:
+                failed.add(worker)
+                left += [chunk_id for chunk_id, _ in parts[worker]]
+            rows += result or []
+        chunk_ids = left
+    return rows
 
 
-def main(address: str, *chunk_ids: str) -> None:
-    sizes: dict[str, int] = {}
-    with grpc.insecure_channel(address) as channel:
-        router = Router(rpc.RouterServiceStub(channel))
-        try:
-            for chunk_id in chunk_ids:
-                # Until a chunk's size is known, its reads count as queries of mean cost.
-                body = router.read(chunk_id, sizes.get(chunk_id))
-                sizes[chunk_id] = len(body)
-                sys.stdout.buffer.write(body)
-                if time.monotonic() - router.reported_at >= 1:
-                    router.report()
-        finally:
-            router.report()
+def main(schedulers: str, sql: str, *chunk_ids: str) -> None:
+    with chunkherd.Router(schedulers, timeout=TIMEOUT) as router:
+        for row in query(router, sql, list(chunk_ids)):
+            print(json.dumps(row))
 
 
 if __name__ == "__main__":

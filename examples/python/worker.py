@@ -1,118 +1,105 @@
-"""A worker that keeps its copies in memory, and serves GET /chunks/{id}.
+"""A worker that keeps Parquet chunks on its disk, and answers SQL over them with DuckDB.
 
-pip install grpcio grpcio-tools
-PYTHONPATH=proto python3 examples/python/worker.py SCHEDULER WORKER_ID SOURCE_DIR HOST:PORT
+pip install ./python duckdb
+python examples/python/worker.py SCHEDULERS WORKER_ID SOURCE_DIR COPIES_DIR HOST:PORT
+
+It runs any query that it is sent, so keep its port to callers that you trust.
 """
 
 import hashlib
-import queue
-import random
+import json
+import signal
 import sys
 import threading
-import time
-from collections.abc import Iterator
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
-import grpc
-
-pb, rpc = grpc.protos_and_services("chunkherd/v1/worker.proto")
-
-# Even with the longest IDs, this many stay well under the limit on a message.
-PAGE = 500
-FATAL = {grpc.StatusCode.ABORTED, grpc.StatusCode.INVALID_ARGUMENT}
-
-copies: dict[str, tuple[Any, bytes]] = {}
+import chunkherd
+import duckdb
 
 
-class Reads(BaseHTTPRequestHandler):
-    def do_GET(self) -> None:
-        copy = copies.get(unquote(self.path.removeprefix("/chunks/")))
-        if copy is None:
-            self.send_error(404)
-            return
-        self.send_response(200)
-        self.send_header("Content-Length", str(len(copy[1])))
-        self.end_headers()
-        self.wfile.write(copy[1])
+class Copies:
+    """One file for each chunk. A download has another name until it is complete."""
 
+    def __init__(self, source: Path, folder: Path) -> None:
+        self.source, self.folder = source.resolve(), folder
+        folder.mkdir(exist_ok=True)
 
-def failed(chunk: Any, cause: int, reason: str) -> Any:
-    return pb.Report(failed=[pb.FetchFailure(chunk_id=chunk.id, reason=reason, cause=cause)])
+    def path(self, chunk_id: str) -> Path:
+        return self.folder / f"{quote(chunk_id, safe='')}.copy"
 
+    def inventory(self) -> list[chunkherd.Chunk]:
+        files = self.folder.glob("*.copy")
+        return [chunkherd.Chunk(unquote(it.stem), it.stat().st_size) for it in files]
 
-def fetch(source: Path, chunk: Any) -> Any:
-    """Returns the report. A directory has no versions, so the digest ties the copies together."""
-    try:
-        path = (source / chunk.id).resolve()
+    def fetch(self, fetch: chunkherd.Fetch) -> chunkherd.Content:
+        chunk, digest = fetch.chunk, hashlib.sha256()
+        origin, draft = (self.source / chunk.id).resolve(), self.path(chunk.id).with_suffix(".part")
         # To the scheduler an ID is just text, so it may well be "../x".
-        if not path.is_relative_to(source):
+        if not origin.is_relative_to(self.source):
             raise FileNotFoundError("the ID is not a path inside the source")
-        data = path.read_bytes()
-    except FileNotFoundError as error:
-        return failed(chunk, pb.FAILURE_CAUSE_MISSING, str(error))
-    except OSError as error:
-        return failed(chunk, pb.FAILURE_CAUSE_SOURCE, str(error))
-    digest = hashlib.sha256(data).hexdigest()
-    if len(data) != chunk.size_bytes or chunk.sha256.lower() not in ("", digest):
-        return failed(chunk, pb.FAILURE_CAUSE_CHANGED, "the file has another size or digest")
-    content = {"id": chunk.id, "size_bytes": len(data), "sha256": digest}
-    copies[chunk.id] = (content, data)
-    return pb.Report(fetched=[chunk.id], contents=[content])
-
-
-def apply(source: Path, delta: Any) -> Iterator[Any]:
-    """Yields a report for each drop and each fetch."""
-    for chunk_id in delta.drop:
-        copies.pop(chunk_id, None)
-        yield pb.Report(dropped=[chunk_id])
-    for chunk in delta.fetch:
-        yield fetch(source, chunk)
-
-
-def subscribe(channel: grpc.Channel, hello: Any, source: Path) -> None:
-    """Follows one stream to its end. gRPC sends from a thread of its own."""
-    held = [chunk for chunk, _ in copies.values()]
-    reports: queue.Queue[Any] = queue.Queue()
-    heartbeat = 1.0
-
-    def requests() -> Iterator[Any]:
-        yield pb.SubscribeRequest(hello=hello)
-        for start in range(0, len(held), PAGE):
-            yield pb.SubscribeRequest(inventory=pb.Inventory(chunks=held[start : start + PAGE]))
-        yield pb.SubscribeRequest(inventory=pb.Inventory(last=True))
-        while True:
-            try:
-                yield pb.SubscribeRequest(report=reports.get(timeout=heartbeat))
-            except queue.Empty:
-                yield pb.SubscribeRequest(report=pb.Report())
-
-    for response in rpc.WorkerServiceStub(channel).Subscribe(requests()):
-        if response.HasField("welcome"):
-            heartbeat = response.welcome.heartbeat_interval.ToTimedelta().total_seconds()
-        for report in apply(source, response.delta):
-            reports.put(report)
-
-
-def main(scheduler: str, worker_id: str, source: str, address: str) -> None:
-    host, port = address.rsplit(":", 1)
-    server = ThreadingHTTPServer((host, int(port)), Reads)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-
-    hello = pb.Hello(worker_id=worker_id, address=address, capacity_bytes=1 << 30)
-    # Pings end the stream when the scheduler has gone silent.
-    options = [("grpc.keepalive_time_ms", 5000), ("grpc.http2.max_pings_without_data", 0)]
-    while True:
         try:
-            with grpc.insecure_channel(scheduler, options) as channel:
-                subscribe(channel, hello, Path(source).resolve())
-        except grpc.RpcError as error:
-            if error.code() in FATAL:
-                sys.exit(error.details())
-            print(f"reconnecting: {error.details()}", file=sys.stderr)
-        time.sleep(random.uniform(0.5, 1.5))
+            with origin.open("rb") as reader, draft.open("wb") as writer:
+                while (piece := reader.read(1 << 20)) and not fetch.cancelled:
+                    writer.write(piece)
+                    digest.update(piece)
+                    fetch.note_progress()
+            if draft.stat().st_size != chunk.size_bytes or chunk.sha256 not in (
+                "",
+                digest.hexdigest(),
+            ):
+                raise chunkherd.SourceChanged("the file has another size or digest")
+            draft.rename(self.path(chunk.id))
+        finally:
+            draft.unlink(missing_ok=True)
+        return chunkherd.Content(sha256=digest.hexdigest())
+
+    def remove(self, chunk_id: str) -> None:
+        self.path(chunk_id).unlink(missing_ok=True)
+
+
+def answer(
+    copies: Copies, database: duckdb.DuckDBPyConnection, request: bytes
+) -> tuple[int, object]:
+    """Takes `{"sql": ..., "chunks": [...]}`. In the query, those chunks are the table `chunks`."""
+    try:
+        query = json.loads(request)
+        files = [str(copies.path(chunk_id)) for chunk_id in query["chunks"]]
+        with database.cursor() as cursor:
+            cursor.register("chunks", cursor.read_parquet(files, hive_partitioning=False))
+            return 200, cursor.execute(query["sql"]).fetchall()
+    except duckdb.IOException as error:
+        return 404, str(error)
+    except (duckdb.Error, ValueError, KeyError, TypeError) as error:
+        return 400, str(error)
+
+
+def main(schedulers: str, worker_id: str, source: str, folder: str, address: str) -> None:
+    copies, database = Copies(Path(source), Path(folder)), duckdb.connect()
+
+    class Queries(BaseHTTPRequestHandler):
+        def do_POST(self) -> None:
+            status, result = answer(
+                copies, database, self.rfile.read(int(self.headers["Content-Length"]))
+            )
+            body = json.dumps(result, default=str).encode()
+            self.send_response_only(status)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+    host, port = address.rsplit(":", 1)
+    server = ThreadingHTTPServer((host, int(port)), Queries)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # The server goes on answering until the scheduler has released the worker.
+    with (
+        suppress(KeyboardInterrupt),
+        chunkherd.Worker(schedulers, copies, id=worker_id, address=address) as worker,
+    ):
+        worker.wait()
 
 
 if __name__ == "__main__":

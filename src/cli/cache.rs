@@ -109,7 +109,7 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
         local: Some(local.clone()),
         ..gateway::Options::new(caller, Some(source))
     };
-    let router = Router::start_with_content(args.connect.connection()?);
+    let router = Router::start_with_content(args.connect.connection()?).in_zone(&args.zone);
 
     // A worker hands over before it leaves a cluster, but not when its scheduler stops with it.
     let (leave, scheduler_stop) = (

@@ -36,6 +36,9 @@ pub struct Args {
     source: Option<String>,
     #[command(flatten)]
     credentials: SourceArgs,
+    /// Its zone. Replicas there are asked first
+    #[arg(long, env = "CHUNKHERD_ZONE")]
+    zone: Option<String>,
     /// How long a worker may stay silent before the next one is asked
     #[arg(long, value_name = "DURATION", default_value = "2s")]
     #[arg(value_parser = values::positive_duration)]
@@ -69,6 +72,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let s3_port = args.s3_listen.zip(options.source.as_ref());
     let s3_port =
         s3_port.map(|(address, source)| args.s3.bind(address, &args.port, source)).transpose()?;
-    gateway::run(Router::start_with_content(connection), options, port, s3_port, stop).await;
+    let router = Router::start_with_content(connection).in_zone(&args.zone.unwrap_or_default());
+    gateway::run(router, options, port, s3_port, stop).await;
     Ok(())
 }

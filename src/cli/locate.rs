@@ -37,6 +37,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         max_fallbacks: Some(args.fallbacks),
         peek: true,
         cost: None,
+        ..Default::default()
     };
     let found = Patience::default().call(async || router.locate(request.clone()).await).await?;
 

@@ -16,6 +16,7 @@ mod plan;
 mod reservations;
 mod reserve;
 mod restore;
+mod router;
 mod serve;
 mod shared;
 mod simulate;
@@ -64,6 +65,8 @@ enum Command {
     Worker(Box<worker::Args>),
     /// Run a gateway: serve every chunk over HTTP, from whichever worker has it
     Gateway(Box<gateway::Args>),
+    /// Run a router: answer lookups over gRPC and HTTP beside their callers, from a table of its own
+    Router(router::Args),
     /// Import, list, remove or export chunks, or find those that are hot or in trouble
     Chunks(chunks::Args),
     /// Show the workers that a router would go to for a chunk
@@ -108,6 +111,7 @@ impl Command {
             Self::Serve(args) => serve::run(args).await,
             Self::Worker(args) => worker::run(*args).await,
             Self::Gateway(args) => gateway::run(*args).await,
+            Self::Router(args) => router::run(args).await,
             Self::Chunks(args) => chunks::run(args).await,
             Self::Locate(args) => locate::run(args).await,
             Self::Reserve(args) => reserve::run(*args).await,
@@ -134,7 +138,7 @@ pub fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     cli.log.start(match matches.subcommand_name() {
-        Some("serve" | "worker" | "gateway") => Level::INFO,
+        Some("serve" | "worker" | "gateway" | "router") => Level::INFO,
         // It causes its own warnings, and tells of them in its own words.
         Some("demo") => Level::ERROR,
         _ => Level::WARN,

@@ -57,7 +57,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn left(admin: &mut Admin, status: &GetStatusResponse) -> Result<Option<Left>, Status> {
     let short = status.under_replicated_chunks.max(status.unavailable_chunks);
-    if status.settled && short == 0 {
+    if status.is_ready() {
         return Ok(None);
     }
     let text = format!(

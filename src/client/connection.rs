@@ -107,13 +107,13 @@ impl Connection {
     }
 
     /// One to the same schedulers that doesn't share this one's HTTP/2 connection.
-    #[cfg(feature = "etcd")]
+    #[cfg(feature = "cli")]
     pub(crate) fn separate(&self) -> Self {
         Self::of(Arc::clone(&self.0.dialer), self.0.bearer.clone())
     }
 
     /// The same, and it adds no token to a call.
-    #[cfg(feature = "etcd")]
+    #[cfg(feature = "cli")]
     pub(crate) fn without_token(&self) -> Self {
         Self::of(Arc::clone(&self.0.dialer), None)
     }

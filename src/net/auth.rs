@@ -62,6 +62,11 @@ impl AuthLayer {
         Self { tokens, policy }
     }
 
+    /// One with the same tokens, for another port.
+    pub fn with_policy(&self, policy: Policy) -> Self {
+        Self::new(self.tokens.clone(), policy)
+    }
+
     /// Returns a pass for a gRPC call that needed a token, since that may stay open for ever.
     fn admit(&self, request: &mut Request) -> Result<Option<Pass>, Status> {
         let Some(tokens) = &self.tokens else { return Ok(None) };

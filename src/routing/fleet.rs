@@ -11,6 +11,15 @@ use crate::{
     routing::table::{DatasetIx, WorkerIx},
 };
 
+/// The hash of a zone's name.
+pub type Zone = u64;
+
+/// `None` for the empty name.
+#[inline]
+pub fn zone_of(name: &str) -> Option<Zone> {
+    (!name.is_empty()).then(|| hash_id(name.as_bytes()))
+}
+
 /// What a lookup reads of a worker, apart from the rest so that the whole fleet stays in cache.
 #[derive(Clone, Copy, Default)]
 pub struct Gauge {
@@ -19,6 +28,9 @@ pub struct Gauge {
     pub utilization: f32,
     pub slowness: f32,
     pub unwell: bool,
+    pub zone: Zone,
+    /// Numbers the zones of the fleet from zero.
+    pub zone_index: u16,
 }
 
 impl Gauge {
@@ -37,6 +49,8 @@ pub struct RouteFleet {
     sharing: usize,
     mean_weight: f32,
     has_slow: bool,
+    /// Each with its index and its name.
+    zones: HashMap<Zone, (u16, String)>,
     datasets: Arc<[RouteDataset]>,
     /// For each dataset, whether all of its serving workers keep stripes.
     is_striped: Vec<OnceLock<bool>>,
@@ -51,15 +65,24 @@ impl RouteFleet {
         datasets: impl Into<Arc<[RouteDataset]>>,
     ) -> Self {
         let datasets = datasets.into();
-        let gauge = |worker: &RouteWorker| Gauge {
-            presence: worker.presence(),
-            weight: worker.weight as f32,
-            utilization: worker.utilization as f32,
-            slowness: worker.slowness,
-            unwell: worker.unwell,
+        let mut zones = HashMap::new();
+        let mut gauge = |worker: &RouteWorker| {
+            let name = worker.endpoint.as_ref().map_or("", |it| &it.zone);
+            let (zone, next_index) = (hash_id(name.as_bytes()), zones.len() as u16);
+            Gauge {
+                zone,
+                zone_index: zones.entry(zone).or_insert_with(|| (next_index, name.to_owned())).0,
+                presence: worker.presence(),
+                weight: worker.weight as f32,
+                utilization: worker.utilization as f32,
+                slowness: worker.slowness,
+                unwell: worker.unwell,
+            }
         };
-        let gauges: Vec<_> =
-            workers.iter().map(|worker| worker.as_ref().map(gauge).unwrap_or_default()).collect();
+        let gauges: Vec<_> = workers
+            .iter()
+            .map(|worker| worker.as_ref().map(&mut gauge).unwrap_or_default())
+            .collect();
         let weights = gauges.iter().filter(|gauge| gauge.has_share()).map(|gauge| gauge.weight);
         let sharing = weights.clone().count();
         Self {
@@ -71,6 +94,7 @@ impl RouteFleet {
             workers,
             gauges,
             sharing,
+            zones,
             datasets,
         }
     }
@@ -102,6 +126,15 @@ impl RouteFleet {
     #[inline]
     pub fn mean_weight(&self) -> f32 {
         self.mean_weight
+    }
+
+    pub fn zone_count(&self) -> usize {
+        self.zones.len()
+    }
+
+    /// `None` for a zone that has no worker.
+    pub fn zone_name(&self, zone: Zone) -> Option<&str> {
+        self.zones.get(&zone).map(|(_, name)| &**name)
     }
 
     /// Whether any worker is slow or unwell.

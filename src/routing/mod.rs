@@ -6,6 +6,7 @@
 
 mod cost;
 mod counters;
+mod cover;
 mod fleet;
 mod flight;
 mod latency;
@@ -23,8 +24,9 @@ mod tests;
 mod totals;
 mod traffic;
 mod unlisted;
+mod zone_counts;
 
 pub use self::{
-    cost::*, fleet::*, flight::*, latency::*, mirror::*, notices::*, outcomes::*, quantile::*,
-    routes::*, shuffle::*, spare_filter::*, spares::*, totals::*, traffic::*,
+    cost::*, cover::cover, fleet::*, flight::*, latency::*, mirror::*, notices::*, outcomes::*,
+    quantile::*, routes::*, shuffle::*, spare_filter::*, spares::*, totals::*, traffic::*,
 };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rand::Rng;
 
-use super::{Handicaps, Odds, RouteFleet, SpareEstimates, Traffic, Usage, mix};
+use super::{Handicaps, Odds, Preference, RouteFleet, SpareEstimates, Traffic, Usage, Zone};
 use crate::{
     api::{Correction, Presence, SpareHint, content::Content, stripe::Stripe},
     rendezvous::{Ranking, hash_id},
@@ -25,6 +25,7 @@ pub struct Query {
     /// Look without counting an access or a choice.
     pub peek: bool,
     pub cost: Option<f64>,
+    pub preference: Preference,
 }
 
 impl Query {
@@ -35,6 +36,7 @@ impl Query {
             max_fallbacks: max_fallbacks.map_or(3, |max| max as usize),
             peek,
             cost: None,
+            preference: Preference::default(),
         }
     }
 }
@@ -211,6 +213,13 @@ impl Routes {
         true
     }
 
+    /// Notes the zone of accesses that have been [counted](Self::count).
+    pub fn count_in_zone(&self, id: &str, zone: Zone, accesses: u64, traffic: &Traffic) {
+        if let Some(Target::Routed(chunk)) = self.resolve(id) {
+            traffic.zone_counts.add(&self.fleet, zone, chunk, accesses);
+        }
+    }
+
     /// The cost of a query that has none of its own, unless that is the mean.
     #[inline]
     pub fn default_cost(&self, chunk: ChunkIx) -> Option<f64> {
@@ -233,11 +242,15 @@ impl Routes {
             self.order_fallbacks(Target::Routed(chunk), query.max_fallbacks, answer);
         }
         if query.peek {
-            mix(&self.fleet, &mut answer.replicas, rng);
+            traffic.shuffle.arrange(&self.fleet, &mut answer.replicas, query.preference, rng);
         } else {
             let cost = query.cost.or_else(|| self.default_cost(chunk));
             traffic.count(&self.table, chunk, Usage::new(1, cost));
-            answer.load = self.choose(&mut answer.replicas, cost, traffic, rng);
+            query
+                .preference
+                .zone
+                .inspect(|&zone| traffic.zone_counts.add(&self.fleet, zone, chunk, 1));
+            answer.load = self.choose(&mut answer.replicas, cost, query.preference, traffic, rng);
         }
         answer.replicas.truncate(query.max_replicas);
     }
@@ -249,11 +262,12 @@ impl Routes {
         &self,
         replicas: &mut [WorkerIx],
         cost: Option<f64>,
+        preference: Preference,
         traffic: &Traffic,
         rng: &mut impl Rng,
     ) -> f64 {
         let load = traffic.shuffle.mean_cost.weigh(cost);
-        traffic.shuffle.choose(&self.fleet, &self.handicaps, replicas, load, rng);
+        traffic.shuffle.choose(&self.fleet, &self.handicaps, replicas, (load, preference), rng);
         if let Some(&first) = replicas.first() {
             traffic.count_choices(first, Usage::new(1, cost));
         }

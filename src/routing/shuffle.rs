@@ -6,10 +6,10 @@
 //! been absent or idle isn't flooded to make up for it.
 
 use std::{
-    ops::RangeInclusive,
+    ops::{Range, RangeInclusive},
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -18,7 +18,7 @@ use rand::{Rng, RngExt, seq::SliceRandom};
 use super::{
     cost::SharedMeanCost,
     counters::Counters,
-    fleet::{Gauge, RouteFleet},
+    fleet::{Gauge, RouteFleet, Zone},
     latency::Latencies,
 };
 use crate::routing::table::WorkerIx;
@@ -41,11 +41,32 @@ const PERIOD: u64 = 2;
 const SATURATION_PENALTY: f32 = 3.0;
 /// Of the queries that an unwell worker could serve, it is given one in this many.
 const TRICKLE: u32 = 128;
+/// Over this range of utilization, a worker loses its precedence for the queries of its zone.
+const SPILLING: Range<f32> = 0.8..1.0;
+/// So does one that is this many times as slow as usual, and it is left out of a cover.
+const LAGGING: f32 = 3.0;
 /// One query, in the fixed point of a lead.
 const QUERY: f64 = 65_536.0;
 
 /// By slot, the queries that a router adds to its own lead for the worker.
 pub type Handicaps = Arc<[f32]>;
+
+/// Which replicas a query would rather have.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Preference {
+    pub zone: Option<Zone>,
+    /// The one that a [cover](super::cover) has chosen.
+    pub first: Option<WorkerIx>,
+}
+
+/// How many of some replicas, from the first on, may take a query.
+#[derive(Clone, Copy)]
+pub struct Front {
+    pub eligible: usize,
+    well: usize,
+    /// They are those in the query's zone.
+    pub is_local: bool,
+}
 
 /// One router's way of choosing among replicas.
 #[derive(Default)]
@@ -54,6 +75,9 @@ pub struct Shuffle {
     pub latencies: Latencies,
     /// Signed, in two's complement.
     leads: Counters,
+    /// The same, but levelled within each zone. They are kept once a query has named a zone.
+    local_leads: Counters,
+    knows_zones: AtomicBool,
     since_levelling: AtomicU64,
     /// Added to a handicap before it is rounded down. Leads often tie, so a fraction of a query
     /// would sway every router alike. This way it sways that fraction of them.
@@ -61,22 +85,48 @@ pub struct Shuffle {
 }
 
 impl Shuffle {
-    /// Shuffles `replicas`, puts the best of the first few first, and charges it with `load`.
+    /// Shuffles `replicas`, and puts the preferred ones first and the unwell ones last.
+    #[inline]
+    pub fn arrange(
+        &self,
+        fleet: &RouteFleet,
+        replicas: &mut [WorkerIx],
+        preference: Preference,
+        rng: &mut impl Rng,
+    ) -> Front {
+        let well = mix(fleet, replicas, rng);
+        let local = preference
+            .zone
+            .map_or(0, |zone| self.put_local_first(fleet, zone, &mut replicas[..well], rng));
+        if let Some(at) =
+            preference.first.and_then(|first| replicas.iter().position(|&it| it == first))
+        {
+            replicas[..=at].rotate_right(1);
+            return Front { eligible: 1, well: replicas.len(), is_local: false };
+        }
+        let eligible = [local, well, replicas.len()].into_iter().find(|&count| count > 0);
+        Front { eligible: eligible.unwrap_or(0), well, is_local: local > 0 }
+    }
+
+    /// [Arranges](Self::arrange) `replicas`, puts the best of the first few first, and charges it with `load`.
     pub fn choose(
         &self,
         fleet: &RouteFleet,
         handicaps: &Handicaps,
         replicas: &mut [WorkerIx],
-        load: f64,
+        (load, preference): (f64, Preference),
         rng: &mut impl Rng,
     ) {
-        let well = mix(fleet, replicas, rng);
+        let Front { eligible, well, is_local } = self.arrange(fleet, replicas, preference, rng);
         let chosen = match replicas.get(well) {
             Some(&unwell) if self.is_worth_a_try(unwell, rng) => Some(well),
-            _ => {
-                let contenders = if well > 0 { well } else { replicas.len() }.min(CONTENDERS);
-                self.best(fleet, handicaps, &replicas[..contenders], load, rng)
-            }
+            _ => self.best(
+                fleet,
+                handicaps,
+                &replicas[..eligible.min(CONTENDERS)],
+                (load, is_local),
+                rng,
+            ),
         };
         let Some(chosen) = chosen else { return };
         replicas[..=chosen].rotate_right(1);
@@ -93,7 +143,49 @@ impl Shuffle {
     /// Adds to the worker's lead. A negative `load` takes back some of an earlier charge.
     #[inline]
     pub fn charge(&self, fleet: &RouteFleet, worker: WorkerIx, load: f64) {
-        self.add(worker, load * strain(fleet.gauge(worker)));
+        let queries = load * strain(fleet.gauge(worker));
+        add(&self.leads, worker, queries);
+        if self.knows_zones.load(Relaxed) {
+            add(&self.local_leads, worker, queries);
+        }
+    }
+
+    /// In queries, over the whole fleet or within the worker's zone.
+    #[inline]
+    pub fn lead(&self, worker: WorkerIx, is_local: bool) -> f64 {
+        let leads = if is_local { &self.local_leads } else { &self.leads };
+        leads.at(worker.index()).load(Relaxed).cast_signed() as f64 / QUERY
+    }
+
+    pub fn is_lagging(&self, fleet: &RouteFleet, worker: WorkerIx) -> bool {
+        fleet.gauge(worker).slowness.max(self.latencies.slowness(worker)) >= LAGGING
+    }
+
+    /// Returns how many those are. A saturated worker keeps its place if the others are no better off.
+    fn put_local_first(
+        &self,
+        fleet: &RouteFleet,
+        zone: Zone,
+        replicas: &mut [WorkerIx],
+        rng: &mut impl Rng,
+    ) -> usize {
+        if !self.knows_zones.load(Relaxed) {
+            self.knows_zones.store(true, Relaxed);
+        }
+        let limit = rng.random_range(SPILLING);
+        let has_room =
+            |worker| fleet.gauge(worker).utilization < limit && !self.is_lagging(fleet, worker);
+        let may_spill = replicas.iter().any(|&worker| has_room(worker));
+        let is_first =
+            |worker| fleet.gauge(worker).zone == zone && (!may_spill || has_room(worker));
+        let mut count = 0;
+        for at in 0..replicas.len() {
+            if is_first(replicas[at]) {
+                replicas.swap(count, at);
+                count += 1;
+            }
+        }
+        count
     }
 
     #[cold]
@@ -108,7 +200,7 @@ impl Shuffle {
         fleet: &RouteFleet,
         handicaps: &Handicaps,
         contenders: &[WorkerIx],
-        load: f64,
+        (load, is_local): (f64, bool),
         rng: &mut impl Rng,
     ) -> Option<usize> {
         let dither = *self.dither.get_or_init(|| rng.random());
@@ -122,7 +214,8 @@ impl Shuffle {
             let gauge = fleet.gauge(worker);
             let handicap =
                 handicaps.get(worker.index()).map_or(0.0, |&queries| (queries + dither).floor());
-            let halfway = self.lead(worker) + f64::from(handicap) + load * strain(gauge) / 2.0;
+            let halfway =
+                self.lead(worker, is_local) + f64::from(handicap) + load * strain(gauge) / 2.0;
             (at, halfway / f64::from(gauge.weight))
         });
         leads.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(at, _)| at)
@@ -149,29 +242,27 @@ impl Shuffle {
     }
 
     fn level(&self, fleet: &RouteFleet) {
-        let lead = |worker| self.lead(worker);
-        for (worker, levelled) in levelled(fleet, lead, -MOST_BEHIND..=MOST_AHEAD) {
-            self.add(worker, levelled - lead(worker));
-            if self.latencies.is_used() {
-                self.latencies.fade(worker);
+        let by_zone = self.knows_zones.load(Relaxed).then_some((&self.local_leads, true));
+        for (leads, is_local) in by_zone.into_iter().chain([(&self.leads, false)]) {
+            let lead = |worker| self.lead(worker, is_local);
+            for (worker, levelled) in levelled(fleet, lead, -MOST_BEHIND..=MOST_AHEAD, is_local) {
+                add(leads, worker, levelled - lead(worker));
+                if !is_local && self.latencies.is_used() {
+                    self.latencies.fade(worker);
+                }
             }
         }
     }
+}
 
-    fn lead(&self, worker: WorkerIx) -> f64 {
-        self.leads.at(worker.index()).load(Relaxed).cast_signed() as f64 / QUERY
-    }
-
-    fn add(&self, worker: WorkerIx, queries: f64) {
-        self.leads
-            .at(worker.index())
-            .fetch_add(((queries * QUERY) as i64).cast_unsigned(), Relaxed);
-    }
+#[inline]
+fn add(leads: &Counters, worker: WorkerIx, queries: f64) {
+    leads.at(worker.index()).fetch_add(((queries * QUERY) as i64).cast_unsigned(), Relaxed);
 }
 
 /// Puts `replicas` in random order, with the unwell last. Returns how many are well.
 #[inline]
-pub fn mix(fleet: &RouteFleet, replicas: &mut [WorkerIx], rng: &mut impl Rng) -> usize {
+fn mix(fleet: &RouteFleet, replicas: &mut [WorkerIx], rng: &mut impl Rng) -> usize {
     replicas.shuffle(rng);
     if !fleet.has_slow() {
         return replicas.len();
@@ -181,22 +272,26 @@ pub fn mix(fleet: &RouteFleet, replicas: &mut [WorkerIx], rng: &mut impl Rng) ->
 }
 
 /// For every slot, what is left of its `lead` without its share of their sum, within `bounds`.
+/// That sum is the fleet's, or its zone's.
 pub fn levelled(
     fleet: &RouteFleet,
     lead: impl Fn(WorkerIx) -> f64,
     bounds: RangeInclusive<f64>,
+    by_zone: bool,
 ) -> impl Iterator<Item = (WorkerIx, f64)> {
     let weights = (0..fleet.slots()).map(|slot| WorkerIx(slot as u16)).map(|worker| {
         let gauge = fleet.gauge(worker);
         (worker, gauge.has_share().then_some(f64::from(gauge.weight)))
     });
-    let (mut total_lead, mut total_weight) = (0.0, 0.0);
+    let group = move |worker| if by_zone { fleet.gauge(worker).zone_index.into() } else { 0 };
+    let mut totals = vec![(0.0, 0.0); if by_zone { fleet.zone_count() } else { 1 }];
     for (worker, weight) in weights.clone().filter_map(|(worker, weight)| Some((worker, weight?))) {
-        total_lead += lead(worker);
-        total_weight += weight;
+        let (total_lead, total_weight) = &mut totals[group(worker)];
+        (*total_lead, *total_weight) = (*total_lead + lead(worker), *total_weight + weight);
     }
     weights.map(move |(worker, weight)| {
         let levelled = weight.map_or(0.0, |weight| {
+            let (total_lead, total_weight) = totals[group(worker)];
             let share = weight / total_weight;
             // A large worker needs room to follow the coarser steps of the small ones.
             let scale = (weight / f64::from(fleet.mean_weight())).max(1.0);

@@ -73,7 +73,13 @@ fn a_handicap_of_a_tenth_sways_a_tenth_of_the_routers() {
     let mut chosen = [0; 2];
     for _ in 0..10_000 {
         let mut replicas = [0, 1].map(WorkerIx);
-        Shuffle::default().choose(&fleet, &handicaps, &mut replicas, 1.0, &mut rng);
+        Shuffle::default().choose(
+            &fleet,
+            &handicaps,
+            &mut replicas,
+            (1.0, Preference::default()),
+            &mut rng,
+        );
         chosen[replicas[0].index()] += 1;
     }
     assert!((4350..4650).contains(&chosen[0]), "{chosen:?}");
@@ -151,7 +157,13 @@ fn a_router_turns_away_from_a_slow_replica_within_a_few_queries_and_comes_back()
     let mut sent_to_it = |queries, its_seconds| {
         let query = |_: &u32| {
             let mut replicas = [0, 1, 2].map(WorkerIx);
-            traffic.shuffle.choose(&fleet, &Handicaps::default(), &mut replicas, 1.0, &mut rng);
+            traffic.shuffle.choose(
+                &fleet,
+                &Handicaps::default(),
+                &mut replicas,
+                (1.0, Preference::default()),
+                &mut rng,
+            );
             let is_it = replicas[0] == WorkerIx(0);
             let mut flight = Flight::start(&traffic, &fleet, replicas[0], None, 1.0);
             flight.answer(&traffic, if is_it { its_seconds } else { 0.01 });
@@ -301,4 +313,83 @@ fn a_filter_of_spares_travels_once_and_its_odds_whenever_they_change() {
 
     let (copy, _) = send(Changes::between(routes, with_lake(3)));
     assert_eq!(copy.spares.odds(WorkerIx(0), hash_id(&[0; 4])), None);
+}
+
+/// The first replica of each chunk, in a batch that is covered or not.
+fn firsts(
+    routes: &Routes,
+    traffic: &Traffic,
+    ids: &[String],
+    (zone, covers): (&str, bool),
+    rng: &mut StdRng,
+) -> Vec<u16> {
+    let (zone, mut answer) = (zone_of(zone), Answer::default());
+    let covered = cover(routes, ids.iter().map(|id| routes.resolve(id)), zone, traffic, rng);
+    let first = |(id, first): (&String, Option<_>)| {
+        let query = Query {
+            preference: Preference { zone, first: first.filter(|_| covers) },
+            ..Query::default()
+        };
+        locate(routes, id, query, traffic, rng, &mut answer);
+        answer.replicas[0].0
+    };
+    ids.iter().zip(covered).map(first).collect()
+}
+
+#[test]
+fn a_zones_queries_are_even_there_until_its_workers_are_unwell_or_saturated() {
+    let shares = |change: fn(&mut RouteWorker)| {
+        let mut workers = Vec::from_iter((0..4).map(|slot| worker(slot, Presence::Serving)));
+        for worker in &mut workers[..2] {
+            worker.endpoint.as_mut().unwrap().zone = "here".into();
+            change(worker);
+        }
+        let mut routes = routes(workers);
+        place(&mut routes, "a", &[0, 1, 2, 3].map(|slot| (slot, State::Held)));
+        place(&mut routes, "b", &[0, 2].map(|slot| (slot, State::Held)));
+        let ids = Vec::from_iter(["a", "a", "b"].repeat(2000).into_iter().map(String::from));
+        let chosen = firsts(
+            &routes,
+            &Traffic::default(),
+            &ids,
+            ("here", false),
+            &mut StdRng::seed_from_u64(1),
+        );
+        [0, 1].map(|slot| {
+            (chosen.iter().filter(|&&it| it == slot).count() as f64 / 60.0).round() as u32
+        })
+    };
+    assert_eq!(shares(|it| it.utilization = 0.7), [50, 50]);
+    for change in [
+        |it: &mut RouteWorker| it.unwell = true,
+        |it: &mut RouteWorker| it.utilization = 1.0,
+        |it: &mut RouteWorker| it.slowness = 4.0,
+    ] {
+        assert!(shares(change).iter().all(|&share| share <= 15), "{:?}", shares(change));
+    }
+}
+
+#[test]
+fn a_cover_needs_half_the_workers_and_keeps_their_load_even() {
+    let (mut routes, mut rng) =
+        (routes((0..48).map(|slot| worker(slot, Presence::Serving))), StdRng::seed_from_u64(1));
+    let ids = Vec::from_iter((0..3000).map(|number| number.to_string()));
+    for id in &ids {
+        place(
+            &mut routes,
+            id,
+            &Vec::from_iter((0..48).sample(&mut rng, 3).into_iter().map(|it| (it, State::Held))),
+        );
+    }
+    let (traffic, mut loads, mut widths) = (Traffic::default(), [0; 48], 0);
+    for _ in 0..400 {
+        let batch = &ids[rng.random_range(0..2900)..][..100];
+        let chosen = firsts(&routes, &traffic, batch, ("", true), &mut rng);
+        chosen.iter().for_each(|&slot| loads[usize::from(slot)] += 1);
+        widths += std::collections::BTreeSet::from_iter(chosen).len();
+    }
+    assert!(
+        widths <= 24 * 400 && loads.iter().all(|&load| load <= 400 * 104 / 48),
+        "{widths} {loads:?}"
+    );
 }

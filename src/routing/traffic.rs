@@ -11,6 +11,7 @@ use super::{
     spares::Probes,
     totals::SharedTotals,
     unlisted::Unlisted,
+    zone_counts::ZoneCounts,
 };
 use crate::{
     api::SourceChange,
@@ -47,6 +48,7 @@ fn reuses(table: &Table, chunk: ChunkIx) -> u64 {
 pub struct Traffic {
     accesses: Counters,
     access_costs: Costs,
+    pub zone_counts: ZoneCounts,
     /// Accesses to on-demand objects that aren't in the table.
     pub unlisted: Unlisted,
     pub probes: Probes,

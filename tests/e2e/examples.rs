@@ -10,7 +10,11 @@ use crate::support::{Cluster, Node, Port, chunkherd, run};
 
 /// Two example workers hold the chunks, and the example router reads them, before and after a
 /// restart of the scheduler.
-async fn examples_work(example: impl Fn(&str) -> Command) {
+#[tokio::test]
+#[ignore = "needs cargo build --examples"]
+async fn the_rust_examples_work() {
+    let built: PathBuf = Path::new(env!("CARGO_BIN_EXE_chunkherd")).with_file_name("examples");
+    let example = |name| Command::new(built.join(name));
     let mut cluster = Cluster::start(&[]).await;
     cluster.write("source/a/b c?", "first, ");
     cluster.write("source/é", "second");
@@ -39,25 +43,6 @@ async fn examples_work(example: impl Fn(&str) -> Command) {
     assert_eq!(cluster.settle(2).await.replicas, 2);
     assert_eq!(cluster.workers[0].get("/chunks/é").await.status(), 404);
     assert_eq!(read(&["a/b c?"]).await, "first, ");
-}
-
-#[tokio::test]
-#[ignore = "needs cargo build --examples"]
-async fn the_rust_examples_work() {
-    let built: PathBuf = Path::new(env!("CARGO_BIN_EXE_chunkherd")).with_file_name("examples");
-    examples_work(|name| Command::new(built.join(name))).await;
-}
-
-#[tokio::test]
-#[ignore = "needs python3 with grpcio and grpcio-tools"]
-async fn the_python_examples_work() {
-    examples_work(|name| {
-        let mut python = Command::new("python3");
-        python.arg(format!("examples/python/{name}.py"));
-        python.env("PYTHONPATH", "proto").env("no_proxy", "127.0.0.1");
-        python
-    })
-    .await;
 }
 
 #[tokio::test]

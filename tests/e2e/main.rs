@@ -28,6 +28,7 @@ mod proxies;
 mod reserve;
 mod s3;
 mod serve;
+mod sidecar;
 mod simulate;
 mod stored_format;
 mod support;

@@ -20,7 +20,7 @@ pub(super) async fn confirm(shared: &Shared, ids: &[&str]) -> Result<bool, Statu
         // With no fallback there is no `read_through`, which tells an on-demand object from a chunk.
         max_fallbacks: Some(1),
         peek: true,
-        costs: Vec::new(),
+        ..BatchLocateRequest::default()
     };
     let call = async {
         let _place = shared.confirmations.acquire().await;

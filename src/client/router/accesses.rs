@@ -8,7 +8,7 @@ use tracing::debug;
 
 use super::Shared;
 use crate::{
-    api::{ReportAccessesRequest, router_service_client::RouterServiceClient},
+    api::{ReportAccessesRequest, ZoneCounts, router_service_client::RouterServiceClient},
     client::paging::page,
     routing::{SharedMeanCost, Usage},
 };
@@ -41,6 +41,14 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
     let mut choices = traffic.take_choices().into_iter().filter_map(|(at, it)| Some((id(at)?, it)));
     let outcomes = traffic.outcomes.take().into_iter();
     let mut outcomes = outcomes.filter_map(|(at, outcome)| Some(outcome.to_message(id(at)?)));
+    let zoned = traffic
+        .zone_counts
+        .take()
+        .into_iter()
+        .filter(|&(_, chunk, _)| table.entry(chunk).is_routed());
+    let mut zoned = zoned.filter_map(|(zone, chunk, count)| {
+        Some((routes.fleet.zone_name(zone)?, table.id(chunk), count))
+    });
     let mut probes = traffic.probes.take();
     let mut client = RouterServiceClient::new(shared.connection.clone());
     // An ID with a cost is in two maps.
@@ -56,6 +64,7 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
             first_choices,
             first_choice_costs,
             outcomes: page(&mut outcomes, |outcome| outcome.worker_id.len()),
+            zone_counts: by_zone(&page(&mut zoned, |(_, id, _)| id.len())),
             source_reads: traffic.source_reads.take(),
             probes: std::mem::take(&mut probes),
             contradicted_workers: traffic.contradicted.take().into_keys().collect(),
@@ -74,6 +83,14 @@ pub(super) async fn report(shared: &Shared) -> Result<(), Status> {
             return Err(status);
         }
     }
+}
+
+fn by_zone(counts: &[(&str, String, u64)]) -> Vec<ZoneCounts> {
+    let of_zone = |counts: &[(&str, String, u64)]| ZoneCounts {
+        zone: counts[0].0.into(),
+        counts: counts.iter().map(|(_, id, count)| (id.clone(), *count)).collect(),
+    };
+    counts.chunk_by(|a, b| a.0 == b.0).map(of_zone).collect()
 }
 
 fn counts_and_costs(

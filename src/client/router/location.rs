@@ -6,7 +6,7 @@ use arc_swap::Guard;
 
 use crate::{
     api::{Chunk, Endpoint, RouteDataset},
-    routing::{Answer, Routes, Target, Traffic, table::WorkerIx},
+    routing::{Answer, Preference, Routes, Target, Traffic, table::WorkerIx},
 };
 
 /// Fallbacks enough to include every spare that is looked for.
@@ -106,6 +106,25 @@ impl Location {
             worker.presence() != crate::api::Presence::Serving
                 && !worker.excluded_datasets.contains(&dataset.0.into())
         })
+    }
+
+    /// The counters that go by its table, given those of the router that was asked.
+    pub(super) fn traffic_or<'a>(&'a self, own: &'a Arc<Traffic>) -> &'a Arc<Traffic> {
+        self.delegate.as_ref().map_or(own, |it| &it.traffic)
+    }
+
+    /// Makes the choice that a peek has left open.
+    pub(super) fn choose(&mut self, cost: Option<f64>, preference: Preference, own: &Arc<Traffic>) {
+        let mut replicas = std::mem::take(&mut self.replicas);
+        self.cost = cost.or(self.cost);
+        self.load = self.routes.choose(
+            &mut replicas,
+            self.cost,
+            preference,
+            self.traffic_or(own),
+            &mut rand::rng(),
+        );
+        self.replicas = replicas;
     }
 
     fn without_replicas(&self) -> Answer {

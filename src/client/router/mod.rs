@@ -33,7 +33,9 @@ use super::{
 };
 use crate::{
     api::{Correction, Endpoint, RouteDataset, SourceChange, WatchRoutesRequest},
-    routing::{Answer, Query, Routes, Target, Traffic, Usage, is_amount},
+    routing::{
+        Answer, Preference, Query, Routes, Target, Traffic, Usage, Zone, cover, is_amount, zone_of,
+    },
 };
 
 /// Why a lookup has no answer.
@@ -66,6 +68,7 @@ pub enum LocateError {
 #[derive(Clone)]
 pub struct Router {
     shared: Arc<Shared>,
+    zone: Option<Zone>,
     _tasks: Arc<[AbortOnDropHandle<()>]>,
 }
 
@@ -128,7 +131,7 @@ impl Router {
 
     /// A standby's router. If the standby `has_table` already, it takes only a current one, and
     /// hands on the corrections that come before that.
-    #[cfg(feature = "etcd")]
+    #[cfg(feature = "cli")]
     pub(crate) fn stand_by(
         connection: Connection,
         has_table: bool,
@@ -145,7 +148,14 @@ impl Router {
             tokio::spawn(watcher::follow_routes(Arc::clone(&shared))),
             tokio::spawn(accesses::report_regularly(Arc::clone(&shared))),
         ];
-        Self { shared, _tasks: Arc::new(tasks.map(AbortOnDropHandle::new)) }
+        Self { shared, zone: None, _tasks: Arc::new(tasks.map(AbortOnDropHandle::new)) }
+    }
+
+    /// A clone whose queries come from `zone`. Replicas there go first, unless they are unwell or
+    /// saturated, and a chunk that is hot there gains its copies there. An empty name is no zone.
+    #[must_use]
+    pub fn in_zone(&self, zone: &str) -> Self {
+        Self { zone: zone_of(zone), ..self.clone() }
     }
 
     /// Waits for the first route table, however long that takes.
@@ -184,6 +194,53 @@ impl Router {
         self.look_up(id, false, valid(cost))
     }
 
+    /// [`locate`](Self::locate) for each of `ids`. `costs` has one for each, or none.
+    ///
+    /// With `fewest_workers` the IDs are one query's, and their first replicas lie on few workers. Load
+    /// stays even over many such queries.
+    pub fn locate_batch(
+        &self,
+        ids: &[impl AsRef<str>],
+        costs: &[f64],
+        fewest_workers: bool,
+    ) -> Vec<Result<Location, LocateError>> {
+        let cost = |at: usize| valid(*costs.get(at)?);
+        if !fewest_workers {
+            return ids
+                .iter()
+                .enumerate()
+                .map(|(at, id)| self.look_up(id.as_ref(), false, cost(at)))
+                .collect();
+        }
+        let mut found: Vec<_> = ids.iter().map(|id| self.peek(id.as_ref())).collect();
+        let mut open: Vec<_> = found
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(at, it)| Some((at, it.as_mut().ok()?)))
+            .collect();
+        // Workers have other indices in each table, and a batch may span clusters.
+        open.sort_by_key(|(_, location)| Arc::as_ptr(&location.routes));
+        for group in open.chunk_by_mut(|a, b| Arc::ptr_eq(&a.1.routes, &b.1.routes)) {
+            let (any, targets) = (&*group[0].1, group.iter().map(|(_, it)| Some(it.target)));
+            let firsts = cover(
+                &any.routes,
+                targets,
+                self.zone,
+                any.traffic_or(&self.shared.traffic),
+                &mut rand::rng(),
+            );
+            for ((at, location), first) in group.iter_mut().zip(firsts) {
+                location.choose(
+                    cost(*at),
+                    Preference { zone: self.zone, first },
+                    &self.shared.traffic,
+                );
+                self.count(ids[*at].as_ref(), Usage::new(1, location.cost));
+            }
+        }
+        found
+    }
+
     /// Like [`locate`](Self::locate), without counting an access.
     pub fn peek(&self, id: &str) -> Result<Location, LocateError> {
         self.look_up(id, true, None)
@@ -218,8 +275,7 @@ impl Router {
         let worker = fleet.find(&worker.worker_id);
         let is_first = worker == location.replicas.first().copied();
         let charged = if is_first { location.load } else { 0.0 };
-        let traffic =
-            Arc::clone(location.delegate.as_ref().map_or(&self.shared.traffic, |it| &it.traffic));
+        let traffic = Arc::clone(location.traffic_or(&self.shared.traffic));
         // With no replica, the lookup has made no choice.
         if let Some(worker) = worker.filter(|_| location.replicas.is_empty()) {
             traffic.count_choices(worker, Usage::new(1, location.cost));
@@ -303,7 +359,7 @@ impl Router {
     ) -> Result<Self, tonic::Status> {
         let Shared { connection, watch, depth, delegates, runtime, .. } = &*self.shared;
         if let Some(delegate) = delegates.load().get(served_by) {
-            return Ok(delegate.clone());
+            return Ok(Self { zone: self.zone, ..delegate.clone() });
         } else if *depth >= MAX_DELEGATIONS {
             return Err(
                 Referral { prefix: prefix.clone(), served_by: served_by.clone() }.loop_error()
@@ -319,19 +375,22 @@ impl Router {
             known.entry(served_by.clone()).or_insert_with(|| started.clone());
             known
         });
-        Ok(earlier.get(served_by).cloned().unwrap_or(started))
+        Ok(Self { zone: self.zone, ..earlier.get(served_by).cloned().unwrap_or(started) })
     }
 
     fn count(&self, id: &str, usage: Usage) {
         let routes = self.shared.routes.load();
         match routes.fleet.delegated_dataset(id) {
             Some(dataset) => _ = self.delegate(dataset).map(|it| it.count(id, usage)),
-            None => _ = routes.count(id, usage, &self.shared.traffic),
+            None => {
+                routes.count(id, usage, &self.shared.traffic);
+                self.zone.inspect(|&zone| routes.count_in_zone(id, zone, 1, &self.shared.traffic));
+            }
         }
     }
 
     /// Hands each new table to `publish`, with the counters that this router reports from.
-    #[cfg(feature = "etcd")]
+    #[cfg(feature = "cli")]
     pub(crate) async fn relay(self, publish: impl Fn(Routes, Arc<Traffic>)) {
         let mut following = self.shared.following.subscribe();
         following.mark_changed();
@@ -352,10 +411,7 @@ impl Router {
 
     /// Makes the choice that a peek has left open.
     pub(crate) fn order(&self, mut location: Location, cost: Option<f64>) -> Location {
-        let Location { routes, replicas, cost: known, load, delegate, .. } = &mut location;
-        *known = cost.or(*known);
-        let traffic = delegate.as_ref().map_or(&self.shared.traffic, |it| &it.traffic);
-        *load = routes.choose(replicas, *known, traffic, &mut rand::rng());
+        location.choose(cost, Preference { zone: self.zone, first: None }, &self.shared.traffic);
         location
     }
 
@@ -383,7 +439,9 @@ impl Router {
         match target {
             Target::Routed(chunk) => {
                 cost = cost.or_else(|| routes.default_cost(chunk));
-                let query = Query { max_replicas: usize::MAX, max_fallbacks: 0, peek, cost };
+                let preference = Preference { zone: self.zone, first: None };
+                let query =
+                    Query { max_replicas: usize::MAX, max_fallbacks: 0, peek, cost, preference };
                 routes.locate_chunk(chunk, query, traffic, &mut rand::rng(), &mut answer);
             }
             Target::Unlisted { .. } if peek => {}

@@ -154,6 +154,15 @@ impl Listener {
         Self { fast_lane: Some(lane), ..self }
     }
 
+    /// For a port whose calls hold no file and no other connection.
+    pub fn for_lookups(self) -> Self {
+        let Bounds { stream_bytes, queue_streams_after, shutdown_timeout, .. } = Bounds::default();
+        Self {
+            bounds: Bounds { stream_bytes, queue_streams_after, shutdown_timeout, ..self.bounds },
+            ..self
+        }
+    }
+
     pub fn refusing_with(self, refuse: Refuser) -> Self {
         Self { refuse, ..self }
     }

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::{
     api::{Activity, ReadTotals, WorkerActivity},
-    routing::combine,
+    routing::{Outcome, combine},
     scheduler::core::cluster::Session,
     text::human,
 };
@@ -29,6 +29,8 @@ struct Tally {
     marks: [(ReadTotals, Instant); 2],
     spares: u64,
     spare_bytes: u64,
+    /// The worker reports its reads itself, so routers' outcomes would count them twice.
+    is_own: bool,
 }
 
 impl Activities {
@@ -42,8 +44,28 @@ impl Activities {
         let (latest, tally) =
             self.workers.entry(worker_id.into()).or_insert((session, Tally::new()));
         tally.add(reads);
-        (*latest, tally.spares, tally.spare_bytes) =
-            (session, activity.spares, activity.spare_bytes);
+        (*latest, tally.spares, tally.spare_bytes, tally.is_own) =
+            (session, activity.spares, activity.spare_bytes, true);
+    }
+
+    /// Takes a router's queries as the worker's reads, unless it reports those itself.
+    pub fn note_outcome(&mut self, worker_id: &str, session: Session, outcome: Outcome) {
+        let (latest, tally) =
+            self.workers.entry(worker_id.into()).or_insert((session, Tally::new()));
+        if !tally.is_own {
+            let (reads, errors) = (outcome.successes + outcome.failures, outcome.failures);
+            // Failures have no time, and must not lower the mean.
+            let micros = 1e6 * outcome.seconds / outcome.successes.max(1) as f64 * reads as f64;
+            let reads = ReadTotals {
+                reads,
+                errors,
+                first_byte_micros: micros as u64,
+                ..ReadTotals::default()
+            };
+            tally.add(reads);
+            *latest = session;
+            self.count_reads(reads);
+        }
     }
 
     pub fn forget(&mut self, worker_id: &str, session: Session) {
@@ -85,7 +107,13 @@ pub fn advice(activity: &Activity) -> Option<String> {
 impl Tally {
     fn new() -> Self {
         let total = ReadTotals::default();
-        Self { total, marks: [(total, Instant::now()); 2], spares: 0, spare_bytes: 0 }
+        Self {
+            total,
+            marks: [(total, Instant::now()); 2],
+            spares: 0,
+            spare_bytes: 0,
+            is_own: false,
+        }
     }
 
     fn add(&mut self, reads: ReadTotals) {

@@ -110,8 +110,7 @@ impl Delegate {
         caller: &MetadataMap,
         all: &BatchLocateRequest,
     ) -> Vec<(usize, Location)> {
-        let BatchLocateRequest { ref chunk_ids, max_replicas, max_fallbacks, peek, ref costs } =
-            *all;
+        let BatchLocateRequest { chunk_ids, costs, .. } = all;
         let positions: Vec<_> =
             (0..chunk_ids.len()).filter(|&at| self.serves(&chunk_ids[at])).collect();
         if positions.is_empty() {
@@ -119,7 +118,7 @@ impl Delegate {
         }
         let chunk_ids = positions.iter().map(|&at| chunk_ids[at].clone()).collect();
         let costs = positions.iter().filter_map(|&at| costs.get(at).copied()).collect();
-        let request = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek, costs };
+        let request = BatchLocateRequest { chunk_ids, costs, zone: all.zone.clone(), ..*all };
         let answer = self
             .ask(caller, request, |mut client, it| async move { client.batch_locate(it).await });
         let locations = answer.await.map(|it| it.locations).unwrap_or_else(|status| {

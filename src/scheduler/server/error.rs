@@ -51,10 +51,8 @@ pub enum Refusal {
     Stopping,
     #[error("this scheduler has stopped, or no longer leads; try again")]
     NotLeading,
-    #[cfg(feature = "etcd")]
     #[error("this scheduler knows of no leader: {0}")]
     NoLeader(std::sync::Arc<str>),
-    #[cfg(feature = "etcd")]
     #[error("the leader has changed, or cannot be reached; try again")]
     LeaderLost,
     #[error("this scheduler is cut off from the leader, so its routes may be out of date")]
@@ -114,7 +112,6 @@ impl Refusal {
             | Self::NotLeading
             | Self::CutOff
             | Self::CannotTell => Code::Unavailable,
-            #[cfg(feature = "etcd")]
             Self::NoLeader(_) | Self::LeaderLost => Code::Unavailable,
             Self::NotInCatalog(_) => Code::NotFound,
             Self::AnswerTooLarge(_) | Self::NotReading(_) => Code::ResourceExhausted,

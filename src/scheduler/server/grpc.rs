@@ -27,23 +27,33 @@ pub fn services(
     let admin = admin::AdminServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let backup = backup::BackupServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let worker = worker::WorkerServiceServer::from_arc(shared()).max_decoding_message_size(limit);
-    let router = router::RouterServiceServer::from_arc(shared()).max_decoding_message_size(limit);
     let reservation =
         reservation::ReservationServiceServer::from_arc(shared()).max_decoding_message_size(limit);
+    let for_the_leader =
+        Routes::new(admin).add_service(backup).add_service(reservation).add_service(worker);
+    let for_the_leader =
+        Routes::from(for_the_leader.into_axum_router().route_layer(
+            axum::middleware::from_fn_with_state(shared(), super::forward::to_leader),
+        ));
+    with_lookups(for_the_leader, node, health)
+}
+
+/// Adds the services that need no leader.
+pub fn with_lookups(
+    others: Routes,
+    node: &Arc<Node>,
+    health: HealthServer<impl Health>,
+) -> Result<axum::Router, ServeError> {
+    let limit = node.settings.limits.max_message_bytes();
+    let router =
+        router::RouterServiceServer::from_arc(Arc::clone(node)).max_decoding_message_size(limit);
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(api::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
 
-    let for_the_leader =
-        Routes::new(admin).add_service(backup).add_service(reservation).add_service(worker);
-    #[cfg(feature = "etcd")]
-    let for_the_leader =
-        Routes::from(for_the_leader.into_axum_router().route_layer(
-            axum::middleware::from_fn_with_state(shared(), super::forward::to_leader),
-        ));
-    let all = for_the_leader
+    let all = others
         .add_service(router)
         .add_service(health.max_decoding_message_size(SMALL_MESSAGE_BYTES))
         .add_service(reflection().build_v1()?.max_decoding_message_size(SMALL_MESSAGE_BYTES))

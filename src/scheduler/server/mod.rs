@@ -18,7 +18,6 @@ mod driver;
 mod election;
 mod encoded;
 mod error;
-#[cfg(feature = "etcd")]
 mod forward;
 mod grpc;
 mod history;
@@ -36,6 +35,7 @@ mod recovery;
 mod reports;
 mod reservations;
 mod router;
+pub mod sidecar;
 mod snapshot_pages;
 #[cfg(feature = "etcd")]
 mod standby;
@@ -46,7 +46,6 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod unblock;
-#[cfg(feature = "etcd")]
 mod upstream;
 mod watch;
 mod writer;

@@ -19,7 +19,6 @@ pub enum Role {
     /// It is about to lead, or about to find out who does.
     Starting,
     Leader(Arc<Leader>),
-    #[cfg(feature = "etcd")]
     Standby(Arc<super::upstream::Upstream>),
     /// It cannot find out who leads, for this reason.
     #[cfg(feature = "etcd")]
@@ -33,6 +32,8 @@ pub struct Node {
     pub watch: Option<Watch>,
     pub delegates: Arc<Delegates>,
     pub tables: Published,
+    /// The zone of the lookups that name none. Only a sidecar has one.
+    pub zone: String,
     pub stopping: CancellationToken,
     /// Cancelled when it first leads or follows. It can answer routers from then on.
     pub became_ready: CancellationToken,
@@ -46,10 +47,18 @@ impl Node {
             delegates: Arc::new(Delegates::new(&settings)?),
             settings,
             tables: Published::default(),
+            zone: String::new(),
             stopping: CancellationToken::new(),
             became_ready: CancellationToken::new(),
             role: watch::Sender::new(Role::Starting),
         })
+    }
+
+    #[inline]
+    pub fn default_zone(&self, zone: &mut String) {
+        if zone.is_empty() {
+            zone.clone_from(&self.zone);
+        }
     }
 
     pub fn role(&self) -> Role {
@@ -82,7 +91,6 @@ impl Node {
             _ if self.stopping.is_cancelled() => Err(Refusal::Stopping),
             Role::Leader(leader) => Ok(leader),
             Role::Starting => Err(Refusal::Starting),
-            #[cfg(feature = "etcd")]
             Role::Standby(_) => Err(Refusal::NotLeading),
             #[cfg(feature = "etcd")]
             Role::Adrift(reason) => Err(Refusal::NoLeader(reason)),

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use super::{error::Refusal, tables::Tables};
 use crate::{
     api::{
-        ProbeCount, ReportAccessesRequest, ReportAccessesResponse, WorkerOutcome,
+        ProbeCount, ReportAccessesRequest, ReportAccessesResponse, WorkerOutcome, ZoneCounts,
         content::Content,
         id::{BadField, check_id},
     },
-    routing::{AGE_INTERVALS, Outcome, Usage, check_amount},
+    routing::{AGE_INTERVALS, Outcome, Usage, check_amount, zone_of},
 };
 
 const MAX_COUNT: u64 = 1_000_000_000_000_000;
@@ -25,6 +25,12 @@ pub fn count(
     for (id, &count) in &report.counts {
         let usage = Usage::new(count, report.costs.get(id).copied());
         unknown_chunks += u32::from(!view.routes.count(id, usage, traffic));
+    }
+    for ZoneCounts { zone, counts } in &report.zone_counts {
+        let Some(zone) = zone_of(zone) else { continue };
+        counts.iter().for_each(|(id, &count)| {
+            view.routes.count_in_zone(id, zone, count.min(MAX_COUNT), traffic)
+        });
     }
     let outcomes: Vec<_> = (report.outcomes.iter())
         .filter_map(|outcome| Some((fleet.find(&outcome.worker_id)?, Outcome::from(outcome))))

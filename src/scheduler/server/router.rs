@@ -6,13 +6,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 pub(super) use self::generated::router_service_server as service;
-#[cfg(feature = "etcd")]
-use super::forward::ask_leader;
 use super::{
     batch::EncodedBatch,
     delegates::Delegates,
     encoded::Encoded,
     error::Refusal,
+    forward::ask_leader,
     node::Node,
     reports,
     tables::{Outcome, Tables, View},
@@ -25,8 +24,9 @@ use crate::{
         *,
     },
     routing::{
-        Answer, Query, check_amount,
+        Answer, Preference, Query, check_amount, cover,
         table::{RUN, WorkerIx},
+        zone_of,
     },
 };
 
@@ -46,9 +46,10 @@ impl service::RouterService for Node {
 
     async fn locate(
         &self,
-        request: Request<LocateRequest>,
+        mut request: Request<LocateRequest>,
     ) -> Result<Response<LocateResponse>, Status> {
-        let LocateRequest { ref chunk_id, max_replicas, max_fallbacks, peek, cost } =
+        self.default_zone(&mut request.get_mut().zone);
+        let LocateRequest { ref chunk_id, max_replicas, max_fallbacks, peek, cost, ref zone } =
             *request.get_ref();
         check_id("chunk_id", chunk_id).map_err(Refusal::from)?;
         cost.map_or(Ok(()), |cost| check_amount("cost", cost)).map_err(Refusal::from)?;
@@ -56,14 +57,23 @@ impl service::RouterService for Node {
             let answer = delegate.locate(request.metadata(), request.get_ref().clone());
             return Ok(Box::pin(answer).await?.into());
         }
-        let query = Query { cost, ..Query::new(max_replicas, max_fallbacks, peek) };
+        let preference = Preference { zone: zone_of(zone), first: None };
+        let query = Query { cost, preference, ..Query::new(max_replicas, max_fallbacks, peek) };
         let (mut location, epoch) = {
             let tables = self.tables.load();
             (locate(&tables, chunk_id, query), tables.epoch())
         };
         if location.retry {
             let (chunk_ids, costs) = (vec![chunk_id.clone()], cost.into_iter().collect());
-            let batch = BatchLocateRequest { chunk_ids, max_replicas, max_fallbacks, peek, costs };
+            let batch = BatchLocateRequest {
+                chunk_ids,
+                max_replicas,
+                max_fallbacks,
+                peek,
+                costs,
+                zone: zone.clone(),
+                fewest_workers: false,
+            };
             let mut answers = Box::pin(ask_leader(self, request.metadata(), batch)).await;
             location = answers.pop().unwrap_or(location);
         }
@@ -78,8 +88,9 @@ impl service::RouterService for Node {
 
     async fn batch_locate(
         &self,
-        request: Request<BatchLocateRequest>,
+        mut request: Request<BatchLocateRequest>,
     ) -> Result<Response<Encoded>, Status> {
+        self.default_zone(&mut request.get_mut().zone);
         let limit = self.settings.limits.max_message_bytes();
         let (mut response, open) =
             locate_all(&self.tables.load(), &self.delegates, request.get_ref(), limit)?;
@@ -128,16 +139,6 @@ async fn settle_open(
         response.amend(open.into_iter().zip(answers));
     }
     response
-}
-
-/// With no etcd there is no standby, and so nobody else to ask.
-#[cfg(not(feature = "etcd"))]
-async fn ask_leader(
-    _: &Node,
-    _: &tonic::metadata::MetadataMap,
-    _: BatchLocateRequest,
-) -> Vec<Location> {
-    Vec::new()
 }
 
 fn locate(tables: &Tables, id: &str, query: Query) -> Location {
@@ -190,7 +191,13 @@ fn locate_all(
     let ids = &request.chunk_ids;
     let query = Query::new(request.max_replicas, request.max_fallbacks, request.peek);
     let (mut batch, mut open) = (EncodedBatch::new(tables.epoch(), ids.len()), Vec::new());
-    let mut answer = Answer::default();
+    let (mut answer, zone) = (Answer::default(), zone_of(&request.zone));
+    // During a warm-up the answers come from two tables, whose workers have other indices.
+    let covered = tables.latest().filter(|view| request.fewest_workers && !view.routes.warming);
+    let firsts = covered.map_or_else(Vec::new, |view| {
+        let targets = ids.iter().map(|id| view.routes.resolve(id));
+        cover(&view.routes, targets, zone, &view.traffic, &mut rand::rng())
+    });
     for (at, id) in ids.iter().enumerate() {
         if let (0, Some(view)) = (at % RUN, tables.latest()) {
             let likely = view.routes.table.preload_ids(ids[at..].iter().take(RUN));
@@ -204,7 +211,8 @@ fn locate_all(
             );
             continue;
         }
-        let query = Query { cost: request.costs.get(at).copied(), ..query };
+        let preference = Preference { zone, first: firsts.get(at).copied().flatten() };
+        let query = Query { cost: request.costs.get(at).copied(), preference, ..query };
         let (rest, view) = outline(tables, id, query, &mut answer);
         batch.push(&rest, &answer, view);
         if batch.encoded_len() > max_bytes {

@@ -6,11 +6,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::{sync::DropGuard, task::AbortOnDropHandle};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
-use super::{
-    node::{Node, Role},
-    tables::Source,
-    upstream::Upstream,
-};
+use super::{node::Node, upstream};
 use crate::{
     client::{Connection, Router},
     scheduler::{settings::SettingsError, store::etcd},
@@ -34,15 +30,8 @@ impl Following {
         let connection = node.settings.peer(&leader.address).map_err(|error| {
             SettingsError::invalid("advertise", format!("cannot reach the leader: {error}"))
         })?;
-        // A separate connection, so that a long snapshot delays no forwarded call.
-        let (tables, has_table) = (node.tables.clone(), node.tables.load().whole.is_some());
-        let correct = move |corrections: &[_]| tables.correct(corrections);
-        let router = Router::stand_by(connection.separate(), has_table, correct);
         let ended = node.stopping.child_token();
-        let (tables, source) = (node.tables.clone(), ended.clone());
-        let relay = router.clone().relay(move |routes, traffic| {
-            tables.publish(routes, traffic, Source::Followed(source.clone()));
-        });
+        let (router, relay) = upstream::follow(node, connection.clone(), ended.clone());
         let probe = out_of_reach(connection.clone());
         let task = AbortOnDropHandle::new(tokio::spawn(async {
             tokio::select! {
@@ -50,7 +39,6 @@ impl Following {
                 () = probe => {}
             }
         }));
-        node.take_role(Role::Standby(Arc::new(Upstream::new(connection, ended.clone()))));
         node.became_ready.cancel();
         Ok(Self { leader, router, task, _ended: ended.drop_guard() })
     }

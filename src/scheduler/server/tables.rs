@@ -31,7 +31,6 @@ pub enum Source {
     /// This node's own cluster.
     Own(Tenure),
     /// Another node. The token is cancelled when this one stops following it.
-    #[cfg(feature = "etcd")]
     Followed(tokio_util::sync::CancellationToken),
 }
 
@@ -40,7 +39,6 @@ impl Source {
     pub fn is_over(&self) -> bool {
         match self {
             Self::Own(tenure) => !tenure.holds(),
-            #[cfg(feature = "etcd")]
             Self::Followed(ended) => ended.is_cancelled(),
         }
     }
@@ -158,7 +156,6 @@ impl Published {
     }
 
     /// Brings a standby's last table up to date while the leader warms up.
-    #[cfg(feature = "etcd")]
     pub fn correct(&self, corrections: &[crate::api::Correction]) {
         if let Some(last) = self.load().whole.clone() {
             let routes = last.routes.with_corrections(corrections);

@@ -1,6 +1,6 @@
 //! A standby's connection to the leader, and the calls that it makes on it.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{body::Body, extract::Request, response::Response};
 use futures::stream;
@@ -12,13 +12,17 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tower::ServiceExt;
 
-use super::error::Refusal;
+use super::{
+    error::Refusal,
+    node::{Node, Role},
+    tables::Source,
+};
 use crate::{
     api::{
         BatchLocateRequest, Location, admin_service_server,
         router_service_client::RouterServiceClient,
     },
-    client::Connection,
+    client::{Connection, Router},
 };
 
 /// Marks a call that has been forwarded once. Two nodes that each took the other for the leader
@@ -86,4 +90,21 @@ fn relay(body: tonic::body::Body, ended: CancellationToken) -> Body {
         Some((Ok::<_, Infallible>(frame), more))
     });
     Body::new(StreamBody::new(frames))
+}
+
+/// Makes `node` a standby until `ended`. Its tables are kept current while the future is polled.
+pub fn follow(
+    node: &Node,
+    connection: Connection,
+    ended: CancellationToken,
+) -> (Router, impl Future<Output = ()> + use<>) {
+    // A separate connection, so that a long snapshot delays no forwarded call.
+    let (tables, has_table) = (node.tables.clone(), node.tables.load().whole.is_some());
+    let router = Router::stand_by(connection.separate(), has_table, move |it| tables.correct(it));
+    let (tables, source) = (node.tables.clone(), Source::Followed(ended.clone()));
+    let relay = router
+        .clone()
+        .relay(move |routes, traffic| tables.publish(routes, traffic, source.clone()));
+    node.take_role(Role::Standby(Arc::new(Upstream::new(connection, ended))));
+    (router, relay)
 }

@@ -44,7 +44,6 @@ pub async fn start(
     // off has only its last table to give.
     let source = match node.steady_role().await {
         Role::Leader(leader) => Some(leader.ended.child_token()),
-        #[cfg(feature = "etcd")]
         Role::Standby(upstream) => Some(upstream.ended.child_token()),
         _ => None,
     };

@@ -178,7 +178,13 @@ impl Routers {
             Router::Ours(own) => {
                 let traffic = if *rule == Rule::Locate { &self.central } else { own };
                 let load = traffic.shuffle.mean_cost.weigh(cost);
-                traffic.shuffle.choose(known.fleet, &self.handicaps, replicas, load, choice_dice);
+                traffic.shuffle.choose(
+                    known.fleet,
+                    &self.handicaps,
+                    replicas,
+                    (load, Default::default()),
+                    choice_dice,
+                );
                 replicas.first().inspect(|&&first| self.scoreboard.count(first, load));
                 return load;
             }

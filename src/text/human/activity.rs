@@ -1,7 +1,7 @@
 //! What has been served, in words. A dash stands for nothing to tell.
 
 use super::{bytes, count, counted, percent, usage};
-use crate::api::Activity;
+use crate::api::{Activity, ReadTotals};
 
 /// As the lines of a status.
 pub fn activity_facts(activity: Option<Activity>) -> Vec<(&'static str, String)> {
@@ -13,6 +13,9 @@ pub fn activity_facts(activity: Option<Activity>) -> Vec<(&'static str, String)>
         0 => "none of late".to_owned(),
         _ => format!("{rate} a second, {latency} to the first byte, {errors} errors"),
     };
+    if !has_bytes(total) {
+        return vec![("Reads", reads)];
+    }
     let spared = format!(
         "{} of {}, and {} of {}",
         bytes(total.served_bytes.saturating_sub(total.source_bytes)),
@@ -45,7 +48,13 @@ pub fn read_cells(activity: Option<Activity>) -> [String; 4] {
     let of_recent = |text: String| if recent.reads > 0 { text } else { "-".into() };
     let latency = of_recent(format!("{:.1} ms", recent.first_byte_micros as f64 / reads / 1e3));
     let errors = of_recent(percent(recent.errors as f64 / reads));
-    [rate, latency, errors, good_share(total.misses, total.reads)]
+    let hits = if has_bytes(total) { good_share(total.misses, total.reads) } else { "-".into() };
+    [rate, latency, errors, hits]
+}
+
+/// Routers' outcomes tell only of reads, errors and latency.
+fn has_bytes(total: ReadTotals) -> bool {
+    total.served_bytes > 0 || total.source_bytes > 0 || total.misses > 0
 }
 
 /// How full some disks are, with planned copies and with spares.

@@ -94,6 +94,7 @@ async fn an_api_server_admits_the_manifests_under_the_restricted_level() {
     // A StatefulSet's volumes can't be changed.
     kubectl("-n chunkherd delete statefulset chunkherd-scheduler").await.ok();
     kubectl("apply -f ha.yaml").await.ok();
+    kubectl("apply -f deploy/kubernetes/autoscaler.yaml").await.ok();
     let said = kubectl("-n chunkherd create deployment lax --image none").await.failed(1);
     assert!(said.contains("would violate PodSecurity"), "{said}");
 }
@@ -119,7 +120,7 @@ async fn every_alert_has_a_test_that_passes() {
     check(
         "cd deploy/prometheus
            promtool check config --syntax-only prometheus.yml
-           promtool test rules alerts_test.yml",
+           promtool test rules alerts_test.yml scaling_test.yml",
     )
     .await;
 }

@@ -12,6 +12,7 @@ async fn scrape() -> (Cluster, [String; 3]) {
     let cluster = fleet(&[], 1, 3).await;
     let s3 = Port::reserve();
     let gateway = cluster.gateway(&["--source", "source", "--s3-listen", &s3.to_string()]).await;
+    eventually("it has a table", async || gateway.get("/readyz").await.status() == 200).await;
     assert_eq!(gateway.get("/chunks/part-0000").await.status(), 200);
     assert_eq!(http().get(format!("http://{s3}/")).send().await.unwrap().status(), 200);
     cluster.cli(&["explain", "nothing"]).await.failed(4);

@@ -46,7 +46,7 @@ use crate::{
     },
     rendezvous::Simd,
     routing::{
-        Outcome, Routes, Usage,
+        Outcome, Routes, Usage, Zone,
         table::{ChunkIx, WorkerIx},
     },
     scheduler::core::{
@@ -222,6 +222,11 @@ impl Cluster {
             }
         }
         self.observe(&known, now);
+    }
+
+    /// Notes the zones of some accesses that have just been [counted](Self::observe).
+    pub fn observe_origins(&mut self, accesses: &[(Zone, ChunkIx, u64)]) {
+        self.owners.demand.observe_origins(accesses);
     }
 
     /// Takes routers' reports of how workers answered.

@@ -51,10 +51,9 @@ impl Reconciler<'_, '_> {
             self.hurry_if_unavailable(chunk);
         }
         // A returning worker may still have the chunk, unless it was replaced.
-        if lacks
-            && self.context.fleet.phase() == Phase::WarmingUp
-            && self.context.catalog.generation(chunk) == 0
-        {
+        let Context { catalog, fleet, .. } = &self.context;
+        let is_replaced = || catalog.entry(chunk).in_catalog() && catalog.generation(chunk) > 0;
+        if lacks && fleet.phase() == Phase::WarmingUp && !is_replaced() {
             return true;
         } else if lacks && !self.backoffs.is_backing_off(chunk) {
             self.queue_fetches(chunk);

@@ -6,12 +6,13 @@
 use prost::{DecodeError, Message};
 
 use super::{
+    origins::Origins,
     popularity::{Amount, Popularity},
     targets::Targets,
 };
 use crate::{
     routing::table::{ChunkIx, Table},
-    scheduler::core::policy::Policy,
+    scheduler::core::policy::{Policy, Zone},
 };
 
 /// A smaller share of the load is worth no copy in any fleet, and isn't kept.
@@ -21,6 +22,7 @@ const LEAST_SHARE: f64 = 1e-5;
 pub struct Checkpoint {
     pub(super) table: Table,
     pub(super) popularity: Popularity,
+    pub(super) origins: Origins,
     pub(super) targets: Targets,
     pub(super) policy: Policy,
 }
@@ -50,6 +52,16 @@ struct StoredChunk {
     /// Unset means equal to `accesses`.
     #[prost(float, optional, tag = "5")]
     load: Option<f32>,
+    #[prost(message, repeated, tag = "6")]
+    origins: Vec<StoredOrigin>,
+}
+
+#[derive(Message)]
+struct StoredOrigin {
+    #[prost(fixed64, tag = "1")]
+    zone: Zone,
+    #[prost(double, tag = "2")]
+    accesses: f64,
 }
 
 #[derive(Message)]
@@ -76,6 +88,12 @@ impl Checkpoint {
                     .then_some(evidence.own.load as f32),
                 target: target.into(),
                 base: base.into(),
+                origins: Vec::from_iter(
+                    self.origins
+                        .of(chunk)
+                        .iter()
+                        .map(|&(zone, accesses)| StoredOrigin { zone, accesses }),
+                ),
             })
         });
         let datasets = self.policy.datasets.iter().zip(&self.popularity.arrivals);
@@ -90,20 +108,22 @@ impl Checkpoint {
     }
 }
 
-/// Reads a checkpoint into `popularity`. Returns its chunks that are still in the catalog, each with its
+/// Reads a checkpoint into `popularity` and `origins`. Returns its chunks that are still in the catalog, each with its
 /// stored count and base.
 pub(super) fn restore(
     bytes: &[u8],
     table: &Table,
     policy: &Policy,
     popularity: &mut Popularity,
+    origins: &mut Origins,
 ) -> Result<Vec<(ChunkIx, u16, u16)>, DecodeError> {
     let (stored, mut counts) = (Stored::decode(bytes)?, Vec::new());
     popularity.set_total(stored.total_load);
-    for StoredChunk { hash, accesses, target, base, load } in stored.chunks {
+    for StoredChunk { hash, accesses, target, base, load, origins: zones } in stored.chunks {
         if let Some(chunk) = table.find_by_hash(hash).filter(|&c| table.entry(c).in_catalog()) {
             let load = load.unwrap_or(accesses).into();
             popularity.set(chunk, Amount { accesses: accesses.into(), load });
+            zones.iter().for_each(|it| origins.add(chunk, it.zone, it.accesses));
             counts.push((chunk, target as u16, base as u16));
         }
     }

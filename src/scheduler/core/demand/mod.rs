@@ -11,6 +11,7 @@ mod checkpoint;
 mod donors;
 mod hot_set;
 mod needs;
+mod origins;
 mod popularity;
 mod reservations;
 mod sketch;
@@ -25,6 +26,7 @@ use self::{
     donors::{Donor, Donors},
     hot_set::{ENTRY_ACCESSES, HotSet},
     needs::{ACCESSES_PER_COPY, Scale},
+    origins::Origins,
     popularity::{Amount, Popularity},
     targets::Targets,
 };
@@ -37,7 +39,7 @@ use crate::{
     scheduler::core::{
         catalog::{Catalog, Change, ChunkSet},
         fleet::Roster,
-        policy::{Bytes, Policy, Time},
+        policy::{Bytes, Policy, Time, Zone},
     },
 };
 
@@ -67,6 +69,7 @@ pub struct Demand {
     /// The surging chunks, whose count should rise before the epoch ends.
     rising: Vec<ChunkIx>,
     donors: Donors,
+    origins: Origins,
     hot_set: HotSet,
     /// The chunks whose count has changed, until they are [taken](Self::take_recounted).
     recounted: Vec<ChunkIx>,
@@ -87,6 +90,7 @@ impl Demand {
             hot,
             rising,
             donors,
+            origins: Origins::default(),
             hot_set,
             recounted,
             is_unsaved: false,
@@ -187,6 +191,20 @@ impl Demand {
         self.hot_set.count_unknown(id, usage.queries)
     }
 
+    #[inline]
+    pub fn origins(&self) -> &Origins {
+        &self.origins
+    }
+
+    /// Notes where some accesses came from that have just been [observed](Self::observe).
+    pub fn observe_origins(&mut self, accesses: &[(Zone, ChunkIx, u64)]) {
+        for &(zone, chunk, count) in
+            accesses.iter().filter(|(_, chunk, _)| self.hot.contains(*chunk))
+        {
+            self.origins.add(chunk, zone, count as f64);
+        }
+    }
+
     /// Puts an object in the hot set, with at least [`ENTRY_ACCESSES`].
     pub fn make_hot(&mut self, catalog: &Catalog, chunk: ChunkIx, accesses: f64) {
         self.popularity.set(chunk, Amount::even(accesses.max(ENTRY_ACCESSES)));
@@ -240,6 +258,7 @@ impl Demand {
         if self.popularity.epoch_accesses() > 0 {
             self.is_unsaved = true;
             self.bursts.end_epoch();
+            self.origins.end_epoch();
         }
         self.mean_cost.end_period();
         self.popularity.end_epoch();
@@ -254,6 +273,7 @@ impl Demand {
         self.hot_set.members.set(chunk, after.is_on_demand() && target > 0);
         if !after.in_catalog() && !after.is_on_demand() {
             self.bursts.forget(chunk);
+            self.origins.forget(chunk);
             self.popularity.set(chunk, Amount::default());
         }
     }
@@ -283,6 +303,7 @@ impl Demand {
         Checkpoint {
             table: catalog.table().clone(),
             popularity,
+            origins: self.origins.clone(),
             targets,
             policy: self.policy.clone(),
         }
@@ -290,8 +311,13 @@ impl Demand {
 
     /// Applies a checkpoint to the catalog, which may have changed since it was taken.
     pub fn restore(&mut self, catalog: &Catalog, bytes: &[u8]) -> Result<(), DecodeError> {
-        let counts =
-            checkpoint::restore(bytes, catalog.table(), &self.policy, &mut self.popularity)?;
+        let counts = checkpoint::restore(
+            bytes,
+            catalog.table(),
+            &self.policy,
+            &mut self.popularity,
+            &mut self.origins,
+        )?;
         for (chunk, target, base) in counts {
             let entry = catalog.entry(chunk);
             self.targets.set(chunk, entry, entry, self.rebased(entry.dataset, target, base));

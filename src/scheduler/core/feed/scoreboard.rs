@@ -46,7 +46,7 @@ impl Scoreboard {
                 let gained = load.unwrap_or(&0.0) * strain(fleet.gauge(worker)) / per_worker;
                 lead.unwrap_or(&0.0) + gained
             };
-            self.leads = levelled(fleet, lead, -MOST..=MOST).map(|(_, lead)| lead).collect();
+            self.leads = levelled(fleet, lead, -MOST..=MOST, false).map(|(_, lead)| lead).collect();
         }
         let handicap = |slot: usize| match fleet.gauge(WorkerIx(slot as u16)).unwell {
             true => UNWELL_HANDICAP,

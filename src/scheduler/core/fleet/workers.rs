@@ -23,6 +23,10 @@ impl Workers {
         self.by_id.get(id).copied()
     }
 
+    pub fn get(&self, at: WorkerIx) -> Option<&Worker> {
+        self.slots.get(at.index())
+    }
+
     /// The session's worker, unless the session has ended.
     pub fn of(&self, session: Session) -> Option<WorkerIx> {
         let worker = self.slots.get(session.worker.index())?;

@@ -26,7 +26,7 @@ pub fn status(view: &View) -> GetStatusResponse {
         capacity_bytes: Some(0),
         ..GetStatusResponse::default()
     };
-    let mut outgoing = 0;
+    let (mut outgoing, mut weight) = (0, 0.0);
     for (at, worker) in view.fleet.workers().iter() {
         status.away_workers += u32::from(worker.is_away());
         if worker.is_serving() {
@@ -36,6 +36,8 @@ pub fn status(view: &View) -> GetStatusResponse {
             status.pending_fetches += account.fetches;
             status.pending_drops += account.drops;
             outgoing += account.outgoing;
+            weight += view.plan().member(at).weight;
+            status.utilization += view.plan().member(at).weight * worker.utilization;
             status.used_bytes = status.used_bytes.saturating_add(saturate(account.used.bytes));
             let capacities = status.capacity_bytes.zip(worker.hello.capacity_bytes);
             status.capacity_bytes = capacities.map(|(sum, one)| sum.saturating_add(one));
@@ -46,6 +48,7 @@ pub fn status(view: &View) -> GetStatusResponse {
         status.pending_drops -= outgoing;
         status.settled = status.pending_drops == 0;
     }
+    (status.ready, status.utilization) = (status.is_ready(), ratio(status.utilization, weight));
     status.warnings = warnings(view, &status);
     status
 }

@@ -61,6 +61,9 @@ pub fn place_in_bulk(
     }
 
     let mut left = Vec::new();
+    if !plan.demand.origins().is_empty() {
+        left.extend(gaps.extract_if(.., |gap| !plan.demand.origins().of(gap.chunk).is_empty()));
+    }
     if !plan.roster.last_resorts(pool).is_empty() {
         let all_copies = |gap: &Gap| plan.copies.of(gap.chunk).len() + usize::from(gap.copies);
         left.extend(gaps.extract_if(.., |gap| all_copies(gap) > candidates.workers.len()));

@@ -85,6 +85,8 @@ impl Chooser {
         let Openings { candidates, shares, most_room, full_ones_seen } = openings;
         let (subject, size) = (Subject::of(plan.catalog, chunk), plan.size(chunk));
         let has_new_zone = candidates.zones_beyond(&self.zones) > 0;
+        let is_spread = !has_new_zone || self.zones.len() >= plan.zones_needed(chunk);
+        let wanted_zone = plan.neediest_zone(chunk).filter(|_| is_spread);
         let expected = plan.copies.of(chunk).len() + 2;
         let well = (*most_room >= size)
             .then(|| candidates.ranker.rank(entry.hash, expected, &mut self.ranking));
@@ -97,10 +99,13 @@ impl Chooser {
                 (*full_ones_seen, passed_over) = (*full_ones_seen + 1, passed_over + 1);
                 return None;
             }
-            let doubles_zone = has_new_zone && self.zones.contains(&plan.member(worker).zone);
+            let misses_demand = wanted_zone.is_some_and(|zone| zone != plan.member(worker).zone);
+            let doubles_zone = has_new_zone
+                && wanted_zone != Some(plan.member(worker).zone)
+                && self.zones.contains(&plan.member(worker).zone);
             let over_bound = plan.account(worker).planned_in(pool) > shares.bound(worker);
             passed_over += usize::from(over_bound && !doubles_zone);
-            Some(Imbalance { doubles_zone, over_bound })
+            Some(Imbalance { misses_demand, doubles_zone, over_bound })
         };
         let ranked = well.into_iter().flatten().chain(unwell.into_iter().flatten());
         let (worker, position) = preference::best(plan, subject, ranked, judge)?;

@@ -38,7 +38,8 @@ pub fn spread_over_zones(planner: &mut Planner, mut crowded: Vec<ChunkIx>) {
             let doubled = plan.movable(chunk).filter(|copy| plan.is_doubled(chunk, copy.worker));
             let worst = doubled.max_by_key(|copy| plan.member(copy.worker).score(plan.hash(chunk)));
             let has_new_zone = plan.candidates(chunk).zones_beyond(&zones) > 0;
-            let Some(from) = worst.filter(|_| has_new_zone) else { break };
+            let needs_one = zones.len() < plan.zones_needed(chunk);
+            let Some(from) = worst.filter(|_| has_new_zone && needs_one) else { break };
             let to =
                 chooser.choose(&plan, chunk, false, |worker| plan.room(worker)).map(|c| c.worker);
             let Some(to) = to.filter(|&to| !zones.contains(&plan.member(to).zone)) else {
@@ -161,9 +162,10 @@ fn find_swap(
             return None;
         }
         let keeps_zones = |giver| {
+            let may_change_zone = plan.demand.origins().of(chunk).is_empty();
             plan.member(giver).zone == plan.member(taker).zone
-                || !plan.is_doubled(chunk, taker)
-                || plan.is_doubled(chunk, giver)
+                || (may_change_zone
+                    && (!plan.is_doubled(chunk, taker) || plan.is_doubled(chunk, giver)))
         };
         let outranked = givers().filter(|&(its, giver)| score < its && keeps_zones(giver));
         outranked.max_by_key(|&(score, _)| score).map(|(_, giver)| (giver, taker))

@@ -41,6 +41,8 @@ struct Objections {
 /// The objections that apply only to catalog chunks.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Imbalance {
+    /// The chunk is hot in another zone.
+    pub misses_demand: bool,
     /// The chunk is in the worker's zone already, and there is a zone that it isn't in.
     pub doubles_zone: bool,
     pub over_bound: bool,

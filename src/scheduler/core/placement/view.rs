@@ -223,6 +223,24 @@ impl<'a> PlanView<'a> {
         self.planned(chunk).any(|copy| copy.worker != worker && zone(copy.worker) == zone(worker))
     }
 
+    /// Once a chunk is in this many zones, its further copies go where its demand is.
+    pub fn zones_needed(&self, chunk: ChunkIx) -> usize {
+        match self.demand.origins().of(chunk) {
+            [] => usize::MAX,
+            _ => self.demand.policy().base(self.catalog.entry(chunk).dataset).into(),
+        }
+    }
+
+    /// The zone in which each copy of the chunk would carry the most of its accesses, with one more.
+    pub fn neediest_zone(&self, chunk: ChunkIx) -> Option<Zone> {
+        let per_copy = |&&(zone, accesses): &&(Zone, f64)| {
+            let copies = self.planned(chunk).filter(|copy| self.member(copy.worker).zone == zone);
+            accesses / (copies.count() as f64 + 0.5)
+        };
+        let origins = self.demand.origins().of(chunk).iter();
+        origins.max_by(|a, b| per_copy(a).total_cmp(&per_copy(b))).map(|&(zone, _)| zone)
+    }
+
     /// Whether the chunk could be in more zones than it is. `zones` is scratch space.
     #[inline]
     pub fn is_crowded(&self, row: Row, counts: &CopyCounts, zones: &mut Vec<Zone>) -> bool {
@@ -233,6 +251,7 @@ impl<'a> PlanView<'a> {
         self.list_zones(row.copies, zones);
         zones.len() < counts.planned
             && candidates.zones_beyond(zones) > 0
+            && zones.len() < self.zones_needed(row.chunk)
             && self.constraints.may_move(row.chunk)
     }
 }

@@ -196,7 +196,7 @@ impl Core {
     pub fn count_accesses(&mut self) {
         let traffic = &self.shared.traffic;
         let accesses = traffic.take_accesses().resolve(self.cluster.view().catalog.table());
-        let unlisted = traffic.unlisted.take();
+        let (unlisted, origins) = (traffic.unlisted.take(), traffic.zone_counts.take());
         self.cluster.observe_probes(&traffic.probes.take());
         for (workers, complaint) in [
             (&traffic.contradicted, Complaint::Contradicted),
@@ -216,7 +216,16 @@ impl Core {
             self.cluster.observe(&accesses, now);
             self.cluster.observe_on_demand(&unlisted, now);
         }
-        let mut history = self.shared.history.lock();
+        self.cluster.observe_origins(&origins);
+        let (mut history, workers) =
+            (self.shared.history.lock(), self.cluster.view().fleet.workers());
+        for (at, outcome) in outcomes {
+            if let Some(worker) = workers.get(at)
+                && let Some(session) = worker.session()
+            {
+                history.activities.note_outcome(worker.id(), session, outcome);
+            }
+        }
         traffic.source_reads.take().inspect(|&reads| history.activities.count_reads(reads));
         for (worker, usage) in choices {
             let load = self.cluster.view().demand.load(usage);

@@ -64,9 +64,12 @@ fn describe_status(registry: &mut Registry, status: &GetStatusResponse) {
         ("used_bytes", "On the disks of the connected workers", status.used_bytes),
         ("warnings", "Warnings in the status", status.warnings.len() as u64),
         ("settled", "1 while nothing is left to move", status.settled.into()),
+        ("ready", "1 while it has settled, and no chunk is short", status.ready.into()),
         ("paused", "1 while optional movement is paused", status.paused.into()),
         ("warming_up", "1 while it waits for workers after a start", status.warming_up.into()),
     ];
+    let help = "The connected workers' mean utilization, where 1 is saturated";
+    registry.register("utilization_ratio", help, ConstGauge::new(status.utilization));
     let capacity =
         status.capacity_bytes.map(|bytes| ("capacity_bytes", "Room on those disks", bytes));
     for (name, help, value) in gauges.into_iter().chain(capacity) {

@@ -210,3 +210,25 @@ fn chunks_that_arrive_with_new_workers_are_spread_over_the_whole_fleet() {
         }
     }
 }
+
+#[test]
+fn a_chunk_that_is_hot_in_one_zone_gains_its_copies_there_and_a_restart_moves_none() {
+    let mut config = copies(2);
+    config.policy.replication_factor = 2.5;
+    let fleet =
+        ["a", "b", "c", "d"].into_iter().flat_map(|zone| vec![super::rig::in_zone(zone); 8]);
+    let mut world = World::settled_on(config, fleet.collect(), chunks(0..100));
+    let hot = world.cluster.owners.catalog.table().find("c0").unwrap();
+    world.read("c0", 70);
+    world.cluster.observe_origins(&[(crate::routing::zone_of("c").unwrap(), hot, 70)]);
+    world.end_epoch();
+    world.settle();
+    let replicas = world.replicas("c0");
+    let elsewhere = replicas.iter().filter(|&&worker| world[worker].hello.zone != "c").count();
+    assert!(replicas.len() >= 5 && elsewhere <= 2, "{replicas:?}");
+    world.take_traffic();
+    world.restart();
+    world.start_all();
+    world.settle();
+    assert_eq!(world.take_traffic(), (0, 0));
+}

@@ -168,3 +168,28 @@ fn a_hot_chunk_that_was_removed_and_added_again_does_not_get_its_old_count_back(
     world.settle();
     assert_eq!(world.replicas("c0"), before);
 }
+
+#[test]
+fn an_object_that_was_once_purged_is_not_fetched_again_during_warm_up() {
+    let mut world = World::settled(with_objects(copies(1)), 2, 1);
+    world.source.objects.insert("o1".into(), 1);
+    world.reserve("job", "o1", "", secs(100_000)).unwrap();
+    world.settle();
+    world.source.rewrite("o1");
+    world.remove(vec!["o1".into()]);
+    world.reserve("again", "o1", "", secs(100_000)).unwrap();
+    world.settle();
+    let holder = world.replicas("o1")[0];
+    world.restart();
+    world.start(holder);
+    // A replacement is planned at once, which opens the worker to fetches.
+    world.source.rewrite("c0");
+    world.execute(Command::ReplaceChunks(vec![chunk("c0", SIZE + 1)])).unwrap();
+    world.run_for(secs(1));
+    world.lose(holder, "o1");
+    world.run_for(secs(1));
+    assert!(world.status().warming_up && world.replicas("o1").is_empty());
+    world.start(1 - holder);
+    world.settle();
+    assert_eq!(world.replicas("o1").len(), 1);
+}
