@@ -18,6 +18,10 @@ use rand::prelude::*;
 
 use self::running::Running;
 
+/// The scheduler's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Each time is the best of this many runs: noise only ever adds.
 const RUNS: usize = 3;
 

@@ -17,7 +17,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::scheduler::{Outcome, Scheduler};
+use super::scheduler::{Outcome, Scheduler, program};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(50);
@@ -40,7 +40,8 @@ impl Herd {
             reason = "this build of reqwest needs a TLS provider, and has no other"
         )]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
+        let http = reqwest::Client::builder().no_proxy().http1_only();
+        let http = http.tls_danger_accept_invalid_certs(true).build()?;
         let (scheduler, dir) = (Scheduler::start(settings).await?, tempfile::tempdir()?);
         let herd = Self { scheduler, http, processes: Vec::new(), workers: 0, bucket: None, dir };
         fs::create_dir(herd.source())?;
@@ -68,14 +69,30 @@ impl Herd {
     ) -> Outcome {
         let (id, advertise) = (format!("w{}", self.workers), advertise.to_string());
         let flags = ["worker", "--id", &id, "--dir", &id, "--advertise", &advertise];
-        self.spawn(&[&flags, more].concat(), listen).await?;
+        self.join(&[&flags, more].concat(), listen).await?;
         self.workers += 1;
         self.scheduler.until(|status| status.connected_workers == self.workers).await
     }
 
     pub async fn add_gateway(&mut self, flags: &[&str]) -> Outcome<SocketAddr> {
         let listen = free_address()?;
-        self.spawn(&[&["gateway"], flags].concat(), listen).await.map(|()| listen)
+        self.join(&[&["gateway"], flags].concat(), listen).await.map(|()| listen)
+    }
+
+    /// A `chunkherd cache` of the same source, with a scheduler of its own.
+    pub async fn add_cache(&mut self, flags: &[&str]) -> Outcome {
+        let listen = free_address()?;
+        let (port, dir) =
+            (format!("--gateway-listen={listen}"), format!("--dir={}", listen.port()));
+        let own = [
+            "cache",
+            self.source_url(),
+            &port,
+            &dir,
+            "--set=listen=127.0.0.1:0",
+            "--set=http_listen=127.0.0.1:0",
+        ];
+        self.spawn(&[&own, flags].concat(), listen).await
     }
 
     /// Writes the files, and returns once the workers hold them.
@@ -96,25 +113,34 @@ impl Herd {
         Ok(value.ok_or_else(|| format!("no metric is named {name}"))?.parse()?)
     }
 
+    fn source_url(&self) -> &'static str {
+        self.bucket.map_or("source", |_| "s3://bucket")
+    }
+
+    async fn join(&mut self, args: &[&str], listen: SocketAddr) -> Outcome {
+        let (address, scheduler) = (listen.to_string(), self.scheduler.address().to_owned());
+        let flags =
+            ["--listen", &address, "--scheduler", &scheduler, "--source", self.source_url()];
+        self.spawn(&[args, &flags].concat(), listen).await
+    }
+
+    /// Returns once the process says at `listen` that it is ready.
     async fn spawn(&mut self, args: &[&str], listen: SocketAddr) -> Outcome {
-        let process = Command::new(env!("CARGO_BIN_EXE_chunkherd"))
+        let process = Command::new(program())
             .args(args)
-            .args(["--listen", &listen.to_string(), "--scheduler", self.scheduler.address()])
-            .args([
-                "--source",
-                self.bucket.map_or("source", |_| "s3://bucket"),
-                "--log-level",
-                "error",
-            ])
+            .args(["--log-level", "error"])
             .current_dir(&self.dir)
             .env_clear()
             .envs([("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy")])
             .envs(self.bucket.map(|endpoint| ("AWS_ENDPOINT_URL", format!("http://{endpoint}"))))
             .stdin(Stdio::null())
+            .stdout(Stdio::null())
             .kill_on_drop(true)
             .spawn()?;
         self.processes.push(process);
-        let probe = || self.http.get(format!("http://{listen}/readyz")).send();
+        let scheme =
+            if args.iter().any(|it| it.starts_with("--tls-cert")) { "https" } else { "http" };
+        let probe = || self.http.get(format!("{scheme}://{listen}/readyz")).send();
         let ready = async {
             while !probe().await.is_ok_and(|answer| answer.status().is_success()) {
                 sleep(POLL).await;

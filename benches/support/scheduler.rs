@@ -2,7 +2,7 @@
 
 #![allow(dead_code, reason = "no benchmark needs all of it")]
 
-use std::{env, error::Error, fs, net::TcpListener, process::Stdio, time::Duration};
+use std::{env, error::Error, ffi::OsString, fs, net::TcpListener, process::Stdio, time::Duration};
 
 use chunkherd::{
     api::{GetStatusRequest, GetStatusResponse, admin_service_client::AdminServiceClient},
@@ -95,10 +95,13 @@ pub fn free_address() -> Outcome<String> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
 }
 
-/// The variable `SCHEDULER` names another build to measure.
+/// The variable `CHUNKHERD` names another build to measure.
+pub fn program() -> OsString {
+    env::var_os("CHUNKHERD").unwrap_or(env!("CARGO_BIN_EXE_chunkherd").into())
+}
+
 fn spawn(address: &str, dir: &TempDir, settings: &[String]) -> Outcome<Child> {
-    let program = env::var_os("SCHEDULER").unwrap_or(env!("CARGO_BIN_EXE_chunkherd").into());
-    let child = Command::new(program)
+    let child = Command::new(program())
         .args(["serve", "--listen", address, "--http-listen", "127.0.0.1:0"])
         .args(["--log-level", "error"])
         .args(settings.iter().flat_map(|setting| ["--set", setting]))

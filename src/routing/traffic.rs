@@ -1,6 +1,6 @@
 //! What one router has routed, counted in atomics.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::{
     Notices,
@@ -48,6 +48,8 @@ fn reuses(table: &Table, chunk: ChunkIx) -> u64 {
 pub struct Traffic {
     accesses: Counters,
     access_costs: Costs,
+    /// How many chunks the last [`Accesses`] had, and so about how many the next will.
+    last_taken: AtomicUsize,
     pub zone_counts: ZoneCounts,
     /// Accesses to on-demand objects that aren't in the table.
     pub unlisted: Unlisted,
@@ -90,11 +92,12 @@ impl Traffic {
 
     /// Takes the accesses that were counted since the last call.
     pub fn take_accesses(&self) -> Accesses {
-        let mut taken = Vec::new();
+        let mut taken = Vec::with_capacity(self.last_taken.load(Ordering::Relaxed) / 8 * 9);
         self.accesses.drain(|index, counter| {
             let usage = self.access_costs.take(index, counter & MAX_ACCESSES);
             taken.push((ChunkIx(index as u32), Usage { queries: counter, ..usage }));
         });
+        self.last_taken.store(taken.len(), Ordering::Relaxed);
         Accesses(taken)
     }
 

@@ -5,7 +5,7 @@ use std::{fmt, iter, sync::Arc};
 use arc_swap::Guard;
 
 use crate::{
-    api::{Chunk, Endpoint, RouteDataset},
+    api::{Chunk, Endpoint, RouteDataset, content::Content},
     routing::{Answer, Preference, Routes, Target, Traffic, table::WorkerIx},
 };
 
@@ -82,8 +82,12 @@ impl Location {
     /// What the ID stands for, if it has a route and its router [was started](super::Router::start_with_content)
     /// to know that. The `id` is left empty.
     pub fn content(&self) -> Option<Chunk> {
+        Some(self.borrowed_content()?.to_chunk(""))
+    }
+
+    pub(crate) fn borrowed_content(&self) -> Option<Content<'_>> {
         let Target::Routed(chunk) = self.target else { return None };
-        Some(self.routes.content(chunk)?.to_chunk(""))
+        self.routes.content(chunk)
     }
 
     /// The settings of the ID's dataset, which say [how fresh](RouteDataset::max_age_by_key) an

@@ -187,11 +187,9 @@ impl Places {
 /// route doesn't have the `object_bytes`.
 fn has_current_copies(location: &Location, goal: &Goal, object_bytes: Option<u64>) -> bool {
     location.replicas().next().is_some()
-        && location.content().as_ref().and_then(|chunk| Content::of_unnamed(chunk).ok()).is_none_or(
-            |content| {
-                goal.may_be(&Content { size: object_bytes.unwrap_or(content.size), ..content })
-            },
-        )
+        && location.borrowed_content().is_none_or(|content| {
+            goal.may_be(&Content { size: object_bytes.unwrap_or(content.size), ..content })
+        })
 }
 
 fn held(worker: &Endpoint) -> (&Endpoint, Ask) {

@@ -1,18 +1,20 @@
 //! An HTTP/1.1 client for workers' ports, which keeps its connections open.
 //!
 //! A general client parses a URL for each request, and that alone is a tenth of a small read.
+//! A connection has no task of its own: its reader drives it, so that a body stays on one core.
 
 use std::{
     collections::HashMap,
+    future::poll_fn,
     io,
-    pin::Pin,
+    pin::{Pin, pin},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    task::{Context, Poll},
+    task::{Context, Poll, Waker},
     time::Duration,
 };
 
 use bytes::Bytes;
-use futures::{Stream, ready};
+use futures::{FutureExt, Stream, StreamExt, future::BoxFuture, ready};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, header};
 use http_body::Body as _;
 use http_body_util::Empty;
@@ -52,6 +54,8 @@ struct Shared {
 /// One connection.
 struct Link {
     sender: http1::SendRequest<Empty<Bytes>>,
+    /// `None` once it has ended.
+    connection: Option<BoxFuture<'static, hyper::Result<()>>>,
     address: Arc<str>,
     host: HeaderValue,
     /// The path that its address has, if any.
@@ -59,7 +63,7 @@ struct Link {
     used: Instant,
 }
 
-/// The body of a response. Its connection serves the next request once it is dropped.
+/// The body of a response. Its connection serves the next request if it is read to its end.
 pub struct Body {
     body: Incoming,
     link: Option<Link>,
@@ -91,13 +95,14 @@ impl Caller {
                 Some(link) => (link, false),
                 None => (Box::pin(self.connect(address)).await?, true),
             };
-            if link.sender.ready().await.is_err() && !is_new {
+            if poll_fn(|cx| link.poll_ready(cx)).await.is_err() && !is_new {
                 continue;
             }
             let uri = [&link.root, target].concat().try_into();
             *request.uri_mut() = uri.map_err(io::Error::other)?;
             request.headers_mut().insert(header::HOST, link.host.clone());
-            match link.sender.try_send_request(request).await {
+            let mut sent = pin!(link.sender.try_send_request(request));
+            match poll_fn(|cx| link.drive(cx, |cx| sent.poll_unpin(cx))).await {
                 Ok(response) => {
                     let (link, caller) = (Some(link), self.clone());
                     return Ok(response.map(|body| Body { body, link, caller }));
@@ -133,10 +138,10 @@ impl Caller {
         };
         let handshake = http1::handshake(TokioIo::new(stream)).await;
         let (sender, connection) = handshake.map_err(io::Error::other)?;
-        tokio::spawn(connection);
         let host = url[Position::BeforeHost..Position::AfterPort].try_into();
         Ok(Link {
             sender,
+            connection: Some(connection.boxed()),
             address: address.into(),
             host: host.map_err(io::Error::other)?,
             root: url.path().trim_end_matches('/').to_owned(),
@@ -150,6 +155,34 @@ impl Caller {
 }
 
 impl Link {
+    /// Polls something that waits for the connection, and the connection until that is ready.
+    fn drive<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        // This takes the task's waker back, or the connection would wake the task that is polling it.
+        if let ready @ Poll::Ready(_) = poll(&mut Context::from_waker(Waker::noop())) {
+            return ready;
+        }
+        self.advance(cx);
+        poll(cx)
+    }
+
+    fn advance(&mut self, cx: &mut Context<'_>) {
+        self.connection.take_if(|connection| connection.poll_unpin(cx).is_ready());
+    }
+
+    /// It looks at the socket first, which the worker may have closed meanwhile.
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<hyper::Result<()>> {
+        self.advance(&mut Context::from_waker(Waker::noop()));
+        if self.sender.is_ready() {
+            return Poll::Ready(Ok(()));
+        }
+        self.advance(cx);
+        self.sender.poll_ready(cx)
+    }
+
     fn is_fresh(&self) -> bool {
         self.used.elapsed() < IDLE_TIMEOUT
     }
@@ -159,17 +192,55 @@ impl Stream for Body {
     type Item = hyper::Result<Bytes>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        let Self { body, link, .. } = &mut *self;
+        let Some(link) = link else { return Poll::Ready(None) };
+        let frame = ready!(link.drive(cx, |cx| Pin::new(&mut *body).poll_frame(cx)));
         Poll::Ready(frame.map(|frame| Ok(frame?.into_data().unwrap_or_default())))
     }
 }
 
 impl Drop for Body {
-    /// A connection whose body is unfinished closes by itself, which its next user finds out.
     fn drop(&mut self) {
-        if let Some(link) = self.link.take() {
+        // The text of an error is seldom read, and has come with the head.
+        self.next().now_or_never();
+        if let Some(link) = self.link.take().filter(|_| self.body.is_end_stream()) {
             let link = Link { used: Instant::now(), ..link };
             self.caller.idle().entry(Arc::clone(&link.address)).or_default().push(link);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::{
+        io::{AsyncReadExt, AsyncWriteExt},
+        net::TcpListener,
+    };
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_is_used_again_after_an_unread_error_and_closed_after_half_a_body() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        let worker = Endpoint { address, ..Endpoint::default() };
+        let caller = Caller::new(&ClientTls::default(), None).unwrap();
+        let calls = async {
+            for status in [404, 200] {
+                let response = caller.send(&worker, Method::GET, "/", HeaderMap::new()).await;
+                assert_eq!(response.unwrap().status(), status);
+            }
+        };
+        let answers = async {
+            let (mut socket, mut request) = (listener.accept().await.unwrap().0, [0; 999]);
+            for (status, length) in [(404, 2), (200, 9)] {
+                assert!(socket.read(&mut request).await.unwrap() > 0);
+                let answer = format!("HTTP/1.1 {status} \r\ncontent-length: {length}\r\n\r\nab");
+                socket.write_all(answer.as_bytes()).await.unwrap();
+            }
+            assert_eq!(socket.read(&mut request).await.unwrap(), 0);
+        };
+        let both = futures::future::join(calls, answers);
+        tokio::time::timeout(Duration::from_secs(30), both).await.unwrap();
     }
 }

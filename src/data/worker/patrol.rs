@@ -1,4 +1,5 @@
-//! Finds copies that have vanished or gone bad before a reader does, and a disk that takes no writes.
+//! A worker's regular care of its disk. It finds copies that have vanished or gone bad before a reader
+//! does, and a disk that takes no writes.
 
 use std::{
     io,
@@ -7,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::time::sleep;
+use tokio::{task::spawn_blocking, time::sleep};
 use tracing::warn;
 
 use super::{
@@ -17,6 +18,7 @@ use super::{
 
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_secs(5);
 const PAUSE_BETWEEN_WRITE_TESTS: Duration = Duration::from_secs(3);
+const PAUSE_BETWEEN_CLOSINGS: Duration = Duration::from_secs(10);
 /// With the pause, at most a thousand copies are looked at per second.
 const COPIES_PER_STEP: usize = 100;
 const PAUSE_BETWEEN_STEPS: Duration = Duration::from_millis(100);
@@ -37,7 +39,14 @@ pub async fn patrol(disk: Arc<Disk>, scrub_interval: Duration) {
             disk.test_writing().await;
         }
     };
-    tokio::join!(rounds, write_tests);
+    let closings = async {
+        loop {
+            sleep(PAUSE_BETWEEN_CLOSINGS).await;
+            let disk = Arc::clone(&disk);
+            drop(spawn_blocking(move || disk.files.close_all()).await);
+        }
+    };
+    tokio::join!(rounds, write_tests, closings);
 }
 
 pub(super) async fn round(disk: &Arc<Disk>, scrub_interval: Duration) {

@@ -7,7 +7,7 @@ use std::{fs::File, io, ops::Range, sync::Arc};
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
-use super::{blocking::blocking, damage::damaged, system};
+use super::{blocking::blocking, buffer::Buffer, damage::damaged, system};
 
 /// A small range reads and hashes at most two of these more than it needs.
 pub const BLOCK_BYTES: u64 = 8 << 10;
@@ -16,6 +16,7 @@ pub const CHECKSUM_BYTES: u64 = 8;
 const PIECE_BYTES: u64 = 256 << 10;
 
 /// Positions are those in the object, of which the file may be a stripe.
+#[derive(Debug)]
 pub struct BlockFile {
     pub(super) file: File,
     pub(super) span: Range<u64>,
@@ -62,9 +63,10 @@ impl BlockFile {
         read_at: impl Fn(&File, &mut [u8], u64) -> io::Result<()>,
     ) -> io::Result<Bytes> {
         let length = blocks.end - blocks.start;
-        let mut buffer = vec![0; (length + checksum_bytes(length, self.block_bytes)) as usize];
+        let mut owner = Buffer::new((length + checksum_bytes(length, self.block_bytes)) as usize);
+        let buffer = owner.as_mut();
         if length == self.length() {
-            read_at(&self.file, &mut buffer, 0)?;
+            read_at(&self.file, buffer, 0)?;
         } else {
             let (content, checksums) = buffer.split_at_mut(length as usize);
             read_at(&self.file, content, blocks.start)?;
@@ -74,7 +76,7 @@ impl BlockFile {
         if !self.checksums(content).eq(checksums.as_chunks().0.iter().copied()) {
             return Err(damaged(format!("bytes {} to {} have changed", blocks.start, blocks.end)));
         }
-        Ok(buffer.into())
+        Ok(Bytes::from_owner(owner))
     }
 
     fn checksums(&self, content: &[u8]) -> impl Iterator<Item = [u8; CHECKSUM_BYTES as usize]> {

@@ -10,7 +10,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::{ArcSwap, ArcSwapOption, Guard};
 use tokio::time::Instant;
 
 use super::{
@@ -36,6 +36,7 @@ pub struct Copy {
     record: ArcSwap<Record>,
     /// `None` for a whole copy.
     blocks: Option<Box<Blocks>>,
+    pub(super) kept_open: ArcSwapOption<BlockFile>,
     state: Mutex<State>,
 }
 
@@ -55,6 +56,7 @@ impl Copy {
             first_file: first_file.into(),
             blocks: record.name.stripe.map(|_| Box::default()),
             record: ArcSwap::from_pointee(record),
+            kept_open: ArcSwapOption::empty(),
             state: Mutex::new(State { record_bytes, room, leased_until: None }),
         };
         copy.fit_room();

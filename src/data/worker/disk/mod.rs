@@ -5,12 +5,14 @@
 mod block_file;
 mod blocking;
 mod blocks;
+mod buffer;
 mod copies;
 mod copy;
 mod damage;
 mod draft;
 mod index;
 mod layout;
+mod open_files;
 mod owner;
 mod record;
 mod space;
@@ -47,6 +49,7 @@ pub use self::{
     draft::Draft,
     index::Usage,
     layout::Name,
+    open_files::OpenFiles,
     owner::{OtherSource, replace_file},
     record::{Kind, NamedObject, Record, StoredFile, StoredRecord, StoredStripe},
     space::{OVERHEAD_BYTES, OVERHEAD_PPM},
@@ -76,6 +79,7 @@ pub struct Disk {
     root: PathBuf,
     owner: Owner,
     copies: Copies,
+    pub files: OpenFiles,
     space: Space,
     /// Held from the start of a change to its end, even if its caller is cancelled meanwhile. So
     /// a drop that follows a cancelled fetch can't overtake that fetch's rename.
@@ -140,6 +144,7 @@ impl Disk {
             root,
             owner,
             copies,
+            files: OpenFiles::default(),
             space,
             changing: Arc::default(),
             lost,

@@ -76,6 +76,22 @@ async fn the_file_of_a_later_copy_does_not_pass_for_an_earlier_ones() {
 }
 
 #[tokio::test]
+async fn a_file_stays_open_until_its_copy_is_deleted_or_all_are_closed() {
+    let dir = TempDir::new().unwrap();
+    let disk = open(&dir);
+    let mut files = Vec::new();
+    for id in ["a", "b"] {
+        write(&disk, id, b"abc").await;
+        files.push(Arc::downgrade(&disk.files.open(&disk.whole(id).unwrap(), 0).await.unwrap()));
+    }
+    let are_open = || Vec::from_iter(files.iter().map(|file| file.upgrade().is_some()));
+    disk.remove(Name::whole("a")).await.unwrap();
+    assert_eq!(are_open(), [false, true]);
+    disk.files.close_all();
+    assert_eq!(are_open(), [false, false]);
+}
+
+#[tokio::test]
 async fn a_write_by_another_program_is_still_seen_after_an_amendment() {
     let dir = TempDir::new().unwrap();
     let disk = open(&dir);

@@ -9,7 +9,7 @@ use tokio::{sync::watch, time::timeout};
 use super::table::{Progress, Target};
 use crate::{
     data::worker::{
-        disk::{BlockFile, Copy, Extent},
+        disk::{BlockFile, Copy, Extent, OpenFiles},
         eviction::FETCH_UNIT,
     },
     source::Error,
@@ -86,13 +86,17 @@ impl Feed {
     }
 
     /// The first bytes of `wanted`, whose start it covers. There may be none yet.
-    pub(super) async fn read(&mut self, wanted: Range<u64>) -> Result<Bytes, Failure> {
+    pub(super) async fn read(
+        &mut self,
+        files: &OpenFiles,
+        wanted: Range<u64>,
+    ) -> Result<Bytes, Failure> {
         let wanted = wanted.start..wanted.end.min(self.part.end);
         match &mut self.origin {
             Origin::Held { copy, position, file } => {
                 let file = match file {
                     Some(file) => file,
-                    None => file.insert(copy.open(*position).await.map_err(Failure::Disk)?),
+                    None => file.insert(files.open(copy, *position).await.map_err(Failure::Disk)?),
                 };
                 file.read(wanted).await.map_err(Failure::Disk)
             }

@@ -112,7 +112,7 @@ impl Reader {
                 Some(feed) => feed,
                 None => self.next_feed().await?,
             };
-            match feed.read(self.rest.clone()).await {
+            match feed.read(&self.fills.disk.files, self.rest.clone()).await {
                 Ok(piece) => {
                     self.rest.start += piece.len() as u64;
                     self.current = Some(feed);

@@ -77,10 +77,15 @@ impl Bursts {
         if self.0.is_empty() {
             return;
         }
-        let mut total = 0.0;
+        let (mut total, mut quiet) = (0.0, ChunkIx(0)..ChunkIx(0));
         for (chunk, load) in loads {
             total += load;
-            self.0.entry(chunk).and_modify(|burst| burst.missing -= load);
+            // Few chunks burst, and accesses mostly come in order, so most need no search.
+            if !quiet.contains(&chunk) {
+                self.0.entry(chunk).and_modify(|burst| burst.missing -= load);
+                let after = ChunkIx(chunk.0 + 1);
+                quiet = after..self.0.range(after..).next().map_or(ChunkIx(u32::MAX), |it| *it.0);
+            }
         }
         self.0.retain(|&chunk, burst| {
             let estimate = popularity.of(chunk);

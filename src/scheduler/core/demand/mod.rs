@@ -158,18 +158,17 @@ impl Demand {
     ) {
         accesses.iter().for_each(|&(_, usage)| self.mean_cost.add(usage));
         let mean_cost = self.mean_cost;
-        let of_kind = |is_of_kind: fn(&Entry) -> bool| {
-            let mut kept = Vec::with_capacity(accesses.len());
-            kept.extend(accesses.iter().filter_map(|&(chunk, usage)| {
+        let of_kind = |is_in_catalog: bool| {
+            move |chunk, usage: Usage| {
                 let entry = catalog.entry(chunk);
+                let counts = if is_in_catalog { entry.in_catalog() } else { entry.is_on_demand() };
                 let amount = Amount { accesses: usage.queries as f64, load: mean_cost.load(usage) };
-                (usage.queries > 0 && is_of_kind(entry)).then_some((chunk, entry.dataset, amount))
-            }));
-            kept
+                (counts && usage.queries > 0).then_some((entry.dataset, amount))
+            }
         };
         // Most chunks have too few accesses to justify a copy, and are skipped.
         let mut notable = Vec::new();
-        self.popularity.count(&of_kind(Entry::in_catalog), |chunk, sum| {
+        self.popularity.count(accesses, of_kind(true), |chunk, sum| {
             notable.extend((sum >= ACCESSES_PER_COPY).then_some(chunk));
         });
         let loads = accesses.iter().map(|&(chunk, usage)| (chunk, mean_cost.load(usage)));
@@ -177,7 +176,7 @@ impl Demand {
         self.find_hot(catalog, roster, notable, download_time, now);
         if !catalog.objects().is_empty() {
             let mut objects = Vec::new();
-            self.popularity.count(&of_kind(Entry::is_on_demand), |chunk, _| objects.push(chunk));
+            self.popularity.count(accesses, of_kind(false), |chunk, _| objects.push(chunk));
             self.revise_objects(catalog, roster, objects, false);
         }
     }

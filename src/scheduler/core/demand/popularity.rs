@@ -6,7 +6,10 @@
 use std::ops::{Add, Mul, Sub};
 
 use crate::{
-    routing::table::{ChunkIx, Column, DatasetIx},
+    routing::{
+        Usage,
+        table::{ChunkIx, Column, DatasetIx},
+    },
     scheduler::core::catalog::ChunkSet,
 };
 
@@ -143,16 +146,31 @@ pub(super) struct Arrivals {
     pub previous_share: f64,
 }
 
+/// The load of all chunks: decayed, in this epoch, and in the open surge window.
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    decayed: f64,
+    epoch: f64,
+    window: f64,
+    epoch_accesses: u64,
+}
+
+impl Totals {
+    #[inline]
+    fn add(&mut self, Amount { accesses, load }: Amount) {
+        self.decayed += load;
+        self.epoch += load;
+        self.window += load;
+        self.epoch_accesses = self.epoch_accesses.saturating_add(accesses as u64);
+    }
+}
+
 #[derive(Clone)]
 pub struct Popularity {
     heat: Column<Heat>,
     /// How many epochs have had accesses.
     age: u32,
-    /// The load of all chunks: decayed, in this epoch, and in the open surge window.
-    total: f64,
-    epoch_total: f64,
-    window_total: f64,
-    epoch_accesses: u64,
+    totals: Totals,
     in_window: Vec<ChunkIx>,
     newcomers: ChunkSet,
     /// By dataset.
@@ -164,10 +182,7 @@ impl Popularity {
         Self {
             heat: Column::default(),
             age: 0,
-            total: 0.0,
-            epoch_total: 0.0,
-            epoch_accesses: 0,
-            window_total: 0.0,
+            totals: Totals::default(),
             in_window: Vec::new(),
             newcomers: ChunkSet::default(),
             arrivals: vec![Arrivals::default(); datasets],
@@ -182,7 +197,7 @@ impl Popularity {
 
     #[inline]
     pub fn evidence(&self, chunk: ChunkIx) -> Evidence {
-        Evidence { own: self.of(chunk), total: self.total }
+        Evidence { own: self.of(chunk), total: self.totals.decayed }
     }
 
     #[inline]
@@ -191,21 +206,24 @@ impl Popularity {
     }
 
     pub(super) fn total(&self) -> f64 {
-        self.total
+        self.totals.decayed
     }
 
     pub fn epoch_accesses(&self) -> u64 {
-        self.epoch_accesses
+        self.totals.epoch_accesses
     }
 
-    /// Calls `counted` with each chunk and its new sum of accesses.
+    /// Counts the accesses for which `weigh` has an amount. Calls `counted` with each of those chunks
+    /// and its new sum of accesses.
     pub(super) fn count(
         &mut self,
-        accesses: &[(ChunkIx, DatasetIx, Amount)],
+        accesses: &[(ChunkIx, Usage)],
+        weigh: impl Fn(ChunkIx, Usage) -> Option<(DatasetIx, Amount)>,
         mut counted: impl FnMut(ChunkIx, f64),
     ) {
-        let index = |(chunk, ..): (ChunkIx, _, _)| chunk.index();
-        self.heat.update_each(accesses, index, |(chunk, dataset, amount), heat| {
+        let index = |(chunk, _): (ChunkIx, _)| chunk.index();
+        self.heat.update_each(accesses, index, |(chunk, usage), heat| {
+            let Some((dataset, amount)) = weigh(chunk, usage) else { return };
             if heat.recent == Packed::default() {
                 self.in_window.push(chunk);
             }
@@ -214,23 +232,20 @@ impl Popularity {
             if self.newcomers.contains(chunk) {
                 self.arrivals[dataset.index()].load += amount.load;
             }
+            self.totals.add(amount);
             counted(chunk, sum.accesses);
         });
-        accesses.iter().for_each(|&(.., amount)| self.count_in_total(amount));
     }
 
     /// Adds to the totals only, as for an object with no estimate of its own.
-    pub(super) fn count_in_total(&mut self, Amount { accesses, load }: Amount) {
-        self.total += load;
-        self.epoch_total += load;
-        self.window_total += load;
-        self.epoch_accesses = self.epoch_accesses.saturating_add(accesses as u64);
+    pub(super) fn count_in_total(&mut self, amount: Amount) {
+        self.totals.add(amount);
     }
 
     /// The chunk's share of the open surge window. A partial window counts as full, so that its first
     /// few accesses don't look like all the traffic.
     pub(super) fn recent(&self, chunk: ChunkIx, workers: usize) -> Evidence {
-        let total = self.window_total.max(WINDOW_PER_WORKER * workers as f64);
+        let total = self.totals.window.max(WINDOW_PER_WORKER * workers as f64);
         Evidence { own: self.heat(chunk).recent.get(), total }
     }
 
@@ -240,14 +255,14 @@ impl Popularity {
     }
 
     pub(super) fn close_window_if_full(&mut self, workers: usize) {
-        if self.window_total >= WINDOW_PER_WORKER * workers as f64 {
+        if self.totals.window >= WINDOW_PER_WORKER * workers as f64 {
             self.close_window();
         }
     }
 
     /// Raises the estimate to `share`, as if the chunk had always drawn that much.
     pub(super) fn raise_to(&mut self, chunk: ChunkIx, share: f64) {
-        let (old, load) = (self.of(chunk), share * self.total);
+        let (old, load) = (self.of(chunk), share * self.totals.decayed);
         if load > old.load {
             self.set(chunk, Amount { accesses: load / old.weight(), load });
         }
@@ -262,7 +277,7 @@ impl Popularity {
     }
 
     pub(super) fn set_total(&mut self, total: f64) {
-        self.total = total;
+        self.totals.decayed = total;
     }
 
     pub(super) fn arrive(&mut self, chunk: ChunkIx, dataset: DatasetIx) {
@@ -279,8 +294,8 @@ impl Popularity {
 
     /// Ages the estimates. An idle epoch says nothing about shares, so it leaves them as they are.
     pub(super) fn end_epoch(&mut self) {
-        let load = std::mem::take(&mut self.epoch_total);
-        self.epoch_accesses = 0;
+        let load = std::mem::take(&mut self.totals.epoch);
+        self.totals.epoch_accesses = 0;
         self.close_window();
         self.newcomers.clear();
         for arrivals in &mut self.arrivals {
@@ -291,13 +306,13 @@ impl Popularity {
             (arrivals.count, arrivals.load) = (0, 0.0);
         }
         if load > 0.0 {
-            self.total *= DECAY;
+            self.totals.decayed *= DECAY;
             self.age = self.age.wrapping_add(1);
         }
     }
 
     fn close_window(&mut self) {
-        self.window_total = 0.0;
+        self.totals.window = 0.0;
         self.heat.update_each(&self.in_window, ChunkIx::index, |_, heat| {
             heat.recent = Packed::default()
         });
