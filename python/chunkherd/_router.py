@@ -19,11 +19,11 @@ class Router(_native.Router):
     """Follows the table of `schedulers`, and reports accesses to them, in the background.
 
     Entering it waits for the first table, for `timeout` seconds at most. It goes on answering
-    while no scheduler does. Replicas in `zone` come first. Threads may share it.
+    while no scheduler does. Replicas in `zone` come first. Threads may share it, but after a
+    fork the child must make its own.
     """
 
     _timeout: float | None
-    _is_closed: bool
 
     def __new__(
         cls,
@@ -34,7 +34,7 @@ class Router(_native.Router):
         **security: Unpack[Security],
     ) -> Self:
         self = super().__new__(cls, _native.Connection(schedulers, **security), zone)
-        self._timeout, self._is_closed = timeout, False
+        self._timeout = timeout
         return self
 
     def close(self) -> None:
@@ -44,7 +44,6 @@ class Router(_native.Router):
                 with suppress(_native.Error):
                     self.flush()
         finally:
-            self._is_closed = True
             self._connection.close()
 
     def __enter__(self) -> Self:
@@ -69,11 +68,9 @@ class Router(_native.Router):
         await asyncio.to_thread(self.close)
 
     def _has_table(self) -> bool:
-        if self._is_closed:
-            raise _native.Error("the router has been closed")
         if self._wait_for_table():
             return True
-        # This raises if the token is wrong, which no wait would mend.
+        # This raises if the token is wrong or the router is closed, which no wait would mend.
         with suppress(_native.Unavailable):
             self.confirm_absent(["any"])
         return False

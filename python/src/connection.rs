@@ -1,8 +1,10 @@
 //! The way to the schedulers, and the thread that talks to them.
 
 use std::{
+    mem,
     path::PathBuf,
-    sync::{Mutex, PoisonError},
+    process,
+    sync::{Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
@@ -13,6 +15,8 @@ use tokio::{
     time::timeout,
 };
 
+use crate::Error;
+
 /// How long one wait keeps Python from handling a signal.
 pub const SLICE: Duration = Duration::from_millis(100);
 
@@ -22,6 +26,8 @@ pub struct Connection {
     pub inner: client::Connection,
     pub handle: Handle,
     runtime: Mutex<Option<Runtime>>,
+    /// The process that has its thread.
+    owner: u32,
 }
 
 #[pymethods]
@@ -54,17 +60,25 @@ impl Connection {
             .thread_name("chunkherd")
             .enable_all()
             .build()?;
-        Ok(Self { inner, handle: runtime.handle().clone(), runtime: Some(runtime).into() })
+        let (handle, runtime) = (runtime.handle().clone(), Some(runtime).into());
+        Ok(Self { inner, handle, runtime, owner: process::id() })
     }
 
     /// Ends all that runs on it, at once.
     fn close(&self) {
-        let runtime = self.runtime.lock().unwrap_or_else(PoisonError::into_inner).take();
-        runtime.into_iter().for_each(Runtime::shutdown_background);
+        let Some(runtime) = self.runtime().take() else { return };
+        if self.is_inherited() { mem::forget(runtime) } else { runtime.shutdown_background() }
     }
 }
 
 impl Connection {
+    pub fn require_open(&self) -> PyResult<()> {
+        if self.is_inherited() {
+            return Err(Error::new_err("it was made before a fork: make another in this process"));
+        }
+        self.runtime().as_ref().map(drop).ok_or_else(|| Error::new_err("it has been closed"))
+    }
+
     /// Waits without the GIL. `None` if `patience` has run out, or the connection has been closed.
     pub fn wait<T: Send + 'static>(
         &self,
@@ -72,8 +86,17 @@ impl Connection {
         patience: Duration,
         future: impl Future<Output = T> + Send + 'static,
     ) -> Option<T> {
+        self.require_open().ok()?;
         let task = self.handle.spawn(async move { timeout(patience, future).await.ok() });
         py.detach(|| self.handle.block_on(task).ok().flatten())
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.owner != process::id()
+    }
+
+    fn runtime(&self) -> MutexGuard<'_, Option<Runtime>> {
+        self.runtime.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

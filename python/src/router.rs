@@ -61,7 +61,7 @@ impl Router {
     /// Whether its table is being kept current.
     #[getter]
     fn is_connected(&self) -> bool {
-        self.inner.is_connected()
+        self.open().is_ok_and(client::Router::is_connected)
     }
 
     /// Finds a chunk's workers, and counts one access. It never waits for the network.
@@ -70,15 +70,15 @@ impl Router {
         found(
             chunk_id,
             match cost {
-                Some(cost) => self.inner.locate_with_cost(chunk_id, cost),
-                None => self.inner.locate(chunk_id),
+                Some(cost) => self.open()?.locate_with_cost(chunk_id, cost),
+                None => self.open()?.locate(chunk_id),
             },
         )
     }
 
     /// Like `locate`, and counts nothing.
     fn peek(&self, chunk_id: &str) -> PyResult<Location> {
-        found(chunk_id, self.inner.peek(chunk_id))
+        found(chunk_id, self.open()?.peek(chunk_id))
     }
 
     /// `locate` for each ID. With `fewest_workers`, their first replicas lie on few workers.
@@ -92,7 +92,7 @@ impl Router {
         if costs.as_ref().is_some_and(|costs| costs.len() != chunk_ids.len()) {
             return Err(PyValueError::new_err("costs must have one for each ID"));
         }
-        let all = self.inner.locate_batch(&chunk_ids, &costs.unwrap_or_default(), fewest_workers);
+        let all = self.open()?.locate_batch(&chunk_ids, &costs.unwrap_or_default(), fewest_workers);
         chunk_ids.iter().zip(all).map(|(id, location)| found(id, location)).collect()
     }
 
@@ -106,7 +106,7 @@ impl Router {
 
     /// Asks the scheduler whether the catalog really lacks all of these IDs, since a table lags.
     fn confirm_absent(&self, py: Python<'_>, chunk_ids: Vec<String>) -> PyResult<bool> {
-        let router = self.inner.clone();
+        let router = self.open()?.clone();
         self.ask(py, async move {
             router.confirm_absent(&Vec::from_iter(chunk_ids.iter().map(|id| &**id))).await
         })
@@ -114,7 +114,7 @@ impl Router {
 
     /// Reports the accesses so far, now.
     fn flush(&self, py: Python<'_>) -> PyResult<()> {
-        let router = self.inner.clone();
+        let router = self.open()?.clone();
         self.ask(py, async move { router.flush().await })
     }
 
@@ -125,6 +125,11 @@ impl Router {
 }
 
 impl Router {
+    /// Once nothing keeps its table current, it must not answer.
+    fn open(&self) -> PyResult<&client::Router> {
+        self.connection.get().require_open().map(|()| &self.inner)
+    }
+
     fn ask<T: Send + 'static>(
         &self,
         py: Python<'_>,

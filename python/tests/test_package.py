@@ -1,4 +1,5 @@
 import asyncio
+import multiprocessing
 import signal
 import subprocess
 import sys
@@ -126,3 +127,21 @@ def test_the_ranking_is_the_schedulers():
     )
     with pytest.raises(ValueError, match="no workers"):
         chunkherd.sort(key, [])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_router_refuses_lookups_in_a_forked_child_and_once_it_is_closed(cluster):
+    def refuses(why):
+        with pytest.raises(chunkherd.Error, match=why):
+            router.locate("a")
+        assert not router.is_connected
+        router.close()
+
+    with chunkherd.Router(cluster.address) as router:
+        child = multiprocessing.get_context("fork").Process(
+            target=refuses, args=["fork"], daemon=True
+        )
+        child.start()
+        child.join(30)
+        assert child.exitcode == 0
+    refuses("closed")

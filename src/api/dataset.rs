@@ -7,9 +7,8 @@ use crate::rendezvous::hash_id;
 
 impl RouteDataset {
     /// The one of `datasets` with the longest prefix of `id`.
-    pub fn of<'a>(datasets: &'a [Self], id: &str) -> Option<&'a Self> {
-        let enclosing = datasets.iter().filter(|dataset| id.starts_with(&dataset.prefix));
-        enclosing.max_by_key(|dataset| dataset.prefix.len())
+    pub(crate) fn of<'a>(datasets: &'a [Self], id: &str) -> Option<&'a Self> {
+        datasets.get(longest_prefix(id, datasets.iter().map(|it| &*it.prefix))?)
     }
 
     /// For a read by key: how long before the read the source must have confirmed the copy that
@@ -25,18 +24,30 @@ impl RouteDataset {
     }
 
     /// Like [`max_age_by_key`](Self::max_age_by_key), for a read of an imported chunk by its ID.
-    pub fn max_age_by_chunk(&self, id: &str) -> Option<Duration> {
+    pub(crate) fn max_age_by_chunk(&self, id: &str) -> Option<Duration> {
         self.revalidation_period().and_then(|_| self.max_age_by_key(id))
     }
 
     /// The first of its `write_once` patterns that `key` matches.
-    pub fn write_once_pattern(&self, key: &str) -> Option<&str> {
+    pub(crate) fn write_once_pattern(&self, key: &str) -> Option<&str> {
         first_match(&self.write_once, key)
     }
 
     fn revalidation_period(&self) -> Option<Duration> {
         self.revalidate_after.map(|period| period.try_into().unwrap_or_default())
     }
+}
+
+/// The position of the longest of `prefixes` that `id` starts with.
+#[inline]
+pub(crate) fn longest_prefix<'a>(
+    id: &str,
+    prefixes: impl Iterator<Item = &'a str>,
+) -> Option<usize> {
+    // Comparing no bytes takes over 100 ns with AVX-512, and the first prefix is always empty.
+    let covers = |prefix: &str| prefix.is_empty() || id.starts_with(prefix);
+    let matches = prefixes.enumerate().filter(|(_, prefix)| covers(prefix));
+    matches.max_by_key(|(_, prefix)| prefix.len()).map(|(at, _)| at)
 }
 
 /// A pattern matches the whole of `key`, and each `*` in it stands for any text.

@@ -33,9 +33,10 @@ tonic::include_proto!("chunkherd.v1");
 /// The encoded `FileDescriptorSet` of the contract, with its comments.
 pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
+#[cfg(feature = "cli")]
 impl GetStatusResponse {
-    /// What [`ready`](Self::ready) says, also for a scheduler that is too old to set it.
-    pub fn is_ready(&self) -> bool {
+    /// What [`ready`](Self::ready) is set to.
+    pub(crate) fn is_ready(&self) -> bool {
         self.settled && self.under_replicated_chunks == 0 && self.unavailable_chunks == 0
     }
 }

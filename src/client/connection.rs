@@ -41,7 +41,7 @@ const MIN_STAY: Duration = Duration::from_millis(500);
 ///     .ca_file("ca.pem")
 ///     .token_file("viewer.token")
 ///     .build()?;
-/// let status = AdminServiceClient::new(connection).get_status(GetStatusRequest {}).await?;
+/// let status = AdminServiceClient::new(connection).get_status(GetStatusRequest::default()).await?;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]

@@ -84,6 +84,16 @@ async fn a_digest_is_recorded_later_and_then_shows_a_change_of_the_same_size() {
 }
 
 #[tokio::test]
+async fn a_replace_from_a_directory_finds_new_content_of_the_old_size() {
+    let mut cluster = Cluster::start(&[]).await;
+    cluster.write("source/a", "old");
+    load(&mut cluster).await;
+    cluster.write("source/a", "new");
+    assert!(import(&cluster, &["--replace"]).await.ok().contains("1 replaced"));
+    every_worker_serves(&cluster, "a", b"new").await;
+}
+
+#[tokio::test]
 #[ignore = "needs moto_server"]
 async fn an_overwritten_object_is_named_by_discovery_and_by_an_import_until_it_is_replaced() {
     let bucket = Bucket::start().await;

@@ -43,3 +43,14 @@ async fn it_keeps_its_copies_through_a_restart_and_a_second_one_joins_it() {
     read_all(&second).await;
     eventually("it says how to use it", async || second.log().contains("AWS_ENDPOINT_URL=")).await;
 }
+
+#[tokio::test]
+async fn it_refuses_to_be_its_own_source() {
+    let (mut cluster, port) = (Cluster::new(&[]), Port::reserve());
+    let endpoint = format!("http://localhost:{}", port.number());
+    let keys = [("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy")];
+    let variables = keys.into_iter().chain([("AWS_ENDPOINT_URL", &*endpoint)]);
+    cluster.env.extend(variables.map(|(name, value)| (name, value.into())));
+    let args = ["cache", "s3://bucket", "--s3-listen", &port.to_string()];
+    assert!(cluster.cli(&args).await.failed(1).contains("is this S3 port itself"));
+}

@@ -56,6 +56,26 @@ async fn it_answers_for_its_zone_and_goes_on_without_the_scheduler() {
     assert!(found.len() == 10 && found.iter().all(|it| it.replicas[0].zone == "a"));
 }
 
+#[tokio::test]
+async fn it_finds_a_file_in_a_folder_that_another_cluster_serves() {
+    let mut other = Cluster::start(&["placement.min_replicas=1"]).await;
+    other.write("source/t/part-0", "text");
+    other.cli(&["chunks", "import", "source", "--depth", "1"]).await.ok();
+    other.add_workers(1, &[]).await;
+    other.settle(1).await;
+    let datasets =
+        format!("datasets=[{{ prefix = 't/', served_by = ['{}'] }}]", other.scheduler.port);
+    let (front, port) = (Cluster::start(&[&datasets]).await, Port::reserve());
+    let mut router =
+        Node::listening(front.command(&["router", "--http-listen", &port.to_string()]));
+    router.start().await;
+    eventually("the folder is found", async || {
+        let answer = http().get(format!("http://{port}/locate/t/part-0")).send().await;
+        answer.is_ok_and(|it| it.status() == 200)
+    })
+    .await;
+}
+
 async fn requests_reach_a_worker_through(file: &str, command: &str) {
     let ((mut cluster, _router, router_port), port) = (start().await, Port::reserve());
     let settings = source_file(&format!("deploy/proxies/{file}"))

@@ -56,7 +56,8 @@ pub struct Args {
     /// Read every chunk and record its SHA-256, which workers then check
     #[arg(long)]
     sha256: bool,
-    /// Take the new content of each chunk that has changed. Its old copies are not served again
+    /// Take the new content of each chunk that has changed. Its old copies are not served again.
+    /// For a directory, it implies --sha256
     #[arg(long)]
     replace: bool,
     /// Read and count, and change nothing. Needs no scheduler
@@ -137,7 +138,11 @@ impl Args {
             .marked_by(self.marker.as_deref())?;
         let source = self.credentials.open(&self.source)?.with_attempts(BATCH_ATTEMPTS);
         let listed = source.chunks(&selection);
-        Ok(if self.sha256 { source.with_digests(listed) } else { listed }.err_into().boxed_local())
+        // A directory's files have no version, so only a digest shows new content of the old size.
+        let needs_digests = self.sha256 || (self.replace && source.is_directory());
+        Ok(if needs_digests { source.with_digests(listed) } else { listed }
+            .err_into()
+            .boxed_local())
     }
 
     /// A URL names a manifest if it is an object's, and no folder's too.

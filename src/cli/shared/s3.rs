@@ -53,8 +53,25 @@ impl S3Args {
         );
         let has_all_buckets = source.bucket_and_prefix().is_some_and(|(name, _)| name.is_empty());
         ensure!(bucket.is_none() || !has_all_buckets, "--s3-bucket needs a source of one bucket");
+        if let Some(endpoint) = source.forwarder().map(|it| it.endpoint()) {
+            ensure!(
+                !is_own(endpoint, address),
+                "the source's endpoint, {endpoint}, is this S3 port itself: unset AWS_ENDPOINT_URL, \
+                 or set it to the bucket's own"
+            );
+        }
         Ok((port.listen(address)?, s3::Options { bucket, host, keys, allows_writes }))
     }
+}
+
+/// Whether a request to `endpoint` would reach a listener on `address`.
+fn is_own(endpoint: &str, address: SocketAddr) -> bool {
+    let url = url::Url::parse(endpoint).ok();
+    let url = url.filter(|url| url.port_or_known_default() == Some(address.port()));
+    let found = url.and_then(|url| url.socket_addrs(|| None).ok()).unwrap_or_default();
+    found
+        .iter()
+        .any(|it| *it == address || (address.ip().is_unspecified() && it.ip().is_loopback()))
 }
 
 fn bucket(name: &str) -> Result<String, &'static str> {

@@ -8,7 +8,7 @@ use std::{
     future::poll_fn,
     io,
     pin::{Pin, pin},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak},
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -20,9 +20,12 @@ use http_body::Body as _;
 use http_body_util::Empty;
 use hyper::{body::Incoming, client::conn::http1};
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpStream, time::Instant};
+use tokio::{
+    net::TcpStream,
+    time::{Instant, sleep},
+};
 use tokio_rustls::TlsConnector;
-use tokio_util::either::Either;
+use tokio_util::{either::Either, task::AbortOnDropHandle};
 use url::{Position, Url};
 
 use crate::{
@@ -49,6 +52,7 @@ struct Shared {
     bearer: Option<Bearer>,
     /// By address, the latest to be used last.
     idle: Mutex<HashMap<Arc<str>, Vec<Link>>>,
+    sweeper: OnceLock<AbortOnDropHandle<()>>,
 }
 
 /// One connection.
@@ -74,7 +78,7 @@ impl Caller {
     /// `tls` applies to the workers whose address starts with `https://`.
     pub fn new(tls: &ClientTls, bearer: Option<Bearer>) -> Result<Self, FileError> {
         let tls = Arc::new(tls.config()?).into();
-        Ok(Self(Arc::new(Shared { tls, bearer, idle: Mutex::default() })))
+        Ok(Self(Arc::new(Shared { tls, bearer, idle: Mutex::default(), sweeper: OnceLock::new() })))
     }
 
     /// `target` is a path, and perhaps a query.
@@ -120,10 +124,8 @@ impl Caller {
     }
 
     async fn connect(&self, address: &str) -> io::Result<Link> {
-        self.idle().retain(|_, links| {
-            links.retain(Link::is_fresh);
-            !links.is_empty()
-        });
+        let sweep = || tokio::spawn(Self::close_unused(Arc::downgrade(&self.0)));
+        self.0.sweeper.get_or_init(|| AbortOnDropHandle::new(sweep()));
         let url = Url::parse(&super::origin(address)).map_err(io::Error::other)?;
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let stream = TcpStream::connect((host, url.port_or_known_default().unwrap_or(0))).await?;
@@ -147,6 +149,17 @@ impl Caller {
             root: url.path().trim_end_matches('/').to_owned(),
             used: Instant::now(),
         })
+    }
+
+    async fn close_unused(shared: Weak<Shared>) {
+        loop {
+            sleep(IDLE_TIMEOUT).await;
+            let Some(shared) = shared.upgrade() else { return };
+            Self(shared).idle().retain(|_, links| {
+                links.retain(Link::is_fresh);
+                !links.is_empty()
+            });
+        }
     }
 
     fn idle(&self) -> MutexGuard<'_, HashMap<Arc<str>, Vec<Link>>> {

@@ -1,5 +1,7 @@
 //! The dense indices that stand for chunks, workers and datasets.
 
+use crate::api::dataset::longest_prefix;
+
 /// A chunk's index. It is used again once the chunk has been forgotten.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChunkIx(pub u32);
@@ -31,9 +33,6 @@ impl DatasetIx {
 
     /// The dataset with the longest prefix of `id`.
     pub fn matching<'a>(id: &str, prefixes: impl Iterator<Item = &'a str>) -> Self {
-        // Comparing no bytes takes over 100 ns with AVX-512, and the first prefix is always empty.
-        let covers = |prefix: &str| prefix.is_empty() || id.starts_with(prefix);
-        let matches = prefixes.enumerate().filter(|(_, prefix)| covers(prefix));
-        Self(matches.max_by_key(|(_, prefix)| prefix.len()).map_or(0, |(at, _)| at as u8))
+        Self(longest_prefix(id, prefixes).unwrap_or(0) as u8)
     }
 }

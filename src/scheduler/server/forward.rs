@@ -61,7 +61,9 @@ async fn catch_up(node: &Node, ids: &[String], answers: &[Location]) {
         let tables = node.tables.load();
         let replicas = |id: &str| {
             let routes = &tables.latest()?.routes;
-            Some(routes.replicas(routes.table.find(id)?).count())
+            // Another cluster's chunk never comes into this table.
+            let elsewhere = routes.fleet.delegated_dataset(id).map(|_| usize::MAX);
+            elsewhere.or_else(|| Some(routes.replicas(routes.table.find(id)?).count()))
         };
         ids.iter().zip(answers).all(|(id, it)| replicas(id).unwrap_or(0) >= it.replicas.len())
     };

@@ -11,17 +11,18 @@ use axum::{
 use http::{HeaderValue, StatusCode, Uri, header::RETRY_AFTER};
 use percent_encoding::percent_decode_str;
 use prometheus_client::{metrics::gauge::ConstGauge, registry::Registry};
+use prost::Message;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use tonic::{Code, Request, service::Routes};
+use tonic::{Code, Request, Status, service::Routes};
 use tower::Layer;
 
 use super::{
     access, error::ServeError, grpc, node::Node, router::service::RouterService, upstream,
 };
 use crate::{
-    api::{Endpoint, LocateRequest, LocateResponse},
+    api::{BatchLocateRequest, BatchLocateResponse, Endpoint, LocateRequest, LocateResponse},
     client::Connection,
     net::{auth::AuthLayer, listener::Listener, probes},
     routing::Target,
@@ -86,13 +87,12 @@ async fn locate(State(node): State<Arc<Node>>, uri: Uri) -> Response {
     else {
         return (StatusCode::BAD_REQUEST, "the path is not UTF-8\n").into_response();
     };
-    let request = LocateRequest { chunk_id: chunk_of(&node, &path).into(), ..Default::default() };
     let unavailable = |why: &str| {
         (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], format!("{why}\n")).into_response()
     };
     let LocateResponse { replicas, fallbacks, read_through, epoch, .. } =
-        match node.locate(Request::new(request)).await {
-            Ok(found) => found.into_inner(),
+        match locate_path(&node, &path).await {
+            Ok(found) => found,
             Err(status) if matches!(status.code(), Code::NotFound | Code::InvalidArgument) => {
                 return (StatusCode::NOT_FOUND, format!("{}\n", status.message())).into_response();
             }
@@ -107,13 +107,28 @@ async fn locate(State(node): State<Arc<Node>>, uri: Uri) -> Response {
     ([("chunkherd-worker", address)], Json(found)).into_response()
 }
 
-/// The chunk that `path` names, or the folder of the catalog that it lies in.
-fn chunk_of<'a>(node: &Node, path: &'a str) -> &'a str {
-    let tables = node.tables.load();
+/// Locates the chunk that `path` names, or the folder of the catalog that it lies in.
+async fn locate_path(node: &Node, path: &str) -> Result<LocateResponse, Status> {
+    let locate = async |id: &str| {
+        let request = LocateRequest { chunk_id: id.into(), ..Default::default() };
+        Ok::<_, Status>(node.locate(Request::new(request)).await?.into_inner())
+    };
     let is_routed = |id: &&str| {
+        let tables = node.tables.load();
         tables.latest().is_some_and(|it| matches!(it.routes.resolve(id), Some(Target::Routed(_))))
     };
-    std::iter::once(path).chain(enclosing_folders(path)).find(is_routed).unwrap_or(path)
+    let routed = std::iter::once(path).chain(enclosing_folders(path)).find(is_routed);
+    let absence = match locate(routed.unwrap_or(path)).await {
+        Err(status) if status.code() == Code::NotFound && path.contains('/') => status,
+        outcome => return outcome,
+    };
+    // The table may lack the folder: it lags, and has none of another cluster's.
+    let chunk_ids = enclosing_folders(path).map(String::from).collect();
+    let peek = BatchLocateRequest { chunk_ids, peek: true, ..Default::default() };
+    let found = node.batch_locate(Request::new(peek)).await?.into_inner();
+    let found = BatchLocateResponse::decode(found.0).unwrap_or_default().locations;
+    let folder = enclosing_folders(path).zip(found).find(|(_, it)| it.found || it.retry);
+    locate(folder.ok_or(absence)?.0).await
 }
 
 fn to_json(Endpoint { worker_id, address, zone, .. }: &Endpoint) -> Value {
