@@ -1,4 +1,15 @@
 //! Faults at random, with the guarantees checked after every step.
+//!
+//! Workers crash, lose their streams, stall, answer late, lose disks, evict spares, return with other
+//! capacities, labels or wrong files, and leave. None, some or all of them keep spares, with or without
+//! an on-demand dataset. Chunks come and go and are replaced, the source is overwritten, demand surges,
+//! jobs reserve objects, operators drain and pause, and the scheduler restarts from its records and
+//! from holdings that were saved at any earlier time.
+//!
+//! When the faults stop, the cluster must settle. An idle epoch and a restart must then download
+//! nothing, and removing the catalog must leave no trace in memory, and only on-demand spares on a
+//! disk. The one exception is a restart of a full fleet with reservations: it may pin another copy of a
+//! reserved chunk, and so make room for a copy that was waiting.
 
 use std::{env, time::Duration};
 

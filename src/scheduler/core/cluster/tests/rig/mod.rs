@@ -1,4 +1,14 @@
 //! What the tests of the cluster and of placement share.
+//!
+//! A model worker that says `keeps_spares` follows the contract for spares. It keeps what is released
+//! and the on-demand objects that are read through it, and evicts them when a fetch needs the room. It
+//! answers a fetch with a spare of the same size, and of the same digest if the fetch names one. It
+//! obeys `discard`, answers `snapshot_spares`, and lists its spares in its inventory, except the
+//! on-demand ones. Model routers send no probes.
+//!
+//! The model source has *editions* of each object, and each copy on a model disk remembers its own. A
+//! worker speaks the minimal protocol and lists sizes only, or knows of versions, progress and causes.
+//! Its downloads may be slow, or hang.
 
 mod checker;
 mod jobs;
