@@ -5,10 +5,39 @@ use std::{borrow::Cow, collections::HashSet, fmt, sync::Arc};
 use axum::{Router, routing::get};
 use http::{StatusCode, header::CONTENT_TYPE};
 use prometheus_client::{
-    encoding::text::encode_registry,
-    metrics::{family::Family, gauge::Gauge},
+    encoding::{EncodeMetric, MetricEncoder, text::encode_registry},
+    metrics::{
+        MetricType,
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+    },
     registry::Registry,
 };
+
+/// A gauge that is read when it is scraped.
+pub struct Sampled(Box<dyn Fn() -> f64 + Send + Sync>);
+
+impl Sampled {
+    pub fn new(sample: impl Fn() -> f64 + Send + Sync + 'static) -> Self {
+        Self(Box::new(sample))
+    }
+}
+
+impl EncodeMetric for Sampled {
+    fn encode(&self, encoder: MetricEncoder) -> fmt::Result {
+        ConstGauge::new(self.0()).encode(encoder)
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Gauge
+    }
+}
+
+impl fmt::Debug for Sampled {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Sampled")
+    }
+}
 
 /// A registry whose metrics are all named `chunkherd_…`, and that reports the version.
 pub fn registry() -> Registry {

@@ -43,12 +43,12 @@ use crate::{
     client::Router,
     data::{
         content::{MetadataCache, Resolver},
-        reads::{self, About, Caller, LocalWorker, Read, ReadMetrics, Runs, Sampled, SourceTag},
+        reads::{self, About, Caller, LocalWorker, Read, ReadMetrics, Runs, SourceTag},
     },
     net::{
         auth::AuthLayer,
         listener::{App, Listener},
-        probes,
+        probes::{self, Sampled},
     },
     source,
     source::Source,

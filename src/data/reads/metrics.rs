@@ -1,7 +1,5 @@
 //! The metrics that the worker and the gateway have in common.
 
-use std::fmt;
-
 use axum::{
     body::{Body, HttpBody},
     response::Response,
@@ -10,12 +8,9 @@ use bytes::Bytes;
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use http::StatusCode;
 use prometheus_client::{
-    encoding::{EncodeMetric, MetricEncoder},
     metrics::{
-        MetricType,
         counter::Counter,
         family::Family,
-        gauge::ConstGauge,
         histogram::{Histogram, exponential_buckets},
     },
     registry::Registry,
@@ -120,30 +115,5 @@ impl ReadMetrics {
         }
         response
             .map(|body| Body::from_stream(body.into_data_stream().inspect_ok(self.byte_counter())))
-    }
-}
-
-/// A gauge that is read when it is scraped.
-pub struct Sampled(Box<dyn Fn() -> f64 + Send + Sync>);
-
-impl Sampled {
-    pub fn new(sample: impl Fn() -> f64 + Send + Sync + 'static) -> Self {
-        Self(Box::new(sample))
-    }
-}
-
-impl EncodeMetric for Sampled {
-    fn encode(&self, encoder: MetricEncoder) -> fmt::Result {
-        ConstGauge::new(self.0()).encode(encoder)
-    }
-
-    fn metric_type(&self) -> MetricType {
-        MetricType::Gauge
-    }
-}
-
-impl fmt::Debug for Sampled {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("Sampled")
     }
 }

@@ -23,7 +23,7 @@ pub use self::{
     caller::{Caller, IDENTITY},
     conditions::Conditions,
     local::LocalWorker,
-    metrics::{ReadMetrics, Sampled},
+    metrics::ReadMetrics,
     read::{By, Read},
     runs::Runs,
 };

@@ -42,7 +42,7 @@ use self::{
 pub use self::{disk::OtherSource, peer::Peers};
 use crate::{
     client::{Connection, Worker, WorkerBuilder, WorkerError},
-    data::reads::{LocalWorker, Sampled},
+    data::reads::LocalWorker,
     net::{auth::AuthLayer, listener::Listener, probes},
     source::Source,
 };
@@ -191,9 +191,9 @@ async fn open_disk(
 
 fn register_gauges(registry: &mut Registry, session: &Arc<Worker>, capacity_bytes: u64) {
     let session = Arc::clone(session);
-    let connected = Sampled::new(move || session.is_connected().into());
+    let connected = probes::Sampled::new(move || session.is_connected().into());
     registry.register("connected", "1 while its stream to the scheduler is open", connected);
-    let capacity = Sampled::new(move || capacity_bytes as f64);
+    let capacity = probes::Sampled::new(move || capacity_bytes as f64);
     registry.register("capacity_bytes", "Room for chunks", capacity);
 }
 

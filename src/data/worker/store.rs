@@ -26,8 +26,9 @@ use crate::{
     client::{ChunkStore, Fetch, StoreError},
     data::{
         content::Resolver,
-        reads::{Answer, Declined, LocalWorker, Read, ReadMetrics, Runs, Sampled, SourceTag},
+        reads::{Answer, Declined, LocalWorker, Read, ReadMetrics, Runs, SourceTag},
     },
+    net::probes::Sampled,
     routing::combine,
     source::is_folder,
 };

@@ -10,7 +10,6 @@ use axum::{
 };
 use http::{HeaderValue, StatusCode, Uri, header::RETRY_AFTER};
 use percent_encoding::percent_decode_str;
-use prometheus_client::{metrics::gauge::ConstGauge, registry::Registry};
 use prost::Message;
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -50,20 +49,15 @@ pub async fn run(
 
     let (mut registry, probed, sampled) = (probes::registry(), Arc::clone(&node), router.clone());
     grpc.budget().register(&mut registry);
-    let sample = move || {
-        let (mut registry, is_connected) =
-            (Registry::with_prefix("chunkherd"), i64::from(sampled.is_connected()));
-        registry.register(
-            "router_connected",
-            "1 while its route table is being kept current",
-            ConstGauge::new(is_connected),
-        );
-        std::future::ready(registry)
-    };
+    let connected = probes::Sampled::new(move || sampled.is_connected().into());
+    registry.register(
+        "router_connected",
+        "1 while its route table is being kept current",
+        connected,
+    );
     let lookups =
         axum::Router::new().route("/locate/{*id}", any(locate)).with_state(Arc::clone(&node));
-    let routes =
-        lookups.merge(probes::sampling_routes(registry, sample, move || probed.readiness()));
+    let routes = lookups.merge(probes::routes(registry, move || probed.readiness()));
 
     tracing::info!(grpc = %grpc.address(), http = http.url(), "serving");
     let first_table = async {

@@ -15,6 +15,7 @@ use crate::{
     routing::{
         SPARE_DEPTH, SpareEstimates,
         table::{Intent, Listing, State, WorkerIx},
+        zone_of,
     },
     scheduler::core::{
         delivery::Delivery,
@@ -172,7 +173,7 @@ impl Negotiator<'_> {
             Some(&(size, reason)) if size <= subject.size && !has_copies => return Err(reason),
             _ => {}
         }
-        let zone = (!zone_name.is_empty()).then(|| hash_id(zone_name.as_bytes()));
+        let zone = zone_of(zone_name);
         let promised = |worker| Some(self.reservations.bids().promised(worker));
         let spare_holder =
             (!has_copies).then(|| self.likely_spare_holder(subject, &mut round.ranking)).flatten();

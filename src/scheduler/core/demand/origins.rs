@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
+use super::popularity::DECAY;
 use crate::{
     routing::table::ChunkIx,
     scheduler::core::{catalog::ChunkMap, policy::Zone},
 };
-
-/// What an epoch leaves of the counts, as it does of popularity.
-const KEPT: f64 = 0.8;
 
 #[derive(Clone, Default)]
 pub struct Origins(ChunkMap<Arc<[(Zone, f64)]>>);
@@ -38,7 +36,7 @@ impl Origins {
 
     pub(super) fn end_epoch(&mut self) {
         for chunk in Vec::from_iter(self.0.keys().iter()) {
-            let aged = self.of(chunk).iter().map(|&(zone, count)| (zone, count * KEPT));
+            let aged = self.of(chunk).iter().map(|&(zone, count)| (zone, count * DECAY));
             match Arc::from_iter(aged.filter(|&(_, count)| count >= 1.0)) {
                 counts if counts.is_empty() => self.forget(chunk),
                 counts => self.0.insert(chunk, counts),

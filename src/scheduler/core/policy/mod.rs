@@ -13,12 +13,10 @@ pub use self::{
     placement::{Dataset, Policy, PoolIx, Revalidation},
     rejection::Rejection,
 };
+pub use crate::routing::Zone;
 
 /// The time since the Unix epoch, by a monotonic clock. Only reservations depend on its origin.
 pub type Time = std::time::Duration;
 
 /// A sum of sizes. It can't overflow, and room can be negative.
 pub type Bytes = i128;
-
-/// The hash of a zone's name.
-pub type Zone = u64;
